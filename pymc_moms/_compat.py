@@ -1,0 +1,61 @@
+"""Everything that differs between PyMC 5 and 6, or ArviZ 0 and 1."""
+
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator
+
+Fit = Any
+"""What `pm.sample` returns: `arviz.InferenceData` on PyMC 5, `xarray.DataTree` on PyMC 6."""
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+def make_fit(groups: dict[str, xr.Dataset]) -> Fit:
+    """Put datasets into the container that `pm.sample` returns."""
+    return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
+
+
+def get_group(fit: Fit, name: str) -> xr.Dataset | None:
+    """One group of a fit in either container, or None if the fit lacks it."""
+    if isinstance(fit, xr.DataTree):
+        return fit[name].to_dataset() if name in fit.children else None
+    if type(fit).__name__ == "InferenceData":
+        return fit[name] if name in fit.groups() else None
+    raise TypeError(
+        f"`fit` is a {type(fit).__name__}. Pass what pm.sample, linear.sample or "
+        "linear.enumerate_models returned, with all its groups."
+    )
+
+
+def new_rng() -> Any:
+    """A shared random generator, for a random variable to take as an input."""
+    if PYMC_6:
+        return pt.random.shared_rng(seed=None)
+    return pytensor.shared(np.random.default_rng())
+
+
+def uniform(rng: Any, size: int) -> tuple[Any, Any]:
+    """Symbolic standard uniform draws, and the generator's next state."""
+    if PYMC_6:
+        return pt.random.uniform(size=(size,), rng=rng, return_next_rng=True)
+    return tuple(pt.random.uniform(size=(size,), rng=rng).owner.outputs)
+
+
+class Step(BlockedStep):
+    """A step that hears of each new chain in one way on both versions."""
+
+    def start_chain(self, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        self.start_chain(get_random_generator(rng, copy=False))
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)

@@ -1,0 +1,31 @@
+"""The two acceptance rules. Both reject a ratio that is NaN."""
+
+import math
+
+import numpy as np
+
+from pymc_moms._jit import inline
+
+
+@inline
+def probability(log_ratio: float, barker: bool) -> float:
+    """Metropolis's ``min(1, r)``, or Barker's ``r / (1 + r)``."""
+    if math.isnan(log_ratio):
+        return 0.0
+    return 1.0 / (1.0 + math.exp(-log_ratio)) if barker else math.exp(min(log_ratio, 0.0))
+
+
+@inline
+def accept(log_ratio: float, barker: bool, rng: np.random.Generator) -> bool:
+    return rng.random() < probability(log_ratio, barker)
+
+
+@inline
+def normal_log_density(value: float, mean: float, sd: float) -> float:
+    return -0.5 * ((value - mean) / sd) ** 2 - math.log(sd) - 0.5 * math.log(2 * math.pi)
+
+
+@inline
+def choose(count: int, rng: np.random.Generator) -> int:
+    """A uniform whole number below `count`."""
+    return int(rng.random() * count)

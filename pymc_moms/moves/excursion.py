@@ -1,0 +1,101 @@
+"""Many flips and swaps on the surrogate, corrected by a single likelihood.
+
+This is the surrogate transition method of Liu (2001, section 9.4.3). Every step is drawn from one
+mixture of moves that are each reversible on the surrogate, so their sequence is reversible on it
+too, and all that is left of the Hastings ratio is the surrogate's error at the two ends.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_moms._jit import inline, kernel
+from pymc_moms.moves.acceptance import accept, choose
+from pymc_moms.moves.selection import (
+    Selection,
+    listed,
+    propose_family,
+    propose_set,
+    propose_trade,
+)
+from pymc_moms.moves.surrogate import (
+    Surrogate,
+    conclude,
+    log_bayes_factor,
+    log_correction,
+    transport,
+)
+from pymc_moms.moves.tableau import Tableau, copy, follow, size
+from pymc_moms.moves.target import Target, make_change, price_change
+from pymc_moms.moves.tuning import EXCURSION, Report, Tuning, note
+
+
+@kernel
+def excursion(
+    target: Target,
+    selection: Selection,
+    surrogate: Surrogate,
+    tuning: Tuning,
+    report: Report,
+    rng: np.random.Generator,
+) -> None:
+    for _ in range(tuning.excursions):
+        if not _is_supported(surrogate, target.trial):
+            return
+        moved = False
+        # With a fixed length, flips that are always accepted would keep the size's parity.
+        for _ in range(tuning.excursion_length + choose(2, rng)):
+            count = _propose(selection, tuning.partners, rng)
+            moved |= _step(target.trial, target.gram, selection, count, surrogate, rng)
+        if moved:
+            accepted = accept(log_correction(target, selection, surrogate), tuning.barker, rng)
+            conclude(target, selection, surrogate, accepted)
+            note(report, EXCURSION, accepted)
+
+
+@inline
+def _propose(selection: Selection, partners: np.ndarray, rng: np.random.Generator) -> int:
+    kind, term = rng.random(), choose(len(selection.included), rng)
+    if kind < 0.1:
+        return propose_trade(selection, rng)
+    if kind < 0.35 and choose(len(selection.included), rng) < 4 * len(partners):
+        return propose_set(selection, partners[choose(len(partners), rng)])
+    if kind > 0.7 and len(listed(selection.ancestors, term)) > 0:
+        return propose_family(selection, term, rng)
+    selection.change[0] = term
+    return 1
+
+
+@inline
+def _step(
+    values: np.ndarray,
+    gram: Tableau,
+    selection: Selection,
+    count: int,
+    surrogate: Surrogate,
+    rng: np.random.Generator,
+) -> bool:
+    """One Metropolis step on the surrogate, cut off at the ends of the slabs."""
+    log_ratio, changed = price_change(gram, selection, count)
+    coefficients = selection.changed[:changed]
+    if log_ratio == -math.inf:
+        return False
+    if not accept(log_ratio + log_bayes_factor(surrogate, coefficients), False, rng):
+        return False
+    before = surrogate.work[0]
+    copy(before, values)
+    transport(surrogate.tableau, values, coefficients, rng)
+    if _is_supported(surrogate, values):
+        make_change(gram, selection, count, changed)
+        return True
+    copy(values[: len(before)], before)
+    follow(surrogate.tableau, values)
+    return False
+
+
+@inline
+def _is_supported(surrogate: Surrogate, values: np.ndarray) -> bool:
+    support, inside = surrogate.approximation.support, True
+    for j in surrogate.tableau.members[: size(surrogate.tableau)]:
+        inside &= support[0, j] < values[j] < support[1, j]
+    return inside

@@ -1,0 +1,1 @@
+"""What a user declares: the distributions, and the model space behind them."""

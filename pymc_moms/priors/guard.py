@@ -1,0 +1,66 @@
+"""Refuse inference that cannot see a point mass, and would print a wrong answer.
+
+PyMC tells a distribution nothing about who asks for its density, so the callers are read off the
+stack while the graph is built. The density also has no gradient, which stops callers unknown here.
+"""
+
+import sys
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any
+
+from pymc.step_methods.compound import BlockedStep
+from pytensor.compile.ops import ViewOp
+from pytensor.gradient import grad_undefined
+
+_CURE = (
+    "Only the MoMS step can move a selectable variable to and from its point mass. Call pm.sample() "
+    "without `step` or `nuts_sampler`, or pass step=[moms.MoMS([variable]), ...]."
+)
+_CALLERS = {
+    "pymc.tuning.starting": "find_MAP",
+    "pymc.variational": "Variational inference (ADVI)",
+    "pymc.smc": "Sequential Monte Carlo",
+    "pymc.sampling.jax": "A JAX sampler (numpyro, blackjax)",
+    "pymc_extras.inference": "An approximation from pymc-extras",
+    "nutpie": "nutpie",
+}
+
+
+def callers() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def _unfit_caller(name: str) -> str | None:
+    seen_step = False
+    for frame in callers():
+        module, function = frame.f_globals.get("__name__", ""), frame.f_code.co_name
+        for prefix, label in _CALLERS.items():
+            if module.startswith(prefix):
+                return label
+        if module == "pymc.sampling.mcmc" and function in ("sample", "init_nuts"):
+            sampler = frame.f_locals.get("nuts_sampler", "NUTS")
+            return None if sampler in (None, "pymc") else sampler
+        if module.startswith("pymc.step_methods") and function == "__init__" and not seen_step:
+            step = frame.f_locals.get("self")
+            seen_step = isinstance(step, BlockedStep)
+            if seen_step and name in [var.name for var in frame.f_locals.get("vars") or ()]:
+                return type(step).__name__
+    return None
+
+
+class _NoGradient(ViewOp):
+    def grad(self, inputs: Any, *_: Any) -> list[Any]:
+        return [grad_undefined(self, 0, inputs[0], _CURE)]
+
+    pullback = L_op = grad
+
+
+def guarded(value: Any) -> Any:
+    """The value of a selectable variable, for use in its density."""
+    if caller := _unfit_caller(value.name):
+        raise ValueError(f"{caller} would give a wrong answer for {value.name!r}. {_CURE}")
+    return _NoGradient()(value)

@@ -1,0 +1,150 @@
+"""What the selectable distributions share: one free variable, one density, one record."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+
+from pymc_moms._checks import as_list, listing
+from pymc_moms._compat import new_rng, uniform
+from pymc_moms._record import SUFFIX, Record, encode
+from pymc_moms.priors.guard import guarded
+from pymc_moms.priors.inclusion import Inclusion
+from pymc_moms.priors.symbolic import Tensor, value_of
+
+
+class Parts(NamedTuple):
+    """A prior's log density in the pieces that the step treats differently."""
+
+    slabs: Tensor
+    """One entry for each element, which depends on no other element."""
+    typical: Tensor
+    """A value for each element at which its slab has density."""
+    log_odds: Tensor = None
+    """By term. The restrictions and the normalizer are left out."""
+    joint: Tensor = None
+    """Entries of a sum that ties the elements together."""
+    columns: Tensor = None
+    """Vectors whose volume, over the included ones, multiplies the density."""
+
+
+class Prior:
+    """A selectable distribution. `parameters` are the tensors that it was declared with."""
+
+    shape: tuple[int, ...]
+    inclusion: Inclusion | None
+
+    @property
+    def uniforms(self) -> int:
+        """How many uniform numbers `draw` needs."""
+        raise NotImplementedError
+
+    def draw(self, uniforms: Tensor, *parameters: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
+        raise NotImplementedError
+
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def start(self, *parameters: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
+        """The prior as a fit describes it, under the model's present data."""
+        raise NotImplementedError
+
+
+class SelectableRV(SymbolicRandomVariable):
+    prior: Prior
+    default_output = 1
+
+    def update(self, node: Any) -> dict[Any, Any]:
+        return {node.inputs[0]: node.outputs[0]}
+
+
+@_logprob.register(SelectableRV)
+def _selectable_logp(op: SelectableRV, values: Any, rng: Any, *parameters: Any, **_: Any) -> Tensor:
+    return op.prior.logp(guarded(values[0]), *parameters)
+
+
+@_support_point.register(SelectableRV)
+def _selectable_start(op: SelectableRV, rv: Tensor, rng: Any, *parameters: Any) -> Tensor:
+    return op.prior.start(*parameters)
+
+
+def prior_of(variable: Tensor) -> Prior | None:
+    op = getattr(variable.owner, "op", None)
+    return op.prior if isinstance(op, SelectableRV) else None
+
+
+def smallest_model(chances: Tensor, inclusion: Inclusion, typical: Tensor) -> Tensor:
+    """A start with only what must be in, which no scale of the predictors can overflow."""
+    forced = pt.eq(chances, 1)[inclusion.space.term].reshape(inclusion.shape)
+    return pt.switch(forced, pt.switch(pt.eq(typical, 0), 1e-12, typical), 0.0)
+
+
+def read_shape(
+    model: pm.Model, dims: Any, shape: Any, implied: tuple[int, ...]
+) -> tuple[tuple[int, ...], list[str]]:
+    """A variable's shape, and a label for each of its elements."""
+    dims = as_list(dims)
+    if shape is not None:
+        lengths = [shape] if pt.as_tensor(shape).ndim == 0 else shape
+        implied = tuple(int(value_of(pt.as_tensor(length))) for length in lengths)
+    if unknown := [dim for dim in dims if dim is not None and dim not in model.dim_lengths]:
+        if len(implied) != len(dims):
+            raise ValueError(
+                f"`dims` names {listing(unknown)}, which the model lacks. Add it to the model's "
+                "`coords`, or give `shape`."
+            )
+    elif dims and None not in dims:
+        named = tuple(int(value_of(model.dim_lengths[dim])) for dim in dims)
+        if shape is not None and implied != named:
+            raise ValueError(f"The shape is {implied}, but `dims` {dims} has shape {named}.")
+        implied = named
+    if any(length < 1 for length in implied):
+        raise ValueError(f"The shape is {implied}, so there is nothing to select.")
+    axes = [model.coords.get(dim) for dim in dims] or [None] * len(implied)
+    ticks = [range(length) if axis is None else axis for axis, length in zip(axes, implied)]
+    labels = pd.Index([", ".join(map(str, each)) for each in itertools.product(*ticks)])
+    if labels.has_duplicates:
+        raise ValueError(
+            f"The coordinates of {dims} have duplicate labels: "
+            f"{listing(labels[labels.duplicated()])}. Give each a name of its own."
+        )
+    return implied, list(labels)
+
+
+def declare(
+    name: str, prior: Prior, parameters: Sequence[Tensor], label: str, dims: Any, initval: Any
+) -> Tensor:
+    """Add a selectable variable and its record to the model on the context stack."""
+    model = pm.modelcontext(None)
+    outer = [new_rng(), *map(pt.as_tensor, parameters)]
+    inner = [each.type() for each in outer]
+    next_rng, uniforms = uniform(inner[0], prior.uniforms)
+    draw = pt.specify_shape(prior.draw(uniforms, *inner[1:]).reshape(prior.shape), prior.shape)
+    op = SelectableRV(inner, [next_rng, draw.astype(pm.floatX(np.zeros(1)).dtype)], ndim_supp=0)
+    op.prior, op.name, op._print_name = prior, label, (label, rf"\operatorname{{{label}}}")
+    record = prior.record(model, model.name_for(name), *outer[1:])
+    variable = model.register_rv(op(*outer), name, dims=dims, initval=initval)
+    write_record(model, variable, record)
+    return variable
+
+
+def write_record(model: pm.Model, variable: Tensor, record: Record) -> None:
+    """Keep a record as data of the model, which `pm.sample` copies into the fit."""
+    root, name = model.root, variable.name + SUFFIX
+    codes = encode({"position": root.free_RVs.index(variable), **record})
+    if name in root.named_vars:
+        root[name].set_value(codes.astype(root[name].dtype))
+    else:
+        pm.Data(name.removeprefix(f"{root.name}::"), codes, model=root)

@@ -1,0 +1,132 @@
+"""The continuous part of a selectable prior: checking it, resizing it and evaluating it safely."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_moms.priors.symbolic import (
+    Tensor,
+    has_data,
+    interpret,
+    is_distribution,
+    is_random,
+    value_of,
+)
+
+_IMPROPER = ("FlatRV", "HalfFlatRV")
+_WITH_ATOMS = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
+
+
+def own_draws(dist: Tensor, model: pm.Model) -> list[Tensor]:
+    """The distributions inside `dist` that are not variables of the model."""
+    named = set(model.basic_RVs)
+    return [v for v in ancestors([dist], blockers=named) if is_distribution(v) and v not in named]
+
+
+def check_slab(dist: Any, argument: str, model: pm.Model) -> None:
+    example = "such as pm.Normal.dist(0, 1)"
+    if not isinstance(dist, pt.TensorVariable) or not own_draws(dist, model):
+        raise TypeError(
+            f"{argument} must be an unnamed distribution made with .dist(), {example}, not {dist!r}."
+        )
+    kinds = {
+        kind.__name__
+        for each in own_draws(dist, model)
+        for kind in type(getattr(each.owner.op, "base_rv_op", each.owner.op)).__mro__
+    }
+    if not dist.dtype.startswith("float") or kinds.intersection(_WITH_ATOMS):
+        raise ValueError(
+            f"{argument} is discrete, or has a point mass. Use a continuous distribution, {example}."
+        )
+    if kinds.intersection(_IMPROPER):
+        raise ValueError(
+            f"{argument} is improper, so its Bayes factor would be arbitrary. Use a proper "
+            f"distribution, {example}."
+        )
+    if is_distribution(dist) and dist.owner.op.ndim_supp > 0:
+        raise ValueError(
+            f"{argument} is multivariate. Use a univariate distribution, {example}; for "
+            "coefficients with a joint prior, see JZS and GPrior."
+        )
+    if not set(model.basic_RVs).intersection(ancestors([dist])):
+        try:
+            density = log_density(dist, pt.as_tensor(interpret([], dist)()))
+            usable = (value_of(density) > -np.inf).all()
+        except NotImplementedError:
+            return  # It can be evaluated but not drawn from.
+        except (ValueError, RuntimeError):
+            usable = False
+        if not usable:
+            raise ValueError(f"{argument} has no density: check its parameters, such as its scale.")
+
+
+def shape_of(tensor: Tensor) -> tuple[int, ...]:
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    return tuple(int(length) for length in value_of(tensor.shape))
+
+
+def resize(dist: Tensor, shape: tuple[int, ...], argument: str, model: pm.Model) -> Tensor:
+    """Independent copies of `dist`, also where it is an expression such as ``-HalfNormal``."""
+    check_broadcast(shape_of(dist), shape, argument)
+    if is_distribution(dist):
+        return change_dist_size(dist, shape)
+    return vectorize_graph(dist, {rv: change_dist_size(rv, shape) for rv in own_draws(dist, model)})
+
+
+def check_broadcast(given: tuple[int, ...], shape: tuple[int, ...], argument: str) -> None:
+    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1])):
+        raise ValueError(
+            f"{argument} has shape {given}, but the variable has shape {shape}. Give one value, or "
+            "one for each element."
+        )
+
+
+def log_density(dist: Tensor, value: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
+        return pm.logp(dist, value)
+
+
+def typical_value(dist: Tensor) -> Tensor:
+    """A value at which the density and its gradient are defined."""
+    if not is_distribution(dist):
+        inner = [v for v in ancestors([dist]) if is_distribution(v) and v.name is None]
+        return vectorize_graph(dist, {rv: typical_value(rv) for rv in inner[:1]})
+    if "Mixture" in type(dist.owner.op).__name__ and len(dist.owner.inputs) > 3:
+        return typical_value(dist.owner.inputs[2])  # A mixture's mean may fall between its parts.
+    return support_point(dist)
+
+
+def log_density_where(dist: Tensor, value: Tensor, inside: Tensor) -> Tensor:
+    """The log density where `inside`, and 0 elsewhere.
+
+    Elsewhere the density may be undefined, as a LogNormal's is at 0. It is evaluated at a safe
+    value there, or the NaN would reach NUTS through the gradient of the branch not taken.
+    """
+    safe = pt.switch(inside, value, typical_value(dist))
+    return pt.switch(inside, log_density(dist, safe), 0.0)
+
+
+def describe_slab(dist: Tensor, model: pm.Model) -> dict[str, Any] | None:
+    """The family and parameters, if each is a constant or a variable that a fit holds."""
+    if not hasattr(dist.owner.op, "rng_fn"):
+        return None
+    parameters: list[Any] = []
+    for parameter in dist.owner.op.dist_params(dist.owner):
+        while parameter.owner and getattr(parameter.owner.op, "is_left_expand_dims", False):
+            parameter = parameter.owner.inputs[0]
+        if parameter.name in model.named_vars:
+            parameters.append(parameter.name)
+        elif is_random(parameter) or has_data(parameter):
+            return None
+        else:
+            parameters.append(np.asarray(value_of(parameter), dtype=float).tolist())
+    return {"family": dist.owner.op.name, "parameters": parameters}

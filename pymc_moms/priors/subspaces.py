@@ -1,0 +1,185 @@
+"""A parameter that lies in exactly one of several disjoint regions or points."""
+
+import itertools
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_moms._checks import listing
+from pymc_moms._record import Record
+from pymc_moms.priors import slab as slabs
+from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape
+from pymc_moms.priors.symbolic import Tensor, interpret
+
+
+@dataclass
+class SubspacesPrior(Prior):
+    """The parameters are the regions' distributions, in the order of `regions`."""
+
+    shape: tuple[int, ...]
+    labels: list[str]
+    weights: np.ndarray
+    points: dict[int, float]
+    regions: list[int]
+    quartiles: np.ndarray
+    """By quartile, region and element, from prior draws. They guide the proposals."""
+    inclusion: None = None
+
+    @property
+    def uniforms(self) -> int:
+        return int(np.prod(self.shape))
+
+    def draw(self, uniforms: Tensor, *parameters: Tensor) -> Tensor:
+        values = self.points | {k: dist.ravel() for k, dist in zip(self.regions, parameters)}
+        draw = pt.zeros_like(uniforms)
+        for k, below in enumerate(np.cumsum(self.weights) - self.weights):
+            draw = pt.switch(uniforms >= below, pt.as_tensor(values[k], dtype=draw.dtype), draw)
+        return draw
+
+    def locate(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        """The number of the subspace that holds each element, or −1."""
+        found = pt.full(self.shape, -1, dtype="int16")
+        for k, dist in zip(self.regions, parameters):
+            found = pt.switch(slabs.log_density(dist, value) > -np.inf, k, found)
+        for k, point in self.points.items():
+            found = pt.switch(pt.eq(value, np.asarray(point, value.dtype)), k, found)
+        return found
+
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        found = self.locate(value, *parameters)
+        density = pt.as_tensor(np.append(np.log(self.weights), -np.inf))[found]
+        for k, dist in zip(self.regions, parameters):
+            density += slabs.log_density_where(dist, value, pt.eq(found, k))
+        return density
+
+    def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
+        return Parts(self.logp(value, *parameters), self.start(*parameters))
+
+    def start(self, *parameters: Tensor) -> Tensor:
+        if self.points:
+            return pt.full(self.shape, min(self.points.values(), key=abs), dtype="float64")
+        return slabs.typical_value(parameters[0])
+
+    def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
+        return {"kind": "subspaces", "labels": self.labels, "prior": self.weights.tolist()}
+
+
+def _read_weights(weights: Any, labels: list[str]) -> np.ndarray:
+    if weights is None:
+        return np.full(len(labels), 1 / len(labels))
+    if hasattr(weights, "items"):
+        named = {str(key): value for key, value in weights.items()}
+        if set(named) != set(labels):
+            raise ValueError(f"`weights` must name exactly {listing(labels)}, not {listing(named)}.")
+        weights = [named[label] for label in labels]
+    plain = isinstance(weights, list | tuple | np.ndarray) and np.shape(weights) == (len(labels),)
+    if not plain or not all(isinstance(w, numbers.Real) and 0 < float(w) < np.inf for w in weights):
+        raise ValueError(
+            f"`weights` must be {len(labels)} positive numbers, one for each subspace, not "
+            f"{weights!r}. To rule a subspace out, remove it."
+        )
+    return np.array(weights, dtype=float) / np.sum(weights)
+
+
+def _survey(regions: dict[str, Tensor], shape: tuple[int, ...], model: pm.Model) -> np.ndarray:
+    """Refuse regions that overlap. Returns the quartiles of each, by element."""
+    if not regions:
+        return np.zeros((3, 0, int(np.prod(shape))))
+    dists = list(regions.values())
+    if hyper := [v for v in ancestors(dists) if v in set(model.free_RVs)]:
+        point = model.initial_point()
+        at = interpret(model.value_vars, model.replace_rvs_by_values(hyper))(**point)
+        fixed = {v: pt.as_tensor(np.asarray(x, v.dtype)) for v, x in zip(hyper, at)}
+        dists = graph_replace(dists, fixed, strict=False)
+    draw = interpret([], dists)
+    draws = np.array([draw() for _ in range(200)])
+
+    value, stack = pt.tensor(shape=shape, dtype="float64"), pt.tensor(shape=(None, *shape), dtype="float64")
+    inside = [vectorize_graph(slabs.log_density(d, value) > -np.inf, {value: stack}) for d in dists]
+    holds = interpret([stack], pt.stack(inside))
+    ladder = np.pi * np.logspace(-12, 12, 49).reshape(-1, *[1] * len(shape)) * np.ones(shape)
+    grid = np.sort(np.concatenate([*draws, ladder, -ladder]), axis=0)
+    for _ in range(25):  # Close in on each boundary, where a narrow overlap would hide.
+        held = holds(grid)
+        for (a, first), (b, second) in itertools.combinations(enumerate(regions), 2):
+            if (shared := grid[held[a] & held[b]]).size and np.ptp(shared) > 0:
+                raise ValueError(
+                    f"The subspaces {first!r} and {second!r} overlap, for example at "
+                    f"{np.median(shared):.4g}. Make them disjoint, for example with pm.Truncated."
+                )
+        changes = (held[:, 1:] != held[:, :-1]).any(axis=0).reshape(len(grid) - 1, -1).any(axis=1)
+        edges = np.flatnonzero(changes)[:500]
+        grid = np.sort(np.concatenate([grid, 0.47 * grid[edges] + 0.53 * grid[edges + 1]]), axis=0)
+    return np.quantile(draws.reshape(*draws.shape[:2], -1), [0.25, 0.5, 0.75], axis=0)
+
+
+def Subspaces(
+    name: str,
+    subspaces: Mapping[str, Any],
+    weights: Any = None,
+    *,
+    dims: Any = None,
+    shape: Any = None,
+    initval: Any = None,
+) -> Tensor:
+    """A variable whose elements each lie in exactly one of several regions or points.
+
+    `pm.sample` gives it the `MoMS` step, and `summary` reports each subspace's prior, posterior
+    and Bayes factor against all the others. The model also records ``NAME_subspace``, the
+    position in `subspaces` of the one that holds each element.
+
+    Parameters
+    ----------
+    name : str
+    subspaces : dict
+        From a label to a number, or to a proper, continuous ``.dist()``. The distributions must
+        not overlap. A point may lie inside one: it has probability 0 there.
+    weights : list or dict, optional
+        The subspaces' prior probabilities, or numbers proportional to them. Equal by default.
+    dims, shape, initval
+        As for any PyMC variable.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     effect = moms.Subspaces(
+    ...         "effect",
+    ...         {"negative": -pm.HalfNormal.dist(1), "zero": 0, "positive": pm.HalfNormal.dist(1)},
+    ...     )
+    """
+    model = pm.modelcontext(None)
+    if not isinstance(subspaces, Mapping) or len(subspaces) < 2:
+        raise ValueError("`subspaces` must be a dict of two or more labelled numbers or regions.")
+    labels = [str(label) for label in subspaces]
+    points: dict[int, float] = {}
+    dists: dict[int, Tensor] = {}
+    for k, (label, each) in enumerate(zip(labels, subspaces.values())):
+        if not isinstance(each, numbers.Real):
+            slabs.check_slab(each, f"The subspace {label!r}, unless it is one number,", model)
+            dists[k] = each
+        elif not np.isfinite(float(each)):
+            raise ValueError(f"The subspace {label!r} is {each}. A point must be a finite number.")
+        elif twins := [labels[other] for other, point in points.items() if point == each]:
+            raise ValueError(f"The subspaces {twins[0]!r} and {label!r} overlap: both are {each}.")
+        else:
+            points[k] = float(each)
+
+    implied = max((slabs.shape_of(dist) for dist in dists.values()), key=len, default=())
+    shape, _ = read_shape(model, dims, shape, implied)
+    regions = {
+        labels[k]: slabs.resize(dist, shape, f"The subspace {labels[k]!r}", model)
+        for k, dist in dists.items()
+    }
+    prior = SubspacesPrior(
+        shape, labels, _read_weights(weights, labels), points, list(dists), _survey(regions, shape, model)
+    )
+    variable = declare(name, prior, list(regions.values()), "Subspaces", dims, initval)
+    pm.Deterministic(f"{name}_subspace", prior.locate(variable, *regions.values()), dims=dims)
+    return variable

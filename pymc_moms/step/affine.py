@@ -1,0 +1,89 @@
+"""Reading a graph: what is affine in the coefficients, and what should move along with them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from pytensor import scalar as ps
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_moms.priors.symbolic import Tensor
+
+# Operations by what they are linear in: any one input; the first; the first two; or all.
+_PRODUCTS = {"Mul", "Dot", "BatchedDot", "StructuredDot", "SparseDenseMultiply"}
+_OF_FIRST = {
+    *("TrueDiv", "DimShuffle", "Reshape", "Sum", "SpecifyShape", "Alloc", "ViewOp", "ExtractDiag"),
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "JoinDims", "SplitDims", "Split"),
+}
+_OF_FIRST_TWO = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+_OF_ALL = {"Add", "Sub", "Neg", "Identity", "Second", "Join", "MakeVector"}
+_SHAPES = {"Shape", "Shape_i"}
+_MAKES_POSITIVE = (ps.Exp, ps.Softplus, ps.Sigmoid, ps.Abs)
+
+
+def kind(node: Any) -> str:
+    """The name of the operation, or of the one that it applies elementwise or blockwise."""
+    op = node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
+    return type(op).__name__
+
+
+class Dependence(NamedTuple):
+    dependent: set[Tensor]
+    affine: set[Tensor]
+
+
+def _keeps_affine(node: Any, positions: list[int]) -> bool:
+    name = kind(node)
+    if name == "Switch":
+        return 0 not in positions
+    if name == "CumOp":
+        return getattr(node.op, "mode", None) == "add"
+    return (
+        name in _OF_ALL
+        or (name in _PRODUCTS and len(positions) == 1)
+        or (name in _OF_FIRST and positions == [0])
+        or (name in _OF_FIRST_TWO and max(positions) <= 1)
+    )
+
+
+def trace(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> Dependence:
+    """Which variables of a graph depend on the sources' values, and which are affine in them."""
+    found = Dependence(set(sources), set(sources))
+    for node in toposort(outputs):
+        positions = [k for k, each in enumerate(node.inputs) if each in found.dependent]
+        if positions and kind(node) not in _SHAPES:
+            found.dependent.update(node.outputs)
+            if all(node.inputs[k] in found.affine for k in positions) and _keeps_affine(node, positions):
+                found.affine.update(node.outputs)
+    return found
+
+
+def find_scales(
+    outputs: Sequence[Tensor], coefficients: Sequence[Tensor], others: Sequence[Tensor]
+) -> set[Tensor]:
+    """Those of `others` that act as scales, and so cannot usefully follow a coefficient.
+
+    A scale is made positive or bounded before it meets a coefficient. A bounded intercept or
+    ordered cutpoints are too, but those are then added to the predictor as they are.
+    """
+    dependent, affine = trace(outputs, coefficients)
+    sources: dict[Tensor, set[Tensor]] = {each: {each} for each in others}
+    summands = dict(sources)
+    constrained: set[Tensor] = set()
+    added: set[Tensor] = set()
+    for node in toposort(outputs):
+        name = kind(node)
+        free = [each for each in node.inputs if each in sources and each not in dependent]
+        if not free or name in _SHAPES:
+            continue
+        plain = set().union(*(summands[each] for each in free))
+        if node.outputs[0] in dependent:
+            added |= plain if name in ("Add", "Sub") and node.outputs[0] in affine else set()
+            continue
+        reached = set().union(*(sources[each] for each in free))
+        if isinstance(getattr(node.op, "scalar_op", None), _MAKES_POSITIVE):
+            constrained |= reached
+        product = (name in _PRODUCTS or name == "TrueDiv") and len(free) > 1 and len(reached) > 1
+        for output in node.outputs:
+            sources[output], summands[output] = reached, set() if product else plain
+    return constrained - added

@@ -1,0 +1,123 @@
+"""What one complete column is: numbers, a factor, or a mistake."""
+
+import datetime
+import decimal
+import numbers
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pymc_moms._checks import listing
+
+_NUMBER = re.compile(
+    r"[<>≤≥~=(]?\s*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?\s*[%‰$€£¥)]?", re.I
+)
+_MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\d\s]{1,6}")
+_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{2,4})\b.*", re.I)
+_BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>", "?", "."}
+_MANY_LEVELS = 20
+
+
+def read_column(column: pd.Series) -> pd.Series:
+    """The column as floats, or as a categorical that has only the levels in use."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        factor = read_factor(column)
+        if len(factor.cat.categories) > _MANY_LEVELS:
+            _refuse_text(column, [v for v in factor.cat.categories if isinstance(v, str)])
+        return factor
+    _refuse_dates(column)
+    if not types.is_numeric_dtype(column):
+        distinct = list(column.astype(object).unique())
+        if not all(isinstance(v, numbers.Real | np.bool_ | decimal.Decimal) for v in distinct):
+            _refuse_text(column, distinct)
+            return read_factor(column)
+    if types.is_complex_dtype(column):
+        raise ValueError(f"Column {column.name!r} holds complex numbers. Pass real ones.")
+    values = column.astype(float)
+    if infinite := int(np.isinf(values).sum()):
+        raise ValueError(
+            f"Column {column.name!r} holds {infinite} infinite values (inf). Correct those rows."
+        )
+    return values
+
+
+def read_factor(column: pd.Series) -> pd.Series:
+    """The column as a categorical, whatever it holds. A categorical keeps its order of levels."""
+    _refuse_dates(column)
+    factor = column.astype("category").cat.remove_unused_categories()
+    spellings: dict[str, list[Any]] = {}
+    for level in factor.cat.categories:
+        plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+        spellings.setdefault(plain, []).append(level)
+    if blank := [level for plain in sorted(_BLANKS) for level in spellings.get(plain, [])]:
+        raise ValueError(
+            f"Column {column.name!r} has {column.isin(blank).sum()} missing values written as "
+            f"text: {listing(blank)}. Replace them with NaN, or with a label of their own."
+        )
+    for alike in spellings.values():
+        if len(alike) > 1:
+            raise ValueError(
+                f"Column {column.name!r} has labels that differ only in case or spaces: "
+                f"{listing(alike)}. Unify them, for example with .str.strip().str.lower()."
+            )
+    return factor
+
+
+def read_numbers(column: pd.Series) -> np.ndarray:
+    """The column as floats, where a factor will not do."""
+    read = read_column(column)
+    if not isinstance(read.dtype, pd.CategoricalDtype):
+        return read.to_numpy()
+    levels = read.cat.categories
+    if len(levels) <= 2 and all(isinstance(v, numbers.Real | np.bool_) for v in levels):
+        return read.astype(float).to_numpy()
+    raise ValueError(
+        f"Column {column.name!r} is categorical or text, with levels {listing(levels, 4)}, where "
+        "numbers are needed. Convert it, or give a formula, in which a predictor can be a factor."
+    )
+
+
+def read_matrix(frame: pd.DataFrame) -> np.ndarray:
+    """A complete frame as floats, without a copy where it already is that."""
+    if frame.shape[1] == 0:
+        raise ValueError("`X` has no columns, so there is nothing to select.")
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(frame.dtypes)):
+        values = frame.to_numpy(float)
+        if np.isfinite(values).all():
+            return values
+    return np.column_stack([read_numbers(column) for _, column in frame.items()])
+
+
+def _refuse_dates(column: pd.Series) -> None:
+    kinds = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+    if len(column) and isinstance(column.iloc[0], kinds):
+        raise _dates_error(column)
+
+
+def _dates_error(column: pd.Series) -> ValueError:
+    return ValueError(
+        f"Column {column.name!r} holds dates or times, such as {str(column.iloc[0])!r}. Turn them "
+        "into a number (days since a start) or a factor (the month)."
+    )
+
+
+def _refuse_text(column: pd.Series, distinct: list[Any]) -> None:
+    """Refuse text that stands for dates or numbers."""
+    texts = [str(value).strip() for value in distinct]
+    texts = [text for text in texts if text.casefold() not in _BLANKS]
+    if 2 * sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts):
+        raise _dates_error(column)
+    patterns = [_NUMBER, _MEASURE] if len(texts) > _MANY_LEVELS else [_NUMBER]
+    numeric = sum(any(pattern.fullmatch(text) for pattern in patterns) for text in texts)
+    if 2 * numeric > len(texts):
+        parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
+        odd = [value for value, number in zip(distinct, parsed) if pd.isna(number)]
+        raise ValueError(
+            f"Column {column.name!r} holds numbers as text, such as {listing((odd or distinct)[:3])}"
+            ". Convert it with pd.to_numeric, after mending decimal commas, units and marks for "
+            'missing values. If these are labels, declare that with .astype("category").'
+        )
