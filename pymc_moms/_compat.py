@@ -48,6 +48,15 @@ def uniform(rng: Any, size: int) -> tuple[Any, Any]:
     return tuple(pt.random.uniform(size=(size,), rng=rng).owner.outputs)
 
 
+def seed_step(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Start a new chain with any step, as `pm.sample` would."""
+    if PYMC_6:
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    step.reset_tuning()
+
+
 class Step(BlockedStep):
     """A step that hears of each new chain in one way on both versions."""
 

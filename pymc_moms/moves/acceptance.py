@@ -6,6 +6,11 @@ import numpy as np
 
 from pymc_moms._jit import inline
 
+TARGET_RATE = 0.44
+"""The acceptance rate toward which a one-dimensional random walk is tuned."""
+DECAY = 0.75
+"""The exponent of the Robbins-Monro gain: the paper's φ."""
+
 
 @inline
 def probability(log_ratio: float, barker: bool) -> float:

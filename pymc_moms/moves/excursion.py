@@ -57,7 +57,7 @@ def excursion(
 def _propose(selection: Selection, partners: np.ndarray, rng: np.random.Generator) -> int:
     kind, term = rng.random(), choose(len(selection.included), rng)
     if kind < 0.1:
-        return propose_trade(selection, rng)
+        return propose_trade(selection, selection.terms, rng)
     if kind < 0.35 and choose(len(selection.included), rng) < 4 * len(partners):
         return propose_set(selection, partners[choose(len(partners), rng)])
     if kind > 0.7 and len(listed(selection.ancestors, term)) > 0:

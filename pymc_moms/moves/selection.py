@@ -28,13 +28,15 @@ class Selection(NamedTuple):
     tally: np.ndarray
     """By model space: the terms that are in, and the columns that there is still room for."""
     included: np.ndarray
+    terms: np.ndarray
+    """0, 1, 2, ..."""
     change: np.ndarray
     """The terms that a move proposes to flip."""
     changed: np.ndarray
     """Their coefficients."""
 
 
-def _pack(lists: Sequence[Sequence[int]]) -> np.ndarray:
+def pack(lists: Sequence[Sequence[int]]) -> np.ndarray:
     """Lists of unequal length in one array: where each starts, and then their items."""
     starts = np.cumsum([len(lists) + 1, *map(len, lists)])
     return np.concatenate([starts, np.fromiter(itertools.chain(*lists), np.int64)])
@@ -52,7 +54,7 @@ def new_selection(spaces: Sequence[ModelSpace]) -> Selection:
 
     def links(kind: str) -> np.ndarray:
         each = zip(spaces, offsets)
-        return _pack([[t + o for t in row] for space, o in each for row in getattr(space, kind)])
+        return pack([[t + o for t in row] for space, o in each for row in getattr(space, kind)])
 
     return Selection(
         coefficients=np.concatenate([starts, np.argsort(term, kind="stable")]),
@@ -64,6 +66,7 @@ def new_selection(spaces: Sequence[ModelSpace]) -> Selection:
         size_weight=size_weight,
         tally=np.array([[0, space.max_columns] for space in spaces], np.int64).reshape(-1, 2),
         included=np.zeros(offsets[-1], bool),
+        terms=np.arange(offsets[-1]),
         change=np.zeros(offsets[-1] + 3, np.int64),
         changed=np.zeros(len(term), np.int64),
     )
@@ -198,20 +201,21 @@ def propose_family(selection: Selection, term: int, rng: np.random.Generator) ->
 
 
 @kernel
-def propose_trade(selection: Selection, rng: np.random.Generator) -> int:
+def propose_trade(selection: Selection, terms: np.ndarray, rng: np.random.Generator) -> int:
     """Propose that a random included term gives its place to a random excluded one.
 
-    The model's size stays, so the proposal is symmetric. Returns the length of `change`.
+    Both are from `terms`, which holds all the included ones. The model's size stays, so
+    the proposal is symmetric. Returns the length of `change`.
     """
-    inside, terms = 0, len(selection.included)
+    inside = 0
     for owner in range(len(selection.tally)):
         inside += selection.tally[owner, 0]
-    if inside == 0 or inside == terms:
+    if inside == 0 or inside == len(terms):
         return 0
     for side in range(2):
-        term = choose(terms, rng)
+        term = terms[choose(len(terms), rng)]
         while selection.included[term] == side:
-            term = choose(terms, rng)
+            term = terms[choose(len(terms), rng)]
         selection.change[side] = term
     return 2
 

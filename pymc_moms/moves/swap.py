@@ -24,7 +24,7 @@ def swap(
 ) -> None:
     """The value is rescaled by the two walks' scales, and its sign is drawn afresh."""
     for _ in range(tuning.swaps):
-        count = propose_trade(selection, rng)
+        count = propose_trade(selection, selection.terms, rng)
         log_ratio, changed = price_change(target.gram, selection, count)
         if log_ratio == -math.inf or 2 * width(selection, selection.change[0]) != changed:
             continue

@@ -46,7 +46,7 @@ def new_tableau(matrix: np.ndarray, linear: np.ndarray, capacity: int, widest: i
     return Tableau(
         matrix,
         linear,
-        np.zeros((capacity + 1, count)),
+        np.empty((capacity + 1, count)),
         np.zeros(count),
         np.zeros(count),
         np.zeros(capacity + 1, np.int64),

@@ -30,7 +30,7 @@ def build_space(
     names, term = _read_groups(groups, labels, shape)
     finder = TermFinder(names, labels, term)
     space = ModelSpace(names, term, np.zeros(len(names)), np.zeros(len(names) + 1), (), len(labels))
-    return set_prior(
+    return _set_prior(
         replace(space, requires=_read_requires(requires, finder)),
         inclusion,
         finder,
@@ -41,7 +41,20 @@ def build_space(
     )
 
 
-def set_prior(
+def replace_inclusion(space: ModelSpace, inclusion: float | BetaBinomial) -> ModelSpace:
+    """The same restrictions, with another prior for the terms that they leave free."""
+    return _set_prior(
+        space,
+        inclusion,
+        TermFinder(space.names, space.names, np.arange(len(space.names))),
+        (len(space.names),),
+        always=np.flatnonzero(space.always).tolist(),
+        never=np.flatnonzero(space.log_odds == -np.inf).tolist(),
+        max_size=int(np.flatnonzero(np.isfinite(space.size_weight))[-1]),
+    )
+
+
+def _set_prior(
     space: ModelSpace,
     inclusion: Any,
     finder: "TermFinder",

@@ -28,10 +28,12 @@ class Standardized(NamedTuple):
 
 
 def standardize(
-    values: np.ndarray, labels: Sequence[str], weights: np.ndarray | None = None
+    blocks: Sequence[np.ndarray], labels: Sequence[str], weights: np.ndarray | None = None
 ) -> Standardized:
-    columns = np.array(values.T, dtype=float, order="C")
-    share = np.ones(len(values)) if weights is None else weights
+    """Standardize the columns of some matrices that stand side by side."""
+    columns = np.empty((len(labels), len(blocks[0])))
+    np.concatenate([block.T for block in blocks], out=columns)
+    share = np.ones(columns.shape[1]) if weights is None else weights
     magnitude = np.maximum(columns.max(axis=1), -columns.min(axis=1))
     columns /= (unit := np.ldexp(1.0, np.frexp(magnitude)[1]))[:, None]
     centre = np.zeros(len(columns))
@@ -46,7 +48,7 @@ def standardize(
     if (constant := np.flatnonzero(length <= 2 * rounding)).size:
         raise ValueError(
             f"{listing(labels[j] for j in constant)} is constant: it has one value in every row. "
-            "Remove it if it is a predictor; the intercept is modelled separately."
+            "A response must vary; a predictor can be removed, as the intercept is always there."
         )
     columns /= length[:, None]
     return Standardized(columns, centre * unit, length * unit, 8 * rounding / length)

@@ -45,7 +45,7 @@ def _centred_columns(
     """Short vectors with the centred columns' inner products, and the models of full rank."""
     named = frame.set_axis(labels, axis=1)
     complete_rows([named], None)
-    design = standardize(read_matrix(named), labels)
+    design = standardize([read_matrix(named)], labels)
     columns = compress(design.columns)
     space = limit_to_full_rank(space, columns, design.noise, labels, len(frame))
     return columns * design.length[:, None], space
@@ -69,7 +69,9 @@ class ZellnerPrior(Prior):
     unlimited: ModelSpace
     source: Tensor | None
     """`X`, if it depends on `pm.Data`."""
-    mixing: str
+    scale: float | None
+    """The JZS scale, or None if g is the user's own."""
+    rows: int
 
     @property
     def uniforms(self) -> int:
@@ -106,7 +108,9 @@ class ZellnerPrior(Prior):
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
         if self.source is not None:
             self._follow_data(model.root, name)
-        slab = {"family": self.mixing}
+        slab: Record = {"family": "g"}
+        if self.scale is not None:
+            slab = {"family": "jzs", "rate": 0.5 * self.scale**2 * self.rows}
         return {"kind": "selection", "slab": slab, **self.inclusion.record(parameters[-1])}
 
     def _follow_data(self, model: pm.Model, name: str) -> None:
@@ -128,6 +132,7 @@ class ZellnerPrior(Prior):
                 "rank, than it was declared with. Build the model again with these data."
             )
         model[f"{name}_design"].set_value(columns)
+        self.rows = len(frame)
         if f"{name}_rows" in data:
             data[f"{name}_rows"].set_value(pm.floatX(np.array(len(frame))))
 
@@ -179,12 +184,12 @@ def _declare(
         g = pm.InverseGamma(f"{name}_g", 0.5, 0.5 * scale**2 * rows)
     g = _scalar("g", g)
 
-    mixing = "g" if scale is None else "jzs"
-    prior = ZellnerPrior(shape, over_models, shown, unlimited, source, mixing)
+    prior = ZellnerPrior(shape, over_models, shown, unlimited, source, scale, len(frame))
     label = "GPrior" if scale is None else "JZS"
     variable = declare(name, prior, [columns, sigma, g, chance], label, dims, initval)
     record_indicators(name, variable, dims)
-    pm.Deterministic(f"{name}_norm", pt.sum(pt.dot(variable, columns) ** 2) / (g * sigma**2))
+    if scale is None:
+        pm.Deterministic(f"{name}_norm", pt.sum(pt.dot(variable, columns) ** 2) / (g * sigma**2))
     return variable
 
 

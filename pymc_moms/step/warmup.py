@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_moms.moves import sweeps
+from pymc_moms.moves.acceptance import DECAY, TARGET_RATE
 from pymc_moms.moves.hop import Landings
 from pymc_moms.moves.partners import find_partners
 from pymc_moms.moves.surrogate import Approximation
@@ -22,8 +23,6 @@ from pymc_moms.step import curvature, search
 from pymc_moms.step.chain import Chain
 from pymc_moms.step.plan import Plan
 
-TARGET_RATE = 0.44
-DECAY = 0.75
 FULL_MODEL_DRAWS = 50
 SD_TO_SCALE = 2.4
 """A random walk on a Normal reaches the target rate at this many SDs."""

@@ -1,13 +1,13 @@
 """From whatever holds a user's data to a pandas frame with complete rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from pymc_moms._checks import check_choice, listing
+from pymc_moms._checks import check_choice, listing, suggestion
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
@@ -102,3 +102,9 @@ def complete_rows(tables: list[pd.DataFrame], missing: str | None) -> np.ndarray
     if incomplete.all():
         raise ValueError("There are too few rows: no row is complete.")
     return ~incomplete
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str], complaint: str) -> None:
+    if absent := [name for name in names if name not in frame.columns]:
+        hint = suggestion(absent[0], list(frame.columns))
+        raise ValueError(f"{complaint} the column {listing(absent)}. {hint}")

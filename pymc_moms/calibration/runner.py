@@ -1,0 +1,129 @@
+"""Running the replications, and testing what they show."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_moms._checks import as_list, check_choice, check_count
+from pymc_moms.calibration import scenarios as models
+from pymc_moms.linear import parallel
+
+_BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
+    **{
+        f"{kind}/{proposal}": functools.partial(models.pymc_step, kind, proposal)
+        for kind in ("linear", "logistic", "mixed", "grouped")
+        for proposal in ("informed", "random-walk")
+    },
+    "subspaces": functools.partial(models.pymc_step, "subspaces", "informed"),
+    **{f"linear.sample/{m}": functools.partial(models.linear_sampler, m) for m in ("collapsed", "moms", "rjmcmc")},
+}
+SCENARIOS = tuple(_BUILDERS)
+"""The names that `run` accepts."""
+
+BATCH = 100
+BINS = np.linspace(0, 1, 6)
+LEVEL = 0.001
+
+
+class Report(NamedTuple):
+    """What a calibration found."""
+
+    table: pd.DataFrame
+    """By scenario: the mean ``pip``, the share ``truly_in``, two p-values, and ``passed``."""
+    coefficients: pd.DataFrame
+    """By scenario, replication and coefficient: ``pip``, ``truly_in``, and the truth's ``rank``."""
+
+
+def run(
+    scenarios: Any = None,
+    replications: int = 200,
+    *,
+    executor: Any = None,
+    random_seed: int = 0,
+    planted_error: float = 0.0,
+    progressbar: bool = True,
+) -> Report:
+    """Simulate from the prior, fit, and check the fits against the simulated truths.
+
+    Among coefficients given inclusion probability q, a share q must be truly in; and the rank of
+    each true value among its draws must be uniform. A scenario fails if either test has a p-value
+    below 0.001, after Bonferroni's correction for its bins or coefficients.
+
+    Parameters
+    ----------
+    scenarios : list of str, optional
+        From `SCENARIOS`; all by default.
+    replications : int
+        Simulated data sets in each scenario.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Shares out batches of replications. The result does not depend on it.
+    random_seed : int
+    planted_error : float
+        Added to the log acceptance ratio of every move that adds a term, and taken from that of
+        every move that deletes one, as a wrong constant in a proposal density would be. It is
+        planted through the sampler's prior odds, which enter the ratio in just that way.
+    progressbar : bool
+
+    Examples
+    --------
+    >>> report = moms.calibration.run("linear.sample/collapsed", 30, progressbar=False)
+    >>> report.table["passed"].tolist()
+    [True]
+    """
+    names = as_list(scenarios) or list(SCENARIOS)
+    for name in names:
+        check_choice("scenarios", name, SCENARIOS)
+    count = check_count("replications", replications, 20)
+    tasks = [
+        (name, range(start, min(start + BATCH, count)), random_seed, planted_error)
+        for name in names
+        for start in range(0, count, BATCH)
+    ]
+    pieces = []
+    with (
+        parallel.workers(executor, 1) as pool,
+        parallel.progress("Calibrating", len(tasks), progressbar) as advance,
+    ):
+        for piece in parallel.in_order(pool, _batch, tasks):
+            pieces.append(piece)
+            advance(1)
+    coefficients = pd.concat(pieces, ignore_index=True)
+    table = pd.DataFrame({name: _judge(rows) for name, rows in coefficients.groupby("scenario", sort=False)}).T
+    return Report(table.assign(passed=table[["inclusion_p", "rank_p"]].min(axis=1) > LEVEL), coefficients)
+
+
+def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFrame:
+    replicate, pieces = _BUILDERS[name](error), []
+    for replication in replications:
+        rng = np.random.default_rng([seed, SCENARIOS.index(name), replication])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The chains disagree|Too few changes")
+            truth, draws, pip = replicate(rng)
+        # Ties, at 0, are broken at random.
+        below, ties = (draws < truth).sum(axis=0), (draws == truth).sum(axis=0)
+        rank = (below + rng.random(len(truth)) * (ties + 1)) / (len(draws) + 1)
+        columns = {"scenario": name, "replication": replication, "coefficient": np.arange(len(truth))}
+        pieces.append(pd.DataFrame(columns | {"pip": pip, "truly_in": truth != 0, "rank": rank}))
+    return pd.concat(pieces)
+
+
+def _judge(rows: pd.DataFrame) -> dict[str, float]:
+    excess, variance = rows["truly_in"] - rows["pip"], rows["pip"] * (1 - rows["pip"])
+    masks = [np.full(len(rows), True), *(np.digitize(rows["pip"], BINS[1:-1]) == k for k in range(len(BINS) - 1))]
+    scores = []
+    for mask in masks:
+        # A replication's coefficients are not independent, so its sum is the unit.
+        sums = (excess * mask).groupby(rows["replication"]).sum()
+        scores.append(abs(sums.sum()) / np.sqrt(max(sums @ sums, variance[mask].sum(), 1.0)))
+    ranks = [stats.kstest(each, "uniform").pvalue for _, each in rows.groupby("coefficient")["rank"]]
+    return {
+        "pip": rows["pip"].mean(),
+        "truly_in": rows["truly_in"].mean(),
+        "inclusion_p": min(1.0, 2 * len(scores) * stats.norm.sf(max(scores))),
+        "rank_p": min(1.0, len(ranks) * min(ranks)),
+    }

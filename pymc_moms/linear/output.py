@@ -1,0 +1,125 @@
+"""Linear results as a fit, in the user's units (docs/format.md)."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_moms._compat import Fit, make_fit
+from pymc_moms._record import SUFFIX, encode
+from pymc_moms.linear.problem import Problem
+from pymc_moms.tables.formula import Design
+
+# Columns of `Block.scalars`.
+OFFSET, SIGMA, G, UNEXPLAINED, SIZE, ACCEPTED = range(6)
+
+
+class Block(NamedTuple):
+    """Successive standardized draws of some columns; the other coefficients are 0."""
+
+    columns: np.ndarray
+    beta: np.ndarray
+    scalars: np.ndarray
+    terms: np.ndarray
+    log_odds: np.ndarray
+    """The conditional log odds of inclusion of `terms`, where the method has them."""
+
+
+def new_block(draws: int, columns: np.ndarray, terms: np.ndarray) -> Block:
+    beta, log_odds = np.zeros((draws, len(columns))), np.zeros((draws, len(terms)), np.float32)
+    return Block(columns, beta, np.zeros((draws, 6)), terms, log_odds)
+
+
+def _memory() -> float:
+    limits = [np.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:
+            limits.append(int(file.read()))
+    except (OSError, ValueError):
+        pass  # Not a container with a limit.
+    return min(limits)
+
+
+def check_memory(chains: int, draws: int, columns: int) -> None:
+    needed = chains * draws * (13 * columns + 12 * min(columns, 1000) + 100)
+    if needed > 0.8 * _memory():
+        raise ValueError(
+            f"{chains} chains of {draws:,} draws of {columns:,} coefficients need {needed / 1e9:,.0f} GB, "
+            f"and this machine has {_memory() / 1e9:.0f} GB of memory. Lower `draws`; in "
+            "linear.sample, raise `sweeps` to do more work for each."
+        )
+
+
+def build_fit(
+    problem: Problem,
+    design: Design | None,
+    response: pd.Series,
+    chains: list[list[Block]],
+    method: str,
+    extra: dict[str, xr.Dataset] | None = None,
+) -> Fit:
+    space, shape = problem.space, (len(chains), sum(len(block.beta) for block in chains[0]))
+    beta, included = np.zeros((*shape, problem.count)), np.zeros((*shape, problem.count), np.int8)
+    shift, unit = np.zeros(shape), problem.unit
+    conditional = method == "collapsed"
+    log_odds = np.full((*shape, len(space.names) * conditional), -np.inf, np.float32)
+    for c, blocks in enumerate(chains):
+        done = 0
+        for block in blocks:
+            rows, values = slice(done, done := done + len(block.beta)), block.beta * unit[block.columns]
+            beta[c, rows][:, block.columns] = values
+            included[c, rows][:, block.columns] = block.beta != 0
+            shift[c, rows] = values @ problem.centre[block.columns]
+            if conditional:
+                log_odds[c, rows][:, block.terms] = block.log_odds
+    scalars = np.array([np.concatenate([block.scalars for block in blocks]) for blocks in chains])
+    sigma = scalars[..., SIGMA] * problem.length[-1]
+    level = problem.centre[-1] + scalars[..., OFFSET] * sigma / np.sqrt(problem.total_weight)
+
+    dims = ("chain", "draw")
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    attrs = {"inference_library": "pymc_moms", "method": method}
+    posterior = {
+        "beta": ((*dims, "term"), beta),
+        "beta_included": ((*dims, "term"), included),
+        "intercept": (dims, level - shift),
+        "sigma": (dims, sigma),
+    }
+    if problem.mixing.kind:
+        posterior["beta_g"] = (dims, scalars[..., G])
+    stats = {
+        "model_size": (dims, scalars[..., SIZE].astype(np.int64)),
+        "unexplained": (dims, scalars[..., UNEXPLAINED]),
+    }
+    if method != "enumeration":
+        stats["flip_accept"] = (dims, scalars[..., ACCEPTED])
+    if conditional:
+        stats["beta_log_odds"] = ((*dims, "beta_group"), log_odds)
+    groups = {
+        "posterior": xr.Dataset(posterior, coords | {"term": problem.labels}, attrs),
+        "sample_stats": xr.Dataset(stats, coords, attrs),
+        "observed_data": xr.Dataset({"y": ("row", response.to_numpy())}),
+        "constant_data": _constants(problem, design, method),
+    }
+    return make_fit(groups | (extra or {}))
+
+
+def _constants(problem: Problem, design: Design | None, method: str) -> xr.Dataset:
+    record = {
+        "position": 0,
+        "kind": "selection",
+        "space": problem.space.to_record(),
+        "prior": problem.space.marginal.tolist(),
+        "joint": True,
+        "slab": {"family": "linear", "mixing": list(problem.mixing)},
+        "method": method,
+    }
+    constants = {"beta_columns": (("beta_column", "beta_entry"), problem.columns)}
+    if design is not None:
+        record["design"], table = design.to_record()
+        constants["beta_table"] = (("row", "beta_variable"), table)
+    return xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", encode(record))} | constants)

@@ -1,0 +1,137 @@
+"""The one definition of the linear model that enumeration and all the samplers share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from pymc_moms._checks import listing
+from pymc_moms.linear.evidence import Mixing, read_mixing
+from pymc_moms.priors.arguments import build_space
+from pymc_moms.priors.design import compress, limit_to_full_rank, standardize
+from pymc_moms.priors.space import ModelSpace
+from pymc_moms.tables.columns import read_matrix, read_numbers
+from pymc_moms.tables.formula import Design
+from pymc_moms.tables.frames import as_column, as_frame, complete_rows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Centred data of unit length. In each array the response comes after the predictors."""
+
+    labels: list[str]
+    space: ModelSpace
+    mixing: Mixing
+    columns: np.ndarray
+    """As rows, compressed to at most as many entries as there are columns."""
+    centre: np.ndarray
+    length: np.ndarray
+    noise: np.ndarray
+    total_weight: float
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def largest(self) -> int:
+        """The most columns in any model."""
+        space = self.space
+        terms = np.flatnonzero(np.isfinite(space.size_weight))[-1]
+        return int(min(space.max_columns, np.sort(space.width)[::-1][:terms].sum()))
+
+    @property
+    def unit(self) -> np.ndarray:
+        """What turns a standardized coefficient into the user's units."""
+        return self.length[-1] / self.length[:-1]
+
+    def refuse_perfect_fit(self, chosen: np.ndarray) -> None:
+        """Raise if these columns leave nothing of the response but rounding error."""
+        basis, factor, order = scipy.linalg.qr(self.columns[chosen].T, mode="economic", pivoting=True)
+        rank = int((np.abs(np.diag(factor)) > self.noise[chosen[order]]).cumprod().sum())
+        basis, chosen, response = basis[:, :rank], chosen[order[:rank]], self.columns[-1]
+        slopes = scipy.linalg.solve_triangular(factor[:rank, :rank], basis.T @ response)
+        rounding = self.noise[-1] + np.abs(slopes) @ self.noise[chosen]
+        left = np.linalg.norm(response - basis @ (basis.T @ response))
+        if left < min(rounding, 1e-6):
+            culprits = sorted(chosen[np.abs(slopes) > 1e-6 * np.abs(slopes).max()])
+            raise ValueError(
+                f"There is a perfect fit: {listing(self.labels[j] for j in culprits)} reproduce the "
+                "response exactly, so the error variance is 0 and Bayes factors are infinite. Remove "
+                "the predictor that the response was computed from."
+            )
+
+
+def define(
+    X: Any,
+    y: Any,
+    *,
+    g: Any,
+    inclusion: Any,
+    scale: float | None = None,
+    a: float | None = None,
+    max_size: int | None = None,
+    always: Any = None,
+    never: Any = None,
+    groups: Any = None,
+    requires: Any = None,
+    heredity: bool = True,
+    weights: Any = None,
+    missing: str = "raise",
+) -> tuple[Problem, Design | None, pd.Series]:
+    """The problem; its design, if `X` is a formula; and the response as it was used."""
+    design = None
+    if isinstance(X, str):
+        if groups is not None:
+            raise ValueError("`groups` cannot be given with a formula, whose terms are the groups.")
+        design = Design(X, y, missing=missing, heredity=heredity, extras={"weights": weights})
+        if design.random or design.offset is not None or design.trials is not None:
+            raise ValueError(
+                "The linear model takes no random effects, offsets or trials. For a formula with "
+                "those, use models.regression."
+            )
+        values, labels, response = design.matrix, design.labels, design.response
+        weights, groups, requires = design.extras.get("weights"), design.groups, design.links(requires)
+        always, never = design.find(always), design.find(never)
+    else:
+        values, labels, response, weights = _read_table(X, y, weights, missing)
+    response = pd.Series(read_numbers(response), name=response.name)
+
+    share = None if weights is None else read_numbers(weights)
+    if share is not None and not (share > 0).all():
+        raise ValueError(
+            f"`weights` must be positive, but {(share <= 0).sum()} are not. To give a row no "
+            "weight, remove it."
+        )
+    if len(response) < 4:
+        raise ValueError(f"There are too few rows: {len(response)}, where at least 4 are needed.")
+    mixing = read_mixing(g, scale, a, len(response))
+    space = build_space(
+        labels, inclusion, groups=groups, requires=requires, always=always, never=never, max_size=max_size
+    )
+    data = standardize([values, response.to_numpy()[:, None]], [*labels, str(response.name)], share)
+    columns = compress(data.columns)
+    space = limit_to_full_rank(space, columns[:-1], data.noise[:-1], labels, len(response))
+    total_weight = float(len(response) if share is None else share.sum())
+    problem = Problem(labels, space, mixing, columns, data.centre, data.length, data.noise, total_weight)
+
+    used = np.flatnonzero(space.log_odds[space.term] > -np.inf)
+    if len(used) > len(response) - 2:  # All of them fit perfectly, but that is no model.
+        used = used[[np.abs(columns[:-1] @ columns[-1])[used].argmax()]]
+    if len(used):
+        problem.refuse_perfect_fit(used)
+    return problem, design, response
+
+
+def _read_table(X: Any, y: Any, weights: Any, missing: str) -> tuple[np.ndarray, list[str], pd.Series, Any]:
+    frame, labelled = as_frame(X, "X"), isinstance(X, pd.DataFrame | pd.Series)
+    others = [as_column(y, "y", frame, labelled)]
+    if weights is not None:
+        others.append(as_column(weights, "weights", frame, labelled))
+    keep = complete_rows([frame, *(each.to_frame() for each in others)], missing)
+    if not keep.all():
+        frame, others = frame[keep], [each[keep] for each in others]
+    return read_matrix(frame), list(frame.columns), others[0], others[1] if others[1:] else None

@@ -1,0 +1,150 @@
+"""The linear model by compiled MCMC."""
+
+import contextlib
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pymc_moms._checks import check_choice, check_count
+from pymc_moms._compat import Fit
+from pymc_moms.linear import output, parallel
+from pymc_moms.linear.chains import WIDE_FROM, Run, run_chain
+from pymc_moms.linear.output import Block
+from pymc_moms.linear.problem import Problem, define
+from pymc_moms.moves.tableau import SINGULAR
+
+MAX_PAPER_COLUMNS = 10_000
+
+
+def sample(
+    X: Any,
+    y: Any = None,
+    *,
+    method: str = "collapsed",
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    sweeps: int | None = None,
+    random_seed: Any = None,
+    g: Any = "jzs",
+    inclusion: Any = 0.5,
+    data: Any = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    **model: Any,
+) -> Fit:
+    """Sample the posterior of the linear model, for any number of predictors.
+
+    Parameters
+    ----------
+    X, y, g, inclusion, data, **model
+        The model, exactly as for `enumerate_models`.
+    method : {"collapsed", "moms", "rjmcmc"}
+        ``"collapsed"`` integrates the coefficients out to move between models, and is by far the
+        fastest. The others are the paper's Algorithms 2 and 1, for up to 10,000 predictors.
+    draws, tune, chains : int
+        Kept and discarded draws in each chain, and the number of chains.
+    sweeps : int, optional
+        Passes over the terms for each draw: by default 10 for ``"collapsed"``, all of which count
+        in its inclusion probabilities, and 1 otherwise.
+    random_seed : int or Generator, optional
+    cores : int, optional
+        Threads to use; all cores by default. Ctrl-C keeps the draws so far.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the chains in place of the threads. The draws are the same.
+    progressbar : bool
+
+    Returns
+    -------
+    A fit of the type that `pm.sample` returns, with ``beta``, ``beta_included``, ``intercept``,
+    ``sigma`` and, unless g is fixed, ``beta_g``.
+
+    Examples
+    --------
+    >>> X, y = moms.datasets.diabetes()
+    >>> fit = moms.linear.sample(X, y, random_seed=1, progressbar=False)
+    >>> moms.median_model(fit)[:3]
+    ['SEX', 'BMI', 'BP']
+    """
+    check_choice("method", method, ("collapsed", "moms", "rjmcmc"))
+    sweeps = (10 if method == "collapsed" else 1) if sweeps is None else check_count("sweeps", sweeps)
+    run = Run(method, check_count("draws", draws), check_count("tune", tune, 0), sweeps)
+    chains = check_count("chains", chains)
+    problem, design, response = define(X, y if data is None else data, g=g, inclusion=inclusion, **model)
+    output.check_memory(chains, run.draws, problem.count)
+    _check_suitable(problem, method)
+
+    rngs = np.random.default_rng(random_seed).spawn(chains)
+    # Threaded BLAS only gets in the way of the small products that working sets need.
+    limits = threadpool_limits(1) if problem.count >= WIDE_FROM else contextlib.nullcontext()
+    with (
+        limits,
+        parallel.progress("Sampling", chains * (run.tune + run.draws), progressbar) as advance,
+        parallel.workers(executor, cores) as pool,
+    ):
+        if executor is None:
+            blocks = _run_on_threads(pool, problem, run, rngs, advance)
+        else:
+            blocks = []
+            for each in parallel.in_order(pool, run_chain, ((problem, run, rng) for rng in rngs)):
+                blocks.append(each)
+                advance(run.tune + run.draws)
+
+    for block in (each[-1] for each in blocks):
+        if block.scalars[-1, output.UNEXPLAINED] < 1e-12:
+            problem.refuse_perfect_fit(block.columns[block.beta[-1] != 0])
+    return output.build_fit(problem, design, response, blocks, method)
+
+
+def _run_on_threads(pool: Any, problem: Problem, run: Run, rngs: list[np.random.Generator], advance: Any) -> list[list[Block]]:
+    stop = threading.Event()
+
+    def report(draws: int) -> bool:
+        advance(draws)
+        return not stop.is_set()
+
+    futures = [pool.submit(run_chain, problem, run, rng, report) for rng in rngs]
+    try:
+        return [future.result() for future in futures]
+    except KeyboardInterrupt:
+        stop.set()
+        started = [blocks for future in futures if not future.cancel() and (blocks := future.result())]
+        if not started:
+            raise
+    finally:
+        stop.set()
+    # Blocks have the same lengths in every chain. Keep the chains and length with the most draws.
+    started.sort(key=len, reverse=True)
+    count = max(range(1, len(started) + 1), key=lambda k: k * len(started[k - 1]))
+    warnings.warn(f"Sampling was interrupted. The fit holds the draws so far of {count} chains.", stacklevel=3)
+    return [blocks[: len(started[count - 1])] for blocks in started[:count]]
+
+
+def _check_suitable(problem: Problem, method: str) -> None:
+    space, rows = problem.space, problem.mixing.rows
+    if method != "collapsed" and problem.count > MAX_PAPER_COLUMNS:
+        raise ValueError(
+            f"method={method!r} takes at most {MAX_PAPER_COLUMNS:,} predictors, and there are "
+            f'{problem.count:,}. Use method="collapsed".'
+        )
+    if problem.count > rows - 2:
+        if space.marginal @ space.width > max(0.9 * (rows - 2), 100):
+            warnings.warn(
+                f"The prior expects about as many predictors as {rows} rows can hold, so sampling "
+                "will be slow and the data will say little. Lower `inclusion` to the share of "
+                "predictors that you expect to matter, or set `max_size`.",
+                stacklevel=3,
+            )
+    elif not space.excludes and problem.count < WIDE_FROM:
+        used = problem.columns[:-1][space.log_odds[space.term] > -np.inf]
+        if len(used) and np.linalg.svd(used, compute_uv=False)[-1] ** 2 < SINGULAR:
+            warnings.warn(
+                "Some predictors are so nearly collinear (a variance inflation beyond 1e10) that "
+                "the samplers give prior 0 to models that hold them all. linear.enumerate_models "
+                "does not; centring before taking powers also helps.",
+                stacklevel=3,
+            )

@@ -1,0 +1,1 @@
+"""Tables, diagnostics and plots. They know the fit, not who made it."""

@@ -1,0 +1,55 @@
+"""Estimates and intervals of the coefficients."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_moms._checks import check_share
+from pymc_moms._compat import Fit
+from pymc_moms.results.inclusion import chunks
+from pymc_moms.results.reading import Variable, read_selections
+from pymc_moms.results.summary_table import moments
+
+
+def estimates(fit: Fit, var_names: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
+    """Each coefficient's mean, SD and equal-tailed interval: over all models, and given inclusion.
+
+    Returns
+    -------
+    DataFrame
+        ``mean``, ``sd``, ``lower`` and ``upper`` count the draws at 0. The same with ``_if_in``
+        count only the ``draws_in`` others, and are NaN if there are none. An enumeration's means
+        and SDs are exact, and its intervals come from its independent draws.
+
+    Examples
+    --------
+    >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
+    >>> moms.estimates(fit).loc["S3", ["mean", "mean_if_in"]].round(2).tolist()
+    [-0.48, -0.94]
+    """
+    tail = 0.5 * (1 - check_share("prob", prob))
+    return pd.concat([_estimates(each, [tail, 1 - tail]) for each in read_selections(fit, var_names)])
+
+
+def _estimates(variable: Variable, tails: list[float]) -> pd.DataFrame:
+    pieces = []
+    for part in chunks(variable.values):
+        values = variable.values[..., part].reshape(np.prod(variable.values.shape[:2]), -1)
+        nonzero = np.where(values == 0, np.nan, values)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # Coefficients that never entered.
+            given = [np.nanmean(nonzero, axis=0), np.nanstd(nonzero, axis=0, ddof=1), *np.nanquantile(nonzero, tails, axis=0)]
+        pieces.append(np.column_stack([*np.quantile(values, tails, axis=0), *given, (values != 0).sum(axis=0)]))
+    names = ["lower", "upper", "mean_if_in", "sd_if_in", "lower_if_in", "upper_if_in", "draws_in"]
+    table = pd.DataFrame(np.vstack(pieces), variable.labels, names).astype({"draws_in": int})
+    mean, sd = moments(variable)
+    if variable.exact is not None:
+        pip, out = (variable.exact[name].values[variable.space.term] for name in ("inside", "outside"))
+        pip = np.where(pip > 1e-12, pip, np.nan)
+        table["mean_if_in"] = mean / pip
+        table["sd_if_in"] = np.sqrt(np.maximum(sd**2 / pip - out * (mean / pip) ** 2, 0.0))
+    table.insert(0, "mean", mean)
+    table.insert(1, "sd", sd)
+    return table

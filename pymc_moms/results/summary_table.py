@@ -1,0 +1,122 @@
+"""The main table, and the effective sample sizes behind it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_moms._checks import check_choice
+from pymc_moms._compat import Fit
+from pymc_moms.results import inclusion, mixing
+from pymc_moms.results.reading import Variable, read_variables
+
+COLUMNS = ["prior", "pip", "bf", "mean", "sd", "ess", "mcse", "r_hat", "note"]
+
+
+def summary(fit: Fit, var_names: Any = None, *, by: str = "coefficient") -> pd.DataFrame:
+    """The inclusion probability and Bayes factor of each selectable coefficient.
+
+    Warns, naming the coefficient, where chains disagree or an indicator changed too seldom.
+
+    Parameters
+    ----------
+    fit
+        From `pm.sample`, `linear.sample` or `linear.enumerate_models`, also after saving.
+    var_names : str or list of str, optional
+        The selectable variables to show; all by default.
+    by : {"coefficient", "term"}
+        A row for each coefficient, or one for each group. A `Subspaces` variable has a row for
+        each subspace either way.
+
+    Returns
+    -------
+    DataFrame
+        ``prior`` and ``pip`` are the prior and posterior probability of being in, and ``bf`` the
+        ratio of their odds. ``mean`` and ``sd`` average over models, zeros included; for a
+        subspace they are conditional on it. ``ess``, ``mcse`` and ``r_hat`` describe ``pip``.
+        ``note`` says where ``bf`` is a bound or is rough.
+
+    Examples
+    --------
+    >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
+    >>> moms.summary(fit).loc[["AGE", "SEX"], ["prior", "pip", "bf"]].round(3)
+         prior    pip      bf
+    AGE    0.5  0.079   0.085
+    SEX    0.5  0.987  76.801
+    """
+    check_choice("by", by, ("coefficient", "term"))
+    tables = [
+        _subspaces(each) if each.record["kind"] == "subspaces" else _selection(each, by == "term")
+        for each in read_variables(fit, var_names)
+    ]
+    table = pd.concat(tables)
+    inclusion.warn_if_unreliable(table)
+    return table[COLUMNS]
+
+
+def moments(variable: Variable) -> tuple[np.ndarray, np.ndarray]:
+    """Each coefficient's model-averaged mean and SD."""
+    if variable.exact is not None:
+        return variable.exact["mean"].values, variable.exact["sd"].values
+    values = variable.values
+    sds = [values[..., part].std(axis=(0, 1), ddof=1) for part in inclusion.chunks(values)]
+    return values.mean(axis=(0, 1)), np.concatenate(sds)
+
+
+def _selection(variable: Variable, by_term: bool) -> pd.DataFrame:
+    space, (mean, sd) = variable.space, moments(variable)
+    table = inclusion.with_bayes_factors(inclusion.of_terms(variable), variable.prior)
+    if variable.exact is None:
+        # An indicator that never left cannot show that chains are stuck, but its coefficient can.
+        stayed = np.flatnonzero((table["out"] == 0) & (variable.prior < 1))
+        r_hat = mixing.r_hat(variable.values[..., space.first[stayed]])
+        table.loc[stayed, "r_hat"], table.loc[stayed, "gap"] = r_hat, 1.0 * (r_hat > 1.1)
+    if by_term:
+        mean, sd = (np.where(space.width == 1, each[space.first], np.nan) for each in (mean, sd))
+        return table.assign(mean=mean, sd=sd).set_axis(variable.terms)
+    return table.iloc[space.term].assign(mean=mean, sd=sd).set_axis(variable.labels)
+
+
+def _membership(variable: Variable) -> tuple[np.ndarray, list[str]]:
+    """Whether each draw lies in each subspace of each element, and a label for each."""
+    names = variable.record["labels"]
+    inside = variable.flat(f"{variable.name}_subspace")[..., None] == np.arange(len(names))
+    labels = [f"{variable.name}[{f'{element}, ' * bool(element)}{name}]" for element in variable.elements for name in names]
+    return inside.reshape(*inside.shape[:2], -1), labels
+
+
+def _subspaces(variable: Variable) -> pd.DataFrame:
+    inside, labels = _membership(variable)
+    prior = np.tile(variable.record["prior"], len(variable.elements))
+    values = np.ma.array(np.repeat(variable.values, len(variable.record["labels"]), axis=2), mask=~inside)
+    mean, sd = (each.filled(np.nan) for each in (values.mean(axis=(0, 1)), values.std(axis=(0, 1))))
+    return inclusion.with_bayes_factors(inclusion.estimate(inside), prior).assign(mean=mean, sd=sd).set_axis(labels)
+
+
+def indicator_ess(fit: Fit, var_names: Any = None, *, method: str = "autocorrelation") -> pd.Series:
+    """The effective sample size of each coefficient's sampled indicator; NaN if it never changed.
+
+    Parameters
+    ----------
+    fit, var_names
+        As for `summary`.
+    method : {"autocorrelation", "two-state"}
+        ``"two-state"`` is the paper's Appendix E. It takes an indicator for a Markov chain by
+        itself, which it is not, and can overstate the effective sample size fivefold.
+
+    Examples
+    --------
+    >>> fit = moms.linear.sample(*moms.datasets.diabetes(), method="moms", progressbar=False)
+    >>> ess = moms.indicator_ess(fit, method="two-state")
+    """
+    check_choice("method", method, ("autocorrelation", "two-state"))
+    measure = mixing.two_state_ess if method == "two-state" else mixing.ess
+    pieces = []
+    for each in read_variables(fit, var_names):
+        if each.record["kind"] == "subspaces":
+            flags, labels = _membership(each)
+        else:
+            flags, labels = each.included[..., each.space.term], each.labels
+        values = [measure(flags[..., part].astype(float)) for part in inclusion.chunks(flags)]
+        pieces.append(pd.Series(np.concatenate(values), labels, name="ess"))
+    return pd.concat(pieces)
