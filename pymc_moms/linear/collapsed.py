@@ -51,7 +51,7 @@ def _price(state: State, changed: int, log1p_g: float) -> float:
     return -math.inf if math.isnan(explained) else _log_bayes_factor(state, explained, added, log1p_g)
 
 
-@kernel
+@inline
 def _gibbs(state: State, schedule: Schedule, log1p_g: float, rng: np.random.Generator) -> None:
     selection, tableau = state.selection, state.tableau
     for i, term in enumerate(schedule.terms):
@@ -82,7 +82,7 @@ def _gibbs(state: State, schedule: Schedule, log1p_g: float, rng: np.random.Gene
     state.scalars[TRIED] += len(schedule.terms)
 
 
-@kernel
+@inline
 def _metropolis(state: State, schedule: Schedule, count: int, log1p_g: float, rng: np.random.Generator) -> bool:
     """Decide a symmetric proposal to flip the terms of `selection.change`."""
     selection = state.selection
@@ -102,13 +102,16 @@ def _metropolis(state: State, schedule: Schedule, count: int, log1p_g: float, rn
 def _sweep(state: State, schedule: Schedule, rng: np.random.Generator) -> None:
     selection, log1p_g = state.selection, math.log1p(state.scalars[G])
     _gibbs(state, schedule, log1p_g, rng)
-    for i in range(len(schedule.sets)):
-        count = model.propose_set(selection, schedule.sets[i])
-        schedule.successes[i] += _metropolis(state, schedule, count, log1p_g, rng)
-    for term in schedule.linked:
-        _metropolis(state, schedule, model.propose_family(selection, term, rng), log1p_g, rng)
-    for _ in range(schedule.trades):
-        _metropolis(state, schedule, model.propose_trade(selection, schedule.terms, rng), log1p_g, rng)
+    sets, families = len(schedule.sets), len(schedule.linked)
+    for turn in range(sets + families + schedule.trades):
+        if turn < sets:
+            count = model.propose_set(selection, schedule.sets[turn])
+        elif turn < sets + families:
+            count = model.propose_family(selection, schedule.linked[turn - sets], rng)
+        else:
+            count = model.propose_trade(selection, schedule.terms, rng)
+        if _metropolis(state, schedule, count, log1p_g, rng) and turn < sets:
+            schedule.successes[turn] += 1
     chain.update_g(state, rng)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_moms._jit import entry, kernel
 from pymc_moms.linear.evidence import Mixing, draw_g
 from pymc_moms.linear.output import OFFSET, SIGMA, UNEXPLAINED, Block, G
-from pymc_moms.moves.tableau import copy, dot, subtract
+from pymc_moms.moves.vectors import copy, dot, subtract
 
 
 @kernel

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms._jit import inline, kernel
-from pymc_moms.moves.tableau import copy
+from pymc_moms.moves.vectors import copy
 
 KEY, LOG_WEIGHT, LOG_BAYES_FACTOR, UNEXPLAINED = range(4)
 

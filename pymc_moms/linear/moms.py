@@ -9,7 +9,7 @@ from pymc_moms.linear import state as chain
 from pymc_moms.linear.output import Block
 from pymc_moms.linear.state import SIGMA, TRIED, G, State
 from pymc_moms.moves.acceptance import DECAY, TARGET_RATE, accept, normal_log_density
-from pymc_moms.moves.tableau import copy, dot
+from pymc_moms.moves.vectors import copy, dot
 
 
 @inline

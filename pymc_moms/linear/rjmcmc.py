@@ -13,7 +13,8 @@ from pymc_moms.linear import state as chain
 from pymc_moms.linear.output import Block
 from pymc_moms.linear.state import SIGMA, TRIED, G, State
 from pymc_moms.moves.acceptance import accept, normal_log_density
-from pymc_moms.moves.tableau import Tableau, copy, dot, size
+from pymc_moms.moves.tableau import Tableau, size
+from pymc_moms.moves.vectors import copy, dot
 
 
 @inline

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import warnings
+from concurrent.futures import wait
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,8 @@ def _run_on_threads(pool: Any, problem: Problem, run: Run, rngs: list[np.random.
 
     futures = [pool.submit(run_chain, problem, run, rng, report) for rng in rngs]
     try:
+        while wait(futures, timeout=0.2).not_done:  # Without a timeout, Windows ignores Ctrl-C.
+            pass
         return [future.result() for future in futures]
     except KeyboardInterrupt:
         stop.set()

@@ -21,6 +21,7 @@ from pymc_moms.moves.selection import (
     toggle,
 )
 from pymc_moms.moves.tableau import Tableau
+from pymc_moms.moves.vectors import copy, dot, subtract
 
 # Entries of `State.scalars`.
 UNEXPLAINED, G, SIGMA, WEAR, FRESH, TRIED, MOVED = range(7)
@@ -72,16 +73,16 @@ def _refine(state: State) -> None:
     """Near R² = 1 a difference of cross-products has no digits left, so use the residuals."""
     tableau, residual, count = state.tableau, state.residual, tab.size(state.tableau)
     for _ in range(2):
-        tab.copy(residual, state.columns[len(state.columns) - 1])
+        copy(residual, state.columns[len(state.columns) - 1])
         for j in tableau.members[:count]:
-            tab.subtract(residual, tableau.cross[j], state.columns[state.working[j]])
+            subtract(residual, tableau.cross[j], state.columns[state.working[j]])
         for j in range(len(state.working)):
-            state.spare[j] = tab.dot(state.columns[state.working[j]], residual)
+            state.spare[j] = dot(state.columns[state.working[j]], residual)
             if tableau.slot[j] < 0:
                 tableau.cross[j] = state.spare[j]
         for s in range(count):
-            tab.subtract(tableau.cross, state.spare[tableau.members[s]], tableau.rows[s])
-    state.scalars[UNEXPLAINED] = max(tab.dot(residual, residual), 1e-32)
+            subtract(tableau.cross, state.spare[tableau.members[s]], tableau.rows[s])
+    state.scalars[UNEXPLAINED] = max(dot(residual, residual), 1e-32)
 
 
 @entry
@@ -107,7 +108,7 @@ def maintain(state: State) -> None:
         rebuild(state)
 
 
-@kernel
+@inline
 def price_change(state: State, count: int) -> tuple[float, int]:
     """The log prior ratio of `selection.change`, and how many positions `selection.changed` lists."""
     selection = state.selection
@@ -120,7 +121,7 @@ def price_change(state: State, count: int) -> tuple[float, int]:
     return log_ratio, changed
 
 
-@kernel
+@inline
 def make_change(state: State, count: int, positions: np.ndarray) -> None:
     """Flip the terms of `selection.change`, and those of their columns that are still to do."""
     for term in state.selection.change[:count]:
@@ -184,7 +185,7 @@ def start(state: State, rng: np.random.Generator) -> None:
 
 @kernel
 def record(state: State, block: Block, draw: int) -> None:
-    tab.copy(block.beta[draw], state.beta)
+    copy(block.beta[draw], state.beta)
     block.scalars[draw, SIZE] = state.selection.tally[0, 0]
     block.scalars[draw, ACCEPTED] = state.scalars[MOVED] / max(state.scalars[TRIED], 1.0)
     state.scalars[TRIED] = state.scalars[MOVED] = 0.0

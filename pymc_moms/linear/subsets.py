@@ -15,9 +15,9 @@ from pymc_moms._jit import entry, inline, kernel
 from pymc_moms.linear.evidence import Table, look_up
 from pymc_moms.linear.keeping import Kept, offer, priority
 from pymc_moms.moves.selection import listed
-from pymc_moms.moves.tableau import dot
+from pymc_moms.moves.vectors import combine, dot
 
-NEGLIGIBLE = 1e-19
+NEGLIGIBLE = 1e-17
 """Against the best model so far. Such a model still counts in the inclusion probabilities."""
 
 
@@ -110,9 +110,8 @@ def _is_dependent(tree: Tree, stack: Stack, column: int, depth: int, squared: fl
 @inline
 def _orthogonalize(stack: Stack, entries: int, column: int, later: int, depth: int, inverse: float) -> None:
     pivot, old, new = stack.vectors[depth, column], stack.vectors[depth, later], stack.vectors[depth + 1, later]
-    slope = dot(pivot[:entries], old[:entries]) * inverse
-    for i in range(entries + depth):
-        new[i] = old[i] - slope * pivot[i]
+    slope = dot(pivot[:entries], old) * inverse
+    combine(new[: entries + depth], old, slope, pivot)
     new[entries + depth] = slope
 
 

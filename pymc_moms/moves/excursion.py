@@ -25,7 +25,8 @@ from pymc_moms.moves.surrogate import (
     log_correction,
     transport,
 )
-from pymc_moms.moves.tableau import Tableau, copy, follow, size
+from pymc_moms.moves.tableau import Tableau, follow, size
+from pymc_moms.moves.vectors import copy
 from pymc_moms.moves.target import Target, make_change, price_change
 from pymc_moms.moves.tuning import EXCURSION, Report, Tuning, note
 

@@ -150,7 +150,7 @@ def _size_weight(selection: Selection) -> float:
     return total
 
 
-@kernel
+@inline
 def log_prior_ratio(selection: Selection, count: int) -> float:
     """For flipping the first `count` terms of `change`; minus infinity if that is not allowed."""
     terms = selection.change[:count]
@@ -168,7 +168,7 @@ def log_prior_ratio(selection: Selection, count: int) -> float:
     return log_ratio
 
 
-@kernel
+@inline
 def list_changed(selection: Selection, count: int) -> int:
     """Put the coefficients of `change` into `changed`, deletions first. Returns their number."""
     found = 0

@@ -17,17 +17,8 @@ import numpy as np
 
 from pymc_moms._jit import inline, kernel
 from pymc_moms.moves.selection import Selection, match
-from pymc_moms.moves.tableau import (
-    Tableau,
-    clear,
-    copy,
-    dot,
-    follow,
-    pivot,
-    price,
-    size,
-    subtract,
-)
+from pymc_moms.moves.tableau import Tableau, clear, follow, pivot, price, size
+from pymc_moms.moves.vectors import copy, dot, subtract
 from pymc_moms.moves.target import Target, call, evaluate, settle
 
 

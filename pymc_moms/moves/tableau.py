@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms._jit import inline, kernel
+from pymc_moms.moves.vectors import copy, dot, subtract
 
 SINGULAR = 1e-10
 """A column with less than this share of its squared length left depends on the included ones."""
@@ -76,26 +77,6 @@ def is_singular(tableau: Tableau, j: int) -> bool:
     return tableau.slot[j] < 0 and not tableau.diagonal[j] > SINGULAR * tableau.matrix[j, j]
 
 
-@inline
-def subtract(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] -= factor * source[i]
-
-
-@inline
-def dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
-
-
-@inline
-def copy(target: np.ndarray, source: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
-
-
 @kernel
 def pivot(tableau: Tableau, j: int) -> None:
     """Include coordinate j if it is out, and exclude it if it is in."""
@@ -146,7 +127,7 @@ def _entry(tableau: Tableau, i: int, j: int) -> float:
     return entry
 
 
-@kernel
+@inline
 def price(tableau: Tableau, coordinates: np.ndarray) -> tuple[float, float]:
     """What flipping these, deletions first, would add to b' G⁻¹ b and to log det G.
 

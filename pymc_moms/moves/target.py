@@ -18,7 +18,8 @@ from numba.extending import intrinsic
 
 from pymc_moms._jit import inline, kernel
 from pymc_moms.moves.selection import Selection, list_changed, log_prior_ratio, toggle
-from pymc_moms.moves.tableau import Tableau, copy, pivot, price
+from pymc_moms.moves.tableau import Tableau, pivot, price
+from pymc_moms.moves.vectors import copy
 
 # Entries of `Target.known`.
 REST, SLABS, TRIAL_REST, TRIAL_SLABS, OUTPUT, TOUCHED, TRIAL_TOUCHED = range(7)

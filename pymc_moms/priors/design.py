@@ -77,7 +77,7 @@ def limit_to_full_rank(
             "error and the predictors that are always in."
         )
     used = np.flatnonzero(space.log_odds[space.term] > -np.inf)
-    found = _duplicates if len(used) >= rows else _dependencies
+    found = _plain_dependencies if len(used) >= rows else _dependencies
     candidates = columns if len(used) == len(columns) else columns[used]
     circuits = [used[list(each)] for each in found(candidates, noise[used])]
     if circuits:
@@ -97,8 +97,26 @@ def limit_to_full_rank(
     )
 
 
+def _plain_dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...]]:
+    """With more columns than rows no search finds them all, so look for the two usual kinds."""
+    return sorted({*_duplicates(columns, noise), *_dummy_sets(columns)})
+
+
+def _dummy_sets(columns: np.ndarray) -> list[tuple[int, ...]]:
+    """Adjacent columns of which exactly one is high in each row, and that are dependent."""
+    high, found = columns > 0, []
+    apart = ~(high[1:] & high[:-1]).any(axis=1)
+    for start in np.flatnonzero(apart):
+        covered, stop = high[start].copy(), start + 1
+        while stop < len(high) and not (covered & high[stop]).any():
+            covered, stop = covered | high[stop], stop + 1
+        if covered.all() and np.linalg.matrix_rank(columns[start:stop], 1e-9) < stop - start:
+            found.append(tuple(range(start, stop)))
+    return found
+
+
 def _duplicates(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...]]:
-    """Pairs of proportional columns, found by sorting a projection. For more columns than rows."""
+    """Pairs of proportional columns, found by sorting a projection."""
     mark = np.abs(columns @ np.random.default_rng(0).normal(size=columns.shape[1]))
     order = np.argsort(mark)
     gaps = np.diff(mark[order]) > 100 * (noise[order][1:] + noise[order][:-1])

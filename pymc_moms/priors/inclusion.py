@@ -75,7 +75,7 @@ class Inclusion:
         """Which coefficients are in, from one uniform number for each term."""
         if self.space.independent:
             return (uniforms < self.chances(given))[self.space.term]
-        tilt = pt.logit(pt.clip(given, 1e-300, 1 - 1e-16)) if self.symbolic else 0.0
+        tilt = pt.clip(pt.log(given) - pt.log1p(-given), -700, 700) if self.symbolic else 0.0
         return Draw(self.space.draw, len(self.space.names))(uniforms[0], tilt)[self.space.term] > 0
 
     def record(self, given: Tensor) -> dict[str, Any]:

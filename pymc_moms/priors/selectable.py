@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import convert_dims
 from pymc.logprob.abstract import _logprob
 
 from pymc_moms._checks import as_list, listing
@@ -135,7 +136,7 @@ def declare(
     op = SelectableRV(inner, [next_rng, draw.astype(pm.floatX(np.zeros(1)).dtype)], ndim_supp=0)
     op.prior, op.name, op._print_name = prior, label, (label, rf"\operatorname{{{label}}}")
     record = prior.record(model, model.name_for(name), *outer[1:])
-    variable = model.register_rv(op(*outer), name, dims=dims, initval=initval)
+    variable = model.register_rv(op(*outer), name, dims=convert_dims(dims), initval=initval)
     write_record(model, variable, record)
     return variable
 

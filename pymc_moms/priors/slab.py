@@ -10,6 +10,7 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.priors.symbolic import (
     Tensor,
@@ -98,8 +99,10 @@ def log_density(dist: Tensor, value: Tensor) -> Tensor:
 def typical_value(dist: Tensor) -> Tensor:
     """A value at which the density and its gradient are defined."""
     if not is_distribution(dist):
-        inner = [v for v in ancestors([dist]) if is_distribution(v) and v.name is None]
-        return vectorize_graph(dist, {rv: typical_value(rv) for rv in inner[:1]})
+        # An expression such as -HalfNormal. PyMC may have marked its operations as measurable.
+        node = dist.owner
+        inputs = [typical_value(v) if v.name is None and is_random(v) else v for v in node.inputs]
+        return (Elemwise(node.op.scalar_op) if isinstance(node.op, Elemwise) else node.op)(*inputs)
     if "Mixture" in type(dist.owner.op).__name__ and len(dist.owner.inputs) > 3:
         return typical_value(dist.owner.inputs[2])  # A mixture's mean may fall between its parts.
     return support_point(dist)

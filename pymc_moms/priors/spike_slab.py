@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph.basic import Variable
 
 from pymc_moms._record import Record
@@ -121,4 +122,4 @@ def SpikeSlab(
 
 
 def record_indicators(name: str, variable: Tensor, dims: Any) -> None:
-    pm.Deterministic(f"{name}_included", pt.neq(variable, 0).astype("int8"), dims=dims)
+    pm.Deterministic(f"{name}_included", pt.neq(variable, 0).astype("int8"), dims=convert_dims(dims))

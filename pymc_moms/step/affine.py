@@ -87,3 +87,26 @@ def find_scales(
         for output in node.outputs:
             sources[output], summands[output] = reached, set() if product else plain
     return constrained - added
+
+
+class Operand(NamedTuple):
+    """A matrix in a product, and the axis that the product sums over."""
+
+    variable: Tensor
+    axis: int
+
+
+def find_products(outputs: Sequence[Tensor], loadings: Sequence[Tensor], scores: Sequence[Tensor]) -> list[tuple[Operand, Operand]]:
+    """Matrix products of one of `loadings` with one of `scores`, as in ``theta @ loadings.T``."""
+
+    def operand(variable: Tensor, axis: int) -> Operand:
+        while variable.owner is not None and getattr(variable.owner.op, "new_order", None) == (1, 0):
+            variable, axis = variable.owner.inputs[0], 1 - axis
+        return Operand(variable, axis)
+
+    found = []
+    for node in toposort(outputs):
+        if kind(node) == "Dot" and all(each.ndim == 2 for each in node.inputs):
+            left, right = operand(node.inputs[0], 1), operand(node.inputs[1], 0)
+            found += [(a, b) for a, b in ((left, right), (right, left)) if a.variable in loadings and b.variable in scores]
+    return list(dict.fromkeys(found))

@@ -11,6 +11,7 @@ from pymc_moms.moves.surrogate import Approximation, Surrogate
 from pymc_moms.moves.tableau import Tableau, new_tableau
 from pymc_moms.moves.target import OUTPUT, Target
 from pymc_moms.moves.tuning import new_report
+from pymc_moms.moves.turn import Product
 from pymc_moms.priors.symbolic import value_of
 from pymc_moms.step.density import Density
 from pymc_moms.step.predictor import NO_PREDICTOR, PredictorKeeper
@@ -70,6 +71,14 @@ class Chain:
         if density.shortcut is not None:
             self.keeper = PredictorKeeper(density.shortcut, self.buffers, trial[: self.count], output)
         self._surrogate: Surrogate | None = None
+
+        variables = [*(each.value for each in density.selected), *density.carried]
+        positions = {v: np.r_[span].reshape(shape) for v, span, shape in zip(variables, self.spans, self.shapes)}
+        self.products = [
+            Product(*(np.moveaxis(positions[each.variable], each.axis, 0).copy() for each in pair))
+            for pair in density.products
+            if pair[1].variable.name not in off_limits
+        ]
 
     def _tableau(self, matrix: np.ndarray) -> Tableau:
         spaces = self.density.spaces

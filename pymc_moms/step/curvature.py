@@ -6,6 +6,7 @@ needs no second derivatives, smooths over kinks, and forms no matrix over the ra
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ import numpy as np
 from pymc_moms.step.chain import Chain
 
 MOST_SOLVED_DIRECTLY = 40
-MOST_ITERATIONS = 100
+MOST_ITERATIONS = 60
+MOST_SOLVES = 100
+"""Coefficients times snapshots, for the iterative solver."""
 
 
 class Snapshot(NamedTuple):
@@ -34,6 +37,17 @@ def _restore(chain: Chain, snapshot: Snapshot) -> None:
 class _Hessian:
     def __init__(self, chain: Chain, snapshots: Sequence[Snapshot]) -> None:
         self.chain, self.snapshots = chain, snapshots
+
+    @cached_property
+    def _gradients(self) -> list[np.ndarray]:
+        return [self._gradient(each, np.zeros_like(each.point)) for each in self.snapshots]
+
+    def times_short(self, positions: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """`along` at half the cost, for steps far shorter than an SD."""
+        step = np.zeros(len(self.chain.target.point))
+        step[positions] = steps
+        pairs = zip(self._gradients, self.snapshots)
+        return np.mean([here - self._gradient(each, step) for here, each in pairs], axis=0)
 
     def _gradient(self, snapshot: Snapshot, step: np.ndarray) -> np.ndarray:
         _restore(self.chain, snapshot)
@@ -96,8 +110,8 @@ def _solve_iteratively(hessian: _Hessian, j: int, free: np.ndarray, sd: np.ndarr
     scale = sd[free]
 
     def times(vector: np.ndarray) -> np.ndarray:
-        length = 0.1 / np.linalg.norm(vector)
-        return hessian.along(free, length * vector * scale)[free] * scale / length
+        length = 1e-3 / np.linalg.norm(vector)
+        return hessian.times_short(free, length * vector * scale)[free] * scale / length
 
     column = hessian.along(j, 0.1 * sd[j]) / 0.1
     own, pull = column[j] * sd[j], -column[free] * scale
@@ -108,7 +122,7 @@ def _solve_iteratively(hessian: _Hessian, j: int, free: np.ndarray, sd: np.ndarr
     direction = residual
     for _ in range(MOST_ITERATIONS):
         left = own - shift @ (pull + residual)
-        if not residual @ residual > 1e-5 * left > 0:
+        if not residual @ residual > 1e-4 * left > 0:
             break
         product = times(direction)
         if not direction @ product > 0:
@@ -132,7 +146,7 @@ def measure(
     sd[:values] = value_sds
     if len(free) > MOST_SOLVED_DIRECTLY:
         # So many directions would fit their own snapshots too well, so others judge them.
-        fitting, hessian = _Hessian(chain, snapshots[::-2]), _Hessian(chain, snapshots[-2::-2] or snapshots)
+        fitting, hessian = _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // values)]), _Hessian(chain, snapshots[-2::-2] or snapshots)
         for j in range(values):
             carry[j, free - values] = _solve_iteratively(fitting, j, free, sd, previous[j, free - values])
     elif len(free):

@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_moms._checks import listing
 from pymc_moms.priors.symbolic import Tensor, python_function, value_of
-from pymc_moms.step.affine import find_scales, trace
+from pymc_moms.step.affine import find_products, find_scales, trace
 from pymc_moms.step.compiled import Compiled
 from pymc_moms.step.indicators import Switched
 from pymc_moms.step.shortcut import Shortcut, find_shortcut
@@ -55,6 +55,8 @@ class Density:
         if informed and self.count <= MAX_INFORMED:
             movable = self._find_movable(model, others, smooth, [*slabs, *log_odds], carry)
             gradient = self._differentiate(smooth, values, movable)
+        plain = [each.value for each, columns in zip(self.selected, self.columns) if columns is None]
+        self.products = find_products(rest, plain, self.carried)
         self.held = [each for each in other_values if each not in self.carried]
 
         # The moves work in double precision, whatever PyTensor is set to.

@@ -29,6 +29,8 @@ def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.
         if warmup.approximation is not None:
             surrogate = chain.surrogate(warmup.approximation)
             sweeps.informed_sweep(target, selection, surrogate, tuning, report, between_models, rng)
+            for product in chain.products:
+                sweeps.factor_sweep(target, product, warmup.approximation.support, rng)
         if chain.values > chain.count:
             sweeps.subspace_sweep(target, warmup.landings, warmup.carry, tuning, report, rng)
         if tune:

@@ -1,0 +1,45 @@
+# Each target sets up what it needs in a virtual environment. Choose the interpreter with PYTHON.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-long lint docs notebooks calibrate benchmark
+
+$(VENV)/.base: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@
+
+demo: $(VENV)/.base
+	$(BIN)/python examples/diabetes.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q
+
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -m long -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+# Runs the notebooks again, and saves their output unless NOTEBOOK_FLAGS is emptied.
+NOTEBOOK_FLAGS ?= --inplace
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+
+calibrate: $(VENV)/.base
+	$(BIN)/python -m pymc_moms.calibration --figure docs/images/calibration.png
+
+WORKLOADS ?= pima
+benchmark: $(VENV)/.test
+	$(BIN)/python -m benchmarks $(WORKLOADS)

@@ -1,0 +1,93 @@
+"""Operations on short contiguous vectors, four entries at a time.
+
+A compiler's own vectorized loop checks for overlap and then takes sixteen entries a step, so for
+the lengths met here it mostly runs its scalar remainder. These loops are several times faster.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pymc_moms._jit import inline
+
+_ONE = ir.DoubleType()
+_FOUR = ir.VectorType(_ONE, 4)
+_FUSED = ("contract",)
+
+
+def _are_vectors(*arrays: Any) -> bool:
+    return all(each.ndim == 1 and each.layout == "C" and each.dtype == types.float64 for each in arrays)
+
+
+def _loop(context: Any, builder: Any, kinds: Any, arrays: Any, body: Callable[[Any, list[Any]], None]) -> None:
+    """Emit `body(type, pointers)` over the first array's length: by fours, and then by ones."""
+    views = [context.make_array(kind)(context, builder, array) for kind, array in zip(kinds, arrays)]
+    length = builder.extract_value(views[0].shape, 0)
+    whole = builder.and_(length, length.type(-4))
+
+    def emit(kind: Any, index: Any) -> None:
+        body(kind, [builder.bitcast(builder.gep(view.data, [index]), kind.as_pointer()) for view in views])
+
+    with cgutils.for_range_slice(builder, length.type(0), whole, length.type(4)) as (index, _):
+        emit(_FOUR, index)
+    for extra in range(3):
+        with builder.if_then(builder.icmp_signed("<", index := builder.add(whole, length.type(extra)), length)):
+            emit(_ONE, index)
+
+
+def _load(builder: Any, kind: Any, pointer: Any) -> Any:
+    return builder.load(pointer, align=8, typ=kind)
+
+
+@intrinsic
+def dot(context: Any, left: Any, right: Any) -> Any:
+    """The inner product, over the length of `left`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = {kind: cgutils.alloca_once_value(builder, kind(None)) for kind in (_ONE, _FOUR)}
+
+        def body(kind: Any, pointers: list[Any]) -> None:
+            product = builder.fmul(*(_load(builder, kind, each) for each in pointers), flags=_FUSED)
+            builder.store(builder.fadd(builder.load(sums[kind]), product, flags=_FUSED), sums[kind])
+
+        _loop(context, builder, signature.args, arguments, body)
+        a, b, c, d = (builder.extract_element(builder.load(sums[_FOUR]), ir.IntType(32)(k)) for k in range(4))
+        return builder.fadd(builder.fadd(builder.fadd(a, c), builder.fadd(b, d)), builder.load(sums[_ONE]))
+
+    return (types.float64(left, right), generate) if _are_vectors(left, right) else None
+
+
+@intrinsic
+def combine(context: Any, out: Any, start: Any, factor: Any, source: Any) -> Any:
+    """``out = start − factor * source``, over the length of `out`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factors = {_ONE: arguments[2], _FOUR: _FOUR(None)}
+        for k in range(4):
+            factors[_FOUR] = builder.insert_element(factors[_FOUR], arguments[2], ir.IntType(32)(k))
+
+        def body(kind: Any, pointers: list[Any]) -> None:
+            product = builder.fmul(factors[kind], _load(builder, kind, pointers[2]), flags=_FUSED)
+            result = builder.fsub(_load(builder, kind, pointers[1]), product, flags=_FUSED)
+            builder.store(result, pointers[0], align=8)
+
+        _loop(context, builder, (out, start, source), [arguments[k] for k in (0, 1, 3)], body)
+        return context.get_dummy_value()
+
+    return (types.none(out, start, types.float64, source), generate) if _are_vectors(out, start, source) else None
+
+
+@inline
+def subtract(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    combine(target, target, factor, source)
+
+
+@inline
+def copy(target: np.ndarray, source: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
