@@ -13,7 +13,10 @@ def main():
 
     from benchmarks import figure, linear, paper, scaling, step
 
-    compared, others = linear.BENCHMARKS | step.BENCHMARKS, {"paper": paper.run, "scaling": scaling.run}
+    compared, others = (
+        linear.BENCHMARKS | step.BENCHMARKS,
+        {"paper": paper.run, "scaling": scaling.run},
+    )
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("workloads", nargs="+", choices=[*compared, *others, "all"])
     parser.add_argument("--figure", help="where to save a figure of the ratios")
@@ -30,7 +33,13 @@ def main():
         table = pd.DataFrame(compared[name]())
         table.insert(0, "workload", name)
         table["ratio"] = table["rate"] / table["rate"][~table["ours"]].max()
-        print(table.drop(columns="ours").to_string(index=False, float_format="{:.4g}".format, na_rep=""), end="\n\n", flush=True)
+        print(
+            table.drop(columns="ours").to_string(
+                index=False, float_format="{:.4g}".format, na_rep=""
+            ),
+            end="\n\n",
+            flush=True,
+        )
         tables.append(table)
     if options.csv:
         pd.concat(tables).to_csv(options.csv, index=False)

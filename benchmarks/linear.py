@@ -25,19 +25,34 @@ def timed(function, *arguments, **options):
 def enumeration():
     table = workloads.diabetes64()
     small = table.iloc[:, [*range(16), -1]]
-    truth = moms.summary(timed(moms.linear.enumerate_models, small.iloc[:, :-1], table["y"])[0])["pip"]
-    seconds = np.median([timed(moms.linear.enumerate_models, table.iloc[:, :24], table["y"])[1] for _ in range(3)])
+    truth = moms.summary(timed(moms.linear.enumerate_models, small.iloc[:, :-1], table["y"])[0])[
+        "pip"
+    ]
+    seconds = np.median(
+        [timed(moms.linear.enumerate_models, table.iloc[:, :24], table["y"])[1] for _ in range(3)]
+    )
     yield {"sampler": "enumerate_models", "ours": True, "rate": 2**24 / seconds}
     if outside.command("BAS"):
         (run,) = outside.run("BAS", small, g="jzs", inclusion=0.5, iterations=0, seeds=1)
-        yield {"sampler": "BAS", "ours": False, "rate": 2**16 / run["seconds"], "error": np.abs(run["pip"] - truth).max()}
+        yield {
+            "sampler": "BAS",
+            "ours": False,
+            "rate": 2**16 / run["seconds"],
+            "error": np.abs(run["pip"] - truth).max(),
+        }
 
 
 def _score(sampler, ours, runs, truth):
     pips = np.array([run["pip"] for run in runs])
     effective = (truth * (1 - truth)).sum() / ((pips - truth) ** 2).mean(axis=0).sum()
     seconds = np.median([run["seconds"] for run in runs])
-    return {"sampler": sampler, "ours": ours, "rate": effective / seconds, "seconds": seconds, "error": np.abs(pips.mean(axis=0) - truth).max()}
+    return {
+        "sampler": sampler,
+        "ours": ours,
+        "rate": effective / seconds,
+        "seconds": seconds,
+        "error": np.abs(pips.mean(axis=0) - truth).max(),
+    }
 
 
 def _compare(name, methods, peers, g="jzs", inclusion=0.5, **settings):
@@ -45,31 +60,49 @@ def _compare(name, methods, peers, g="jzs", inclusion=0.5, **settings):
 
     def ours(method, seed, **more):
         options = {"g": g, "inclusion": inclusion, "random_seed": seed} | settings | more
-        fit, seconds = timed(moms.linear.sample, workloads.predictors(table), table["y"], method=method, **options)
+        fit, seconds = timed(
+            moms.linear.sample, workloads.predictors(table), table["y"], method=method, **options
+        )
         return {"pip": moms.summary(fit)["pip"].to_numpy(), "seconds": seconds}
 
     truth = stored_pips(name) if g == "jzs" or name == "wide" else pd.Series()
     if name != "diabetes":
         # The stored answers are too coarse to measure errors this small. A run thirty times as long
         # takes their place, once it has been checked against them.
-        long = ours("collapsed", SEEDS, **({"chains": 8, "draws": 2000, "sweeps": 40} if name == "wide" else {"sweeps": 600}))
+        long = ours(
+            "collapsed",
+            SEEDS,
+            **({"chains": 8, "draws": 2000, "sweeps": 40} if name == "wide" else {"sweeps": 600}),
+        )
         long = pd.Series(long["pip"], workloads.predictors(table).columns)
-        assert ((long[truth.index] - truth).abs() < 0.01).all(), "The run disagrees with the reference."
+        assert ((long[truth.index] - truth).abs() < 0.01).all(), (
+            "The run disagrees with the reference."
+        )
         truth = long
     for method, more in methods.items():
         ours(method, 0, draws=10, tune=10)
-        yield _score(method, True, [ours(method, seed, **more) for seed in range(SEEDS)], truth.to_numpy())
+        yield _score(
+            method, True, [ours(method, seed, **more) for seed in range(SEEDS)], truth.to_numpy()
+        )
     for peer, iterations in peers.items():
         if outside.command(peer):
-            runs = outside.run(peer, table, g=g, inclusion=inclusion, iterations=iterations, seeds=SEEDS)
+            runs = outside.run(
+                peer, table, g=g, inclusion=inclusion, iterations=iterations, seeds=SEEDS
+            )
             yield _score(peer, False, runs, truth.to_numpy())
 
 
 LONGER = {"draws": 2000, "sweeps": 10}
 BENCHMARKS = {
     "enumeration": enumeration,
-    "diabetes": lambda: _compare("diabetes", dict.fromkeys(["collapsed", "moms", "rjmcmc"], LONGER), {"BAS": 100_000}),
+    "diabetes": lambda: _compare(
+        "diabetes", dict.fromkeys(["collapsed", "moms", "rjmcmc"], LONGER), {"BAS": 100_000}
+    ),
     "diabetes64": lambda: _compare("diabetes64", {"collapsed": {"draws": 2000}}, {"BAS": 100_000}),
-    "diabetes64-g": lambda: _compare("diabetes64", {"collapsed": {"draws": 2000}}, {"BAS": 200_000, "millipede": 2000}, g=442),
-    "wide": lambda: _compare("wide", {"collapsed": {}}, {"millipede": 1000}, g=500, inclusion=0.004),
+    "diabetes64-g": lambda: _compare(
+        "diabetes64", {"collapsed": {"draws": 2000}}, {"BAS": 200_000, "millipede": 2000}, g=442
+    ),
+    "wide": lambda: _compare(
+        "wide", {"collapsed": {}}, {"millipede": 1000}, g=500, inclusion=0.004
+    ),
 }

@@ -18,7 +18,9 @@ def _enumerate(columns):
 
 def _wide(rows, columns):
     table = workloads.wide(rows, columns)
-    return linear.timed(moms.linear.sample, workloads.predictors(table), table["y"], g=rows, inclusion=20 / columns)[1]
+    return linear.timed(
+        moms.linear.sample, workloads.predictors(table), table["y"], g=rows, inclusion=20 / columns
+    )[1]
 
 
 def _recall(subjects, words):

@@ -12,5 +12,9 @@ def stored_pips(workload):
     """The workload's inclusion probabilities under its usual prior, if there are any."""
     for key, entry in REFERENCE.items():
         if key.split(",")[0] == workload:
-            return pd.Series(entry["pip"]) if "pip" in entry else pd.DataFrame(entry["terms"]).loc["pip"]
+            return (
+                pd.Series(entry["pip"])
+                if "pip" in entry
+                else pd.DataFrame(entry["terms"]).loc["pip"]
+            )
     return None

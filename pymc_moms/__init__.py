@@ -21,7 +21,17 @@ from pymc_moms.step.moms import MoMS
 
 if TYPE_CHECKING:
     from pymc_moms import calibration, linear, models
-    from pymc_moms.results.plots import plot_coefficients, plot_factor_structure, plot_inclusion, plot_median_loadings, plot_model_size, plot_running_inclusion, plot_sensitivity, plot_shrinkage, plot_top_models
+    from pymc_moms.results.plots import (
+        plot_coefficients,
+        plot_factor_structure,
+        plot_inclusion,
+        plot_median_loadings,
+        plot_model_size,
+        plot_running_inclusion,
+        plot_sensitivity,
+        plot_shrinkage,
+        plot_top_models,
+    )
 
 __version__ = "0.1.0"
 

@@ -25,14 +25,18 @@ def assert_within(estimate, truth, error, slack=0.0):
     """`slack` is the truth's own error."""
     estimate, truth, error = (np.asarray(each, float) for each in (estimate, truth, error))
     distance = np.abs(estimate - truth)
-    assert (distance <= SIGMAS * error + slack + 1e-9).all(), f"{estimate} is not {truth} within {error}"
+    assert (distance <= SIGMAS * error + slack + 1e-9).all(), (
+        f"{estimate} is not {truth} within {error}"
+    )
 
 
 def assert_mean(draws, truth, slack=0.0):
     """For draws by chain and draw. The error is ArviZ's, and not the package's own."""
     draws = np.asarray(draws, float)
     flat = draws.reshape(*draws.shape[:2], -1)
-    errors = [np.ravel(az.mcse(each))[0] if np.ptp(each) else 0.0 for each in np.moveaxis(flat, 2, 0)]
+    errors = [
+        np.ravel(az.mcse(each))[0] if np.ptp(each) else 0.0 for each in np.moveaxis(flat, 2, 0)
+    ]
     # A rare event may not have been seen at all.
     floor = np.abs(flat).max(axis=(0, 1)).clip(1e-300) * 3 / flat[..., 0].size
     assert_within(flat.mean(axis=(0, 1)), np.ravel(truth), np.hypot(errors, floor), slack)

@@ -12,7 +12,9 @@ def fit_of(values, slab=None, coords=None, name="beta", **options):
     """A fit of one `SpikeSlab`, with these draws by chain and draw."""
     coords = coords or {"term": [f"t{j}" for j in range(values.shape[2])]}
     with pm.Model(coords=coords) as model:
-        moms.SpikeSlab(name, pm.Normal.dist() if slab is None else slab, dims=list(coords), **options)
+        moms.SpikeSlab(
+            name, pm.Normal.dist() if slab is None else slab, dims=list(coords), **options
+        )
     posterior = xr.Dataset({name: (("chain", "draw", *coords), np.asarray(values, float))}, coords)
     constants = xr.Dataset({f"{name}_moms": ("code", model[f"{name}_moms"].get_value())})
     return make_fit({"posterior": posterior, "constant_data": constants})

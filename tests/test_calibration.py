@@ -25,4 +25,6 @@ def test_the_executor_does_not_change_the_result(monkeypatch):
     alone = calibration.run(**options).coefficients
     monkeypatch.setattr("pymc_moms.calibration.runner.BATCH", 7)
     with ThreadPoolExecutor(2) as executor:
-        pd.testing.assert_frame_equal(calibration.run(executor=executor, **options).coefficients, alone)
+        pd.testing.assert_frame_equal(
+            calibration.run(executor=executor, **options).coefficients, alone
+        )

@@ -36,13 +36,25 @@ def model():
 
 
 def sample(model, draws=60, **options):
-    return pm.sample(draws, model=model, **{"tune": 70, "chains": 2, "cores": 1, "random_seed": 4} | QUIET | options)
+    return pm.sample(
+        draws,
+        model=model,
+        **{"tune": 70, "chains": 2, "cores": 1, "random_seed": 4} | QUIET | options,
+    )
 
 
 def test_a_seed_gives_the_same_draws_however_chains_run(model):
-    fits = [sample(model), sample(model, cores=2, mp_ctx="fork"), sample(model, cores=2, mp_ctx="spawn")]
+    fits = [
+        sample(model),
+        sample(model, cores=2, mp_ctx="fork"),
+        sample(model, cores=2, mp_ctx="spawn"),
+    ]
     step = moms.MoMS(model=model)
-    fits += [sample(model, step=step), sample(model, step=step), sample(model, step=step, cores=2, mp_ctx="fork")]
+    fits += [
+        sample(model, step=step),
+        sample(model, step=step),
+        sample(model, step=step, cores=2, mp_ctx="fork"),
+    ]
     for fit in fits[1:]:
         np.testing.assert_array_equal(fit.posterior["beta"], fits[0].posterior["beta"])
     assert (fits[0].posterior["beta"][0] != fits[0].posterior["beta"][1]).any()
@@ -51,8 +63,13 @@ def test_a_seed_gives_the_same_draws_however_chains_run(model):
 def test_statistics_reach_the_fit_and_the_progress_bar(model, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "250")
     fit = sample(model, progressbar=True, compute_convergence_checks=True)
-    np.testing.assert_array_equal(fit.sample_stats["model_size"], fit.posterior["beta_included"].sum("term"))
-    assert all(0 < fit.sample_stats[name].mean() <= 1 for name in ("flip_accept", "walk_accept", "surrogate_accept"))
+    np.testing.assert_array_equal(
+        fit.sample_stats["model_size"], fit.posterior["beta_included"].sum("term")
+    )
+    assert all(
+        0 < fit.sample_stats[name].mean() <= 1
+        for name in ("flip_accept", "walk_accept", "surrogate_accept")
+    )
     assert "Model size" in "".join(capsys.readouterr())
 
 
@@ -66,7 +83,9 @@ def test_interrupt_keeps_the_draws_so_far(model):
 
 @pytest.mark.parametrize("tune", [0, 3, 30])
 def test_short_warm_up(model, tune):
-    draws = run_step(model, [moms.MoMS(model=model), pm.Slice([model["intercept"]], model=model)], 1500, tune)
+    draws = run_step(
+        model, [moms.MoMS(model=model), pm.Slice([model["intercept"]], model=model)], 1500, tune
+    )
     assert_mean(draws["beta"][:, 100:] != 0, gaussian_pips(X, Y, intercept_sd=2))
 
 
@@ -91,10 +110,18 @@ def test_sampling_state_resumes_a_chain(model):
 
 def test_beside_metropolis_and_gibbs_steps():
     with pm.Model():
-        beta, intercept = moms.SpikeSlab("beta", pm.Normal.dist(), shape=2), pm.Normal("intercept", 0, 2)
+        beta, intercept = (
+            moms.SpikeSlab("beta", pm.Normal.dist(), shape=2),
+            pm.Normal("intercept", 0, 2),
+        )
         on, spare = pm.Bernoulli("on", 0.5), pm.Categorical("spare", [0.2, 0.3, 0.5])
         pm.Normal("y", intercept + X[:, :2] @ beta + on * pm.Normal("b") * X[:, 2], observed=Y)
-        steps = [pm.Metropolis([intercept]), moms.MoMS([beta]), pm.BinaryGibbsMetropolis([on]), pm.CategoricalGibbsMetropolis([spare])]
+        steps = [
+            pm.Metropolis([intercept]),
+            moms.MoMS([beta]),
+            pm.BinaryGibbsMetropolis([on]),
+            pm.CategoricalGibbsMetropolis([spare]),
+        ]
         fit = pm.sample(4000, tune=300, chains=1, step=steps, random_seed=1, **QUIET)
     assert_pips(fit, gaussian_pips(X, Y, intercept_sd=2)[:2])
     assert_mean(fit.posterior["on"], gaussian_pips(X, Y, intercept_sd=2)[2])
@@ -113,7 +140,9 @@ class Remembering(BlockedStep):
 
 
 def test_a_foreign_step_keeps_its_variable(model):
-    draws = run_step(model, [moms.MoMS(model=model), Remembering([model["intercept"]], model=model)], 50, 60)
+    draws = run_step(
+        model, [moms.MoMS(model=model), Remembering([model["intercept"]], model=model)], 50, 60
+    )
     assert len(np.unique(draws["beta"])) > 20
 
 
@@ -128,8 +157,6 @@ def test_new_data_between_runs():
     assert_pips(fit, gaussian_pips(X_new, y_new, *brute_prior(3, 0.2), intercept_sd=2))
 
 
-
-
 def test_a_g_prior_follows_new_data_but_not_rows_for_prediction():
     with pm.Model():
         data, sigma = pm.Data("X", X), pm.math.exp(pm.Flat("log_sigma"))
@@ -139,21 +166,29 @@ def test_a_g_prior_follows_new_data_but_not_rows_for_prediction():
         pm.set_data({"X": X_new * [1, 30, 0.1], "observed": y_new})
         fit = pm.sample(2000, tune=300, chains=1, random_seed=1, **QUIET)
         pm.set_data({"X": X[:2]})
-        means = pm.sample_posterior_predictive(fit, var_names=["mean", "y"], progressbar=False).posterior_predictive["mean"]
+        means = pm.sample_posterior_predictive(
+            fit, var_names=["mean", "y"], progressbar=False
+        ).posterior_predictive["mean"]
     assert_pips(fit, moms.summary(moms.linear.enumerate_models(X_new, y_new))["pip"])
-    np.testing.assert_allclose(means, fit.posterior["intercept"].values[..., None] + fit.posterior["beta"].values @ X[:2].T)
+    np.testing.assert_allclose(
+        means, fit.posterior["intercept"].values[..., None] + fit.posterior["beta"].values @ X[:2].T
+    )
 
 
 def test_prediction_loo_arviz_and_netcdf(model, tmp_path):
     fit = sample(model, 500)
     with model:
         prior = pm.sample_prior_predictive(2000, random_seed=1).prior
-        predicted = pm.sample_posterior_predictive(fit, random_seed=1, progressbar=False).posterior_predictive
+        predicted = pm.sample_posterior_predictive(
+            fit, random_seed=1, progressbar=False
+        ).posterior_predictive
         pm.compute_log_likelihood(fit, progressbar=False)
     assert_mean(prior["beta_included"], [0.5] * 3)
     means = fit.posterior["intercept"].values[..., None] + fit.posterior["beta"].values @ X.T
     assert_mean(predicted["y"] - means, np.zeros(25))
-    np.testing.assert_allclose(fit.log_likelihood["y"], -0.5 * (Y - means) ** 2 - 0.5 * np.log(2 * np.pi))
+    np.testing.assert_allclose(
+        fit.log_likelihood["y"], -0.5 * (Y - means) ** 2 - 0.5 * np.log(2 * np.pi)
+    )
     assert az.loo(fit) is not None and len(az.summary(fit)) == 7
     table = moms.summary(fit)
     assert list(table.index) == ["a", "b é", "<c>"]
@@ -161,7 +196,9 @@ def test_prediction_loo_arviz_and_netcdf(model, tmp_path):
 
 
 def test_summary_needs_only_the_variable_itself(model):
-    pd.testing.assert_frame_equal(moms.summary(sample(model, 300, var_names=["beta"])), moms.summary(sample(model, 300)))
+    pd.testing.assert_frame_equal(
+        moms.summary(sample(model, 300, var_names=["beta"])), moms.summary(sample(model, 300))
+    )
 
 
 def test_intervened_and_nested_models():
@@ -183,7 +220,14 @@ def test_a_start_of_zero_density_is_refused():
         sample(linked, initvals={"beta": np.array([0.0, 1.0])})
 
 
-@pytest.mark.parametrize(("options", "message"), [({"proposal": "gibbs"}, "`proposal`"), ({"acceptance": "x"}, "`acceptance`"), ({"sweeps": 0}, "`sweeps`")])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"proposal": "gibbs"}, "`proposal`"),
+        ({"acceptance": "x"}, "`acceptance`"),
+        ({"sweeps": 0}, "`sweeps`"),
+    ],
+)
 def test_bad_options(model, options, message):
     with pytest.raises(ValueError, match=message):
         moms.MoMS(model=model, **options)

@@ -10,7 +10,13 @@ from pymc_moms.linear import enumerate_models, tasks
 from tests import oracles
 from tests.checks import REFERENCE, assert_mean, assert_within, reference
 
-PRIORS = [{"g": "jzs"}, {"g": "jzs", "scale": 0.354}, {"g": 47}, {"g": "hyper-g"}, {"g": "hyper-g/n", "a": 4}]
+PRIORS = [
+    {"g": "jzs"},
+    {"g": "jzs", "scale": 0.354},
+    {"g": 47},
+    {"g": "hyper-g"},
+    {"g": "hyper-g/n", "a": 4},
+]
 
 
 def simulate(rows, columns, seed=0, noise=1.0):
@@ -21,17 +27,26 @@ def simulate(rows, columns, seed=0, noise=1.0):
 
 def assert_same(fit, truth, tolerance=1e-8):
     table = moms.summary(fit)
-    np.testing.assert_allclose(table[["prior", "pip"]], truth[["prior", "pip"]], atol=tolerance, rtol=0)
-    assert (np.abs(table["mean"].values - truth["mean"]) <= tolerance * (truth["sd"] + truth["mean"].abs())).all()
+    np.testing.assert_allclose(
+        table[["prior", "pip"]], truth[["prior", "pip"]], atol=tolerance, rtol=0
+    )
+    assert (
+        np.abs(table["mean"].values - truth["mean"])
+        <= tolerance * (truth["sd"] + truth["mean"].abs())
+    ).all()
     np.testing.assert_allclose(table["sd"], truth["sd"], rtol=10 * tolerance)
 
 
 @pytest.mark.parametrize("name", ["diabetes", "uscrime"])
-@pytest.mark.parametrize(("label", "inclusion"), [("uniform", 0.5), ("beta-binomial(1, 1)", moms.BetaBinomial(1, 1))])
+@pytest.mark.parametrize(
+    ("label", "inclusion"), [("uniform", 0.5), ("beta-binomial(1, 1)", moms.BetaBinomial(1, 1))]
+)
 def test_reference_answers(name, label, inclusion):
     data, key = getattr(workloads, name)(), f"{name}, JZS, {label} model prior"
     fit = enumerate_models(workloads.predictors(data), data["y"], inclusion=inclusion)
-    pd.testing.assert_frame_equal(moms.summary(fit)[["pip", "mean", "sd"]], reference(key), atol=1e-6, rtol=0)
+    pd.testing.assert_frame_equal(
+        moms.summary(fit)[["pip", "mean", "sd"]], reference(key), atol=1e-6, rtol=0
+    )
     if "best_model" in REFERENCE[key]:
         best = moms.top_models(fit).iloc[0]
         assert best["terms"].split(" + ") == REFERENCE[key]["best_model"]
@@ -71,7 +86,9 @@ def collinear():
     yield simulate(60, 4, noise=1e-7)
 
 
-@pytest.mark.parametrize(("X", "y"), collinear(), ids=["polynomial", "longley", "units", "nearly perfect"])
+@pytest.mark.parametrize(
+    ("X", "y"), collinear(), ids=["polynomial", "longley", "units", "nearly perfect"]
+)
 def test_hard_numbers_against_exact_arithmetic(X, y):
     assert_same(enumerate_models(X, y), oracles.linear_posterior(X, y, rational=True)[0], 1e-6)
 
@@ -87,17 +104,28 @@ def test_a_million_rows():
 def test_more_predictors_than_rows():
     X, y = simulate(6, 8)
     models, prior = oracles.brute_prior(8, max_size=4)
-    assert_same(enumerate_models(X, y), oracles.linear_posterior(X, y, models=models, prior=prior)[0])
+    assert_same(
+        enumerate_models(X, y), oracles.linear_posterior(X, y, models=models, prior=prior)[0]
+    )
 
 
 @pytest.mark.parametrize("rows", [30, 7])
 @pytest.mark.parametrize("kind", ["copies", "dummies"])
 def test_deficient_models_have_prior_zero(kind, rows):
     X, y = simulate(rows, 4)
-    extra = np.eye(3)[np.arange(rows) % 3] if kind == "dummies" else np.column_stack([X[:, 0], 5 - 2 * X[:, 0], X[:, 1] ** 2])
+    extra = (
+        np.eye(3)[np.arange(rows) % 3]
+        if kind == "dummies"
+        else np.column_stack([X[:, 0], 5 - 2 * X[:, 0], X[:, 1] ** 2])
+    )
     X = np.hstack([X, extra])
     models = oracles.all_models(7)
-    valid = np.array([m.sum() <= rows - 2 and np.linalg.matrix_rank(np.c_[np.ones(rows), X[:, m]]) > m.sum() for m in models])
+    valid = np.array(
+        [
+            m.sum() <= rows - 2 and np.linalg.matrix_rank(np.c_[np.ones(rows), X[:, m]]) > m.sum()
+            for m in models
+        ]
+    )
     with pytest.warns(UserWarning, match="linearly dependent.*'x4'"):
         fit = enumerate_models(X, y)
     assert_same(fit, oracles.linear_posterior(X, y, models=models, prior=valid / valid.sum())[0])
@@ -110,9 +138,16 @@ def test_streaming_matches_storing_everything(monkeypatch):
     monkeypatch.setattr("pymc_moms.linear.enumeration.ALL_KEPT_UP_TO", 1)
     monkeypatch.setattr("pymc_moms.linear.enumeration.SAMPLE", 2000)
     streamed = enumerate_models(workloads.predictors(data), data["y"], keep=50, progressbar=False)
-    for result in (moms.summary, moms.model_size, moms.joint_inclusion, lambda fit: moms.top_models(fit, 50)):
+    for result in (
+        moms.summary,
+        moms.model_size,
+        moms.joint_inclusion,
+        lambda fit: moms.top_models(fit, 50),
+    ):
         pd.testing.assert_frame_equal(result(streamed), result(whole), rtol=1e-10)
-    estimate, truth = (moms.inclusion_bayes_factor(fit, ["So", "LF", "GDP"]) for fit in (streamed, whole))
+    estimate, truth = (
+        moms.inclusion_bayes_factor(fit, ["So", "LF", "GDP"]) for fit in (streamed, whole)
+    )
     assert 0 < estimate["mcse"] < 0.02
     assert_within(estimate["pip"], truth["pip"], estimate["mcse"])
 
@@ -137,7 +172,10 @@ def test_too_many_models_are_refused():
         (lambda X, y: (X, y * 0 + 0.1), "'y' is constant"),
         (lambda X, y: (X.assign(BP=0.1), y), "'BP' is constant"),
         (lambda X, y: (X.assign(BP=X["BP"].mask(X.index < 3)), y), "3 in 'BP'"),
-        (lambda X, y: (X.assign(S1=X["S1"].mask(X.index == 0, np.inf)), y), "'S1' holds 1 infinite"),
+        (
+            lambda X, y: (X.assign(S1=X["S1"].mask(X.index == 0, np.inf)), y),
+            "'S1' holds 1 infinite",
+        ),
         (lambda X, y: (X, y.mask(y.index == 0)), "1 in 'y'"),
         (lambda X, y: (X[:2], y[:2]), "too few rows"),
         (lambda X, y: (X, y[:-1]), "length 441"),
@@ -151,7 +189,14 @@ def test_bad_data(function, change, message, diabetes):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"g": "zs"}, "`g`"), ({"g": -1}, "`g`"), ({"g": 5, "scale": 1}, "`scale`"), ({"g": "hyper-g", "a": 2}, "`a`"), ({"weights": np.zeros(442)}, "`weights`"), ({"draws": 10**11}, "GB")],
+    [
+        ({"g": "zs"}, "`g`"),
+        ({"g": -1}, "`g`"),
+        ({"g": 5, "scale": 1}, "`scale`"),
+        ({"g": "hyper-g", "a": 2}, "`a`"),
+        ({"weights": np.zeros(442)}, "`weights`"),
+        ({"draws": 10**11}, "GB"),
+    ],
 )
 def test_bad_arguments(options, message, diabetes):
     with pytest.raises(ValueError, match=message):

@@ -11,7 +11,13 @@ from tests import oracles
 from tests.checks import assert_pips, round_trip
 
 RNG = np.random.default_rng(0)
-DATA = pd.DataFrame({"a": RNG.integers(0, 40, 60) / 4, "n": RNG.integers(0, 9, 60) * 1.0, "flag": RNG.integers(0, 2, 60) * 1.0})
+DATA = pd.DataFrame(
+    {
+        "a": RNG.integers(0, 40, 60) / 4,
+        "n": RNG.integers(0, 9, 60) * 1.0,
+        "flag": RNG.integers(0, 2, 60) * 1.0,
+    }
+)
 DATA["g"] = np.array(["lo", "mid", "top"])[np.arange(60) % 3]
 DATA["y"] = 0.15 * DATA["a"] * (DATA["g"] == "top") + 0.4 * DATA["flag"] + RNG.normal(size=60)
 FORMULA = "y ~ a * g + n + flag"
@@ -25,12 +31,20 @@ def test_a_factor_is_one_term_under_strong_heredity():
     dummies = pd.get_dummies(DATA["g"], drop_first=True, dtype=float).to_numpy()
     X = np.c_[DATA["a"], dummies, DATA[["a"]].to_numpy() * dummies]
     models, prior = oracles.brute_prior(3, requires={2: [0, 1]})
-    truth = oracles.linear_posterior(X, DATA["y"], models=models[:, [0, 1, 1, 2, 2]], prior=prior)[0]
+    truth = oracles.linear_posterior(X, DATA["y"], models=models[:, [0, 1, 1, 2, 2]], prior=prior)[
+        0
+    ]
     found = table("y ~ a * g")
     assert list(found.index) == ["a", "g[mid]", "g[top]", "a:g[mid]", "a:g[top]"]
     np.testing.assert_allclose(found[list(truth)], truth, atol=1e-8)
-    assert table("y ~ a * g", by="term")["prior"].round(9).to_dict() == {"a": 0.6, "g": 0.6, "a:g": 0.2}
-    assert_pips(moms.linear.sample("y ~ a * g", DATA, random_seed=1, progressbar=False), truth["pip"])
+    assert table("y ~ a * g", by="term")["prior"].round(9).to_dict() == {
+        "a": 0.6,
+        "g": 0.6,
+        "a:g": 0.2,
+    }
+    assert_pips(
+        moms.linear.sample("y ~ a * g", DATA, random_seed=1, progressbar=False), truth["pip"]
+    )
 
 
 def test_heredity_off_and_terms_that_stay():
@@ -41,8 +55,16 @@ def test_heredity_off_and_terms_that_stay():
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ g * C(flag) + a", "y ~ g:C(flag) + a:g"])
 @pytest.mark.parametrize("heredity", [True, False])
 def test_reference_levels_and_units_do_not_matter(formula, heredity):
-    other = DATA.assign(g=pd.Categorical(DATA["g"], ["top", "lo", "mid"]), a=DATA["a"] * 1e4, n=DATA["n"] + 273, flag=1 - DATA["flag"])
-    np.testing.assert_allclose(*(table(formula, each, "term", heredity=heredity)["pip"] for each in (DATA, other)), atol=1e-9)
+    other = DATA.assign(
+        g=pd.Categorical(DATA["g"], ["top", "lo", "mid"]),
+        a=DATA["a"] * 1e4,
+        n=DATA["n"] + 273,
+        flag=1 - DATA["flag"],
+    )
+    np.testing.assert_allclose(
+        *(table(formula, each, "term", heredity=heredity)["pip"] for each in (DATA, other)),
+        atol=1e-9,
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,7 +79,9 @@ def test_reference_levels_and_units_do_not_matter(formula, heredity):
         DATA.assign(notes=None, when=pd.Timestamp("2020-01-01")),
         DATA.to_dict("list"),
         pl.DataFrame(DATA.to_dict("list")),
-        pl.DataFrame(DATA.to_dict("list")).cast({"g": pl.Categorical, "flag": pl.Boolean, "n": pl.Int32}),
+        pl.DataFrame(DATA.to_dict("list")).cast(
+            {"g": pl.Categorical, "flag": pl.Boolean, "n": pl.Int32}
+        ),
     ],
 )
 def test_tables_in_other_forms(data):
@@ -76,23 +100,33 @@ def test_tables_in_other_forms(data):
 )
 def test_predictors_in_other_forms(form):
     clean = DATA[["a", "n", "flag"]], DATA["y"]
-    np.testing.assert_allclose(*(moms.summary(enumerate_models(*each))["pip"] for each in (clean, form(*clean))))
+    np.testing.assert_allclose(
+        *(moms.summary(enumerate_models(*each))["pip"] for each in (clean, form(*clean)))
+    )
 
 
 def test_awkward_names_stay_as_they_are(tmp_path):
     names = {"a": "dose [mg]: <b>$1$", "g": "région", "n": "n (kids)"}
     data = DATA.rename(columns=names)
-    fit = round_trip(enumerate_models("y ~ `dose [mg]: <b>$1$` * région + `n (kids)` + flag", data), tmp_path)
+    fit = round_trip(
+        enumerate_models("y ~ `dose [mg]: <b>$1$` * région + `n (kids)` + flag", data), tmp_path
+    )
     found = moms.summary(fit)
     np.testing.assert_allclose(found["pip"], table()["pip"])
     assert found.index[3] == "dose [mg]: <b>$1$:région[mid]" and "<b>" not in found.to_html()
-    np.testing.assert_allclose(predict(fit, data[:3])["mean"], predict(enumerate_models(FORMULA, DATA), DATA[:3])["mean"])
+    np.testing.assert_allclose(
+        predict(fit, data[:3])["mean"], predict(enumerate_models(FORMULA, DATA), DATA[:3])["mean"]
+    )
     assert list(table("y ~ .", data, "term").index) == [names["a"], names["n"], "flag", "région"]
 
 
 def test_new_rows_use_the_fitted_transforms(tmp_path):
-    fit = round_trip(enumerate_models("log(y + 9) ~ scale(a) * g + poly(n, 2) + C(flag)", DATA), tmp_path)
-    pd.testing.assert_frame_equal(predict(fit, DATA.drop(columns="y").iloc[[5]]), predict(fit, DATA).iloc[[5]], atol=1e-5)
+    fit = round_trip(
+        enumerate_models("log(y + 9) ~ scale(a) * g + poly(n, 2) + C(flag)", DATA), tmp_path
+    )
+    pd.testing.assert_frame_equal(
+        predict(fit, DATA.drop(columns="y").iloc[[5]]), predict(fit, DATA).iloc[[5]], atol=1e-5
+    )
     assert predict(fit, DATA)["mean"].mean() == pytest.approx(np.log(DATA["y"] + 9).mean())
     with pytest.raises(ValueError, match="'g' has the level 'new', unseen"):
         predict(fit, DATA.assign(g="new"))

@@ -57,11 +57,19 @@ def logistic_prior(rng, size):
 
 def logistic_model():
     with pm.Model() as model:
-        beta = moms.SpikeSlab("beta", pm.StudentT.dist(4), [0.6, 0.5, 0.4, 0.4], groups=list("abcc"), requires={"b": "a"})
+        beta = moms.SpikeSlab(
+            "beta",
+            pm.StudentT.dist(4),
+            [0.6, 0.5, 0.4, 0.4],
+            groups=list("abcc"),
+            requires={"b": "a"},
+        )
         positive = moms.SpikeSlab("positive", pm.Exponential.dist(1), shape=2)
         regions = {"point": 0.5, "low": pm.Uniform.dist(-2, 0), "high": pm.Uniform.dist(1, 2)}
         effect = moms.Subspaces("effect", regions, [0.3, 0.5, 0.2])
-        predictor = pm.Normal("intercept", 0, 2) + X[:, :4] @ beta + X[:, 4:6] @ positive + X[:, 6] * effect
+        predictor = (
+            pm.Normal("intercept", 0, 2) + X[:, :4] @ beta + X[:, 4:6] @ positive + X[:, 6] * effect
+        )
         pm.Bernoulli("y", logit_p=predictor, observed=Y)
     return model
 
@@ -71,12 +79,16 @@ def factor_prior(rng, size):
     loadings[:, 0, 0] = rng.exponential(1, size)
     scores = rng.normal(size=(size, 2, 2))
     residuals = ANSWERS - scores @ loadings.transpose(0, 2, 1)
-    return np.hstack([loadings.reshape(size, 4), scores.reshape(size, 4)]), np.exp(-0.5 * (residuals**2).sum(axis=(1, 2)))
+    return np.hstack([loadings.reshape(size, 4), scores.reshape(size, 4)]), np.exp(
+        -0.5 * (residuals**2).sum(axis=(1, 2))
+    )
 
 
 def factor_model():
     with pm.Model() as model:
-        slab = pm.Mixture.dist(np.stack([ANCHOR, ~ANCHOR], -1) * 1.0, [pm.Exponential.dist(1), pm.Normal.dist()])
+        slab = pm.Mixture.dist(
+            np.stack([ANCHOR, ~ANCHOR], -1) * 1.0, [pm.Exponential.dist(1), pm.Normal.dist()]
+        )
         loadings = moms.SpikeSlab("loadings", slab, np.where(ANCHOR, 1, 0.7))
         pm.Normal("y", pm.Normal("scores", shape=(2, 2)) @ loadings.T, observed=ANSWERS)
     return model
@@ -132,14 +144,34 @@ def test_move_preserves_the_posterior(name, request):
     kernel, needs = MOVES[name]
     step, starts = request.getfixturevalue("factors" if "product" in needs else "logistic")
     chain, warmup, rng = step._chain, step.learnt.warmup, np.random.default_rng(2)
-    move = numba.njit(lambda rng, arguments: kernel(*(arguments + (rng,)))  # noqa: RUF005
+    move = numba.njit(
+        lambda rng, arguments: kernel(*(arguments + (rng,)))  # noqa: RUF005
     )
 
-    for barker, approximation in ((False, warmup.approximation), (True, spoil(warmup.approximation))):
-        tuning = warmup.tuning._replace(barker=barker, visit=np.ones_like(warmup.tuning.visit), swaps=3, excursions=2, excursion_length=4, glide_size=0.7)
-        parts = {"target": chain.target, "selection": chain.selection, "tuning": tuning, "report": chain.report}
+    for barker, approximation in (
+        (False, warmup.approximation),
+        (True, spoil(warmup.approximation)),
+    ):
+        tuning = warmup.tuning._replace(
+            barker=barker,
+            visit=np.ones_like(warmup.tuning.visit),
+            swaps=3,
+            excursions=2,
+            excursion_length=4,
+            glide_size=0.7,
+        )
+        parts = {
+            "target": chain.target,
+            "selection": chain.selection,
+            "tuning": tuning,
+            "report": chain.report,
+        }
         parts |= {"surrogate": chain.surrogate(approximation), "landings": warmup.landings}
-        parts |= {"carry": approximation.carry, "support": approximation.support, "product": (chain.products or [None])[0]}
+        parts |= {
+            "carry": approximation.carry,
+            "support": approximation.support,
+            "product": (chain.products or [None])[0],
+        }
         ends = np.empty_like(starts)
         for start, end in zip(starts, ends):
             chain.target.point[:] = start

@@ -41,7 +41,9 @@ def test_imports_run_one_way(folder):
     for file in (ROOT / folder).rglob("*.py"):
         for name in imports(file):
             if name.startswith("pymc_moms."):
-                assert name.removeprefix("pymc_moms.").startswith(("_", folder, *MAY_IMPORT[folder])), f"{file} imports {name}"
+                assert name.removeprefix("pymc_moms.").startswith(
+                    ("_", folder, *MAY_IMPORT[folder])
+                ), f"{file} imports {name}"
             elif folder in ("moves", "linear", "results", "tables"):
                 assert name.split(".")[0] not in ("pymc", "pytensor"), f"{file} imports {name}"
 
@@ -52,12 +54,24 @@ def test_every_public_name_is_documented():
 
 
 def run(code, **environment):
-    return subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, check=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
 
 
 def test_importing_loads_no_kernel_or_heavy_library():
-    loaded = run("import sys, pymc; before = set(sys.modules); import pymc_moms; print(*set(sys.modules) - before)").split()
-    assert not [name for name in loaded if name.startswith(("numba", "formulae", "matplotlib", "pymc_moms.moves"))]
+    loaded = run(
+        "import sys, pymc; before = set(sys.modules); import pymc_moms; print(*set(sys.modules) - before)"
+    ).split()
+    assert not [
+        name
+        for name in loaded
+        if name.startswith(("numba", "formulae", "matplotlib", "pymc_moms.moves"))
+    ]
 
 
 def test_a_second_process_reuses_the_linear_kernels(exact, sampled):

@@ -5,7 +5,14 @@ import pytest
 import pymc_moms as moms
 from tests.fits import fit_of, markov
 
-GENERAL = ["plot_inclusion", "plot_coefficients", "plot_top_models", "plot_model_size", "plot_running_inclusion", "plot_sensitivity"]
+GENERAL = [
+    "plot_inclusion",
+    "plot_coefficients",
+    "plot_top_models",
+    "plot_model_size",
+    "plot_running_inclusion",
+    "plot_sensitivity",
+]
 LONG = "cost in $ of the first $\\bad{ visit, a name far too long for any axis"
 
 
@@ -18,7 +25,9 @@ def close_figures():
 def awkward(count):
     chances = np.r_[0.9, 0.5, np.full(count - 2, 1 / count)]
     values = markov(chances, 1 - chances, chains=2, draws=400)
-    return fit_of(values, coords={"term": [f"{LONG} {j}" for j in range(count)]}, inclusion=1 / count)
+    return fit_of(
+        values, coords={"term": [f"{LONG} {j}" for j in range(count)]}, inclusion=1 / count
+    )
 
 
 @pytest.fixture(scope="module", params=[3, 5000, "exact"])
@@ -45,10 +54,25 @@ def test_bars_show_the_summary(sampled):
 
 
 def test_loading_figures():
-    inclusion, chances = np.array([[1, 0], [0.5, 1], [0.5, 0.5], [0.5, 0.5]]), np.array([1, 0, 0.1, 1, 0.9, 0.2, 0.1, 0.8])
+    inclusion, chances = (
+        np.array([[1, 0], [0.5, 1], [0.5, 0.5], [0.5, 0.5]]),
+        np.array([1, 0, 0.1, 1, 0.9, 0.2, 0.1, 0.8]),
+    )
     coords = {"item": ["a", "b", "c", LONG], "factor": ["F1", "$F2"]}
-    fit, full = (fit_of(markov(p, 1 - p).reshape(4, -1, 4, 2), coords=coords, name="loadings", inclusion=inclusion) for p in (chances, np.ceil(chances)))
-    for ax in (moms.plot_shrinkage(fit, full), moms.plot_shrinkage(fit, full, norm=True), moms.plot_median_loadings(fit)):
+    fit, full = (
+        fit_of(
+            markov(p, 1 - p).reshape(4, -1, 4, 2),
+            coords=coords,
+            name="loadings",
+            inclusion=inclusion,
+        )
+        for p in (chances, np.ceil(chances))
+    )
+    for ax in (
+        moms.plot_shrinkage(fit, full),
+        moms.plot_shrinkage(fit, full, norm=True),
+        moms.plot_median_loadings(fit),
+    ):
         ax.figure.canvas.draw()
         assert len(ax.get_yticklabels()) == 4
     assert sum(len(line.get_xdata()) > 0 for line in moms.plot_factor_structure(fit).lines) == 4

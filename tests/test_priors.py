@@ -48,16 +48,30 @@ def test_an_excluded_coefficient_leaves_the_gradient_clean():
 @pytest.mark.parametrize("inclusion", [0.3, moms.BetaBinomial(2, 1), "data"], ids=str)
 def test_restricted_density_and_draws(inclusion):
     term = np.array([0, 1, 1, 2, 3])
-    prior = {"inclusion": 0.3 if inclusion == "data" else inclusion, "requires": {2: [0, 1]}, "always": [], "never": [], "max_size": 3}
+    prior = {
+        "inclusion": 0.3 if inclusion == "data" else inclusion,
+        "requires": {2: [0, 1]},
+        "always": [],
+        "never": [],
+        "max_size": 3,
+    }
     models, weights = oracles.brute_prior(4, **prior)
     with pm.Model() as model:
-        options = oracles.as_arguments(term, prior) | ({"inclusion": pm.Data("q", 0.3)} if inclusion == "data" else {})
+        options = oracles.as_arguments(term, prior) | (
+            {"inclusion": pm.Data("q", 0.3)} if inclusion == "data" else {}
+        )
         b = moms.SpikeSlab("b", pm.Uniform.dist(1, 2), shape=5, **options)
     logp, marginal = density(model), weights @ models
-    np.testing.assert_allclose([np.exp(logp(1.5 * each[term])) for each in models], weights, atol=1e-12)
+    np.testing.assert_allclose(
+        [np.exp(logp(1.5 * each[term])) for each in models], weights, atol=1e-12
+    )
     assert logp([0, 1.5, 0, 0, 0]) == -np.inf
     np.testing.assert_allclose(recorded_prior(model), marginal)
-    assert_within((draws(b) != 0).mean(axis=0), marginal[term], np.sqrt(marginal * (1 - marginal) / 2000)[term])
+    assert_within(
+        (draws(b) != 0).mean(axis=0),
+        marginal[term],
+        np.sqrt(marginal * (1 - marginal) / 2000)[term],
+    )
 
 
 def test_the_prior_of_a_random_inclusion_is_its_mean():
@@ -86,13 +100,22 @@ def test_jzs_makes_its_own_g_and_labels():
     with pm.Model() as model:
         moms.JZS("b", pd.DataFrame(X, columns=list("uvw")), 1.0, scale=0.5)
     assert model.coords["b_term"] == ("u", "v", "w")
-    assert interpret([], pm.logp(model["b_g"], 3.0))() == pytest.approx(stats.invgamma.logpdf(3, 0.5, scale=1.5))
+    assert interpret([], pm.logp(model["b_g"], 3.0))() == pytest.approx(
+        stats.invgamma.logpdf(3, 0.5, scale=1.5)
+    )
 
 
 def test_subspaces_density_and_draws():
     with pm.Model() as model:
-        b = moms.Subspaces("b", {"-": -pm.HalfNormal.dist(2), "0": 0, "+": pm.HalfNormal.dist(1)}, [1, 2, 1], shape=2)
-    assert density(model)([0, -1.0]) == pytest.approx(np.log(0.5 * 0.25) + stats.halfnorm.logpdf(1, scale=2))
+        b = moms.Subspaces(
+            "b",
+            {"-": -pm.HalfNormal.dist(2), "0": 0, "+": pm.HalfNormal.dist(1)},
+            [1, 2, 1],
+            shape=2,
+        )
+    assert density(model)([0, -1.0]) == pytest.approx(
+        np.log(0.5 * 0.25) + stats.halfnorm.logpdf(1, scale=2)
+    )
     values = draws(b)
     assert_within([(values < 0).mean(), (values == 0).mean()], [0.25, 0.5], np.sqrt(0.25 / 4000))
     assert not ((values[:, 0] == values[:, 1]) & (values[:, 0] != 0)).any()
@@ -126,11 +149,17 @@ NORMAL, HALF = pm.Normal.dist, pm.HalfNormal.dist
         (lambda: moms.SpikeSlab("b", NORMAL(), [0.5, 0.5], shape=3), "`inclusion` has shape"),
         (lambda: moms.SpikeSlab("b", NORMAL(), dims="term"), "`dims` names 'term'"),
         (lambda: moms.JZS("b", X, 1.0, shape=4), "3 columns"),
-        (lambda: moms.JZS("b", np.where(X == X[0, 1], np.nan, X), 1.0), "missing.*'x1'"),
+        (lambda: moms.JZS("b", np.where(X[0, 1] == X, np.nan, X), 1.0), "missing.*'x1'"),
         (lambda: moms.JZS("b", np.c_[X, np.ones(12)], 1.0), "'x3' is constant"),
         (lambda: moms.GPrior("b", X, 1.0, -2), "`g`"),
-        (lambda: moms.Subspaces("b", {"any": NORMAL(), "positive": HALF()}), "'any' and 'positive' overlap"),
-        (lambda: moms.Subspaces("b", {"low": pm.Uniform.dist(-1, 1e-4), "high": HALF()}), "overlap"),
+        (
+            lambda: moms.Subspaces("b", {"any": NORMAL(), "positive": HALF()}),
+            "'any' and 'positive' overlap",
+        ),
+        (
+            lambda: moms.Subspaces("b", {"low": pm.Uniform.dist(-1, 1e-4), "high": HALF()}),
+            "overlap",
+        ),
         (lambda: moms.Subspaces("b", {"one": 1, "same": 1.0}), "overlap"),
         (lambda: moms.Subspaces("b", {"zero": 0, "free": NORMAL()}, [1, -1]), "`weights`"),
         (lambda: moms.Subspaces("b", {"zero": 0}), "two or more"),

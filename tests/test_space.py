@@ -23,15 +23,23 @@ def test_prior_agrees_with_brute_force(drawn, max_columns, dependent):
     count = term.max() + 1
     space = replace(build(term, prior), max_columns=max_columns, excludes=((0, 1),) * dependent)
     models, weights = oracles.brute_prior(count, **prior)
-    weights *= (models @ np.bincount(term) <= max_columns) & ~(dependent & models[:, :2].all(axis=1))
+    weights *= (models @ np.bincount(term) <= max_columns) & ~(
+        dependent & models[:, :2].all(axis=1)
+    )
     weights /= weights.sum()
 
     np.testing.assert_allclose(space.marginal, weights @ models, atol=1e-12)
-    np.testing.assert_allclose(np.exp(space.log_weight(models) - space.log_total), weights, atol=1e-12)
+    np.testing.assert_allclose(
+        np.exp(space.log_weight(models) - space.log_total), weights, atol=1e-12
+    )
     by_size = np.bincount(models.sum(axis=1), weights)
-    np.testing.assert_allclose(np.exp(space.log_mass_by_size - space.log_total), by_size, atol=1e-12)
+    np.testing.assert_allclose(
+        np.exp(space.log_mass_by_size - space.log_total), by_size, atol=1e-12
+    )
     event = weights[models[:, 0] & ~models[:, -1]].sum()
-    assert np.exp(space.log_mass({0: True, count - 1: False}) - space.log_total) == pytest.approx(event)
+    assert np.exp(space.log_mass({0: True, count - 1: False}) - space.log_total) == pytest.approx(
+        event
+    )
     assert round(math.exp(space.count())) == np.count_nonzero(weights)
 
 
@@ -41,7 +49,9 @@ def test_draws_follow_the_prior(drawn):
     space, rng = build(*drawn), np.random.default_rng(0)
     draws = np.array([space.draw(rng) for _ in range(1500)])
     assert np.isfinite(space.log_weight(draws)).all()
-    assert_within(draws.mean(axis=0), space.marginal, np.sqrt(space.marginal * (1 - space.marginal) / 1500))
+    assert_within(
+        draws.mean(axis=0), space.marginal, np.sqrt(space.marginal * (1 - space.marginal) / 1500)
+    )
 
 
 def test_an_interaction_and_its_parents():
@@ -58,7 +68,9 @@ def test_all_interactions_of_thirty_predictors():
     assert space.marginal[0] == pytest.approx(np.average(np.arange(31), weights=by_mains) / 30)
 
 
-@pytest.mark.parametrize("groups", [["g", "g", "c"], {"g": ["a", "b"]}, [["a", "b"]], [[0, 1], [2]], np.array([5, 5, 7])])
+@pytest.mark.parametrize(
+    "groups", [["g", "g", "c"], {"g": ["a", "b"]}, [["a", "b"]], [[0, 1], [2]], np.array([5, 5, 7])]
+)
 def test_ways_to_write_groups(groups):
     assert build_space(["a", "b", "c"], groups=groups).term.tolist() == [0, 0, 1]
 

@@ -12,7 +12,15 @@ from scipy.special import log_expit
 import pymc_moms as moms
 from benchmarks import workloads
 from tests import oracles
-from tests.checks import QUIET, REFERENCE, assert_mean, assert_pips, assert_posterior, reference, run_step
+from tests.checks import (
+    QUIET,
+    REFERENCE,
+    assert_mean,
+    assert_pips,
+    assert_posterior,
+    reference,
+    run_step,
+)
 from tests.test_enumeration import simulate
 
 PROPOSALS = ["informed", "random-walk"]
@@ -23,7 +31,9 @@ def gaussian_pips(X, y, models=None, prior=None, intercept_sd=0.0):
     if models is None:
         models, prior = oracles.brute_prior(X.shape[1])
     noise = np.eye(len(y)) + intercept_sd**2
-    evidence = np.array([stats.multivariate_normal.logpdf(y, cov=noise + X[:, m] @ X[:, m].T) for m in models])
+    evidence = np.array(
+        [stats.multivariate_normal.logpdf(y, cov=noise + X[:, m] @ X[:, m].T) for m in models]
+    )
     weights = prior * np.exp(evidence - evidence[prior > 0].max())
     return weights @ models / weights.sum()
 
@@ -35,8 +45,17 @@ def test_diabetes(proposal, acceptance, diabetes):
     design = X if proposal == "informed" else X - X.mean()
     with pm.Model():
         sigma = pm.math.exp(pm.Flat("log_sigma"))
-        pm.Normal("y", pm.Flat("intercept") + pm.Data("X", design) @ moms.JZS("beta", X, sigma), sigma, observed=y)
-        options = {"proposal": proposal, "acceptance": acceptance, "sweeps": 1 if proposal == "informed" else 10}
+        pm.Normal(
+            "y",
+            pm.Flat("intercept") + pm.Data("X", design) @ moms.JZS("beta", X, sigma),
+            sigma,
+            observed=y,
+        )
+        options = {
+            "proposal": proposal,
+            "acceptance": acceptance,
+            "sweeps": 1 if proposal == "informed" else 10,
+        }
         fit = pm.sample(1500, tune=400, chains=2, cores=1, random_seed=1, moms=options, **QUIET)
     assert_posterior(fit, reference("diabetes, JZS, uniform model prior"))
 
@@ -47,20 +66,32 @@ def test_pima(proposal, acceptance):
     data = workloads.pima()
     with pm.Model():
         beta = moms.SpikeSlab("beta", pm.Normal.dist(0, 1), shape=7)
-        pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 2.5) + workloads.predictors(data).values @ beta, observed=data["y"])
+        pm.Bernoulli(
+            "y",
+            logit_p=pm.Normal("intercept", 0, 2.5) + workloads.predictors(data).values @ beta,
+            observed=data["y"],
+        )
         options = {"proposal": proposal, "acceptance": acceptance, "sweeps": 2}
         fit = pm.sample(3000, tune=300, chains=2, cores=1, random_seed=1, moms=options, **QUIET)
-    assert_posterior(fit, reference("pima, logistic, intercept N(0, 2.5), slab N(0, 1), inclusion 0.5"), 0.001)
+    assert_posterior(
+        fit, reference("pima, logistic, intercept N(0, 2.5), slab N(0, 1), inclusion 0.5"), 0.001
+    )
 
 
 @pytest.mark.parametrize("centred", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_verbagg(centred):
     data = workloads.verbagg()
     with pm.Model():
-        predictor = pm.Normal("intercept", 0, 2.5) + workloads.predictors(data).values @ moms.SpikeSlab("beta", pm.Normal.dist(0, 1), shape=9)
+        predictor = pm.Normal("intercept", 0, 2.5) + workloads.predictors(
+            data
+        ).values @ moms.SpikeSlab("beta", pm.Normal.dist(0, 1), shape=9)
         for group in ("subject", "item"):
             sd, count = pm.HalfCauchy(f"sd_{group}", 2.5), data[group].nunique()
-            effects = pm.Normal(group, 0, sd, shape=count) if centred else sd * pm.Normal(group, shape=count)
+            effects = (
+                pm.Normal(group, 0, sd, shape=count)
+                if centred
+                else sd * pm.Normal(group, shape=count)
+            )
             predictor += effects[data[group].values]
         pm.Bernoulli("y", logit_p=predictor, observed=data["y"])
         fit = pm.sample(600, tune=300, chains=1, random_seed=1, **QUIET)
@@ -72,17 +103,36 @@ def test_verbagg(centred):
 def test_without_data_the_chain_returns_the_prior(proposal):
     with pm.Model():
         mu, chance = pm.Normal("mu", 1, 0.5), pm.Beta("chance", 2, 4)
-        a = moms.SpikeSlab("a", pm.LogNormal.dist(mu, pm.Gamma("tau", 10, 20)), chance, shape=(2, 2))
+        a = moms.SpikeSlab(
+            "a", pm.LogNormal.dist(mu, pm.Gamma("tau", 10, 20)), chance, shape=(2, 2)
+        )
         moms.SpikeSlab("b", pm.Laplace.dist(0, 2), [0, 0.2, 1])
-        moms.SpikeSlab("c", pm.Uniform.dist(2, 3), moms.BetaBinomial(1, 1), shape=3, requires={2: [0, 1]})
-        moms.SpikeSlab("d", pm.Normal.dist(pt.tanh(a[0, 0]), 1), pt.switch(pt.neq(a[0, 1], 0), 0.9, 0.3))
-        fit = pm.sample(4000, tune=300, chains=1, random_seed=1, moms={"proposal": proposal, "sweeps": 3}, **QUIET)
+        moms.SpikeSlab(
+            "c", pm.Uniform.dist(2, 3), moms.BetaBinomial(1, 1), shape=3, requires={2: [0, 1]}
+        )
+        moms.SpikeSlab(
+            "d", pm.Normal.dist(pt.tanh(a[0, 0]), 1), pt.switch(pt.neq(a[0, 1], 0), 0.9, 0.3)
+        )
+        fit = pm.sample(
+            4000,
+            tune=300,
+            chains=1,
+            random_seed=1,
+            moms={"proposal": proposal, "sweeps": 3},
+            **QUIET,
+        )
     models, weights = oracles.brute_prior(3, moms.BetaBinomial(1, 1), {2: [0, 1]})
     table = assert_pips(fit, [*[1 / 3] * 4, 0, 0.2, 1, *(weights @ models), 0.5])
     np.testing.assert_allclose(table["prior"][:-1], [*[1 / 3] * 4, 0, 0.2, 1, *(weights @ models)])
     assert list(table.index[[1, 4, -1]]) == ["a[0, 1]", "b[0]", "d"]
     draws = fit.posterior
-    for values, truth in [(draws["mu"], 1), ((draws["mu"] - 1) ** 2, 0.25), (draws["tau"], 0.5), (draws["chance"], 1 / 3), (abs(draws["b"]), [0, 0.4, 2])]:
+    for values, truth in [
+        (draws["mu"], 1),
+        ((draws["mu"] - 1) ** 2, 0.25),
+        (draws["tau"], 0.5),
+        (draws["chance"], 1 / 3),
+        (abs(draws["b"]), [0, 0.4, 2]),
+    ]:
         assert_mean(values, truth)
 
 
@@ -93,7 +143,9 @@ def test_restricted_spaces(drawn):
     X, y = simulate(15, len(term))
     models, weights = oracles.brute_prior(term.max() + 1, **prior)
     with pm.Model() as model:
-        beta = moms.SpikeSlab("beta", pm.Normal.dist(), shape=len(term), **oracles.as_arguments(term, prior))
+        beta = moms.SpikeSlab(
+            "beta", pm.Normal.dist(), shape=len(term), **oracles.as_arguments(term, prior)
+        )
         pm.Normal("y", pm.Data("X", X) @ beta, observed=y)
     for proposal in PROPOSALS:
         draws = run_step(model, [moms.MoMS(proposal=proposal, sweeps=3, model=model)], 3000)
@@ -112,7 +164,9 @@ def test_twins_trade_places_and_a_child_brings_its_parents():
     y += X[:, 0] - X[:, 2:] @ np.linalg.lstsq(X[:, 2:], y)[0] + 0.25 * X[:, 4]
     options = {"inclusion": [1e-3, 1e-3, 0.05, 0.05, 0.5], "requires": {4: [2, 3]}}
     with pm.Model() as model:
-        pm.Normal("y", pm.Data("X", X) @ moms.SpikeSlab("beta", pm.Normal.dist(), **options), observed=y)
+        pm.Normal(
+            "y", pm.Data("X", X) @ moms.SpikeSlab("beta", pm.Normal.dist(), **options), observed=y
+        )
     flags = run_step(model, [moms.MoMS(model=model)], 2000)["beta"] != 0
     truth = gaussian_pips(X, y, *oracles.brute_prior(5, **options))
     assert_mean(flags, truth)
@@ -125,7 +179,11 @@ def test_any_units(proposal):
     X, y = simulate(40, 4)
     units = np.array([1e-6, 1e6, 1e3, 1.0])
     with pm.Model() as model:
-        pm.Normal("y", pm.Data("X", X * units) @ moms.SpikeSlab("beta", pm.Normal.dist(0, 1 / units)), observed=y)
+        pm.Normal(
+            "y",
+            pm.Data("X", X * units) @ moms.SpikeSlab("beta", pm.Normal.dist(0, 1 / units)),
+            observed=y,
+        )
     flags = run_step(model, [moms.MoMS(proposal=proposal, model=model)], 4000)["beta"] != 0
     assert_mean(flags, gaussian_pips(X, y))
     assert changes(flags[..., 3]) > 0.05
@@ -134,7 +192,9 @@ def test_any_units(proposal):
 def test_scales_reach_the_target_rate_and_then_freeze():
     X, y = simulate(40, 3)
     with pm.Model() as model:
-        pm.Normal("y", pm.Data("X", X) @ moms.SpikeSlab("beta", pm.Normal.dist(), 1, shape=3), observed=y)
+        pm.Normal(
+            "y", pm.Data("X", X) @ moms.SpikeSlab("beta", pm.Normal.dist(), 1, shape=3), observed=y
+        )
     step = moms.MoMS(proposal="random-walk", model=model)
     beta = run_step(model, [step], 3000, tune=1000)["beta"]
     np.testing.assert_allclose((np.diff(beta[0], axis=0) != 0).mean(axis=0), 0.44, atol=0.06)
@@ -150,7 +210,9 @@ def test_raw_predictors_in_a_count_model():
 
     def log_joint(beta, rest):
         slopes, centred = beta / 100, X - X.mean(axis=0)
-        prior = stats.norm.logpdf(rest[:, 0] - slopes @ X.mean(axis=0), 0, 100) + (stats.norm.logpdf(beta, 0, 5) * (beta != 0)).sum(axis=1)
+        prior = stats.norm.logpdf(rest[:, 0] - slopes @ X.mean(axis=0), 0, 100) + (
+            stats.norm.logpdf(beta, 0, 5) * (beta != 0)
+        ).sum(axis=1)
         return prior + stats.poisson.logpmf(y, np.exp(rest + slopes @ centred.T)).sum(axis=1)
 
     with pm.Model():
@@ -177,10 +239,12 @@ def test_an_operation_that_numba_cannot_compile():
     X, y = simulate(30, 2)
     signs = np.where(y > 0, 1, -1)
     with pm.Model() as model:
-        pm.Potential("y", -Softplus()(-signs * (X @ moms.SpikeSlab("beta", pm.Normal.dist(), shape=2))))
+        pm.Potential(
+            "y", -Softplus()(-signs * (X @ moms.SpikeSlab("beta", pm.Normal.dist(), shape=2)))
+        )
     with pytest.warns(UserWarning, match="numba cannot compile 'Softplus'") as caught:
         draws = run_step(model, [moms.MoMS(model=model)], 5000)
-    assert sum("numba" in str(each.message).lower() for each in caught) == 1
+    assert sum("Softplus" in str(each.message) for each in caught) == 1
 
     def log_joint(beta, rest):
         slabs = (stats.norm.logpdf(beta) * (beta != 0)).sum(axis=1)
@@ -190,7 +254,10 @@ def test_an_operation_that_numba_cannot_compile():
 
 
 def tails():
-    return pm.Mixture.dist([0.5, 0.5], [pm.TruncatedNormal.dist(0, 1, upper=-0.1), pm.TruncatedNormal.dist(0, 1, lower=0.1)])
+    return pm.Mixture.dist(
+        [0.5, 0.5],
+        [pm.TruncatedNormal.dist(0, 1, upper=-0.1), pm.TruncatedNormal.dist(0, 1, lower=0.1)],
+    )
 
 
 HYPOTHESES = {
@@ -200,9 +267,15 @@ HYPOTHESES = {
     ),
     "equivalence": (
         lambda: {"inside": pm.Uniform.dist(-0.1, 0.1), "outside": tails()},
-        [stats.uniform(-0.1, 0.2).pdf, lambda x: (abs(x) > 0.1) * stats.norm.pdf(x) / (2 * stats.norm.sf(0.1))],
+        [
+            stats.uniform(-0.1, 0.2).pdf,
+            lambda x: (abs(x) > 0.1) * stats.norm.pdf(x) / (2 * stats.norm.sf(0.1)),
+        ],
     ),
-    "points": (lambda: {"a": 0.25, "b": -0.2, "free": pm.Cauchy.dist(0, 1)}, [0.25, -0.2, stats.cauchy.pdf]),
+    "points": (
+        lambda: {"a": 0.25, "b": -0.2, "free": pm.Cauchy.dist(0, 1)},
+        [0.25, -0.2, stats.cauchy.pdf],
+    ),
 }
 
 
@@ -218,12 +291,20 @@ def test_subspaces_agree_with_quadrature(name, observed):
 
     def evidence(part, y):
         likelihood = stats.norm(y, 0.15).pdf
-        return integrate.quad(lambda x: part(x) * likelihood(x), -3, 3, points=[-0.1, 0, 0.1])[0] if callable(part) else likelihood(part)
+        return (
+            integrate.quad(lambda x: part(x) * likelihood(x), -3, 3, points=[-0.1, 0, 0.1])[0]
+            if callable(part)
+            else likelihood(part)
+        )
 
-    joint = np.array([[evidence(part, y) for part in parts] for y in np.atleast_1d(observed)]) * weights
+    joint = (
+        np.array([[evidence(part, y) for part in parts] for y in np.atleast_1d(observed)]) * weights
+    )
     table = assert_pips(fit, (joint / joint.sum(axis=1, keepdims=True)).ravel())
     np.testing.assert_allclose(table["prior"], np.tile(weights, len(joint)))
-    np.testing.assert_allclose(table["bf"], table["pip"] / (1 - table["pip"]) * (1 - table["prior"]) / table["prior"])
+    np.testing.assert_allclose(
+        table["bf"], table["pip"] / (1 - table["pip"]) * (1 - table["prior"]) / table["prior"]
+    )
 
 
 @pytest.mark.long
@@ -232,6 +313,10 @@ def test_a_thousand_candidates_at_default_settings():
     X = rng.normal(size=(1000, 1000))
     with pm.Model():
         beta = moms.SpikeSlab("beta", pm.Normal.dist(), 0.005, shape=1000)
-        pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 2.5) + X @ beta, observed=rng.logistic(X[:, :5].sum(axis=1)) > 0)
+        pm.Bernoulli(
+            "y",
+            logit_p=pm.Normal("intercept", 0, 2.5) + X @ beta,
+            observed=rng.logistic(X[:, :5].sum(axis=1)) > 0,
+        )
         fit = pm.sample(random_seed=1, progressbar=False)
     assert moms.median_model(fit) == [f"beta[{j}]" for j in range(5)]

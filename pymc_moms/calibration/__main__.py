@@ -13,12 +13,18 @@ from pymc_moms.linear.parallel import usable_cores
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m pymc_moms.calibration", description=__doc__)
-    parser.add_argument("scenarios", nargs="*", help=f"any of {', '.join(SCENARIOS)}; all by default")
+    parser.add_argument(
+        "scenarios", nargs="*", help=f"any of {', '.join(SCENARIOS)}; all by default"
+    )
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--planted-error", type=float, default=0.0, help="added to log acceptance ratios")
+    parser.add_argument(
+        "--planted-error", type=float, default=0.0, help="added to log acceptance ratios"
+    )
     parser.add_argument("--workers", type=int, default=usable_cores(), help="local processes")
-    parser.add_argument("--scheduler", help="the address of a Dask scheduler, in place of local processes")
+    parser.add_argument(
+        "--scheduler", help="the address of a Dask scheduler, in place of local processes"
+    )
     parser.add_argument("--figure", help="where to save a figure")
     options = parser.parse_args()
 
@@ -30,7 +36,13 @@ def main() -> int:
     elif options.workers > 1:
         executor = ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"))
     with executor as pool:
-        report = run(options.scenarios, options.replications, executor=pool, random_seed=options.seed, planted_error=options.planted_error)
+        report = run(
+            options.scenarios,
+            options.replications,
+            executor=pool,
+            random_seed=options.seed,
+            planted_error=options.planted_error,
+        )
     print(report.table.to_string(float_format="{:.3g}".format))
     if options.figure:
         save_figure(report.coefficients, options.figure)

@@ -15,12 +15,22 @@ def save_figure(coefficients: pd.DataFrame, path: str) -> None:
     for k, (name, rows) in enumerate(coefficients.groupby("scenario", sort=False)):
         look = {"color": style.PALETTE[k % 6], "linestyle": "-" if k < 6 else "--", "linewidth": 1}
         binned = rows.groupby(np.digitize(rows["pip"], BINS[1:-1]))[["pip", "truly_in"]].mean()
-        left.plot(binned["pip"], binned["truly_in"], marker=style.MARKERS[k % 8], markersize=4, label=name, **look)
+        left.plot(
+            binned["pip"],
+            binned["truly_in"],
+            marker=style.MARKERS[k % 8],
+            markersize=4,
+            label=name,
+            **look,
+        )
         right.plot(grid, np.searchsorted(np.sort(rows["rank"]), grid) / len(rows) - grid, **look)
     band = 2 * np.sqrt(grid * (1 - grid) / len(rows))
     right.fill_between(grid, -band, band, color="lightgrey", zorder=0)
     left.plot([0, 1], [0, 1], color="lightgrey", linewidth=5, zorder=0)
     style.axes(left).set(xlabel="Inclusion probability", ylabel="Share truly in")
-    style.axes(right).set(xlabel="Rank of the true value (grey: two standard errors)", ylabel="Empirical minus uniform distribution")
+    style.axes(right).set(
+        xlabel="Rank of the true value (grey: two standard errors)",
+        ylabel="Empirical minus uniform distribution",
+    )
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(path, dpi=110)

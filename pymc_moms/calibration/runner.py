@@ -20,7 +20,10 @@ _BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
         for proposal in ("informed", "random-walk")
     },
     "subspaces": functools.partial(models.pymc_step, "subspaces", "informed"),
-    **{f"linear.sample/{m}": functools.partial(models.linear_sampler, m) for m in ("collapsed", "moms", "rjmcmc")},
+    **{
+        f"linear.sample/{m}": functools.partial(models.linear_sampler, m)
+        for m in ("collapsed", "moms", "rjmcmc")
+    },
 }
 SCENARIOS = tuple(_BUILDERS)
 """The names that `run` accepts."""
@@ -93,8 +96,12 @@ def run(
             pieces.append(piece)
             advance(1)
     coefficients = pd.concat(pieces, ignore_index=True)
-    table = pd.DataFrame({name: _judge(rows) for name, rows in coefficients.groupby("scenario", sort=False)}).T
-    return Report(table.assign(passed=table[["inclusion_p", "rank_p"]].min(axis=1) > LEVEL), coefficients)
+    table = pd.DataFrame(
+        {name: _judge(rows) for name, rows in coefficients.groupby("scenario", sort=False)}
+    ).T
+    return Report(
+        table.assign(passed=table[["inclusion_p", "rank_p"]].min(axis=1) > LEVEL), coefficients
+    )
 
 
 def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFrame:
@@ -107,20 +114,29 @@ def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFr
         # Ties, at 0, are broken at random.
         below, ties = (draws < truth).sum(axis=0), (draws == truth).sum(axis=0)
         rank = (below + rng.random(len(truth)) * (ties + 1)) / (len(draws) + 1)
-        columns = {"scenario": name, "replication": replication, "coefficient": np.arange(len(truth))}
+        columns = {
+            "scenario": name,
+            "replication": replication,
+            "coefficient": np.arange(len(truth)),
+        }
         pieces.append(pd.DataFrame(columns | {"pip": pip, "truly_in": truth != 0, "rank": rank}))
     return pd.concat(pieces)
 
 
 def _judge(rows: pd.DataFrame) -> dict[str, float]:
     excess, variance = rows["truly_in"] - rows["pip"], rows["pip"] * (1 - rows["pip"])
-    masks = [np.full(len(rows), True), *(np.digitize(rows["pip"], BINS[1:-1]) == k for k in range(len(BINS) - 1))]
+    masks = [
+        np.full(len(rows), True),
+        *(np.digitize(rows["pip"], BINS[1:-1]) == k for k in range(len(BINS) - 1)),
+    ]
     scores = []
     for mask in masks:
         # A replication's coefficients are not independent, so its sum is the unit.
         sums = (excess * mask).groupby(rows["replication"]).sum()
         scores.append(abs(sums.sum()) / np.sqrt(max(sums @ sums, variance[mask].sum(), 1.0)))
-    ranks = [stats.kstest(each, "uniform").pvalue for _, each in rows.groupby("coefficient")["rank"]]
+    ranks = [
+        stats.kstest(each, "uniform").pvalue for _, each in rows.groupby("coefficient")["rank"]
+    ]
     return {
         "pip": rows["pip"].mean(),
         "truly_in": rows["truly_in"].mean(),

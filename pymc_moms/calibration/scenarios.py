@@ -48,7 +48,9 @@ def linear_sampler(method: str, error: float) -> Replicate:
         g = ROWS * scale**2 / rng.chisquare(1)
         if included.any():
             chosen = centred[:, included]
-            beta[included] = rng.multivariate_normal(beta[included], g * np.linalg.inv(chosen.T @ chosen))
+            beta[included] = rng.multivariate_normal(
+                beta[included], g * np.linalg.inv(chosen.T @ chosen)
+            )
         options = {"draws": 2000, "chains": 1, "cores": 1, "random_seed": rng, "progressbar": False}
         y = X @ beta + rng.normal(size=ROWS)
         fit = linear.sample(X, y, method=method, scale=scale, inclusion=expit(error), **options)  # type: ignore[arg-type]
@@ -90,12 +92,21 @@ def pymc_step(kind: str, proposal: str, error: float) -> Replicate:
         else:
             pm.Normal("observed", predictor, pm.LogNormal("sigma", 0.3, 0.3), observed=y)
         others = [rv for rv in model.free_RVs if rv is not beta]
-        step, start = CompoundStep([MoMS([beta], proposal=proposal), pm.NUTS(others)]), model.initial_point()
+        step, start = (
+            CompoundStep([MoMS([beta], proposal=proposal), pm.NUTS(others)]),
+            model.initial_point(),
+        )
 
     def replicate(rng: np.random.Generator) -> Outcome:
         truth = _draw_beta(kind, rng)
-        mean = rng.normal() + X @ truth + (kind == "mixed") * abs(rng.normal()) * rng.normal(size=LEVELS)[level]
-        simulated = rng.binomial(1, expit(mean)) if binary else rng.normal(mean, rng.lognormal(0.3, 0.3))
+        mean = (
+            rng.normal()
+            + X @ truth
+            + (kind == "mixed") * abs(rng.normal()) * rng.normal(size=LEVELS)[level]
+        )
+        simulated = (
+            rng.binomial(1, expit(mean)) if binary else rng.normal(mean, rng.lognormal(0.3, 0.3))
+        )
         y.set_value(simulated.astype(y.dtype))
         seed_step(step, rng, TUNE, DRAWS)
         point, draws = start, []

@@ -25,7 +25,12 @@ class Run(NamedTuple):
     sweeps: int
 
 
-def run_chain(problem: Problem, run: Run, rng: np.random.Generator, report: Callable[[int], bool] | None = None) -> list[Block]:
+def run_chain(
+    problem: Problem,
+    run: Run,
+    rng: np.random.Generator,
+    report: Callable[[int], bool] | None = None,
+) -> list[Block]:
     """The kept draws. `report` hears how many were just made, and returns whether to go on."""
     if run.method == "collapsed":
         blocks = (_wide if problem.count >= WIDE_FROM else _collapsed)(problem, run, rng)
@@ -43,13 +48,20 @@ def run_chain(problem: Problem, run: Run, rng: np.random.Generator, report: Call
 
 def _blocks(problem: Problem, run: Run, draws: int, terms: np.ndarray) -> Iterator[Block]:
     """Empty blocks for so many draws, each a fraction of a second's work."""
-    length = max(1, int(1e8 / (run.sweeps * (problem.count + 10) * (problem.count * min(problem.largest, 50) + 300))))
+    length = max(
+        1,
+        int(
+            1e8
+            / (run.sweeps * (problem.count + 10) * (problem.count * min(problem.largest, 50) + 300))
+        ),
+    )
     for start in range(0, draws, length):
         yield new_block(min(length, draws - start), np.arange(problem.count), terms)
 
 
 def _paper(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
     state = setup.whole_state(problem, setup.random_start(problem, rng))
+    state = setup.with_strong_terms(problem, state)
     full = problem.space.log_odds > -np.inf
     size, rows = problem.space.width[full].sum(), problem.mixing.rows
     exists = size <= min(problem.largest, 500) and setup.has_full_rank(problem, full)
@@ -86,7 +98,10 @@ def _schedule(problem: Problem, terms: np.ndarray, sets: np.ndarray) -> Schedule
 
 def _collapsed(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
     space, state = problem.space, setup.whole_state(problem, setup.random_start(problem, rng))
-    terms, partners = state.selection.terms, find_partners(state.tableau.matrix, space.term, space.free)
+    terms, partners = (
+        state.selection.terms,
+        find_partners(state.tableau.matrix, space.term, space.free),
+    )
 
     def stage(draws: int, schedule: Schedule, seen: list[np.ndarray]) -> Iterator[Block]:
         for block in _blocks(problem, run, draws, terms):
@@ -124,8 +139,16 @@ def _wide(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Bloc
             schedule = _schedule(problem, sets.terms, partners)._replace(bonus=sets.bonus)
         state, terms = sets.draw(state, rng)
         block = new_block(1, state.working, terms)
-        sweeps = run.sweeps if state.selection.tally[0, 0] <= wide.RESIDENTS else -(-run.sweeps // 10)
-        collapsed.run(state, schedule._replace(terms=terms, sums=np.zeros((len(terms), 2))), sweeps, block, rng)
+        sweeps = (
+            run.sweeps if state.selection.tally[0, 0] <= wide.RESIDENTS else -(-run.sweeps // 10)
+        )
+        collapsed.run(
+            state,
+            schedule._replace(terms=terms, sums=np.zeros((len(terms), 2))),
+            sweeps,
+            block,
+            rng,
+        )
         yield block
 
 

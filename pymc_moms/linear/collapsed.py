@@ -38,7 +38,9 @@ class Schedule(NamedTuple):
 def _log_bayes_factor(state: State, explained: float, added: int, log1p_g: float) -> float:
     """For a change that adds this much to R², and this many columns."""
     left = state.scalars[UNEXPLAINED]
-    ratio = (max(left - explained, 1e-12 * left) + 1 / state.scalars[G]) / (left + 1 / state.scalars[G])
+    ratio = (max(left - explained, 1e-12 * left) + 1 / state.scalars[G]) / (
+        left + 1 / state.scalars[G]
+    )
     return -0.5 * (added * log1p_g + (state.mixing.rows - 1) * math.log(ratio))
 
 
@@ -48,7 +50,9 @@ def _price(state: State, changed: int, log1p_g: float) -> float:
     for j in positions:
         added += 1 if state.tableau.slot[j] < 0 else -1
     explained = tab.price(state.tableau, positions)[0]
-    return -math.inf if math.isnan(explained) else _log_bayes_factor(state, explained, added, log1p_g)
+    return (
+        -math.inf if math.isnan(explained) else _log_bayes_factor(state, explained, added, log1p_g)
+    )
 
 
 @inline
@@ -61,7 +65,9 @@ def _gibbs(state: State, schedule: Schedule, log1p_g: float, rng: np.random.Gene
         if single and tab.is_singular(tableau, j):
             log_odds = -math.inf
         elif single:
-            gain = _log_bayes_factor(state, tableau.cross[j] ** 2 / tableau.diagonal[j], 1 - 2 * inside, log1p_g)
+            gain = _log_bayes_factor(
+                state, tableau.cross[j] ** 2 / tableau.diagonal[j], 1 - 2 * inside, log1p_g
+            )
             log_odds += -gain if inside else gain
         elif abs(log_odds) < math.inf:
             selection.change[0] = term
@@ -83,7 +89,9 @@ def _gibbs(state: State, schedule: Schedule, log1p_g: float, rng: np.random.Gene
 
 
 @inline
-def _metropolis(state: State, schedule: Schedule, count: int, log1p_g: float, rng: np.random.Generator) -> bool:
+def _metropolis(
+    state: State, schedule: Schedule, count: int, log1p_g: float, rng: np.random.Generator
+) -> bool:
     """Decide a symmetric proposal to flip the terms of `selection.change`."""
     selection = state.selection
     log_ratio, changed = chain.price_change(state, count)
@@ -116,7 +124,9 @@ def _sweep(state: State, schedule: Schedule, rng: np.random.Generator) -> None:
 
 
 @entry
-def run(state: State, schedule: Schedule, sweeps: int, block: Block, rng: np.random.Generator) -> None:
+def run(
+    state: State, schedule: Schedule, sweeps: int, block: Block, rng: np.random.Generator
+) -> None:
     """Fill the block with draws, and with the conditional log odds averaged since the last draw."""
     sums = schedule.sums
     for draw in range(len(block.beta)):

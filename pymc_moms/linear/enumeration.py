@@ -12,7 +12,7 @@ from pymc_moms._compat import Fit
 from pymc_moms.linear import keeping, output, parallel, tasks
 from pymc_moms.linear.evidence import new_grid
 from pymc_moms.linear.exact_draws import draw_within
-from pymc_moms.linear.problem import Problem, define
+from pymc_moms.linear.problem import Options, Problem, define
 from pymc_moms.linear.subsets import DEFICIENT, MODELS, REFERENCE, Tree
 
 ALL_KEPT_UP_TO = 2**16
@@ -26,6 +26,16 @@ def enumerate_models(
     *,
     g: Any = "jzs",
     inclusion: Any = 0.5,
+    scale: float | None = None,
+    a: float | None = None,
+    max_size: int | None = None,
+    always: Any = None,
+    never: Any = None,
+    groups: Any = None,
+    requires: Any = None,
+    weights: Any = None,
+    heredity: bool = True,
+    missing: str = "raise",
     data: Any = None,
     keep: int = 1000,
     draws: int = 1000,
@@ -34,7 +44,6 @@ def enumerate_models(
     executor: Any = None,
     random_seed: Any = 0,
     progressbar: bool = True,
-    **model: Any,
 ) -> Fit:
     """The exact posterior of the linear model, over every allowed subset of the predictors.
 
@@ -90,12 +99,19 @@ def enumerate_models(
     >>> print(moms.summary(fit).loc["S1", "pip"].round(4))
     0.6605
     """
-    problem, design, response = define(X, y if data is None else data, g=g, inclusion=inclusion, **model)
+    problem, design, response = define(X, y if data is None else data, Options.among(locals()))
     keep, draws = check_count("keep", keep), check_count("draws", draws)
     output.check_memory(CHAINS, draws, problem.count)
     log_count = problem.space.count()
-    if max_models != np.inf and log_count > math.log(check_positive("max_models", max_models)) + 1e-9:
-        size = f"{round(math.exp(log_count)):,}" if log_count < 30 else f"about 10^{log_count / math.log(10):.0f}"
+    if (
+        max_models != np.inf
+        and log_count > math.log(check_positive("max_models", max_models)) + 1e-9
+    ):
+        size = (
+            f"{round(math.exp(log_count)):,}"
+            if log_count < 30
+            else f"about 10^{log_count / math.log(10):.0f}"
+        )
         raise ValueError(
             f"There are {size} models (2^{log_count / math.log(2):.4g}), and `max_models` is {max_models:,.0f}. Use "
             "linear.sample, which has no such limit; or set `max_size`; or raise `max_models`."
@@ -114,22 +130,37 @@ def enumerate_models(
     models = _models(problem, result, terms, everything)
     included = models["included"].values.astype(bool)
     if models["unexplained"].min() < 1e-12:
-        problem.refuse_perfect_fit(np.flatnonzero(included[int(models["unexplained"].argmin("model"))][problem.space.term]))
+        problem.refuse_perfect_fit(
+            np.flatnonzero(included[int(models["unexplained"].argmin("model"))][problem.space.term])
+        )
     exact = _exact(problem, tree, result, terms, columns)
     if prior is not None:
         exact["prior"].values[terms] = prior.inside / (prior.inside + prior.outside)
 
     rng = np.random.default_rng(random_seed)
-    chains = [[_draw(problem, included, models["weight"].values, draws, rng)] for _ in range(CHAINS)]
+    chains = [
+        [_draw(problem, included, models["weight"].values, draws, rng)] for _ in range(CHAINS)
+    ]
     extra = {"enumeration": exact, "models": models}
     return output.build_fit(problem, design, response, chains, "enumeration", extra)
 
 
-def _run(problem: Problem, pool: Any, count: float, progressbar: bool, tree: Tree, wanted: tuple[int, int]) -> tasks.Result:
+def _run(
+    problem: Problem,
+    pool: Any,
+    count: float,
+    progressbar: bool,
+    tree: Tree,
+    wanted: tuple[int, int],
+) -> tasks.Result:
     parts = tasks.split(tree, int(problem.space.always.sum()))
-    results = parallel.in_order(pool, tasks.run, ((tree, problem.mixing, *part, *wanted) for part in parts))
+    results = parallel.in_order(
+        pool, tasks.run, ((tree, problem.mixing, *part, *wanted) for part in parts)
+    )
     total = None
-    with parallel.progress("Enumerating", count, progressbar and count > tasks.MODELS_PER_TASK) as advance:
+    with parallel.progress(
+        "Enumerating", count, progressbar and count > tasks.MODELS_PER_TASK
+    ) as advance:
         for result in results:
             total = result if total is None else tasks.combine(total, result, *wanted)
             advance(result.sums.scalars[MODELS])
@@ -137,11 +168,15 @@ def _run(problem: Problem, pool: Any, count: float, progressbar: bool, tree: Tre
     return total
 
 
-def _exact(problem: Problem, tree: Tree, result: tasks.Result, terms: np.ndarray, columns: np.ndarray) -> xr.Dataset:
+def _exact(
+    problem: Problem, tree: Tree, result: tasks.Result, terms: np.ndarray, columns: np.ndarray
+) -> xr.Dataset:
     space, sums = problem.space, result.sums
     total, count = sums.by_size.sum(), len(space.names)
     inside, outside, pairs = np.zeros(count), np.ones(count), np.zeros((count, count))
-    inside[terms], outside[terms] = (each / (sums.inside + sums.outside) for each in (sums.inside, sums.outside))
+    inside[terms], outside[terms] = (
+        each / (sums.inside + sums.outside) for each in (sums.inside, sums.outside)
+    )
     pairs[np.ix_(terms, terms)] = sums.pairs.reshape(len(terms), len(terms)) / total
 
     # An excluded coefficient is 0, which lies `shift` below the point that the sums are taken around.
@@ -165,7 +200,9 @@ def _exact(problem: Problem, tree: Tree, result: tasks.Result, terms: np.ndarray
     return xr.Dataset(variables, {"term": problem.labels})
 
 
-def _models(problem: Problem, result: tasks.Result, terms: np.ndarray, everything: bool) -> xr.Dataset:
+def _models(
+    problem: Problem, result: tasks.Result, terms: np.ndarray, everything: bool
+) -> xr.Dataset:
     """The stored models, best first. Sums weighted by `weight` estimate sums over all models."""
     masks, values = result.sample
     log_total = result.sums.scalars[REFERENCE] + math.log(result.sums.by_size.sum())
@@ -180,7 +217,10 @@ def _models(problem: Problem, result: tasks.Result, terms: np.ndarray, everythin
         own = np.exp(result.best.values[:, keeping.LOG_WEIGHT] - log_total)
         scale = max(1 - own.sum(), 0.0) / max(weight[rest].sum(), 1e-300)
         weight = np.r_[own, weight[rest] * scale]
-        masks, values = np.vstack([result.best.masks, masks[rest]]), np.vstack([result.best.values, values[rest]])
+        masks, values = (
+            np.vstack([result.best.masks, masks[rest]]),
+            np.vstack([result.best.values, values[rest]]),
+        )
     order = np.lexsort((*masks.T, -values[:, keeping.LOG_WEIGHT]))
     bits = np.unpackbits(masks[order].astype("<i8").view(np.uint8), axis=1, bitorder="little")
     included = np.zeros((len(order), len(problem.space.names)), np.int8)
@@ -196,10 +236,20 @@ def _models(problem: Problem, result: tasks.Result, terms: np.ndarray, everythin
     return xr.Dataset(variables)
 
 
-def _draw(problem: Problem, included: np.ndarray, weight: np.ndarray, draws: int, rng: np.random.Generator) -> output.Block:
+def _draw(
+    problem: Problem, included: np.ndarray, weight: np.ndarray, draws: int, rng: np.random.Generator
+) -> output.Block:
     chosen = included[rng.choice(len(weight), draws, p=weight)]
     block = output.new_block(draws, np.arange(problem.count), np.arange(0))
     block.scalars[:, output.SIZE] = chosen.sum(axis=1)
     by_column = np.ascontiguousarray(chosen[:, problem.space.term])
-    draw_within(problem.columns, by_column, int(by_column.sum(axis=1).max()), problem.mixing, new_grid(), block, rng)
+    draw_within(
+        problem.columns,
+        by_column,
+        int(by_column.sum(axis=1).max()),
+        problem.mixing,
+        new_grid(),
+        block,
+        rng,
+    )
     return block

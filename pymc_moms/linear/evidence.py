@@ -32,7 +32,9 @@ def read_mixing(g: Any, scale: float | None, a: float | None, rows: int) -> Mixi
     if scale is not None and name != "jzs":
         raise ValueError(f'`scale` belongs to g="jzs", and g is {g!r}. Leave it out.')
     if a is not None and name not in _NAMES[1:]:
-        raise ValueError(f'`a` belongs to g="hyper-g" and "hyper-g/n", and g is {g!r}. Leave it out.')
+        raise ValueError(
+            f'`a` belongs to g="hyper-g" and "hyper-g/n", and g is {g!r}. Leave it out.'
+        )
     if name is None:
         return Mixing(FIXED, check_positive("g", g), 0.0, rows)
     if name == "jzs":
@@ -67,7 +69,9 @@ def spread(mixing: Mixing, size: int) -> float:
 
 
 @kernel
-def _grid(mixing: Mixing, size: int, unexplained: float, shift: float, out: np.ndarray) -> tuple[int, float, float]:
+def _grid(
+    mixing: Mixing, size: int, unexplained: float, shift: float, out: np.ndarray
+) -> tuple[int, float, float]:
     """Equally spaced values of log g, and their weights, as far as these matter.
 
     The trapezoid rule is exact to about 1e-11 here, wherever the grid lies. Returns the number of
@@ -96,7 +100,9 @@ def new_grid() -> np.ndarray:
 
 
 @kernel
-def integrate(mixing: Mixing, size: int, unexplained: float, grid: np.ndarray) -> tuple[float, float, float, float]:
+def integrate(
+    mixing: Mixing, size: int, unexplained: float, grid: np.ndarray
+) -> tuple[float, float, float, float]:
     """The log Bayes factor; and, for s = g / (1 + g), E[1 − s], Var[s] and E[s (1 − s R²)]."""
     count, top, step = 1, log_bayes_factor_given(mixing.scale, mixing.rows, size, unexplained), 1.0
     grid[0, 0], grid[0, 1] = math.log(mixing.scale), 1.0
@@ -116,7 +122,9 @@ def integrate(mixing: Mixing, size: int, unexplained: float, grid: np.ndarray) -
 
 
 @kernel
-def draw_g(mixing: Mixing, size: int, unexplained: float, grid: np.ndarray, rng: np.random.Generator) -> float:
+def draw_g(
+    mixing: Mixing, size: int, unexplained: float, grid: np.ndarray, rng: np.random.Generator
+) -> float:
     """An independent draw: a node of a grid that is shifted at random."""
     if mixing.kind == FIXED:
         return mixing.scale
@@ -131,7 +139,9 @@ def draw_g(mixing: Mixing, size: int, unexplained: float, grid: np.ndarray, rng:
 
 
 @entry
-def _log_bayes_factors(mixing: Mixing, sizes: np.ndarray, unexplained: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _log_bayes_factors(
+    mixing: Mixing, sizes: np.ndarray, unexplained: np.ndarray, grid: np.ndarray
+) -> np.ndarray:
     found = np.empty(len(sizes))
     for i in range(len(sizes)):
         found[i] = integrate(mixing, sizes[i], unexplained[i], grid)[0]
@@ -139,7 +149,9 @@ def _log_bayes_factors(mixing: Mixing, sizes: np.ndarray, unexplained: np.ndarra
 
 
 def log_bayes_factors(mixing: Mixing, sizes: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
-    return _log_bayes_factors(mixing, np.array(sizes, np.int64), np.array(unexplained, float), new_grid())
+    return _log_bayes_factors(
+        mixing, np.array(sizes, np.int64), np.array(unexplained, float), new_grid()
+    )
 
 
 # For each size, `integrate` is smooth in v = 1 + n R² / u. The table holds a polynomial for each

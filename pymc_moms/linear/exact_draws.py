@@ -11,11 +11,18 @@ from pymc_moms.moves.vectors import copy, dot, subtract
 
 
 @kernel
-def draw_scales(rows: int, g: float, unexplained: float, scalars: np.ndarray, rng: np.random.Generator) -> float:
+def draw_scales(
+    rows: int, g: float, unexplained: float, scalars: np.ndarray, rng: np.random.Generator
+) -> float:
     """Record g, and draw σ and the intercept's standard deviate given it. Returns σ."""
     left = (1 + g * unexplained) / (1 + g)
     sigma = math.sqrt(0.5 * left / rng.standard_gamma(0.5 * (rows - 1)))
-    scalars[OFFSET], scalars[SIGMA], scalars[G], scalars[UNEXPLAINED] = rng.standard_normal(), sigma, g, unexplained
+    scalars[OFFSET], scalars[SIGMA], scalars[G], scalars[UNEXPLAINED] = (
+        rng.standard_normal(),
+        sigma,
+        g,
+        unexplained,
+    )
     return sigma
 
 
@@ -32,10 +39,19 @@ def _triangularize(vectors: np.ndarray, size: int, factor: np.ndarray) -> float:
 
 @entry
 def draw_within(
-    columns: np.ndarray, included: np.ndarray, largest: int, mixing: Mixing, grid: np.ndarray, block: Block, rng: np.random.Generator
+    columns: np.ndarray,
+    included: np.ndarray,
+    largest: int,
+    mixing: Mixing,
+    grid: np.ndarray,
+    block: Block,
+    rng: np.random.Generator,
 ) -> None:
     """Fill the block, whose draw i is from the model with the columns ``included[i]``."""
-    vectors, factor = np.empty((largest + 1, columns.shape[1])), np.empty((largest + 1, largest + 1))
+    vectors, factor = (
+        np.empty((largest + 1, columns.shape[1])),
+        np.empty((largest + 1, largest + 1)),
+    )
     members = np.empty(largest + 1, np.int64)
     for i in range(len(included)):
         size = 0
@@ -47,9 +63,14 @@ def draw_within(
         size -= 1
         unexplained = _triangularize(vectors, size, factor)
         g = draw_g(mixing, size, unexplained, grid, rng)
-        sigma, shrinkage = draw_scales(mixing.rows, g, unexplained, block.scalars[i], rng), g / (1 + g)
+        sigma, shrinkage = (
+            draw_scales(mixing.rows, g, unexplained, block.scalars[i], rng),
+            g / (1 + g),
+        )
         for s in range(size - 1, -1, -1):
-            value = shrinkage * factor[s, size] + math.sqrt(shrinkage) * sigma * rng.standard_normal()
+            value = (
+                shrinkage * factor[s, size] + math.sqrt(shrinkage) * sigma * rng.standard_normal()
+            )
             for r in range(s + 1, size):
                 value -= factor[s, r] * block.beta[i, members[r]]
             block.beta[i, members[s]] = value / factor[s, s]

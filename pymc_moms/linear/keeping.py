@@ -27,7 +27,12 @@ class Kept(NamedTuple):
 
 def new_kept(wanted: int, words: int) -> Kept:
     room = 2 * wanted + 2
-    return Kept(np.empty((room, words), np.int64), np.empty((room, 4)), np.zeros(1, np.int64), np.full(1, -np.inf))
+    return Kept(
+        np.empty((room, words), np.int64),
+        np.empty((room, 4)),
+        np.zeros(1, np.int64),
+        np.full(1, -np.inf),
+    )
 
 
 @inline
@@ -43,9 +48,21 @@ def priority(log_weight: float, mark: int, threshold: float) -> float:
 
 
 @kernel
-def offer(kept: Kept, key: float, mask: np.ndarray, log_weight: float, log_bayes_factor: float, unexplained: float) -> None:
+def offer(
+    kept: Kept,
+    key: float,
+    mask: np.ndarray,
+    log_weight: float,
+    log_bayes_factor: float,
+    unexplained: float,
+) -> None:
     row = kept.values[kept.count[0]]
-    row[KEY], row[LOG_WEIGHT], row[LOG_BAYES_FACTOR], row[UNEXPLAINED] = key, log_weight, log_bayes_factor, unexplained
+    row[KEY], row[LOG_WEIGHT], row[LOG_BAYES_FACTOR], row[UNEXPLAINED] = (
+        key,
+        log_weight,
+        log_bayes_factor,
+        unexplained,
+    )
     copy(kept.masks[kept.count[0]], mask)
     kept.count[0] += 1
     if kept.count[0] == len(kept.values):

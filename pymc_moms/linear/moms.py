@@ -18,7 +18,11 @@ def _move(state: State, j: int, value: float) -> float:
     step = value - state.trial[j]
     pull = dot(state.tableau.matrix[j], state.trial) + 0.5 * step * state.tableau.matrix[j, j]
     state.trial[j] = value
-    return step * ((state.tableau.linear[j] - pull) - pull / state.scalars[G]) / state.scalars[SIGMA] ** 2
+    return (
+        step
+        * ((state.tableau.linear[j] - pull) - pull / state.scalars[G])
+        / state.scalars[SIGMA] ** 2
+    )
 
 
 @kernel
@@ -28,7 +32,9 @@ def log_ratio(state: State, positions: np.ndarray, scale: np.ndarray, normals: n
     total = chain.log_normalizer_ratio(state, positions)
     for j, normal in zip(positions, normals):
         if state.beta[j] == 0:  # Add: draw β* from N(0, τ²).
-            total += _move(state, j, scale[j] * normal) - normal_log_density(scale[j] * normal, 0.0, scale[j])
+            total += _move(state, j, scale[j] * normal) - normal_log_density(
+                scale[j] * normal, 0.0, scale[j]
+            )
         else:  # Delete: set β* to 0.
             total += _move(state, j, 0.0) + normal_log_density(state.beta[j], 0.0, scale[j])
     return total
@@ -51,7 +57,14 @@ def _sweep(state: State, scale: np.ndarray, trades: int, rng: np.random.Generato
 
 
 @entry
-def run(state: State, scale: np.ndarray, trades: int, sweeps: int, block: Block, rng: np.random.Generator) -> None:
+def run(
+    state: State,
+    scale: np.ndarray,
+    trades: int,
+    sweeps: int,
+    block: Block,
+    rng: np.random.Generator,
+) -> None:
     """Fill the block with draws. `scale` is the paper's τ."""
     for draw in range(len(block.beta)):
         for _ in range(sweeps):
@@ -71,6 +84,8 @@ def adapt(state: State, scale: np.ndarray, sweeps: int, rng: np.random.Generator
         copy(state.trial, state.beta)
         for j in range(len(scale)):
             if state.beta[j] != 0:
-                accepted = accept(_move(state, j, state.beta[j] + scale[j] * rng.standard_normal()), False, rng)
+                accepted = accept(
+                    _move(state, j, state.beta[j] + scale[j] * rng.standard_normal()), False, rng
+                )
                 state.beta[j] = state.trial[j] = state.trial[j] if accepted else state.beta[j]
                 scale[j] *= math.exp((accepted - TARGET_RATE) / (sweep + 1) ** DECAY)

@@ -70,7 +70,10 @@ def build_fit(
     for c, blocks in enumerate(chains):
         done = 0
         for block in blocks:
-            rows, values = slice(done, done := done + len(block.beta)), block.beta * unit[block.columns]
+            rows, values = (
+                slice(done, done := done + len(block.beta)),
+                block.beta * unit[block.columns],
+            )
             beta[c, rows][:, block.columns] = values
             included[c, rows][:, block.columns] = block.beta != 0
             shift[c, rows] = values @ problem.centre[block.columns]

@@ -36,14 +36,19 @@ def workers(executor: Any, cores: int | None) -> Iterator[Executor]:
         )
 
 
-def in_order(executor: Executor, function: Callable[..., Any], tasks: Iterable[tuple]) -> Iterator[Any]:
+def in_order(
+    executor: Executor, function: Callable[..., Any], tasks: Iterable[tuple]
+) -> Iterator[Any]:
     """Results in the order of the tasks, so that sums over them do not depend on the workers."""
     waiting: deque[Future] = deque()
     tasks = iter(tasks)
     try:
         while True:
             # Few results wait at once, however many tasks there are.
-            waiting.extend(executor.submit(function, *task) for task in itertools.islice(tasks, 256 - len(waiting)))
+            waiting.extend(
+                executor.submit(function, *task)
+                for task in itertools.islice(tasks, 256 - len(waiting))
+            )
             if not waiting:
                 return
             yield waiting.popleft().result()
@@ -58,7 +63,12 @@ def progress(title: str, total: float, show: bool) -> Iterator[Callable[[float],
     if not show:
         yield lambda _: None
         return
-    columns = (title, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(elapsed_when_finished=True))
+    columns = (
+        title,
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(elapsed_when_finished=True),
+    )
     with Progress(*columns) as bar:
         task = bar.add_task(title, total=total)
         yield lambda amount: bar.advance(task, amount)

@@ -50,7 +50,9 @@ def predict(fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None) ->
             "models.predict, and for a PyMC model pm.sample_posterior_predictive."
         )
     posterior, exact = get_group(fit, "posterior"), get_group(fit, "enumeration")
-    one_row = isinstance(X_new, np.ndarray | list) and np.ndim(X_new) == 1 and posterior.sizes["term"] > 1
+    one_row = (
+        isinstance(X_new, np.ndarray | list) and np.ndim(X_new) == 1 and posterior.sizes["term"] > 1
+    )
     frame = as_frame([list(X_new)] if one_row else X_new, "X_new")
     if "design" in record:
         table = get_group(fit, "constant_data")["beta_table"].values
@@ -70,7 +72,11 @@ def predict(fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None) ->
         means, sds = matrix[rows] @ beta.T + intercept, sigma / np.sqrt(share[rows, None])
         spread = np.sqrt(means.var(axis=1) + (sds**2).mean(axis=1))
         ends = [_mixture_quantile(means, sds, spread, q) for q in (tail, 1 - tail)]
-        pieces.append(np.column_stack([means.mean(axis=1), spread, *ends, *np.quantile(means, [tail, 1 - tail], axis=1)]))
+        pieces.append(
+            np.column_stack(
+                [means.mean(axis=1), spread, *ends, *np.quantile(means, [tail, 1 - tail], axis=1)]
+            )
+        )
     names = ["mean", "sd", "lower", "upper", "mean_lower", "mean_upper"]
     result = pd.DataFrame(np.vstack(pieces), index=frame.index, columns=names)
     if exact is not None:
@@ -91,7 +97,9 @@ def _match(frame: pd.DataFrame, labels: list[str], given: Any) -> np.ndarray:
     return read_matrix(frame[labels])
 
 
-def _mixture_quantile(means: np.ndarray, sds: np.ndarray, spread: np.ndarray, share: float) -> np.ndarray:
+def _mixture_quantile(
+    means: np.ndarray, sds: np.ndarray, spread: np.ndarray, share: float
+) -> np.ndarray:
     """For each row's mixture of Normals, by Newton's method within a shrinking bracket."""
     each = means + ndtri(share) * sds
     low, high = each.min(axis=1), each.max(axis=1)

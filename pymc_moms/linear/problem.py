@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,9 @@ class Problem:
 
     def refuse_perfect_fit(self, chosen: np.ndarray) -> None:
         """Raise if these columns leave nothing of the response but rounding error."""
-        basis, factor, order = scipy.linalg.qr(self.columns[chosen].T, mode="economic", pivoting=True)
+        basis, factor, order = scipy.linalg.qr(
+            self.columns[chosen].T, mode="economic", pivoting=True
+        )
         rank = int((np.abs(np.diag(factor)) > self.noise[chosen[order]]).cumprod().sum())
         basis, chosen, response = basis[:, :rank], chosen[order[:rank]], self.columns[-1]
         slopes = scipy.linalg.solve_triangular(factor[:rank, :rank], basis.T @ response)
@@ -65,36 +67,46 @@ class Problem:
             )
 
 
-def define(
-    X: Any,
-    y: Any,
-    *,
-    g: Any,
-    inclusion: Any,
-    scale: float | None = None,
-    a: float | None = None,
-    max_size: int | None = None,
-    always: Any = None,
-    never: Any = None,
-    groups: Any = None,
-    requires: Any = None,
-    heredity: bool = True,
-    weights: Any = None,
-    missing: str = "raise",
-) -> tuple[Problem, Design | None, pd.Series]:
+class Options(NamedTuple):
+    """The arguments that describe the model, as `enumerate_models` documents them."""
+
+    g: Any = "jzs"
+    inclusion: Any = 0.5
+    scale: float | None = None
+    a: float | None = None
+    max_size: int | None = None
+    always: Any = None
+    never: Any = None
+    groups: Any = None
+    requires: Any = None
+    weights: Any = None
+    heredity: bool = True
+    missing: str = "raise"
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        return cls._make(arguments[name] for name in cls._fields)
+
+
+def define(X: Any, y: Any, options: Options) -> tuple[Problem, Design | None, pd.Series]:
     """The problem; its design, if `X` is a formula; and the response as it was used."""
-    design = None
+    design, weights, groups, requires = None, options.weights, options.groups, options.requires
+    always, never, missing = options.always, options.never, options.missing
     if isinstance(X, str):
         if groups is not None:
             raise ValueError("`groups` cannot be given with a formula, whose terms are the groups.")
-        design = Design(X, y, missing=missing, heredity=heredity, extras={"weights": weights})
+        design = Design(X, y, missing=missing, heredity=options.heredity, extras={"weights": weights})
         if design.random or design.offset is not None or design.trials is not None:
             raise ValueError(
                 "The linear model takes no random effects, offsets or trials. For a formula with "
                 "those, use models.regression."
             )
         values, labels, response = design.matrix, design.labels, design.response
-        weights, groups, requires = design.extras.get("weights"), design.groups, design.links(requires)
+        weights, groups, requires = (
+            design.extras.get("weights"),
+            design.groups,
+            design.links(requires),
+        )
         always, never = design.find(always), design.find(never)
     else:
         values, labels, response, weights = _read_table(X, y, weights, missing)
@@ -108,15 +120,23 @@ def define(
         )
     if len(response) < 4:
         raise ValueError(f"There are too few rows: {len(response)}, where at least 4 are needed.")
-    mixing = read_mixing(g, scale, a, len(response))
+    mixing = read_mixing(options.g, options.scale, options.a, len(response))
     space = build_space(
-        labels, inclusion, groups=groups, requires=requires, always=always, never=never, max_size=max_size
+        labels,
+        options.inclusion,
+        groups=groups,
+        requires=requires,
+        always=always,
+        never=never,
+        max_size=options.max_size,
     )
     data = standardize([values, response.to_numpy()[:, None]], [*labels, str(response.name)], share)
     columns = compress(data.columns)
     space = limit_to_full_rank(space, columns[:-1], data.noise[:-1], labels, len(response))
     total_weight = float(len(response) if share is None else share.sum())
-    problem = Problem(labels, space, mixing, columns, data.centre, data.length, data.noise, total_weight)
+    problem = Problem(
+        labels, space, mixing, columns, data.centre, data.length, data.noise, total_weight
+    )
 
     used = np.flatnonzero(space.log_odds[space.term] > -np.inf)
     if len(used) > len(response) - 2:  # All of them fit perfectly, but that is no model.
@@ -126,7 +146,9 @@ def define(
     return problem, design, response
 
 
-def _read_table(X: Any, y: Any, weights: Any, missing: str) -> tuple[np.ndarray, list[str], pd.Series, Any]:
+def _read_table(
+    X: Any, y: Any, weights: Any, missing: str
+) -> tuple[np.ndarray, list[str], pd.Series, Any]:
     frame, labelled = as_frame(X, "X"), isinstance(X, pd.DataFrame | pd.Series)
     others = [as_column(y, "y", frame, labelled)]
     if weights is not None:

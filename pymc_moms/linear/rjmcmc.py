@@ -55,7 +55,9 @@ def log_exponent_ratio(state: State) -> float:
     for j in range(len(middle)):
         if state.trial[j] != state.beta[j]:
             pull = dot(state.tableau.matrix[j], middle)
-            total += (state.trial[j] - state.beta[j]) * ((state.tableau.linear[j] - pull) - pull / state.scalars[G])
+            total += (state.trial[j] - state.beta[j]) * (
+                (state.tableau.linear[j] - pull) - pull / state.scalars[G]
+            )
     return total / state.scalars[SIGMA] ** 2
 
 
@@ -86,7 +88,14 @@ def _sweep(state: State, full_sigma: float, trades: int, rng: np.random.Generato
 
 
 @entry
-def run(state: State, full_sigma: float, trades: int, sweeps: int, block: Block, rng: np.random.Generator) -> None:
+def run(
+    state: State,
+    full_sigma: float,
+    trades: int,
+    sweeps: int,
+    block: Block,
+    rng: np.random.Generator,
+) -> None:
     """Fill the block with draws. `full_sigma` is σ̂ under the full model, or 0 if there is none."""
     for draw in range(len(block.beta)):
         for _ in range(sweeps):

@@ -14,7 +14,7 @@ from pymc_moms._compat import Fit
 from pymc_moms.linear import output, parallel
 from pymc_moms.linear.chains import WIDE_FROM, Run, run_chain
 from pymc_moms.linear.output import Block
-from pymc_moms.linear.problem import Problem, define
+from pymc_moms.linear.problem import Options, Problem, define
 from pymc_moms.moves.tableau import SINGULAR
 
 MAX_PAPER_COLUMNS = 10_000
@@ -32,18 +32,29 @@ def sample(
     random_seed: Any = None,
     g: Any = "jzs",
     inclusion: Any = 0.5,
+    scale: float | None = None,
+    a: float | None = None,
+    max_size: int | None = None,
+    always: Any = None,
+    never: Any = None,
+    groups: Any = None,
+    requires: Any = None,
+    weights: Any = None,
+    heredity: bool = True,
+    missing: str = "raise",
     data: Any = None,
     cores: int | None = None,
     executor: Any = None,
     progressbar: bool = True,
-    **model: Any,
 ) -> Fit:
     """Sample the posterior of the linear model, for any number of predictors.
 
     Parameters
     ----------
-    X, y, g, inclusion, data, **model
-        The model, exactly as for `enumerate_models`.
+    X, y, data, g, scale, a, weights, missing
+        The data and the slab, exactly as for `enumerate_models`.
+    inclusion, max_size, always, never, groups, requires, heredity
+        The prior over models, likewise.
     method : {"collapsed", "moms", "rjmcmc"}
         ``"collapsed"`` integrates the coefficients out to move between models, and is by far the
         fastest. The others are the paper's Algorithms 2 and 1, for up to 10,000 predictors.
@@ -72,10 +83,12 @@ def sample(
     ['SEX', 'BMI', 'BP']
     """
     check_choice("method", method, ("collapsed", "moms", "rjmcmc"))
-    sweeps = (10 if method == "collapsed" else 1) if sweeps is None else check_count("sweeps", sweeps)
+    sweeps = (
+        (10 if method == "collapsed" else 1) if sweeps is None else check_count("sweeps", sweeps)
+    )
     run = Run(method, check_count("draws", draws), check_count("tune", tune, 0), sweeps)
     chains = check_count("chains", chains)
-    problem, design, response = define(X, y if data is None else data, g=g, inclusion=inclusion, **model)
+    problem, design, response = define(X, y if data is None else data, Options.among(locals()))
     output.check_memory(chains, run.draws, problem.count)
     _check_suitable(problem, method)
 
@@ -101,7 +114,9 @@ def sample(
     return output.build_fit(problem, design, response, blocks, method)
 
 
-def _run_on_threads(pool: Any, problem: Problem, run: Run, rngs: list[np.random.Generator], advance: Any) -> list[list[Block]]:
+def _run_on_threads(
+    pool: Any, problem: Problem, run: Run, rngs: list[np.random.Generator], advance: Any
+) -> list[list[Block]]:
     stop = threading.Event()
 
     def report(draws: int) -> bool:
@@ -115,7 +130,9 @@ def _run_on_threads(pool: Any, problem: Problem, run: Run, rngs: list[np.random.
         return [future.result() for future in futures]
     except KeyboardInterrupt:
         stop.set()
-        started = [blocks for future in futures if not future.cancel() and (blocks := future.result())]
+        started = [
+            blocks for future in futures if not future.cancel() and (blocks := future.result())
+        ]
         if not started:
             raise
     finally:
@@ -123,7 +140,9 @@ def _run_on_threads(pool: Any, problem: Problem, run: Run, rngs: list[np.random.
     # Blocks have the same lengths in every chain. Keep the chains and length with the most draws.
     started.sort(key=len, reverse=True)
     count = max(range(1, len(started) + 1), key=lambda k: k * len(started[k - 1]))
-    warnings.warn(f"Sampling was interrupted. The fit holds the draws so far of {count} chains.", stacklevel=3)
+    warnings.warn(
+        f"Sampling was interrupted. The fit holds the draws so far of {count} chains.", stacklevel=3
+    )
     return [blocks[: len(started[count - 1])] for blocks in started[:count]]
 
 

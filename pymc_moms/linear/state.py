@@ -153,7 +153,11 @@ def update_g(state: State, rng: np.random.Generator) -> None:
     """Two Metropolis steps on log g, with the coefficients and σ integrated out."""
     if state.mixing.kind == FIXED:
         return
-    size, unexplained, log_g = tab.size(state.tableau), state.scalars[UNEXPLAINED], math.log(state.scalars[G])
+    size, unexplained, log_g = (
+        tab.size(state.tableau),
+        state.scalars[UNEXPLAINED],
+        math.log(state.scalars[G]),
+    )
     height = log_posterior(state.mixing, log_g, size, unexplained)
     for stride in (2.4, 5.0):
         proposal = log_g + stride * spread(state.mixing, size) * rng.standard_normal()
@@ -167,7 +171,9 @@ def update_g(state: State, rng: np.random.Generator) -> None:
 def draw_parameters(state: State, scalars: np.ndarray, rng: np.random.Generator) -> None:
     """The Gibbs step: σ given the model and g, and then the included coefficients."""
     tableau, g = state.tableau, state.scalars[G]
-    sigma = state.scalars[SIGMA] = draw_scales(state.mixing.rows, g, state.scalars[UNEXPLAINED], scalars, rng)
+    sigma = state.scalars[SIGMA] = draw_scales(
+        state.mixing.rows, g, state.scalars[UNEXPLAINED], scalars, rng
+    )
     shrinkage, deviation = g / (1 + g), state.spare[: tab.size(tableau)]
     tab.factorize(tableau, state.factor)
     tab.draw_deviation(state.factor, deviation, rng)

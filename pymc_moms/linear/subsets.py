@@ -108,8 +108,14 @@ def _is_dependent(tree: Tree, stack: Stack, column: int, depth: int, squared: fl
 
 
 @inline
-def _orthogonalize(stack: Stack, entries: int, column: int, later: int, depth: int, inverse: float) -> None:
-    pivot, old, new = stack.vectors[depth, column], stack.vectors[depth, later], stack.vectors[depth + 1, later]
+def _orthogonalize(
+    stack: Stack, entries: int, column: int, later: int, depth: int, inverse: float
+) -> None:
+    pivot, old, new = (
+        stack.vectors[depth, column],
+        stack.vectors[depth, later],
+        stack.vectors[depth + 1, later],
+    )
     slope = dot(pivot[:entries], old) * inverse
     combine(new[: entries + depth], old, slope, pivot)
     new[entries + depth] = slope
@@ -137,7 +143,9 @@ def _push(tree: Tree, stack: Stack, level: int, term: int, sums: Sums) -> bool:
             _orthogonalize(stack, entries, column, later, depth, inverse)
         _orthogonalize(stack, entries, column, response, depth, inverse)
         for i in range(depth):
-            stack.inverse[depth + 1, i] = stack.inverse[depth, i] + pivot[entries + i] ** 2 * inverse
+            stack.inverse[depth + 1, i] = (
+                stack.inverse[depth, i] + pivot[entries + i] ** 2 * inverse
+            )
         stack.inverse[depth + 1, depth], stack.members[depth] = inverse, column
         depth += 1
     _toggle(stack, term)
@@ -151,13 +159,23 @@ def _push(tree: Tree, stack: Stack, level: int, term: int, sums: Sums) -> bool:
 def _rescale(stack: Stack, sums: Sums, reference: float) -> None:
     factor = math.exp(sums.scalars[REFERENCE] - reference)
     sums.scalars[REFERENCE] = reference
-    for values in (sums.inside, sums.outside, sums.first, sums.second, sums.by_size, sums.pairs, stack.mass):
+    for values in (
+        sums.inside,
+        sums.outside,
+        sums.first,
+        sums.second,
+        sums.by_size,
+        sums.pairs,
+        stack.mass,
+    ):
         for i in range(len(values)):
             values[i] *= factor
 
 
 @inline
-def _visit(tree: Tree, table: Table, stack: Stack, level: int, sums: Sums, best: Kept, sample: Kept) -> None:
+def _visit(
+    tree: Tree, table: Table, stack: Stack, level: int, sums: Sums, best: Kept, sample: Kept
+) -> None:
     """Add the model at this level to the sums, and leave its weight on the stack."""
     depth, entries = stack.depth[level], tree.columns.shape[1]
     fitted = stack.vectors[depth, len(tree.columns) - 1]
@@ -200,7 +218,16 @@ def _pop(tree: Tree, stack: Stack, level: int, sums: Sums) -> None:
 
 
 @kernel
-def _walk(tree: Tree, table: Table, stack: Stack, path: np.ndarray, first: int, sums: Sums, best: Kept, sample: Kept) -> None:
+def _walk(
+    tree: Tree,
+    table: Table,
+    stack: Stack,
+    path: np.ndarray,
+    first: int,
+    sums: Sums,
+    best: Kept,
+    sample: Kept,
+) -> None:
     terms, root = len(tree.log_odds), len(path)
     for level in range(root):
         if not _push(tree, stack, level, path[level], sums):
@@ -228,6 +255,15 @@ def _walk(tree: Tree, table: Table, stack: Stack, path: np.ndarray, first: int, 
 
 
 @entry
-def walk(tree: Tree, table: Table, stack: Stack, path: np.ndarray, first: int, sums: Sums, best: Kept, sample: Kept) -> None:
+def walk(
+    tree: Tree,
+    table: Table,
+    stack: Stack,
+    path: np.ndarray,
+    first: int,
+    sums: Sums,
+    best: Kept,
+    sample: Kept,
+) -> None:
     """Sum over the models that hold `path`, any terms from `first` on, and no others."""
     _walk(tree, table, stack, path, first, sums, best, sample)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.linear import keeping, subsets
-from pymc_moms.linear.evidence import Table, new_table
-from pymc_moms.linear.evidence import Mixing
+from pymc_moms.linear.evidence import Mixing, Table, new_table
 from pymc_moms.linear.keeping import Models
 from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.subsets import REFERENCE, Sums, Tree
@@ -29,7 +28,9 @@ def arrange(problem: Problem) -> tuple[Tree, np.ndarray, np.ndarray]:
     """The tree, and the original number of each of its terms and columns."""
     space = problem.space
     possible = np.flatnonzero(space.log_odds > -np.inf)
-    terms = np.array(sorted(possible, key=lambda t: (not space.always[t], len(space.ancestors[t]))), int)
+    terms = np.array(
+        sorted(possible, key=lambda t: (not space.always[t], len(space.ancestors[t]))), int
+    )
     place = np.full(len(space.names), len(terms))
     place[terms] = np.arange(len(terms))
     columns = np.argsort(place[space.term], kind="stable")[: space.width[terms].sum()]
@@ -43,7 +44,9 @@ def arrange(problem: Problem) -> tuple[Tree, np.ndarray, np.ndarray]:
         log_odds=np.where(space.always, 0.0, space.log_odds)[terms],
         size_weight=space.size_weight,
         marks=np.random.default_rng(0).integers(2**63, size=len(terms)),
-        max_terms=int(min(len(terms), problem.largest, np.flatnonzero(np.isfinite(space.size_weight))[-1])),
+        max_terms=int(
+            min(len(terms), problem.largest, np.flatnonzero(np.isfinite(space.size_weight))[-1])
+        ),
         max_columns=min(problem.largest, len(columns)),
         prior_only=False,
     )
@@ -63,7 +66,9 @@ def _certain_slopes(vectors: np.ndarray, rows: int) -> np.ndarray:
 def split(tree: Tree, always: int) -> Iterator[tuple[np.ndarray, int]]:
     """Pairs of a path and the first term left open, which between them cover each model once."""
     terms = len(tree.log_odds)
-    parents = [set(tree.parents[tree.parents[t] : tree.parents[t + 1]].tolist()) for t in range(terms)]
+    parents = [
+        set(tree.parents[tree.parents[t] : tree.parents[t + 1]].tolist()) for t in range(terms)
+    ]
     pending = [(list(range(always)), always)]
     while pending:
         path, first = pending.pop()

@@ -43,7 +43,9 @@ def promise(problem: Problem, state: State) -> np.ndarray:
         freed = scipy.linalg.solve_triangular(factor, np.eye(len(members)))
         freed /= np.linalg.norm(freed, axis=1, keepdims=True)
         lost, shared = freed @ (basis.T @ problem.columns[-1]), freed @ overlap.T
-        explained = (cross + lost[:, None] * shared) ** 2 / (diagonal + shared**2) - lost[:, None] ** 2
+        explained = (cross + lost[:, None] * shared) ** 2 / (diagonal + shared**2) - lost[
+            :, None
+        ] ** 2
         weight = log_gain(explained) + log_odds
         weight = np.exp(np.maximum(weight - weight.max(axis=1, keepdims=True), -30))
         chance = np.maximum(chance, (weight / weight.sum(axis=1, keepdims=True)).max(axis=0))
@@ -65,7 +67,9 @@ class WorkingSets:
 
         wanted[resident] = 0.0
         wanted *= min(1.0, (VISITORS + size) / max(wanted.sum(), 1e-300))
-        self.chance = np.minimum(wanted + 0.5 * VISITORS / len(wanted), 1.0) * (possible & ~resident)
+        self.chance = np.minimum(wanted + 0.5 * VISITORS / len(wanted), 1.0) * (
+            possible & ~resident
+        )
         self.bonus = -np.log(np.where(self.chance > 0, self.chance, 1.0))
         self.passing = ~resident
         self.terms, self.columns = np.flatnonzero(resident), np.flatnonzero(resident[space.term])

@@ -44,7 +44,9 @@ FAMILIES = {
         "identity",
         responses.continuous,
         ("intercept", "sigma", "nu"),
-        lambda name, eta, given, **more: pm.StudentT(name, given["nu"], mu=eta, sigma=given["sigma"], **more),
+        lambda name, eta, given, **more: pm.StudentT(
+            name, given["nu"], mu=eta, sigma=given["sigma"], **more
+        ),
         lambda eta, given: eta,
         lambda rng, mean, given: mean + given["sigma"] * rng.standard_t(given["nu"], mean.shape),
     ),
@@ -62,7 +64,9 @@ FAMILIES = {
         ("intercept",),
         lambda name, eta, given, **more: pm.Binomial(name, given["trials"], logit_p=eta, **more),
         lambda eta, given: given["trials"] * expit(eta),
-        lambda rng, mean, given: rng.binomial(given["trials"], mean / np.maximum(given["trials"], 1)),
+        lambda rng, mean, given: rng.binomial(
+            given["trials"], mean / np.maximum(given["trials"], 1)
+        ),
     ),
     "poisson": Family(
         "log",
@@ -76,7 +80,9 @@ FAMILIES = {
         "log",
         responses.counts,
         ("intercept", "alpha"),
-        lambda name, eta, given, **more: pm.NegativeBinomial(name, mu=pm.math.exp(eta), alpha=given["alpha"], **more),
+        lambda name, eta, given, **more: pm.NegativeBinomial(
+            name, mu=pm.math.exp(eta), alpha=given["alpha"], **more
+        ),
         lambda eta, given: np.exp(eta),
         lambda rng, mean, given: rng.poisson(rng.gamma(given["alpha"], mean / given["alpha"])),
     ),
@@ -84,12 +90,21 @@ FAMILIES = {
         "logit",
         responses.ordinal,
         ("cutpoints",),
-        lambda name, eta, given, **more: pm.OrderedLogistic(name, eta, given["cutpoints"], compute_p=False, **more),
+        lambda name, eta, given, **more: pm.OrderedLogistic(
+            name, eta, given["cutpoints"], compute_p=False, **more
+        ),
         category_chances,
         None,
     ),
 }
-_OTHER_NAMES = {"normal": "gaussian", "t": "student-t", "student": "student-t", "logistic": "bernoulli", "negbin": "negative-binomial", "cumulative": "ordinal"}
+_OTHER_NAMES = {
+    "normal": "gaussian",
+    "t": "student-t",
+    "student": "student-t",
+    "logistic": "bernoulli",
+    "negbin": "negative-binomial",
+    "cumulative": "ordinal",
+}
 
 
 def family_name(given: Any) -> str:
@@ -97,5 +112,7 @@ def family_name(given: Any) -> str:
     known = {name.replace("-", ""): name for name in FAMILIES} | _OTHER_NAMES
     plain = "".join(filter(str.isalnum, str(given).casefold()))
     if plain not in known:
-        raise ValueError(f"`family` must be one of {listing(FAMILIES)}, not {given!r}. {suggestion(given, list(FAMILIES))}")
+        raise ValueError(
+            f"`family` must be one of {listing(FAMILIES)}, not {given!r}. {suggestion(given, list(FAMILIES))}"
+        )
     return known[plain]

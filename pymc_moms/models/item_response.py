@@ -21,7 +21,12 @@ _IMPOSSIBLE = 1e6
 
 
 def partial_credit(
-    responses: Any, factors: Any = 1, *, anchors: Any = None, select: bool = True, inclusion: Any = 0.5
+    responses: Any,
+    factors: Any = 1,
+    *,
+    anchors: Any = None,
+    select: bool = True,
+    inclusion: Any = 0.5,
 ) -> pm.Model:
     """The paper's item-factor model: which items load on which factors?
 
@@ -52,13 +57,28 @@ def partial_credit(
     frame = as_frame(responses, "responses")
     answers = np.column_stack([_read_item(column) for _, column in frame.items()])
     items = list(frame.columns)
-    names = [f"F{d + 1}" for d in range(check_count("factors", factors))] if np.ndim(factors) == 0 else list(map(str, factors))
+    names = (
+        [f"F{d + 1}" for d in range(check_count("factors", factors))]
+        if np.ndim(factors) == 0
+        else list(map(str, factors))
+    )
     if not 0 < len(names) < len(items):
-        raise ValueError(f"`factors` must be fewer than the {len(items)} items, and there are {len(names)}.")
-    anchors = items[: len(names)] if anchors is None else [items[a] if isinstance(a, int) and str(a) not in items else str(a) for a in as_list(anchors)]
+        raise ValueError(
+            f"`factors` must be fewer than the {len(items)} items, and there are {len(names)}."
+        )
+    anchors = (
+        items[: len(names)]
+        if anchors is None
+        else [
+            items[a] if isinstance(a, int) and str(a) not in items else str(a)
+            for a in as_list(anchors)
+        ]
+    )
     require_columns(frame, anchors, "`anchors` names, but the responses lack,")
     if len(set(anchors)) != len(names) or len(anchors) != len(names):
-        raise ValueError(f"`anchors` must name {len(names)} different items, one for each factor, not {listing(anchors)}.")
+        raise ValueError(
+            f"`anchors` must name {len(names)} different items, one for each factor, not {listing(anchors)}."
+        )
 
     rows = [items.index(anchor) for anchor in anchors]
     diagonal, above = np.zeros((2, len(items), len(names)), bool)
@@ -70,33 +90,71 @@ def partial_credit(
     coords = {
         "item": items,
         "factor": names,
-        "person": frame.index if frame.index.is_unique and frame.index.nlevels == 1 else range(len(frame)),
+        "person": frame.index
+        if frame.index.is_unique and frame.index.nlevels == 1
+        else range(len(frame)),
         "step": [f"{items[i]}, {k}" for i, k in steps],
     }
 
     with pm.Model(coords=coords) as model:
-        loadings = (_selected_loadings if select else _full_loadings)(diagonal, above, start, inclusion)
+        loadings = (_selected_loadings if select else _full_loadings)(
+            diagonal, above, start, inclusion
+        )
         theta = pm.Normal("theta", dims=("person", "factor"), initval=scores)
         thresholds = pm.Normal("thresholds", dims="step")
-        table = pt.full((tops.max(), len(items)), _IMPOSSIBLE)[np.array(steps)[:, 1] - 1, np.array(steps)[:, 0]].set(thresholds)
+        table = pt.full((tops.max(), len(items)), _IMPOSSIBLE)[
+            np.array(steps)[:, 1] - 1, np.array(steps)[:, 0]
+        ].set(thresholds)
         person, item = np.nonzero(~np.isnan(answers))
-        predictor, columns, observed = theta @ loadings.T, [table[k] for k in range(tops.max())], answers
+        predictor, columns, observed = (
+            theta @ loadings.T,
+            [table[k] for k in range(tops.max())],
+            answers,
+        )
         if len(person) < answers.size:
-            predictor, columns, observed = predictor[person, item], [each[item] for each in columns], answers[person, item]
-        pm.CustomDist("responses", predictor, *columns, logp=_log_chance, random=_draw_answers, dtype="int64", observed=observed.astype(np.int64))
+            predictor, columns, observed = (
+                predictor[person, item],
+                [each[item] for each in columns],
+                answers[person, item],
+            )
+        pm.CustomDist(
+            "responses",
+            predictor,
+            *columns,
+            logp=_log_chance,
+            random=_draw_answers,
+            dtype="int64",
+            observed=observed.astype(np.int64),
+        )
     return model
 
 
-def _selected_loadings(diagonal: np.ndarray, above: np.ndarray, start: np.ndarray, inclusion: Any) -> Any:
+def _selected_loadings(
+    diagonal: np.ndarray, above: np.ndarray, start: np.ndarray, inclusion: Any
+) -> Any:
     parts = [pm.InverseGamma.dist(*ANCHOR_PRIOR), pm.Normal.dist()]
     slab = pm.Mixture.dist(np.stack([diagonal, ~diagonal], axis=-1).astype(float), parts)
-    return SpikeSlab("loadings", slab, inclusion, always=diagonal.ravel(), never=above.ravel(), dims=("item", "factor"), initval=start)
+    return SpikeSlab(
+        "loadings",
+        slab,
+        inclusion,
+        always=diagonal.ravel(),
+        never=above.ravel(),
+        dims=("item", "factor"),
+        initval=start,
+    )
 
 
-def _full_loadings(diagonal: np.ndarray, above: np.ndarray, start: np.ndarray, inclusion: Any) -> Any:
+def _full_loadings(
+    diagonal: np.ndarray, above: np.ndarray, start: np.ndarray, inclusion: Any
+) -> Any:
     free = ~diagonal & ~above
-    loadings = pt.zeros(free.shape)[free].set(pm.Normal("free_loadings", shape=free.sum(), initval=start[free]))
-    anchors = pm.InverseGamma("anchor_loadings", *ANCHOR_PRIOR, shape=diagonal.sum(), initval=start[diagonal])
+    loadings = pt.zeros(free.shape)[free].set(
+        pm.Normal("free_loadings", shape=free.sum(), initval=start[free])
+    )
+    anchors = pm.InverseGamma(
+        "anchor_loadings", *ANCHOR_PRIOR, shape=diagonal.sum(), initval=start[diagonal]
+    )
     return pm.Deterministic("loadings", loadings[diagonal].set(anchors), dims=("item", "factor"))
 
 
@@ -108,7 +166,9 @@ def _log_chance(answer: Any, predictor: Any, *thresholds: Any) -> Any:
     return chosen - top - pt.log(pt.exp(-top) + sum(pt.exp(logit - top) for logit in logits))
 
 
-def _draw_answers(predictor: np.ndarray, *thresholds: np.ndarray, rng: Any = None, size: Any = None) -> np.ndarray:
+def _draw_answers(
+    predictor: np.ndarray, *thresholds: np.ndarray, rng: Any = None, size: Any = None
+) -> np.ndarray:
     logits = [0 * predictor, *(k * predictor - each for k, each in enumerate(thresholds, start=1))]
     shape = np.shape(predictor) if size is None else size
     return np.argmax([logit + rng.gumbel(size=shape) for logit in logits], axis=0)
@@ -120,12 +180,18 @@ def _read_item(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         values[given] = column.cat.codes[given]
     elif given.any():
-        values[given] = read_numbers(column[given].astype(object) if column.dtype == "category" else column[given])
+        values[given] = read_numbers(
+            column[given].astype(object) if column.dtype == "category" else column[given]
+        )
     found = np.unique(values[given])
     if (odd := found[found % 1 != 0]).size:
-        raise ValueError(f"Item {column.name!r} has the fractional answer {listing(odd, 3)}. Answers must be whole numbers or NaN.")
+        raise ValueError(
+            f"Item {column.name!r} has the fractional answer {listing(odd, 3)}. Answers must be whole numbers or NaN."
+        )
     if len(found) < 2:
-        raise ValueError(f"Item {column.name!r} was answered alike by everyone, or by nobody, so it measures nothing. Remove it.")
+        raise ValueError(
+            f"Item {column.name!r} was answered alike by everyone, or by nobody, so it measures nothing. Remove it."
+        )
     if np.diff(found).max() > LONGEST_GAP + 1:
         raise ValueError(
             f"Item {column.name!r} has the answers {listing(found.astype(int))}, with a wide gap. If one "

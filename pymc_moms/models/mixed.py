@@ -78,10 +78,14 @@ def regression(
     family = family_name(family)
     kind, priors = FAMILIES[family], dict(priors or {})
     if slab is not None and scale is not None:
-        raise ValueError("`scale` is the width of the default prior, which `slab` replaces. Give only one.")
+        raise ValueError(
+            "`scale` is the width of the default prior, which `slab` replaces. Give only one."
+        )
     _check_priors(priors, [*kind.parameters, "sd"])
     columns = {"offset": offset, "trials": None if isinstance(trials, numbers.Real) else trials}
-    design = Design(formula, data, missing=missing, heredity=heredity, centre=slab is None, extras=columns)
+    design = Design(
+        formula, data, missing=missing, heredity=heredity, centre=slab is None, extras=columns
+    )
     response = kind.read(design.response, family)
     given = _read_trials(design, trials, family, response)
     shift = 0.0 if design.offset is None else design.offset
@@ -94,9 +98,14 @@ def regression(
     elif kind.link == "log":
         level = np.log(response.values.mean() / np.mean(np.exp(shift)))
 
-    coords = {"term": design.labels} | ({"response_level": response.levels} if response.levels else {})
+    coords = {"term": design.labels} | (
+        {"response_level": response.levels} if response.levels else {}
+    )
     with pm.Model(coords=coords) as model:
-        given |= {name: _add_parameter(name, priors.get(name), kind.link, level, unit, response) for name in kind.parameters}
+        given |= {
+            name: _add_parameter(name, priors.get(name), kind.link, level, unit, response)
+            for name in kind.parameters
+        }
         space = {
             "groups": design.groups,
             "requires": design.links(requires),
@@ -111,7 +120,9 @@ def regression(
         elif "sigma" in given:
             beta = JZS("beta", design.matrix, given["sigma"], inclusion, scale=width, **space)
         else:
-            beta = GPrior("beta", design.matrix, 1.0, len(design.matrix) * width**2, inclusion, **space)
+            beta = GPrior(
+                "beta", design.matrix, 1.0, len(design.matrix) * width**2, inclusion, **space
+            )
 
         # On centred predictors, the intercept's prior means the same in every model and coding.
         predictor = (design.matrix - centre) @ beta + shift
@@ -126,11 +137,17 @@ def regression(
         kind.observe("y", predictor, given, observed=response.values)
 
         described, table = design.to_record()
-        sources = {name: value if isinstance(value, str | numbers.Real) else value is not None for name, value in (("offset", offset), ("trials", trials))}
+        sources = {
+            name: value if isinstance(value, str | numbers.Real) else value is not None
+            for name, value in (("offset", offset), ("trials", trials))
+        }
         if design.trials is not None:
             sources["trials"] = design.trials.name
         pm.Data("regression_table", table)
-        pm.Data("regression_record", encode({"design": described, "family": family, "levels": response.levels, **sources}))
+        pm.Data(
+            "regression_record",
+            encode({"design": described, "family": family, "levels": response.levels, **sources}),
+        )
         if response.levels:
             pm.Data("response_code", np.arange(len(response.levels)), dims="response_level")
     return model
@@ -138,10 +155,14 @@ def regression(
 
 def _check_priors(priors: Mapping[str, Any], known: list[str]) -> None:
     if unknown := [name for name in priors if name not in known]:
-        raise ValueError(f"`priors` names {listing(unknown)}, and this family has only {listing(known)}.")
+        raise ValueError(
+            f"`priors` names {listing(unknown)}, and this family has only {listing(known)}."
+        )
     for name, prior in priors.items():
         if not is_distribution(prior):
-            raise TypeError(f"`priors[{name!r}]` must be made with .dist(), such as pm.Normal.dist(0, 1).")
+            raise TypeError(
+                f"`priors[{name!r}]` must be made with .dist(), such as pm.Normal.dist(0, 1)."
+            )
 
 
 def _read_trials(design: Design, trials: Any, family: str, response: Response) -> dict[str, Any]:
@@ -156,18 +177,26 @@ def _read_trials(design: Design, trials: Any, family: str, response: Response) -
     return {} if column is None else {"trials": read_trials(column, response.values)}
 
 
-def _add_parameter(name: str, prior: Any, link: str, level: float, unit: float, response: Response) -> Any:
+def _add_parameter(
+    name: str, prior: Any, link: str, level: float, unit: float, response: Response
+) -> Any:
     model = pm.modelcontext(None)
     if name == "cutpoints":
         assert response.levels is not None
         count = len(response.levels) - 1
-        model.add_coord("cutpoint", [f"{a}|{b}" for a, b in zip(response.levels, response.levels[1:])])
+        model.add_coord(
+            "cutpoint", [f"{a}|{b}" for a, b in zip(response.levels, response.levels[1:])]
+        )
         ladder, ordered = np.linspace(-1, 1, count + 2)[1:-1], pm.distributions.transforms.ordered
         start = None if prior is None else ladder
         prior = pm.Normal.dist(ladder, 2.5) if prior is None else change_dist_size(prior, (count,))
-        return model.register_rv(prior, "cutpoints_centred", dims="cutpoint", transform=ordered, initval=start)
+        return model.register_rv(
+            prior, "cutpoints_centred", dims="cutpoint", transform=ordered, initval=start
+        )
     if prior is not None:
-        return model.register_rv(change_dist_size(prior, ()), "intercept_centred" if name == "intercept" else name)
+        return model.register_rv(
+            change_dist_size(prior, ()), "intercept_centred" if name == "intercept" else name
+        )
     if name == "intercept" and link == "identity":
         return level + unit * pm.Normal("intercept_standardized", 0, 10)
     if name == "intercept":

@@ -51,9 +51,14 @@ def predict(
     """
     tail, constants = 0.5 * (1 - check_share("prob", prob)), get_group(fit, "constant_data")
     if constants is None or "regression_record" not in constants:
-        raise ValueError("`fit` is not of a models.regression model. For a linear fit use linear.predict.")
+        raise ValueError(
+            "`fit` is not of a models.regression model. For a linear fit use linear.predict."
+        )
     record, frame = decode(constants["regression_record"].values), as_frame(data, "data")
-    design, family = Design.from_record(record["design"], constants["regression_table"].values), FAMILIES[record["family"]]
+    design, family = (
+        Design.from_record(record["design"], constants["regression_table"].values),
+        FAMILIES[record["family"]],
+    )
     new = design.evaluate(frame, random_effects)
     shift = np.zeros(len(frame)) if new.offset is None else new.offset
     if (column := _column("offset", offset, record, frame)) is not None:
@@ -77,9 +82,19 @@ def predict(
         if family.draw is None:
             pieces.append(means.mean(axis=1))
         else:
-            ends = np.quantile(family.draw(rng, means, given), [tail, 1 - tail], axis=1, method="inverted_cdf")
-            pieces.append(np.column_stack([means.mean(axis=1), *ends, *np.quantile(means, [tail, 1 - tail], axis=1)]))
-    names = record["levels"] if record["family"] == "ordinal" else ["mean", "lower", "upper", "mean_lower", "mean_upper"]
+            ends = np.quantile(
+                family.draw(rng, means, given), [tail, 1 - tail], axis=1, method="inverted_cdf"
+            )
+            pieces.append(
+                np.column_stack(
+                    [means.mean(axis=1), *ends, *np.quantile(means, [tail, 1 - tail], axis=1)]
+                )
+            )
+    names = (
+        record["levels"]
+        if record["family"] == "ordinal"
+        else ["mean", "lower", "upper", "mean_lower", "mean_upper"]
+    )
     return pd.DataFrame(np.vstack(pieces), index=frame.index, columns=names)
 
 
@@ -89,12 +104,16 @@ def _column(name: str, given: Any, record: dict[str, Any], frame: pd.DataFrame) 
     if source is False:
         return None
     if source is True:
-        raise ValueError(f"The model was given `{name}` as an array, so pass `{name}` for the new rows too.")
+        raise ValueError(
+            f"The model was given `{name}` as an array, so pass `{name}` for the new rows too."
+        )
     if isinstance(source, str) and source.isdigit() and source not in frame:
         source = int(source)
     if isinstance(source, str):
         require_columns(frame, [source], "The new data lack")
         source = frame[source]
-    column = as_column(np.full(len(frame), source) if np.ndim(source) == 0 else source, name, frame, True)
+    column = as_column(
+        np.full(len(frame), source) if np.ndim(source) == 0 else source, name, frame, True
+    )
     complete_rows([column.to_frame()], None)
     return column

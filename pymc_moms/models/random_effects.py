@@ -36,12 +36,22 @@ def add_random_term(term: RandomTerm, sd_prior: Any, unit: float, response: np.n
         if term.effects == ["intercept"] and 0.1 < unit < 10 and _is_well_measured(term, response):
             values = pm.Normal(name, 0, sd, dims=levels)
         else:
-            values = pm.Deterministic(name, sd * pm.Normal(f"{name}_raw", dims=levels), dims=(levels,))
-        return values[term.index] if term.effects == ["intercept"] else values[term.index] * term.matrix[:, 0]
+            values = pm.Deterministic(
+                name, sd * pm.Normal(f"{name}_raw", dims=levels), dims=(levels,)
+            )
+        return (
+            values[term.index]
+            if term.effects == ["intercept"]
+            else values[term.index] * term.matrix[:, 0]
+        )
 
     model.add_coord(effects, term.effects)
     factor, correlation, sd = pm.LKJCholeskyCov(
-        f"{name}_factor", n=len(term.effects), eta=2, sd_dist=change_dist_size(sd_prior, (len(term.effects),)), store_in_trace=False
+        f"{name}_factor",
+        n=len(term.effects),
+        eta=2,
+        sd_dist=change_dist_size(sd_prior, (len(term.effects),)),
+        store_in_trace=False,
     )
     pm.Deterministic(f"{name}_sd", sd, dims=(effects,))
     pm.Deterministic(f"{name}_correlation", correlation)

@@ -11,7 +11,14 @@ from pymc_moms._checks import listing
 from pymc_moms.tables.columns import read_column, read_numbers
 
 _log = logging.getLogger("pymc")
-_SUCCESSES = {"yes": "no", "y": "n", "true": "false", "t": "f", "success": "failure", "present": "absent"}
+_SUCCESSES = {
+    "yes": "no",
+    "y": "n",
+    "true": "false",
+    "t": "f",
+    "success": "failure",
+    "present": "absent",
+}
 
 
 class Response(NamedTuple):
@@ -29,7 +36,9 @@ def _misfit(column: pd.Series, family: str, need: str, odd: Any) -> ValueError:
 
 def _varying(column: pd.Series, values: np.ndarray) -> np.ndarray:
     if np.ptp(values) == 0:
-        raise ValueError(f"The response {column.name!r} is constant, so there is nothing to explain.")
+        raise ValueError(
+            f"The response {column.name!r} is constant, so there is nothing to explain."
+        )
     return values
 
 
@@ -76,13 +85,19 @@ def ordinal(column: pd.Series, family: str) -> Response:
     if isinstance(read.dtype, pd.CategoricalDtype):
         numeric = all(isinstance(level, numbers.Real) for level in read.cat.categories)
         if not read.cat.ordered and not numeric:
-            raise _misfit(column, family, "whole numbers, or pd.Categorical(..., ordered=True)", column)
+            raise _misfit(
+                column, family, "whole numbers, or pd.Categorical(..., ordered=True)", column
+            )
         read = read if read.cat.ordered else read.astype(float).astype(int).astype("category")
     elif (read % 1 != 0).any():
-        raise _misfit(column, family, "whole numbers, or an ordered categorical", read[read % 1 != 0])
+        raise _misfit(
+            column, family, "whole numbers, or an ordered categorical", read[read % 1 != 0]
+        )
     else:
         read = read.astype(int).astype("category")
-    return Response(_varying(column, read.cat.codes.to_numpy(np.int64)), list(map(str, read.cat.categories)))
+    return Response(
+        _varying(column, read.cat.codes.to_numpy(np.int64)), list(map(str, read.cat.categories))
+    )
 
 
 def read_trials(trials: pd.Series, successes: np.ndarray | None = None) -> np.ndarray:
@@ -90,5 +105,7 @@ def read_trials(trials: pd.Series, successes: np.ndarray | None = None) -> np.nd
     if (values < 0).any() or (values % 1 != 0).any():
         raise ValueError(f"The trials {trials.name!r} must be whole numbers from 0 up.")
     if successes is not None and (excess := int((successes > values).sum())):
-        raise ValueError(f"The response exceeds its trials {trials.name!r} in {excess} rows. Correct those.")
+        raise ValueError(
+            f"The response exceeds its trials {trials.name!r} in {excess} rows. Correct those."
+        )
     return values.astype(np.int64)

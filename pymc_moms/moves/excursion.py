@@ -26,9 +26,9 @@ from pymc_moms.moves.surrogate import (
     transport,
 )
 from pymc_moms.moves.tableau import Tableau, follow, size
-from pymc_moms.moves.vectors import copy
 from pymc_moms.moves.target import Target, make_change, price_change
 from pymc_moms.moves.tuning import EXCURSION, Report, Tuning, note
+from pymc_moms.moves.vectors import copy
 
 
 @kernel

@@ -18,8 +18,8 @@ import numpy as np
 from pymc_moms._jit import inline, kernel
 from pymc_moms.moves.selection import Selection, match
 from pymc_moms.moves.tableau import Tableau, clear, follow, pivot, price, size
-from pymc_moms.moves.vectors import copy, dot, subtract
 from pymc_moms.moves.target import Target, call, evaluate, settle
+from pymc_moms.moves.vectors import copy, dot, subtract
 
 
 class Approximation(NamedTuple):
@@ -70,7 +70,9 @@ def _slope(target: Target, surrogate: Surrogate, side: float, out: np.ndarray) -
     worked = call(surrogate.gradient_function)
     carried = surrogate.gradient[len(approximation.carry) :]
     for j in range(len(out)):
-        out[j] = surrogate.gradient[j] + dot(approximation.carry[j], carried) if worked else math.nan
+        out[j] = (
+            surrogate.gradient[j] + dot(approximation.carry[j], carried) if worked else math.nan
+        )
 
 
 @kernel

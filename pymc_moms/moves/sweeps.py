@@ -14,10 +14,10 @@ from pymc_moms.moves.selection import Selection, match
 from pymc_moms.moves.surrogate import Surrogate, refresh
 from pymc_moms.moves.swap import swap
 from pymc_moms.moves.tableau import clear, follow
-from pymc_moms.moves.vectors import copy
 from pymc_moms.moves.target import REST, SLABS, TOUCHED, Target, evaluate, settle
 from pymc_moms.moves.tuning import SURROGATE, Report, Tuning, note
 from pymc_moms.moves.turn import Product, turn
+from pymc_moms.moves.vectors import copy
 from pymc_moms.moves.walk import walk
 
 
@@ -84,5 +84,7 @@ def subspace_sweep(
 
 
 @entry
-def factor_sweep(target: Target, product: Product, support: np.ndarray, rng: np.random.Generator) -> None:
+def factor_sweep(
+    target: Target, product: Product, support: np.ndarray, rng: np.random.Generator
+) -> None:
     turn(target, product, support, rng)

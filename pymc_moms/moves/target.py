@@ -100,7 +100,10 @@ def settle(target: Target, accepted: bool) -> None:
     """Move to the point that `evaluate` saw last, or stay."""
     if accepted:
         copy(target.point, target.trial)
-        target.known[REST], target.known[SLABS] = target.known[TRIAL_REST], target.known[TRIAL_SLABS]
+        target.known[REST], target.known[SLABS] = (
+            target.known[TRIAL_REST],
+            target.known[TRIAL_SLABS],
+        )
     else:
         copy(target.trial, target.point)
 

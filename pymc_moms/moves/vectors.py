@@ -21,22 +21,33 @@ _FUSED = ("contract",)
 
 
 def _are_vectors(*arrays: Any) -> bool:
-    return all(each.ndim == 1 and each.layout == "C" and each.dtype == types.float64 for each in arrays)
+    return all(
+        each.ndim == 1 and each.layout == "C" and each.dtype == types.float64 for each in arrays
+    )
 
 
-def _loop(context: Any, builder: Any, kinds: Any, arrays: Any, body: Callable[[Any, list[Any]], None]) -> None:
+def _loop(
+    context: Any, builder: Any, kinds: Any, arrays: Any, body: Callable[[Any, list[Any]], None]
+) -> None:
     """Emit `body(type, pointers)` over the first array's length: by fours, and then by ones."""
-    views = [context.make_array(kind)(context, builder, array) for kind, array in zip(kinds, arrays)]
+    views = [
+        context.make_array(kind)(context, builder, array) for kind, array in zip(kinds, arrays)
+    ]
     length = builder.extract_value(views[0].shape, 0)
     whole = builder.and_(length, length.type(-4))
 
     def emit(kind: Any, index: Any) -> None:
-        body(kind, [builder.bitcast(builder.gep(view.data, [index]), kind.as_pointer()) for view in views])
+        body(
+            kind,
+            [builder.bitcast(builder.gep(view.data, [index]), kind.as_pointer()) for view in views],
+        )
 
     with cgutils.for_range_slice(builder, length.type(0), whole, length.type(4)) as (index, _):
         emit(_FOUR, index)
     for extra in range(3):
-        with builder.if_then(builder.icmp_signed("<", index := builder.add(whole, length.type(extra)), length)):
+        with builder.if_then(
+            builder.icmp_signed("<", index := builder.add(whole, length.type(extra)), length)
+        ):
             emit(_ONE, index)
 
 
@@ -56,8 +67,12 @@ def dot(context: Any, left: Any, right: Any) -> Any:
             builder.store(builder.fadd(builder.load(sums[kind]), product, flags=_FUSED), sums[kind])
 
         _loop(context, builder, signature.args, arguments, body)
-        a, b, c, d = (builder.extract_element(builder.load(sums[_FOUR]), ir.IntType(32)(k)) for k in range(4))
-        return builder.fadd(builder.fadd(builder.fadd(a, c), builder.fadd(b, d)), builder.load(sums[_ONE]))
+        a, b, c, d = (
+            builder.extract_element(builder.load(sums[_FOUR]), ir.IntType(32)(k)) for k in range(4)
+        )
+        return builder.fadd(
+            builder.fadd(builder.fadd(a, c), builder.fadd(b, d)), builder.load(sums[_ONE])
+        )
 
     return (types.float64(left, right), generate) if _are_vectors(left, right) else None
 
@@ -79,7 +94,11 @@ def combine(context: Any, out: Any, start: Any, factor: Any, source: Any) -> Any
         _loop(context, builder, (out, start, source), [arguments[k] for k in (0, 1, 3)], body)
         return context.get_dummy_value()
 
-    return (types.none(out, start, types.float64, source), generate) if _are_vectors(out, start, source) else None
+    return (
+        (types.none(out, start, types.float64, source), generate)
+        if _are_vectors(out, start, source)
+        else None
+    )
 
 
 @inline

@@ -126,7 +126,10 @@ class ZellnerPrior(Prior):
         if frame.shape[1] == self.shape[0]:
             columns, space = _centred_columns(frame, self.labels, self.unlimited)
         known = self.inclusion.space
-        if space is None or (space.max_columns, space.excludes) != (known.max_columns, known.excludes):
+        if space is None or (space.max_columns, space.excludes) != (
+            known.max_columns,
+            known.excludes,
+        ):
             raise ValueError(
                 f"The new `X` of {name!r} has another number of columns, or other models of full "
                 "rank, than it was declared with. Build the model again with these data."
@@ -134,7 +137,7 @@ class ZellnerPrior(Prior):
         model[f"{name}_design"].set_value(columns)
         self.rows = len(frame)
         if f"{name}_rows" in data:
-            data[f"{name}_rows"].set_value(pm.floatX(np.array(len(frame))))
+            data[f"{name}_rows"].set_value(np.array(len(frame), data[f"{name}_rows"].dtype))
 
 
 def _scalar(argument: str, value: Any) -> Tensor:
@@ -222,7 +225,9 @@ def GPrior(name: str, X: Any, sigma: Any, g: Any, inclusion: Any = 0.5, **option
     return _declare(name, X, sigma, g, None, inclusion, **options)
 
 
-def JZS(name: str, X: Any, sigma: Any, inclusion: Any = 0.5, *, scale: float = 1.0, **options: Any) -> Tensor:
+def JZS(
+    name: str, X: Any, sigma: Any, inclusion: Any = 0.5, *, scale: float = 1.0, **options: Any
+) -> Tensor:
     """The paper's prior: `GPrior` with ``g ~ InverseGamma(1/2, n scale² / 2)``, as ``NAME_g``.
 
     Parameters

@@ -151,7 +151,9 @@ def read_inclusion(
     return space, inclusion
 
 
-def bind(space: ModelSpace, shape: tuple[int, ...], given: Tensor | None) -> tuple[Inclusion, Tensor]:
+def bind(
+    space: ModelSpace, shape: tuple[int, ...], given: Tensor | None
+) -> tuple[Inclusion, Tensor]:
     """The prior over models, and the tensor that its methods take."""
     if given is None:
         return Inclusion(space, shape, False), pt.constant(0.5)

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import convert_dims
@@ -133,7 +133,7 @@ def declare(
     inner = [each.type() for each in outer]
     next_rng, uniforms = uniform(inner[0], prior.uniforms)
     draw = pt.specify_shape(prior.draw(uniforms, *inner[1:]).reshape(prior.shape), prior.shape)
-    op = SelectableRV(inner, [next_rng, draw.astype(pm.floatX(np.zeros(1)).dtype)], ndim_supp=0)
+    op = SelectableRV(inner, [next_rng, draw.astype(pytensor.config.floatX)], ndim_supp=0)
     op.prior, op.name, op._print_name = prior, label, (label, rf"\operatorname{{{label}}}")
     record = prior.record(model, model.name_for(name), *outer[1:])
     variable = model.register_rv(op(*outer), name, dims=convert_dims(dims), initval=initval)

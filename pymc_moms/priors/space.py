@@ -200,7 +200,9 @@ class ModelSpace:
         return _Counted(sums, size, np.where(fits, log_mass + self.size_weight[size], -np.inf))
 
     def to_record(self) -> dict[str, Any]:
-        record = {k: np.asarray(v).tolist() for k, v in self.__getstate__().items() if k != "excludes"}
+        record = {
+            k: np.asarray(v).tolist() for k, v in self.__getstate__().items() if k != "excludes"
+        }
         return record | {"excludes": [list(each) for each in self.excludes]}
 
     @classmethod

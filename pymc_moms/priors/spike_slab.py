@@ -116,10 +116,14 @@ def SpikeSlab(
     )
     over_models, chance = bind(space, shape, given)
     parameters = [slabs.resize(slab, shape, "`slab`", model), chance]
-    variable = declare(name, SpikeSlabPrior(shape, over_models), parameters, "SpikeSlab", dims, initval)
+    variable = declare(
+        name, SpikeSlabPrior(shape, over_models), parameters, "SpikeSlab", dims, initval
+    )
     record_indicators(name, variable, dims)
     return variable
 
 
 def record_indicators(name: str, variable: Tensor, dims: Any) -> None:
-    pm.Deterministic(f"{name}_included", pt.neq(variable, 0).astype("int8"), dims=convert_dims(dims))
+    pm.Deterministic(
+        f"{name}_included", pt.neq(variable, 0).astype("int8"), dims=convert_dims(dims)
+    )

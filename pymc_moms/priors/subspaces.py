@@ -77,7 +77,9 @@ def _read_weights(weights: Any, labels: list[str]) -> np.ndarray:
     if hasattr(weights, "items"):
         named = {str(key): value for key, value in weights.items()}
         if set(named) != set(labels):
-            raise ValueError(f"`weights` must name exactly {listing(labels)}, not {listing(named)}.")
+            raise ValueError(
+                f"`weights` must name exactly {listing(labels)}, not {listing(named)}."
+            )
         weights = [named[label] for label in labels]
     plain = isinstance(weights, list | tuple | np.ndarray) and np.shape(weights) == (len(labels),)
     if not plain or not all(isinstance(w, numbers.Real) and 0 < float(w) < np.inf for w in weights):
@@ -101,7 +103,10 @@ def _survey(regions: dict[str, Tensor], shape: tuple[int, ...], model: pm.Model)
     draw = interpret([], dists)
     draws = np.array([draw() for _ in range(200)])
 
-    value, stack = pt.tensor(shape=shape, dtype="float64"), pt.tensor(shape=(None, *shape), dtype="float64")
+    value, stack = (
+        pt.tensor(shape=shape, dtype="float64"),
+        pt.tensor(shape=(None, *shape), dtype="float64"),
+    )
     inside = [vectorize_graph(slabs.log_density(d, value) > -np.inf, {value: stack}) for d in dists]
     holds = interpret([stack], pt.stack(inside))
     ladder = np.pi * np.logspace(-12, 12, 49).reshape(-1, *[1] * len(shape)) * np.ones(shape)
@@ -178,7 +183,12 @@ def Subspaces(
         for k, dist in dists.items()
     }
     prior = SubspacesPrior(
-        shape, labels, _read_weights(weights, labels), points, list(dists), _survey(regions, shape, model)
+        shape,
+        labels,
+        _read_weights(weights, labels),
+        points,
+        list(dists),
+        _survey(regions, shape, model),
     )
     variable = declare(name, prior, list(regions.values()), "Subspaces", dims, initval)
     pm.Deterministic(f"{name}_subspace", prior.locate(variable, *regions.values()), dims=dims)

@@ -32,7 +32,9 @@ def interpret(inputs: Sequence[Tensor], outputs: Any) -> Any:
     # The model's own generators stay as they are.
     several = isinstance(outputs, list)
     graphs = outputs if several else [outputs]
-    generators = [v for v in ancestors(graphs) if v.owner is None and isinstance(v.type, RandomType)]
+    generators = [
+        v for v in ancestors(graphs) if v.owner is None and isinstance(v.type, RandomType)
+    ]
     if generators:
         graphs = clone_replace(graphs, {each: new_rng() for each in generators})
     function = compile_graph(

@@ -12,18 +12,31 @@ from pymc_moms.results.models import linear_evidence
 from pymc_moms.results.posterior import Posterior
 
 
-def _compare(posterior: Posterior, one: np.ndarray, other: np.ndarray, log_prior_odds: float) -> dict[str, Any]:
+def _compare(
+    posterior: Posterior, one: np.ndarray, other: np.ndarray, log_prior_odds: float
+) -> dict[str, Any]:
     """The Bayes factor between two disjoint events."""
     table = posterior.chance(np.column_stack([one, other]))
     shares = table["pip"].to_numpy()
     if not shares.any():
-        return {"bf": np.nan, "log_bf": np.nan, "log_bf_mcse": np.nan, "note": "neither side was visited"}
+        return {
+            "bf": np.nan,
+            "log_bf": np.nan,
+            "log_bf_mcse": np.nan,
+            "note": "neither side was visited",
+        }
     log_bf = -np.diff(np.log(np.where(shares > 0, shares, table["least"])))[0] - log_prior_odds
-    error, note = np.nan, f"one side was never visited: bf is {'a lower' if shares[0] else 'an upper'} bound"
+    error, note = (
+        np.nan,
+        f"one side was never visited: bf is {'a lower' if shares[0] else 'an upper'} bound",
+    )
     if shares.all():
         # The two shares are taken to be as opposed as disjoint events can be.
         relative = table["mcse"].to_numpy() / shares
-        error = np.sqrt(relative @ relative + 2 * relative.prod() * np.sqrt(shares.prod() / max((1 - shares).prod(), shares.prod())))
+        error = np.sqrt(
+            relative @ relative
+            + 2 * relative.prod() * np.sqrt(shares.prod() / max((1 - shares).prod(), shares.prod()))
+        )
         note = "bf is rough" if error > 0.3 else ""
     return {"bf": np.exp(min(log_bf, 700)), "log_bf": log_bf, "log_bf_mcse": error, "note": note}
 
@@ -52,15 +65,26 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
     for row, (argument, names) in zip(models, (("model", model), ("against", against))):
         row[posterior.find(argument, names)] = True
         if posterior.log_prior(row) == -np.inf:
-            raise ValueError(f"`{argument}`, {posterior.name(row)}, has prior probability 0: it breaks a restriction.")
+            raise ValueError(
+                f"`{argument}`, {posterior.name(row)}, has prior probability 0: it breaks a restriction."
+            )
     if (linear := linear_evidence(posterior, models)) is not None:
         log_bf = linear[0][0] - linear[0][1]
-        return pd.Series({"bf": np.exp(min(log_bf, 700)), "log_bf": log_bf, "log_bf_mcse": 0.0, "note": "bf is a lower bound" * bool(log_bf > 700)})
+        return pd.Series(
+            {
+                "bf": np.exp(min(log_bf, 700)),
+                "log_bf": log_bf,
+                "log_bf_mcse": 0.0,
+                "note": "bf is a lower bound" * bool(log_bf > 700),
+            }
+        )
     visits = [(posterior.included == row).all(axis=1) for row in models]
     return pd.Series(_compare(posterior, *visits, -np.diff(posterior.log_prior(models))[0]))  # type: ignore[call-arg]
 
 
-def inclusion_bayes_factor(fit: Fit, terms: Any, *, which: str = "any", var_names: Any = None) -> pd.Series:
+def inclusion_bayes_factor(
+    fit: Fit, terms: Any, *, which: str = "any", var_names: Any = None
+) -> pd.Series:
     """The evidence that any of some terms is in, against none; or that all are, against not all.
 
     Returns
@@ -112,14 +136,32 @@ def matched_models(fit: Fit, var_names: Any = None) -> pd.DataFrame:
     for each, edge in zip(posterior.variables, posterior.edges):
         for t, (parents, children) in enumerate(zip(each.space.parents, each.space.children)):
             own = posterior.table.iloc[edge + t]
-            row = {"prior_in": own["prior"], "prior_out": 1 - own["prior"], "posterior_in": own["pip"], "posterior_out": own["out"]}
-            row |= {"bf": own["bf"], "log_bf_mcse": own["mcse"] / max(own["pip"] * own["out"], own["least"]), "note": own["note"]}
+            row = {
+                "prior_in": own["prior"],
+                "prior_out": 1 - own["prior"],
+                "posterior_in": own["pip"],
+                "posterior_out": own["out"],
+            }
+            row |= {
+                "bf": own["bf"],
+                "log_bf_mcse": own["mcse"] / max(own["pip"] * own["out"], own["least"]),
+                "note": own["note"],
+            }
             if (parents or children) and 0 < own["prior"] < 1:
                 context = {edge + p: True for p in parents} | {edge + c: False for c in children}
-                matched = (posterior.included[:, list(context)] == list(context.values())).all(axis=1)
-                sides = [matched & (posterior.included[:, edge + t] == inside) for inside in (True, False)]
-                priors = [posterior.log_prior_of(context | {edge + t: inside}) for inside in (True, False)]
-                row |= dict(zip(row, [*np.exp(priors), *(posterior.weights @ side for side in sides)]))
+                matched = (posterior.included[:, list(context)] == list(context.values())).all(
+                    axis=1
+                )
+                sides = [
+                    matched & (posterior.included[:, edge + t] == inside)
+                    for inside in (True, False)
+                ]
+                priors = [
+                    posterior.log_prior_of(context | {edge + t: inside}) for inside in (True, False)
+                ]
+                row |= dict(
+                    zip(row, [*np.exp(priors), *(posterior.weights @ side for side in sides)])
+                )
                 compared = _compare(posterior, sides[0], sides[1], priors[0] - priors[1])
                 row |= {name: compared[name] for name in ("bf", "log_bf_mcse", "note")}
             rows.append(row)

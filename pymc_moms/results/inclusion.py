@@ -26,9 +26,16 @@ def chunks(series: np.ndarray) -> list[slice]:
 def estimate(included: np.ndarray, log_odds: np.ndarray | None = None) -> pd.DataFrame:
     """For each event, its probability (``pip``), the complement (``out``) and their error."""
     if included.shape[1] < 4:
-        raise ValueError(f"The fit has {included.shape[1]} draws a chain, and error bars need at least 4.")
-    pieces = [_estimate(included[..., part], None if log_odds is None else log_odds[..., part]) for part in chunks(included)]
-    table = pd.DataFrame({name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]})
+        raise ValueError(
+            f"The fit has {included.shape[1]} draws a chain, and error bars need at least 4."
+        )
+    pieces = [
+        _estimate(included[..., part], None if log_odds is None else log_odds[..., part])
+        for part in chunks(included)
+    ]
+    table = pd.DataFrame(
+        {name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]}
+    )
 
     # An event that never changed is known only as well as the run's other events suggest.
     total, moving = included.shape[0] * included.shape[1], table["changes"] >= FEW_CHANGES
@@ -54,8 +61,15 @@ def _estimate(included: np.ndarray, log_odds: np.ndarray | None) -> dict[str, np
     varying = np.flatnonzero(np.ptp(rare, axis=(0, 1)) > 1e-6 * share + SMALLEST)
     if len(varying):
         series = rare[..., varying] / share[varying]
-        r_hat[varying], gap[varying] = mixing.r_hat(series), mixing.disagreement(series) * share[varying]
-        mcse[varying] = share[varying] * series.std(axis=(0, 1)) / np.sqrt(np.nan_to_num(mixing.ess(series), nan=1.0))
+        r_hat[varying], gap[varying] = (
+            mixing.r_hat(series),
+            mixing.disagreement(series) * share[varying],
+        )
+        mcse[varying] = (
+            share[varying]
+            * series.std(axis=(0, 1))
+            / np.sqrt(np.nan_to_num(mixing.ess(series), nan=1.0))
+        )
     mcse = np.maximum(mcse, 1e-7 * share)  # The log odds are stored in single precision.
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ess = np.minimum((share / mcse) * ((1 - share) / mcse), 1e300)
@@ -73,8 +87,17 @@ def _estimate(included: np.ndarray, log_odds: np.ndarray | None) -> dict[str, np
 
 def exactly(inside: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
     """The same table for probabilities that have no Monte Carlo error."""
-    known = {"ess": np.inf, "mcse": 0.0, "r_hat": 1.0, "gap": 0.0, "changes": np.inf, "rare_draws": 0.0}
-    return pd.DataFrame({"pip": inside, "out": outside, **known, "least": SMALLEST, "averaged": True})
+    known = {
+        "ess": np.inf,
+        "mcse": 0.0,
+        "r_hat": 1.0,
+        "gap": 0.0,
+        "changes": np.inf,
+        "rare_draws": 0.0,
+    }
+    return pd.DataFrame(
+        {"pip": inside, "out": outside, **known, "least": SMALLEST, "averaged": True}
+    )
 
 
 def of_terms(variable: Variable) -> pd.DataFrame:
@@ -102,16 +125,25 @@ def with_bayes_factors(table: pd.DataFrame, prior: np.ndarray) -> pd.DataFrame:
         "bf is rough": table["mcse"] > 0.3 * np.minimum(pip, out),
     }
     note = np.select(list(cases.values()), list(cases), "")
-    return table.assign(prior=prior, bf=np.exp(log_bf), note=note, mcse=np.where(fixed, 0.0, table["mcse"]))
+    return table.assign(
+        prior=prior, bf=np.exp(log_bf), note=note, mcse=np.where(fixed, 0.0, table["mcse"])
+    )
 
 
 def warn_if_unreliable(table: pd.DataFrame) -> None:
     """Warn only where an inclusion probability may be off by enough to matter."""
-    long_stays = (table["changes"] < FEW_CHANGES) & (table["rare_draws"] > 10 * table["changes"]) & ~table["averaged"]
+    long_stays = (
+        (table["changes"] < FEW_CHANGES)
+        & (table["rare_draws"] > 10 * table["changes"])
+        & ~table["averaged"]
+    )
     seldom = (table["mcse"] > LARGEST_MCSE) & (table["least"] <= SMALLEST)
     seldom |= long_stays & (np.minimum(table["pip"], table["out"]) > 0.01)
     apart = (table["r_hat"] > LARGEST_R_HAT) & (table["gap"] > 0.1)
-    for flagged, problem in ((apart, "The chains disagree about"), (seldom & ~apart, "Too few changes to trust the inclusion probability of")):
+    for flagged, problem in (
+        (apart, "The chains disagree about"),
+        (seldom & ~apart, "Too few changes to trust the inclusion probability of"),
+    ):
         if flagged.any():
             warnings.warn(
                 f"{problem} {listing(table.index[flagged], 20)}. Run longer chains; with the "

@@ -30,7 +30,9 @@ def estimates(fit: Fit, var_names: Any = None, *, prob: float = 0.95) -> pd.Data
     [-0.48, -0.94]
     """
     tail = 0.5 * (1 - check_share("prob", prob))
-    return pd.concat([_estimates(each, [tail, 1 - tail]) for each in read_selections(fit, var_names)])
+    return pd.concat(
+        [_estimates(each, [tail, 1 - tail]) for each in read_selections(fit, var_names)]
+    )
 
 
 def _estimates(variable: Variable, tails: list[float]) -> pd.DataFrame:
@@ -40,13 +42,23 @@ def _estimates(variable: Variable, tails: list[float]) -> pd.DataFrame:
         nonzero = np.where(values == 0, np.nan, values)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # Coefficients that never entered.
-            given = [np.nanmean(nonzero, axis=0), np.nanstd(nonzero, axis=0, ddof=1), *np.nanquantile(nonzero, tails, axis=0)]
-        pieces.append(np.column_stack([*np.quantile(values, tails, axis=0), *given, (values != 0).sum(axis=0)]))
+            given = [
+                np.nanmean(nonzero, axis=0),
+                np.nanstd(nonzero, axis=0, ddof=1),
+                *np.nanquantile(nonzero, tails, axis=0),
+            ]
+        pieces.append(
+            np.column_stack(
+                [*np.quantile(values, tails, axis=0), *given, (values != 0).sum(axis=0)]
+            )
+        )
     names = ["lower", "upper", "mean_if_in", "sd_if_in", "lower_if_in", "upper_if_in", "draws_in"]
     table = pd.DataFrame(np.vstack(pieces), variable.labels, names).astype({"draws_in": int})
     mean, sd = moments(variable)
     if variable.exact is not None:
-        pip, out = (variable.exact[name].values[variable.space.term] for name in ("inside", "outside"))
+        pip, out = (
+            variable.exact[name].values[variable.space.term] for name in ("inside", "outside")
+        )
         pip = np.where(pip > 1e-12, pip, np.nan)
         table["mean_if_in"] = mean / pip
         table["sd_if_in"] = np.sqrt(np.maximum(sd**2 / pip - out * (mean / pip) ** 2, 0.0))

@@ -35,10 +35,15 @@ def ess(series: np.ndarray) -> np.ndarray:
     halves = _halves(series)
     chains, draws = halves.shape[:2]
     within, pooled = _variances(halves)
-    deviations = np.ascontiguousarray((halves - halves.mean(axis=1, keepdims=True)).transpose(2, 0, 1))
+    deviations = np.ascontiguousarray(
+        (halves - halves.mean(axis=1, keepdims=True)).transpose(2, 0, 1)
+    )
     length = scipy.fft.next_fast_len(2 * draws, real=True)
     spectrum = scipy.fft.rfft(deviations, length)
-    covariance = scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :draws] / draws
+    covariance = (
+        scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :draws]
+        / draws
+    )
     with np.errstate(invalid="ignore", divide="ignore"):
         correlation = 1 - (within[:, None] - covariance) / pooled[:, None]
     correlation[:, 0] = 1.0
@@ -47,7 +52,12 @@ def ess(series: np.ndarray) -> np.ndarray:
     time = 2 * (np.minimum.accumulate(even + odd, axis=1) * positive).sum(axis=1) - 1
     stop = np.minimum(positive.sum(axis=1), even.shape[1] - 1)
     time += np.maximum(even[np.arange(len(even)), stop], 0) * ~positive[:, -1]
-    return chains * draws / np.maximum(time, 1 / np.log10(max(chains * draws, 10))) * np.where(pooled > 0, 1, np.nan)
+    return (
+        chains
+        * draws
+        / np.maximum(time, 1 / np.log10(max(chains * draws, 10)))
+        * np.where(pooled > 0, 1, np.nan)
+    )
 
 
 def two_state_ess(included: np.ndarray) -> np.ndarray:
@@ -56,4 +66,6 @@ def two_state_ess(included: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore", divide="ignore"):
         entering = (~before & after).sum(axis=(0, 1)) / (~before).sum(axis=(0, 1))
         leaving = (before & ~after).sum(axis=(0, 1)) / before.sum(axis=(0, 1))
-        return included.shape[0] * included.shape[1] * (entering + leaving) / (2 - entering - leaving)
+        return (
+            included.shape[0] * included.shape[1] * (entering + leaving) / (2 - entering - leaving)
+        )

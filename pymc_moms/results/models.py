@@ -17,10 +17,18 @@ def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, n
     if posterior.stored is not None:
         ranked = int(posterior.stored["ranked"])
         if n > ranked and not posterior.complete:
-            raise ValueError(f"`n` is {n}, but the enumeration kept its best {ranked} models. Raise its `keep`.")
-        return posterior.included[:n], posterior.stored["probability"].values[:n], np.zeros(min(n, ranked))
+            raise ValueError(
+                f"`n` is {n}, but the enumeration kept its best {ranked} models. Raise its `keep`."
+            )
+        return (
+            posterior.included[:n],
+            posterior.stored["probability"].values[:n],
+            np.zeros(min(n, ranked)),
+        )
     packed = np.ascontiguousarray(np.packbits(posterior.included, axis=1))
-    _, first, which, counts = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), True, True, True)
+    _, first, which, counts = np.unique(
+        packed.view(f"V{packed.shape[1]}").ravel(), True, True, True
+    )
     best = np.argsort(-counts, kind="stable")[:n]
     table = posterior.chance(which[:, None] == best)
     return posterior.included[first[best]], table["pip"].to_numpy(), table["mcse"].to_numpy()
@@ -44,7 +52,9 @@ def top_models(fit: Fit, n: int = 10, var_names: Any = None) -> pd.DataFrame:
     """
     posterior = Posterior(fit, var_names)
     models, probability, mcse = rank_models(posterior, n)
-    log_prior = posterior.log_prior(models) if posterior.has_joint_prior else np.full(len(models), np.nan)
+    log_prior = (
+        posterior.log_prior(models) if posterior.has_joint_prior else np.full(len(models), np.nan)
+    )
     with np.errstate(divide="ignore"):
         evidence = np.log(probability) - log_prior
     table = {"terms": [posterior.name(model) for model in models], "size": models.sum(axis=1)}
@@ -57,7 +67,9 @@ def top_models(fit: Fit, n: int = 10, var_names: Any = None) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.RangeIndex(1, len(models) + 1, name="rank"))
 
 
-def linear_evidence(posterior: Posterior, models: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def linear_evidence(
+    posterior: Posterior, models: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
     """For a linear fit, each model's exact log Bayes factor and 1 − R²."""
     variable = posterior.variables[0]
     if (variable.record["slab"] or {}).get("family") != "linear":
@@ -65,9 +77,13 @@ def linear_evidence(posterior: Posterior, models: np.ndarray) -> tuple[np.ndarra
     from pymc_moms.linear.evidence import Mixing, log_bayes_factors
 
     columns, chosen = variable.constants["beta_columns"].values, models[:, variable.space.term]
-    unexplained = [np.linalg.qr(columns[np.r_[each, True]].T, mode="r")[-1, -1] ** 2 for each in chosen]
+    unexplained = [
+        np.linalg.qr(columns[np.r_[each, True]].T, mode="r")[-1, -1] ** 2 for each in chosen
+    ]
     mixing = Mixing(*variable.record["slab"]["mixing"])
-    return log_bayes_factors(mixing, chosen.sum(axis=1), np.array(unexplained)), np.array(unexplained)
+    return log_bayes_factors(mixing, chosen.sum(axis=1), np.array(unexplained)), np.array(
+        unexplained
+    )
 
 
 def median_model(fit: Fit, var_names: Any = None) -> list[str]:
@@ -117,9 +133,15 @@ def joint_inclusion(fit: Fit, terms: Any = None, var_names: Any = None) -> pd.Da
     S3  0.11  0.52
     """
     posterior = Posterior(fit, var_names)
-    chosen = np.arange(len(posterior.terms)) if terms is None else np.array(posterior.find("terms", terms))
+    chosen = (
+        np.arange(len(posterior.terms))
+        if terms is None
+        else np.array(posterior.find("terms", terms))
+    )
     if posterior.exact is None:
-        flags = posterior.included[:, chosen].astype(np.float32 if len(posterior.weights) < 2**24 else float)
+        flags = posterior.included[:, chosen].astype(
+            np.float32 if len(posterior.weights) < 2**24 else float
+        )
         pairs = (flags.T @ flags).astype(float) / len(flags)
     else:
         pairs = posterior.exact["pairs"].values[np.ix_(chosen, chosen)]

@@ -34,7 +34,10 @@ class Posterior:
             self.chains, self.included = len(flags), flags.reshape(-1, len(self.terms))
             self.weights = np.full(len(self.included), 1 / len(self.included))
         else:
-            self.included, self.weights = self.stored["included"].values != 0, self.stored["weight"].values
+            self.included, self.weights = (
+                self.stored["included"].values != 0,
+                self.stored["weight"].values,
+            )
 
     @property
     def complete(self) -> bool:
@@ -44,12 +47,17 @@ class Posterior:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The inclusion of each term, with its error."""
-        tables = [inclusion.with_bayes_factors(inclusion.of_terms(each), each.prior) for each in self.variables]
+        tables = [
+            inclusion.with_bayes_factors(inclusion.of_terms(each), each.prior)
+            for each in self.variables
+        ]
         return pd.concat(tables).set_axis(self.terms)
 
     def find(self, argument: str, names: Any) -> list[int]:
         labels = [label for each in self.variables for label in each.labels]
-        term = np.concatenate([each.space.term + edge for each, edge in zip(self.variables, self.edges)])
+        term = np.concatenate(
+            [each.space.term + edge for each, edge in zip(self.variables, self.edges)]
+        )
         return list(dict.fromkeys(TermFinder(self.terms, labels, term).find_all(argument, names)))
 
     def name(self, model: np.ndarray) -> str:
@@ -68,7 +76,9 @@ class Posterior:
 
     def log_prior(self, models: np.ndarray) -> np.ndarray:
         parts = zip(self.variables, self.edges, self.edges[1:])
-        return sum(each.space.log_weight(models[..., a:b]) - each.space.log_total for each, a, b in parts)
+        return sum(
+            each.space.log_weight(models[..., a:b]) - each.space.log_total for each, a, b in parts
+        )
 
     def log_prior_of(self, fixed: Mapping[int, bool]) -> float:
         """The log prior probability that some terms are in or out."""
@@ -86,7 +96,9 @@ class Posterior:
         table = inclusion.exactly(self.weights @ events, self.weights @ ~events)
         if not self.complete:
             sampled = np.arange(len(self.weights)) >= int(self.stored["ranked"])
-            deviations = self.weights[sampled, None] * (events[sampled] - events[sampled].mean(axis=0))
+            deviations = self.weights[sampled, None] * (
+                events[sampled] - events[sampled].mean(axis=0)
+            )
             table["mcse"] = np.linalg.norm(deviations, axis=0) if sampled.any() else 0.0
             unseen = np.minimum(table["pip"], table["out"]) == 0
             table.loc[unseen, "least"] = min(3 * self.weights[-1], 0.5)

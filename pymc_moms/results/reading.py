@@ -34,7 +34,9 @@ class Variable:
 
     def array(self, name: str) -> Any:
         if self.posterior is None or name not in self.posterior:
-            raise ValueError(f"The fit's posterior lacks {name!r}. Keep it in `var_names` when you sample.")
+            raise ValueError(
+                f"The fit's posterior lacks {name!r}. Keep it in `var_names` when you sample."
+            )
         array = self.posterior[name]
         array = array.expand_dims([dim for dim in ("chain", "draw") if dim not in array.dims])
         return array.transpose("chain", "draw", ...)
@@ -42,8 +44,12 @@ class Variable:
     def flat(self, name: str) -> np.ndarray:
         """Another variable's draws, broadcast to this one's elements."""
         values = self.array(name).values
-        padded = values.reshape(*values.shape[:2], *[1] * (len(self.shape) + 2 - values.ndim), *values.shape[2:])
-        return np.broadcast_to(padded, (*values.shape[:2], *self.shape)).reshape(*values.shape[:2], -1)
+        padded = values.reshape(
+            *values.shape[:2], *[1] * (len(self.shape) + 2 - values.ndim), *values.shape[2:]
+        )
+        return np.broadcast_to(padded, (*values.shape[:2], *self.shape)).reshape(
+            *values.shape[:2], -1
+        )
 
     def label(self, element: str) -> str:
         return element if self.bare else f"{self.name}[{element}]" if element else self.name
@@ -102,5 +108,7 @@ def read_selections(fit: Fit, var_names: Any = None) -> list[Variable]:
     """The variables that have a model space, which `Subspaces` do not."""
     found = [each for each in read_variables(fit, var_names) if each.record["kind"] == "selection"]
     if not found:
-        raise ValueError("The fit has only Subspaces, and no terms that are in or out. Use `summary`.")
+        raise ValueError(
+            "The fit has only Subspaces, and no terms that are in or out. Use `summary`."
+        )
     return found

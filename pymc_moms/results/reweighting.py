@@ -35,7 +35,9 @@ _SLABS: dict[str, Callable[..., Any]] = {
 }
 
 
-def sensitivity(fit: Fit, *, inclusion: Any = None, width: Any = None, var_names: Any = None) -> pd.DataFrame:
+def sensitivity(
+    fit: Fit, *, inclusion: Any = None, width: Any = None, var_names: Any = None
+) -> pd.DataFrame:
     """Inclusion probabilities under other priors, without fitting again.
 
     Warns where the weights rest on too few draws to be trusted; fit that prior afresh.
@@ -66,10 +68,20 @@ def sensitivity(fit: Fit, *, inclusion: Any = None, width: Any = None, var_names
     """
     posterior = Posterior(fit, var_names)
     if inclusion is None and width is None:
-        odds = np.exp(np.mean(np.log(priors := posterior.table["prior"].pipe(lambda p: p[(p > 0) & (p < 1)])) - np.log1p(-priors)))
-        inclusion = [float(f"{1 / (1 + 1 / (odds * factor)):.2g}") for factor in (1 / 3, 0.6, 1, 5 / 3, 3)]
+        odds = np.exp(
+            np.mean(
+                np.log(priors := posterior.table["prior"].pipe(lambda p: p[(p > 0) & (p < 1)]))
+                - np.log1p(-priors)
+            )
+        )
+        inclusion = [
+            float(f"{1 / (1 + 1 / (odds * factor)):.2g}") for factor in (1 / 3, 0.6, 1, 5 / 3, 3)
+        ]
         width = [0.5, 0.7, 1.0, 1.4, 2.0] if all(map(_can_stretch, posterior.variables)) else None
-    tables = [_reweigh(posterior, *change) for change in _changes(posterior, as_list(inclusion), as_list(width))]
+    tables = [
+        _reweigh(posterior, *change)
+        for change in _changes(posterior, as_list(inclusion), as_list(width))
+    ]
     table = pd.concat(tables, ignore_index=True)
     doubtful = table.loc[~table["reliable"], ["setting", "value"]].drop_duplicates()
     if len(doubtful):
@@ -81,7 +93,9 @@ def sensitivity(fit: Fit, *, inclusion: Any = None, width: Any = None, var_names
     return table
 
 
-def _changes(posterior: Posterior, inclusions: list[Any], widths: list[Any]) -> Iterator[tuple[str, Any, np.ndarray, np.ndarray]]:
+def _changes(
+    posterior: Posterior, inclusions: list[Any], widths: list[Any]
+) -> Iterator[tuple[str, Any, np.ndarray, np.ndarray]]:
     """Each setting and value, with the log weight of each model and each term's new prior."""
     for value in inclusions:
         posterior.require_joint_prior()
@@ -113,12 +127,23 @@ def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndar
     if slab["family"] == "linear":
         from pymc_moms.linear.evidence import Mixing, log_bayes_factors
 
-        source = get_group(variable.fit, "sample_stats") if posterior.stored is None else posterior.stored
-        rows = np.column_stack([posterior.included @ variable.space.width, source["unexplained"].values.ravel().astype(np.float64)])
+        source = (
+            get_group(variable.fit, "sample_stats")
+            if posterior.stored is None
+            else posterior.stored
+        )
+        rows = np.column_stack(
+            [
+                posterior.included @ variable.space.width,
+                source["unexplained"].values.ravel().astype(np.float64),
+            ]
+        )
         distinct, which = np.unique(rows, axis=0, return_inverse=True)
         old = Mixing(*slab["mixing"])
         new = old._replace(scale=old.scale * factor**2)
-        return (log_bayes_factors(new, *distinct.T) - log_bayes_factors(old, *distinct.T))[which.ravel()]
+        return (log_bayes_factors(new, *distinct.T) - log_bayes_factors(old, *distinct.T))[
+            which.ravel()
+        ]
     if slab["family"] == "jzs":
         rate = slab["rate"] / variable.array(f"{variable.name}_g").values
         return np.log(factor) - (factor**2 - 1) * rate
@@ -126,19 +151,34 @@ def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndar
         norm = variable.array(f"{variable.name}_norm").values
         return -(variable.values != 0).sum(axis=2) * np.log(factor) - 0.5 * norm * (factor**-2 - 1)
     parameters = [
-        variable.flat(each) if isinstance(each, str) and each in variable.posterior else np.broadcast_to(variable.constants[each].values if isinstance(each, str) else each, variable.shape).ravel()
+        variable.flat(each)
+        if isinstance(each, str) and each in variable.posterior
+        else np.broadcast_to(
+            variable.constants[each].values if isinstance(each, str) else each, variable.shape
+        ).ravel()
         for each in slab["parameters"]
     ]
     inside = variable.values != 0
-    density, values = _SLABS[slab["family"]](*(np.broadcast_to(each, inside.shape)[inside] for each in parameters)), variable.values[inside]
+    density, values = (
+        _SLABS[slab["family"]](
+            *(np.broadcast_to(each, inside.shape)[inside] for each in parameters)
+        ),
+        variable.values[inside],
+    )
     change = density.logpdf(values / factor) - np.log(factor) - density.logpdf(values)
-    return np.bincount(np.flatnonzero(inside) // inside.shape[2], change, inside.shape[0] * inside.shape[1]).reshape(inside.shape[:2])
+    return np.bincount(
+        np.flatnonzero(inside) // inside.shape[2], change, inside.shape[0] * inside.shape[1]
+    ).reshape(inside.shape[:2])
 
 
-def _reweigh(posterior: Posterior, setting: str, value: Any, log_weights: np.ndarray, prior: np.ndarray) -> pd.DataFrame:
+def _reweigh(
+    posterior: Posterior, setting: str, value: Any, log_weights: np.ndarray, prior: np.ndarray
+) -> pd.DataFrame:
     with np.errstate(divide="ignore"):
         weights = softmax(np.log(posterior.weights) + log_weights)
-    inside, outside = (np.einsum("m,mt->t", weights, flags) for flags in (posterior.included, ~posterior.included))
+    inside, outside = (
+        np.einsum("m,mt->t", weights, flags) for flags in (posterior.included, ~posterior.included)
+    )
     table, draws = events.exactly(inside, outside), np.inf
     reliable = np.full(len(prior), True)
     if not posterior.complete:
@@ -148,9 +188,20 @@ def _reweigh(posterior: Posterior, setting: str, value: Any, log_weights: np.nda
         # No weight can move a term that never changed, though the new prior might.
         frozen, old = np.minimum(inside, outside) == 0, posterior.table["prior"].to_numpy()
         with np.errstate(invalid="ignore", divide="ignore"):
-            push = (prior / (1 - prior) * (1 - old) / old) ** np.where(inside == 0, 1, -1) if setting == "inclusion" else max(value, 1 / value)
+            push = (
+                (prior / (1 - prior) * (1 - old) / old) ** np.where(inside == 0, 1, -1)
+                if setting == "inclusion"
+                else max(value, 1 / value)
+            )
         reliable = enough & ~(frozen & (push > 0.03 * len(sampled)))
         table.loc[frozen, "least"] = 3 / (3 + max(draws, 3))
     table = events.with_bayes_factors(table, prior)
-    columns = {"setting": setting, "value": [value] * len(prior), "term": posterior.terms, "prior": prior}
-    return pd.DataFrame(columns | {"pip": inside, "bf": table["bf"], "draws": draws, "reliable": reliable})
+    columns = {
+        "setting": setting,
+        "value": [value] * len(prior),
+        "term": posterior.terms,
+        "prior": prior,
+    }
+    return pd.DataFrame(
+        columns | {"pip": inside, "bf": table["bf"], "draws": draws, "reliable": reliable}
+    )

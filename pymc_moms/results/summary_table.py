@@ -81,16 +81,26 @@ def _membership(variable: Variable) -> tuple[np.ndarray, list[str]]:
     """Whether each draw lies in each subspace of each element, and a label for each."""
     names = variable.record["labels"]
     inside = variable.flat(f"{variable.name}_subspace")[..., None] == np.arange(len(names))
-    labels = [f"{variable.name}[{f'{element}, ' * bool(element)}{name}]" for element in variable.elements for name in names]
+    labels = [
+        f"{variable.name}[{f'{element}, ' * bool(element)}{name}]"
+        for element in variable.elements
+        for name in names
+    ]
     return inside.reshape(*inside.shape[:2], -1), labels
 
 
 def _subspaces(variable: Variable) -> pd.DataFrame:
     inside, labels = _membership(variable)
     prior = np.tile(variable.record["prior"], len(variable.elements))
-    values = np.ma.array(np.repeat(variable.values, len(variable.record["labels"]), axis=2), mask=~inside)
+    values = np.ma.array(
+        np.repeat(variable.values, len(variable.record["labels"]), axis=2), mask=~inside
+    )
     mean, sd = (each.filled(np.nan) for each in (values.mean(axis=(0, 1)), values.std(axis=(0, 1))))
-    return inclusion.with_bayes_factors(inclusion.estimate(inside), prior).assign(mean=mean, sd=sd).set_axis(labels)
+    return (
+        inclusion.with_bayes_factors(inclusion.estimate(inside), prior)
+        .assign(mean=mean, sd=sd)
+        .set_axis(labels)
+    )
 
 
 def indicator_ess(fit: Fit, var_names: Any = None, *, method: str = "autocorrelation") -> pd.Series:

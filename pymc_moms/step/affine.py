@@ -23,7 +23,9 @@ _MAKES_POSITIVE = (ps.Exp, ps.Softplus, ps.Sigmoid, ps.Abs)
 
 def kind(node: Any) -> str:
     """The name of the operation, or of the one that it applies elementwise or blockwise."""
-    op = node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
+    op = (
+        node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
+    )
     return type(op).__name__
 
 
@@ -53,7 +55,9 @@ def trace(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> Dependence:
         positions = [k for k, each in enumerate(node.inputs) if each in found.dependent]
         if positions and kind(node) not in _SHAPES:
             found.dependent.update(node.outputs)
-            if all(node.inputs[k] in found.affine for k in positions) and _keeps_affine(node, positions):
+            if all(node.inputs[k] in found.affine for k in positions) and _keeps_affine(
+                node, positions
+            ):
                 found.affine.update(node.outputs)
     return found
 
@@ -96,11 +100,16 @@ class Operand(NamedTuple):
     axis: int
 
 
-def find_products(outputs: Sequence[Tensor], loadings: Sequence[Tensor], scores: Sequence[Tensor]) -> list[tuple[Operand, Operand]]:
+def find_products(
+    outputs: Sequence[Tensor], loadings: Sequence[Tensor], scores: Sequence[Tensor]
+) -> list[tuple[Operand, Operand]]:
     """Matrix products of one of `loadings` with one of `scores`, as in ``theta @ loadings.T``."""
 
     def operand(variable: Tensor, axis: int) -> Operand:
-        while variable.owner is not None and getattr(variable.owner.op, "new_order", None) == (1, 0):
+        while variable.owner is not None and getattr(variable.owner.op, "new_order", None) == (
+            1,
+            0,
+        ):
             variable, axis = variable.owner.inputs[0], 1 - axis
         return Operand(variable, axis)
 
@@ -108,5 +117,9 @@ def find_products(outputs: Sequence[Tensor], loadings: Sequence[Tensor], scores:
     for node in toposort(outputs):
         if kind(node) == "Dot" and all(each.ndim == 2 for each in node.inputs):
             left, right = operand(node.inputs[0], 1), operand(node.inputs[1], 0)
-            found += [(a, b) for a, b in ((left, right), (right, left)) if a.variable in loadings and b.variable in scores]
+            found += [
+                (a, b)
+                for a, b in ((left, right), (right, left))
+                if a.variable in loadings and b.variable in scores
+            ]
     return list(dict.fromkeys(found))

@@ -41,7 +41,9 @@ class Chain:
 
         trial, known, slabs = np.zeros(self.edges[-1]), np.zeros(7), np.zeros(self.values)
         views = [trial[span].reshape(shape) for span, shape in zip(self.spans, self.shapes)]
-        self.held = {each: np.array(point[each.name], each.dtype, order="C") for each in density.held}
+        self.held = {
+            each: np.array(point[each.name], each.dtype, order="C") for each in density.held
+        }
         self.buffers = dict(zip(density.moving, views)) | self.held
         self.selection = new_selection(density.spaces)
         self.report = new_report(self.values, len(self.selection.included))
@@ -69,11 +71,16 @@ class Chain:
         self.gradient = density.gradient.bind(self.buffers, outputs) if density.gradient else None
         self.keeper = None
         if density.shortcut is not None:
-            self.keeper = PredictorKeeper(density.shortcut, self.buffers, trial[: self.count], output)
+            self.keeper = PredictorKeeper(
+                density.shortcut, self.buffers, trial[: self.count], output
+            )
         self._surrogate: Surrogate | None = None
 
         variables = [*(each.value for each in density.selected), *density.carried]
-        positions = {v: np.r_[span].reshape(shape) for v, span, shape in zip(variables, self.spans, self.shapes)}
+        positions = {
+            v: np.r_[span].reshape(shape)
+            for v, span, shape in zip(variables, self.spans, self.shapes)
+        }
         self.products = [
             Product(*(np.moveaxis(positions[each.variable], each.axis, 0).copy() for each in pair))
             for pair in density.products
@@ -133,7 +140,12 @@ class Chain:
 
     def store(self, point: Point, rng: np.random.Generator) -> Point:
         """A copy of the point with the chain's values."""
-        for function in (self.rest, self.slabs, self.gradient, getattr(self.keeper, "touched", None)):
+        for function in (
+            self.rest,
+            self.slabs,
+            self.gradient,
+            getattr(self.keeper, "touched", None),
+        ):
             if function is not None:
                 function.raise_pending()
         point, values = dict(point), self.target.point

@@ -21,10 +21,11 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.numba import cache
 
-from pymc_moms.priors.symbolic import Tensor, interpret, value_of
+from pymc_moms.priors.symbolic import Tensor, interpret, is_distribution, value_of
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _LARGEST_INLINED = 8
@@ -79,6 +80,8 @@ def _separate_data(inputs: Sequence[Tensor], outputs: list[Tensor]) -> tuple[lis
 
 def _native(function: Any, outputs: int) -> Any:
     """Wrap the function that PyTensor's numba back end made."""
+    if function.maker.fgraph.update_mapping:
+        raise NotImplementedError("a density that draws random numbers")
     arguments, at = [], 1
     for each in function.maker.fgraph.inputs:
         shape = "".join(f"table[{at + 1 + axis}], " for axis in range(each.ndim))
@@ -100,6 +103,8 @@ def _native(function: Any, outputs: int) -> Any:
     key = key and hashlib.sha256((key + source).encode()).hexdigest()
     if key in _loaded:
         return _loaded[key]
+    # Each level of calls is optimized anew, so go past PyTensor's own wrapper if there is one.
+    inner = inner.py_func.__globals__.get("jitable_func", inner) if key else inner
     names = {"function": inner, "carray": numba.carray, "pointer": _pointer, "np": np}
     wrapper = cache.compile_numba_function_src(source, "evaluate", globals() | names, cache_key=key)
     signature = types.int64(types.CPointer(types.int64))
@@ -116,6 +121,9 @@ class Compiled:
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         flat = [pt.as_tensor(output).astype("float64").ravel() for output in outputs]
+        if any(map(is_distribution, ancestors(flat, blockers=inputs))):
+            # Some densities ask a random variable for its shape, which needs no draw.
+            flat = list(rewrite_graph(clone_replace(flat), include=("ShapeOpt", "canonicalize"), clone=False))
         used = set(ancestors(flat, blockers=inputs))
         self.inputs = [each for each in inputs if each in used]
         flat, data = _separate_data(self.inputs, flat)
@@ -126,7 +134,9 @@ class Compiled:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "Numba will use object mode")
-                self.function = compile_graph(arguments, flat, mode="NUMBA", on_unused_input="ignore")
+                self.function = compile_graph(
+                    arguments, flat, mode="NUMBA", on_unused_input="ignore"
+                )
             self._native = _native(self.function, len(flat))
         except (UserWarning, NotImplementedError, numba.NumbaError) as error:
             self.obstacle = str(error).removeprefix("Numba will use object mode to run ")

@@ -60,7 +60,9 @@ class _Hessian:
         products = []
         for snapshot in self.snapshots:
             for share in (1.0, 1e-2, 1e-5):
-                change = self._gradient(snapshot, -share * step) - self._gradient(snapshot, share * step)
+                change = self._gradient(snapshot, -share * step) - self._gradient(
+                    snapshot, share * step
+                )
                 if np.isfinite(change).all():
                     products.append(change / (2 * share))
                     break
@@ -101,11 +103,15 @@ def _solve_directly(hessian: _Hessian, free: np.ndarray, sd: np.ndarray) -> np.n
     if np.linalg.eigvalsh(inner + inner.T).min() < -1e-3:
         values, vectors = np.linalg.eigh(0.5 * (inner + inner.T))
         inner = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
-    solution = np.linalg.solve(inner + 1e-12 * np.eye(len(free)), columns[:, : hessian.chain.values])
+    solution = np.linalg.solve(
+        inner + 1e-12 * np.eye(len(free)), columns[:, : hessian.chain.values]
+    )
     return -solution.T * sd[free]
 
 
-def _solve_iteratively(hessian: _Hessian, j: int, free: np.ndarray, sd: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _solve_iteratively(
+    hessian: _Hessian, j: int, free: np.ndarray, sd: np.ndarray, start: np.ndarray
+) -> np.ndarray:
     """Conjugate gradients for the shift that leaves the least curvature along coefficient j."""
     scale = sd[free]
 
@@ -130,7 +136,11 @@ def _solve_iteratively(hessian: _Hessian, j: int, free: np.ndarray, sd: np.ndarr
         length = residual @ residual / (direction @ product)
         if length * (residual @ residual) >= left:  # The average has no minimum along here.
             break
-        shift, previous, residual = shift + length * direction, residual, residual - length * product
+        shift, previous, residual = (
+            shift + length * direction,
+            residual,
+            residual - length * product,
+        )
         direction = residual + (residual @ residual) / (previous @ previous) * direction
     return shift * scale / sd[j]
 
@@ -146,9 +156,14 @@ def measure(
     sd[:values] = value_sds
     if len(free) > MOST_SOLVED_DIRECTLY:
         # So many directions would fit their own snapshots too well, so others judge them.
-        fitting, hessian = _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // values)]), _Hessian(chain, snapshots[-2::-2] or snapshots)
+        fitting, hessian = (
+            _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // values)]),
+            _Hessian(chain, snapshots[-2::-2] or snapshots),
+        )
         for j in range(values):
-            carry[j, free - values] = _solve_iteratively(fitting, j, free, sd, previous[j, free - values])
+            carry[j, free - values] = _solve_iteratively(
+                fitting, j, free, sd, previous[j, free - values]
+            )
     elif len(free):
         carry[:, free - values] = _solve_directly(hessian, free, sd)
 
@@ -162,5 +177,5 @@ def measure(
 
 def _nearest_semidefinite(matrix: np.ndarray, sd: np.ndarray) -> np.ndarray:
     scale = np.outer(sd, sd)
-    values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T) * scale)
+    values, vectors = np.linalg.eigh(np.nan_to_num(0.5 * (matrix + matrix.T) * scale, posinf=0.0, neginf=0.0))
     return np.ascontiguousarray((vectors * np.abs(values)) @ vectors.T / scale)

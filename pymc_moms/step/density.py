@@ -37,11 +37,20 @@ class Density:
     """
 
     def __init__(
-        self, model: pm.Model, selected: list[Selected], informed: bool, carry: Sequence[Tensor] | None, point: Point
+        self,
+        model: pm.Model,
+        selected: list[Selected],
+        informed: bool,
+        carry: Sequence[Tensor] | None,
+        point: Point,
     ) -> None:
         self.selected = sorted(selected, key=lambda each: each.prior.inclusion is None)
         self.spaces = [each.prior.inclusion.space for each in selected if each.prior.inclusion]
-        self.observations = sum(np.size(value_of(model.rvs_to_values[rv])) for rv in model.observed_RVs if _is_data(model.rvs_to_values[rv], model))
+        self.observations = sum(
+            np.size(value_of(model.rvs_to_values[rv]))
+            for rv in model.observed_RVs
+            if _is_data(model.rvs_to_values[rv], model)
+        )
         owned = {rv for each in selected for rv in each.owned}
         others = [rv for rv in model.free_RVs if rv not in owned]
         other_values = [model.rvs_to_values[rv] for rv in others]
@@ -55,13 +64,17 @@ class Density:
         if informed and self.count <= MAX_INFORMED:
             movable = self._find_movable(model, others, smooth, [*slabs, *log_odds], carry)
             gradient = self._differentiate(smooth, values, movable)
-        plain = [each.value for each, columns in zip(self.selected, self.columns) if columns is None]
+        plain = [
+            each.value for each, columns in zip(self.selected, self.columns) if columns is None
+        ]
         self.products = find_products(rest, plain, self.carried)
         self.held = [each for each in other_values if each not in self.carried]
 
         # The moves work in double precision, whatever PyTensor is set to.
         self.moving = [each.type.clone(dtype="float64")() for each in (*values, *self.carried)]
-        doubles = {old: new.astype(old.dtype) for old, new in zip((*values, *self.carried), self.moving)}
+        doubles = {
+            old: new.astype(old.dtype) for old, new in zip((*values, *self.carried), self.moving)
+        }
         inputs = [*self.moving, *self.held]
 
         def compiled(outputs: list[Tensor]) -> Compiled:
@@ -71,7 +84,9 @@ class Density:
         self.rest = compiled([_total([term for term in rest if term in moved])])
         self.slabs = compiled([*slabs, *log_odds])
         self.gradient = None if gradient is None else compiled(gradient)
-        self.typical = python_function(inputs, clone_replace([pt.as_tensor(t).ravel() for t in typical], doubles))
+        self.typical = python_function(
+            inputs, clone_replace([pt.as_tensor(t).ravel() for t in typical], doubles)
+        )
         self.shortcut: Shortcut | None = find_shortcut(
             clone_replace(rest, doubles), self.moving[: len(self.spaces)], self.count, inputs
         )
@@ -83,7 +98,9 @@ class Density:
                 stacklevel=3,
             )
 
-    def _read(self, model: pm.Model, others: list[Tensor], point: Point) -> tuple[list[Tensor], ...]:
+    def _read(
+        self, model: pm.Model, others: list[Tensor], point: Point
+    ) -> tuple[list[Tensor], ...]:
         """The terms of the rest; and each variable's slabs, log odds, typical values and columns."""
         values = dict(model.rvs_to_values)
         transforms = dict(model.rvs_to_transforms)
@@ -95,7 +112,11 @@ class Density:
             return replace_rvs_by_values(graphs, rvs_to_values=values, rvs_to_transforms=transforms)
 
         rvs = [*others, *model.observed_RVs]
-        terms = transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms=transforms) if rvs else []
+        terms = (
+            transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms=transforms)
+            if rvs
+            else []
+        )
         terms = [*terms, *(valued(list(model.potentials)) if model.potentials else [])]
         self._check_switches(model, others, terms, point)
 
@@ -123,7 +144,9 @@ class Density:
                 columns.append(parts.columns)
         return terms, slabs, log_odds, self._in_terms_of_values(typical, True), columns
 
-    def _check_switches(self, model: pm.Model, others: list[Tensor], terms: list[Tensor], point: Point) -> None:
+    def _check_switches(
+        self, model: pm.Model, others: list[Tensor], terms: list[Tensor], point: Point
+    ) -> None:
         switched = [each for each in self.selected if isinstance(each, Switched)]
         if not switched or not terms:
             return
@@ -140,7 +163,12 @@ class Density:
         return graphs
 
     def _find_movable(
-        self, model: pm.Model, others: list[Tensor], terms: list[Tensor], priors: list[Tensor], carry: Sequence[Tensor] | None
+        self,
+        model: pm.Model,
+        others: list[Tensor],
+        terms: list[Tensor],
+        priors: list[Tensor],
+        carry: Sequence[Tensor] | None,
     ) -> list[Tensor]:
         """The variables that may follow the coefficients, if they turn out to have a gradient."""
         values = [model.rvs_to_values[rv] for rv in others if _suits_nuts(rv)]

@@ -28,7 +28,9 @@ class Switched(Selected):
 
     def __init__(self, variable: Tensor, indicator: Tensor, model: pm.Model) -> None:
         if indicator not in model.free_RVs or not isinstance(indicator.owner.op, BernoulliRV):
-            raise ValueError(f"`indicators` must be unobserved pm.Bernoulli variables; {indicator} is not.")
+            raise ValueError(
+                f"`indicators` must be unobserved pm.Bernoulli variables; {indicator} is not."
+            )
         slab = variable.owner.clone().outputs[variable.index]
         slab.name = None
         check_slab(slab, f"The prior of {variable.name!r}", model)
@@ -37,7 +39,11 @@ class Switched(Selected):
         self.switch_shape = shape_of(indicator)
         check_broadcast(self.switch_shape, shape, f"The indicator {indicator.name!r}")
         switch = np.arange(np.prod(self.switch_shape, dtype=int)).reshape(self.switch_shape)
-        groups = None if switch.size == len(labels) else np.char.add(f"{indicator.name} ", switch.astype(str))
+        groups = (
+            None
+            if switch.size == len(labels)
+            else np.char.add(f"{indicator.name} ", switch.astype(str))
+        )
         chance = indicator.owner.op.dist_params(indicator.owner)[0]
         chance = chance.squeeze() if all(chance.type.broadcastable) else chance
         space, given = read_inclusion(_without_padding(chance), labels, shape, groups=groups)
@@ -71,7 +77,11 @@ class Switched(Selected):
         # z·b is the value itself, which keeps the predictor affine.
         for node in reversed(list(toposort(graphs))):
             factors = [_without_padding(each) for each in node.inputs]
-            if kind(node) == "Mul" and len(factors) == 2 and set(factors) == {self.value, self.switch}:
+            if (
+                kind(node) == "Mul"
+                and len(factors) == 2
+                and set(factors) == {self.value, self.switch}
+            ):
                 if node.outputs[0].type.in_same_class(self.value.type):
                     graphs = clone_replace(graphs, {node.outputs[0]: self.value})
                 break
@@ -85,7 +95,9 @@ class Switched(Selected):
         total = interpret(list(inputs), [term.sum() for term in terms])
         for share in (0.0, 0.3, 0.5, 0.5, 0.7, 0.9):
             at = {
-                each: (value + 0.1 * rng.random(value.shape) * (value.dtype.kind == "f")).astype(each.dtype)
+                each: (value + 0.1 * rng.random(value.shape) * (value.dtype.kind == "f")).astype(
+                    each.dtype
+                )
                 for each, value in inputs.items()
             }
             at[self.switch] = np.asarray(rng.random(self.switch_shape) < share, self.switch.dtype)

@@ -39,7 +39,9 @@ class _Learnt:
 
     def __eq__(self, other: Any) -> bool:
         try:
-            np.testing.assert_equal(*(each.warmup and asdict(each.warmup) for each in (self, other)))
+            np.testing.assert_equal(
+                *(each.warmup and asdict(each.warmup) for each in (self, other))
+            )
         except AssertionError:
             return False
         return True
@@ -154,10 +156,8 @@ class MoMS(Step):
         from pymc_moms.step import warmup as warming
 
         self.tune, warmup = False, self.learnt.warmup
-        if warmup is not None:
-            warmup.in_full_model = False
-            if warmup.approximation is None and self._chain is not None:
-                warming.fit(warmup, self._chain)
+        if warmup is not None and self._chain is not None:
+            warming.finish(warmup, self._chain)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         from pymc_moms.step import sampler, warmup
@@ -178,11 +178,9 @@ class MoMS(Step):
     def _swaps(self) -> int:
         """Plain swaps stand in for informed ones, and keep a chain moving at a limit on size."""
         spaces = self._density.spaces
-        if self.proposal == "informed":
-            needed = self._density.gradient is None
-        else:
-            needed = any(s.size_weight[-1] == -np.inf or s.max_columns < len(s.term) for s in spaces)
-        return min(sum(len(space.names) for space in spaces), 100) if needed else 1 * (self.proposal == "informed")
+        limited = any(s.size_weight[-1] == -np.inf or s.max_columns < len(s.term) for s in spaces)
+        needed = limited or self.proposal == "informed"
+        return min(sum(len(space.names) for space in spaces), 100) if needed else 0
 
     def _load_start(self, chain: "Chain", point: Point) -> None:
         if np.isfinite(chain.load(point)) and chain.is_allowed():
@@ -205,7 +203,11 @@ class MoMS(Step):
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
         # This is the one call that a step gets in the main process at the start of every run.
         self._update_records(first=False)
-        shown = {"model_size": ("Model size", "d"), "flip_accept": ("Flips", ".2f"), "walk_accept": ("Walks", ".2f")}
+        shown = {
+            "model_size": ("Model size", "d"),
+            "flip_accept": ("Flips", ".2f"),
+            "walk_accept": ("Walks", ".2f"),
+        }
         columns = [
             TextColumn(f"{{task.fields[{name}]:{style}}}", table_column=Column(title, ratio=1))
             for name, (title, style) in shown.items()
@@ -221,7 +223,9 @@ def _free_variables(model: pm.Model, argument: str, given: Any) -> list[Tensor]:
     listed = [given] if hasattr(given, "owner") else as_list(given)
     found = [model.values_to_rvs.get(each, each) for each in listed]
     if unknown := [each for each in found if each not in model.free_RVs]:
-        raise ValueError(f"`{argument}` must hold free variables of the model, not {listing(unknown)}.")
+        raise ValueError(
+            f"`{argument}` must hold free variables of the model, not {listing(unknown)}."
+        )
     return found
 
 
@@ -241,7 +245,9 @@ def _select(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
         )
     switch = dict(zip(plain, switches))
     return [
-        Selected(rv, prior, list(rv.owner.inputs[1:]), model) if (prior := prior_of(rv)) else Switched(rv, switch[rv], model)
+        Selected(rv, prior, list(rv.owner.inputs[1:]), model)
+        if (prior := prior_of(rv))
+        else Switched(rv, switch[rv], model)
         for rv in variables
     ]
 

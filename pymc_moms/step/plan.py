@@ -29,7 +29,7 @@ class Plan:
     def proposals(self) -> int:
         """Surrogate steps in a draw: enough to forget the last model, where that comes cheap."""
         terms = len(self.surprise)
-        return max(terms, min(30 * terms, 600), min(4 * terms, 1000))
+        return max(terms, min(20 * terms, 600), min(4 * terms, 1000))
 
     def learn(self, report: Report) -> None:
         self.age += 1
@@ -56,6 +56,7 @@ class Plan:
         visit = np.minimum(np.maximum(4 * self.surprise, floor), 1.0)
         return tuning._replace(
             visit=visit,
+            swaps=0 if self.usable > 0.8 else min(terms, 100),
             jump_share=min(1.0, MOST_JUMPS / float(visit.sum())),
             excursions=min(max(self.proposals // length, FEWEST_EXCURSIONS), MOST_EXCURSIONS),
             excursion_length=length,

@@ -22,7 +22,11 @@ NO_PREDICTOR = Predictor(*(np.zeros(0, kind) for kind in (int, int, float, float
 
 class PredictorKeeper:
     def __init__(
-        self, shortcut: Shortcut, buffers: dict[Tensor, np.ndarray], coefficients: np.ndarray, output: np.ndarray
+        self,
+        shortcut: Shortcut,
+        buffers: dict[Tensor, np.ndarray],
+        coefficients: np.ndarray,
+        output: np.ndarray,
     ) -> None:
         """`coefficients` is the part of the buffers that holds them, as one vector."""
         self.shortcut, self.coefficients, self.output = shortcut, coefficients, output
@@ -48,7 +52,9 @@ class PredictorKeeper:
         if self.surveys > MOST_SURVEYS:
             return NO_PREDICTOR
         now = self.coefficients.copy()
-        usable = self.slopes is not None and (self._agrees(now) or (self._recolour() and self._agrees(now)))
+        usable = self.slopes is not None and (
+            self._agrees(now) or (self._recolour() and self._agrees(now))
+        )
         if not usable:
             self._survey()
             usable = self._agrees(now)
@@ -81,7 +87,9 @@ class PredictorKeeper:
         self._expect()
 
     def _bind(self, starts: np.ndarray, rows: np.ndarray) -> None:
-        pattern = scipy.sparse.csc_array((np.ones(len(rows), bool), rows, starts), self.slopes.shape)
+        pattern = scipy.sparse.csc_array(
+            (np.ones(len(rows), bool), rows, starts), self.slopes.shape
+        )
         for term in self.shortcut.row_terms:
             blocks = [pattern[self.edges[k] : self.edges[k + 1]] for k in term.predictors]
             union = sum(blocks[1:], blocks[0]).tocsc()
@@ -89,7 +97,9 @@ class PredictorKeeper:
             self.buffers[term.rows] = union.indices.astype(np.int64)
         self.touched = self.shortcut.touched.bind(self.buffers, [self.output])
         which, saved = self.buffers[self.shortcut.which], np.zeros_like(self.values)
-        self.predictor = Predictor(self.touched.table, which, self.values, saved, starts, rows, self.slopes.data)
+        self.predictor = Predictor(
+            self.touched.table, which, self.values, saved, starts, rows, self.slopes.data
+        )
 
     def _expect(self) -> None:
         largest = abs(self.slopes).max(axis=0).toarray().ravel()

@@ -23,7 +23,9 @@ def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.
     for _ in range(repeats if between_models else FULL_MODEL_SWEEPS):
         tuning = warmup.tuning
         if chain.count:
-            sweeps.random_walk_sweep(chain.with_predictor(), selection, tuning, report, between_models, rng)
+            sweeps.random_walk_sweep(
+                chain.with_predictor(), selection, tuning, report, between_models, rng
+            )
             if chain.keeper is not None:
                 chain.begin()
         if warmup.approximation is not None:

@@ -88,7 +88,9 @@ class _Rows:
         if isinstance(node.op, CheckParameterValue):
             holds = functools.reduce(pt.and_, map(self._condition, node.inputs[1:]))
             return pt.switch(holds, self.lift(node.inputs[0]), -np.inf)
-        if kind(node) in ("Alloc", "SpecifyShape", "DisconnectedGrad") or getattr(node.op, "is_left_expand_dims", False):
+        if kind(node) in ("Alloc", "SpecifyShape", "DisconnectedGrad") or getattr(
+            node.op, "is_left_expand_dims", False
+        ):
             return self.lift(node.inputs[0])
         raise _NotRowwise
 

@@ -14,7 +14,9 @@ Point = dict[str, np.ndarray]
 class Selected:
     """A variable declared with one of this package's priors."""
 
-    def __init__(self, variable: Tensor, prior: Prior, parameters: list[Tensor], model: pm.Model) -> None:
+    def __init__(
+        self, variable: Tensor, prior: Prior, parameters: list[Tensor], model: pm.Model
+    ) -> None:
         self.variable, self.prior, self.parameters = variable, prior, parameters
         self.owned: list[Tensor] = [variable]
         """The model's random variables that this stands for."""

@@ -74,7 +74,7 @@ def start(chain: Chain, barker: bool, swaps: int, tune: bool) -> Warmup:
     warmup.in_full_model = tune and _enter_full_model(chain, centre)
     _find_scales(warmup, chain, climb=tune)
     if not tune:
-        fit(warmup, chain)
+        finish(warmup, chain)
     return warmup
 
 
@@ -83,12 +83,21 @@ def _enter_full_model(chain: Chain, centre: np.ndarray) -> bool:
     expected = sum(space.marginal @ space.width for space in chain.density.spaces)
     if count == 0 or count > max(50, min(500, chain.density.observations / 5, 5 * expected)):
         return False
-    term = np.concatenate([chain.selection.log_odds[chain.selection.owner == k][space.term] for k, space in enumerate(chain.density.spaces)])
+    term = np.concatenate(
+        [
+            chain.selection.log_odds[chain.selection.owner == k][space.term]
+            for k, space in enumerate(chain.density.spaces)
+        ]
+    )
     entering, before = np.flatnonzero((point[:count] == 0) & (term > -np.inf)), point.copy()
     best = (-np.inf, before)
     for shrink in (1.0, 1e-3, 1e-9):  # A slab's typical value can be absurd for raw predictors.
         point[entering] = shrink * centre[entering]
-        best = max(best, (np.nan_to_num(chain.begin(), nan=-np.inf, neginf=-np.inf), point.copy()), key=lambda pair: pair[0])
+        best = max(
+            best,
+            (np.nan_to_num(chain.begin(), nan=-np.inf, neginf=-np.inf), point.copy()),
+            key=lambda pair: pair[0],
+        )
     point[:] = best[1]
     entered = best[0] > -np.inf and np.isfinite(chain.begin()) and chain.is_allowed()
     if not entered:
@@ -161,6 +170,15 @@ def advance(warmup: Warmup, chain: Chain, rng: np.random.Generator) -> None:
         warmup.tuning = warmup.tuning._replace(glide_size=float(np.exp(warmup.plan.log_glide_size)))
 
 
+def finish(warmup: Warmup, chain: Chain) -> None:
+    """End a warm-up, which may have been too short to get through the schedule."""
+    warmup.in_full_model = False
+    if warmup.approximation is None:
+        fit(warmup, chain)
+    if warmup.approximation is not None:
+        warmup.tuning = warmup.plan.apply(warmup.tuning, chain.density.observations)
+
+
 def fit(warmup: Warmup, chain: Chain) -> None:
     """Refit the proposals to the draws since the last fit."""
     count, point = chain.count, chain.target.point
@@ -169,7 +187,9 @@ def fit(warmup: Warmup, chain: Chain) -> None:
     reference = mean * seen / draws if draws.all() else point[: chain.values].copy()
     variance = (squares - total**2 / np.maximum(seen, 1)) / np.maximum(seen - 1, 1)
     sd = warmup.tuning.scale / SD_TO_SCALE
-    warmup.spread = np.where(seen >= 5, np.sqrt(np.maximum(variance, (0.3 * sd) ** 2)), warmup.spread)
+    warmup.spread = np.where(
+        seen >= 5, np.sqrt(np.maximum(variance, (0.3 * sd) ** 2)), warmup.spread
+    )
     warmup.centre = np.where((seen >= 5) & (mean != 0), mean, warmup.centre)
     warmup.window[:] = 0.0
     warmup.landings = _landings(warmup, chain)
@@ -183,7 +203,9 @@ def fit(warmup: Warmup, chain: Chain) -> None:
     if count == 0:
         return
     typical = chain.typical()
-    inside = np.where(point[: chain.values] != 0, point[: chain.values], np.where(typical == 0, 1e-12, typical))
+    inside = np.where(
+        point[: chain.values] != 0, point[: chain.values], np.where(typical == 0, 1e-12, typical)
+    )
     support = np.ascontiguousarray(search.find_support(chain, inside)[:, :count])
     warmup.approximation = Approximation(
         reference[:count].copy(),
@@ -229,7 +251,9 @@ def _landings(warmup: Warmup, chain: Chain) -> Landings:
                 row = [(point, 0.0) for point in prior.points.values() for _ in range(2)]
                 row += zip(middle, high - low)
                 widths = (1.2, 1.2, 3.0) if prior.regions else ()
-                rows.append(row + [(warmup.centre[j], width * warmup.spread[j]) for width in widths])
+                rows.append(
+                    row + [(warmup.centre[j], width * warmup.spread[j]) for width in widths]
+                )
     table = np.zeros((2, len(rows), max(map(len, rows), default=0)))
     for i, row in enumerate(rows):
         table[:, i, : len(row)] = np.transpose(row)
@@ -245,7 +269,15 @@ def _climb(warmup: Warmup, chain: Chain) -> None:
     for _ in range(5):
         surrogate = chain.surrogate(warmup.approximation._replace(reference=point[:count].copy()))
         before, height = point.copy(), chain.begin()
-        sweeps.informed_sweep(chain.target, chain.selection, surrogate, still, chain.report, False, np.random.default_rng(0))
+        sweeps.informed_sweep(
+            chain.target,
+            chain.selection,
+            surrogate,
+            still,
+            chain.report,
+            False,
+            np.random.default_rng(0),
+        )
         step = np.where(before[:count] != 0, surrogate.tableau.cross - before[:count], 0.0)
         step = np.r_[step, np.zeros(chain.values - count), step @ warmup.carry[:count]]
         for share in (0.99, 0.3, 0.1):

@@ -17,7 +17,9 @@ _NUMBER = re.compile(
     r"[<>≤≥~=(]?\s*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?\s*[%‰$€£¥)]?", re.I
 )
 _MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\d\s]{1,6}")
-_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{2,4})\b.*", re.I)
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{2,4})\b.*", re.I
+)
 _BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>", "?", "."}
 _MANY_LEVELS = 20
 

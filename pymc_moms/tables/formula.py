@@ -33,7 +33,10 @@ class Rows(NamedTuple):
 
 def _as_text(factor: pd.Series) -> pd.Series:
     """A factor with text levels in their present order, 2.0 and 2 being the same level."""
-    levels = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in factor.cat.categories]
+    levels = [
+        str(int(v)) if isinstance(v, float) and v.is_integer() else str(v)
+        for v in factor.cat.categories
+    ]
     return factor.cat.rename_categories(levels).cat.as_ordered()
 
 
@@ -66,12 +69,20 @@ class Design:
         self.parsed = parsed = Parsed(formula, [name for name in frame if name not in named])
         self.options = {"heredity": bool(heredity), "centre": centre}
         self.groupings = [name for by in parsed.random for name in by]
-        used = list(dict.fromkeys(map(parsed.restore, [*parsed.outcomes, *parsed.predictors, *self.groupings])))
+        used = list(
+            dict.fromkeys(
+                map(parsed.restore, [*parsed.outcomes, *parsed.predictors, *self.groupings])
+            )
+        )
         require_columns(frame, [*used, *named], "The data lack")
         if both := set(parsed.outcomes[:1]) & set(parsed.predictors):
-            raise ValueError(f"The response {parsed.restore(both.pop())!r} is also a predictor. Remove it there.")
+            raise ValueError(
+                f"The response {parsed.restore(both.pop())!r} is also a predictor. Remove it there."
+            )
         given = {
-            name: frame[value] if isinstance(value, str) else as_column(value, name, frame, labelled)
+            name: frame[value]
+            if isinstance(value, str)
+            else as_column(value, name, frame, labelled)
             for name, value in extras.items()
         }
         keep = complete_rows([frame[used], *(each.to_frame() for each in given.values())], missing)
@@ -93,7 +104,9 @@ class Design:
                 column = read_factor(column)
             elif ((column := read_column(column)) % 1 == 0).all():
                 column = column.astype(np.int64)
-            clean[name] = _as_text(column) if isinstance(column.dtype, pd.CategoricalDtype) else column
+            clean[name] = (
+                _as_text(column) if isinstance(column.dtype, pd.CategoricalDtype) else column
+            )
         return pd.DataFrame(clean)
 
     def _outcome(self, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series | None]:
@@ -104,11 +117,22 @@ class Design:
             if chosen is not None and not (frame[name].astype(str) == str(chosen)).any():
                 raise ValueError(f"The response {name!r} has no level {chosen!r}.")
             return frame[name] if chosen is None else frame[name].astype(str) == str(chosen), None
-        numbers = pd.DataFrame({each: read_numbers(frame[parsed.restore(each)]) for each in parsed.outcomes})
-        calls = response.call.args if callee(response) in ("p", "prop", "proportion") else [response.call]
+        numbers = pd.DataFrame(
+            {each: read_numbers(frame[parsed.restore(each)]) for each in parsed.outcomes}
+        )
+        calls = (
+            response.call.args
+            if callee(response) in ("p", "prop", "proportion")
+            else [response.call]
+        )
         with explained(name):
-            values = [np.broadcast_to(call.eval(numbers, ENVIRONMENT), len(frame)) for call in calls]
-        series = [pd.Series(finite(each, name), name=parsed.restore(str(call))) for each, call in zip(values, calls)]
+            values = [
+                np.broadcast_to(call.eval(numbers, ENVIRONMENT), len(frame)) for call in calls
+            ]
+        series = [
+            pd.Series(finite(each, name), name=parsed.restore(str(call)))
+            for each, call in zip(values, calls)
+        ]
         return series[0], series[1] if series[1:] else None
 
     def _fit(self, table: pd.DataFrame) -> None:
@@ -126,17 +150,31 @@ class Design:
         self.groups = [term.name for term in self.terms for _ in term.labels]
         if len(set(self.labels)) < len(self.labels):
             twice = {label for label in self.labels if self.labels.count(label) > 1}
-            raise ValueError(f"The formula makes two columns named {listing(twice)}. Rename a variable.")
+            raise ValueError(
+                f"The formula makes two columns named {listing(twice)}. Rename a variable."
+            )
 
         # Random slopes code factors alphabetically, so the reference level cannot matter.
-        plain = table.apply(lambda c: c.cat.reorder_categories(sorted(c.cat.categories)) if c.dtype == "category" else c)
+        plain = table.apply(
+            lambda c: (
+                c.cat.reorder_categories(sorted(c.cat.categories)) if c.dtype == "category" else c
+            )
+        )
         self.slopes: dict[tuple[str, ...], list[CodedTerm]] = {
-            by: code_terms([t for t in terms if t is not None], any(t is None for t in terms), plain, False, parsed.restore)
+            by: code_terms(
+                [t for t in terms if t is not None],
+                any(t is None for t in terms),
+                plain,
+                False,
+                parsed.restore,
+            )
             for by, terms in parsed.random.items()
         }
         self.matrix = np.column_stack([term.matrix for term in self.terms])
         self.offset = self._offset(table)
-        self.random = [self._random(by, table, [t.matrix for t in self.slopes[by]]) for by in self.slopes]
+        self.random = [
+            self._random(by, table, [t.matrix for t in self.slopes[by]]) for by in self.slopes
+        ]
 
     def _offset(self, table: pd.DataFrame) -> np.ndarray | None:
         total = None
@@ -146,7 +184,9 @@ class Design:
             total = finite(values, name) + (0.0 if total is None else total)
         return total
 
-    def _random(self, by: tuple[str, ...], table: pd.DataFrame, slopes: list[np.ndarray]) -> RandomTerm:
+    def _random(
+        self, by: tuple[str, ...], table: pd.DataFrame, slopes: list[np.ndarray]
+    ) -> RandomTerm:
         name, terms = self.parsed.restore(":".join(by)), self.slopes[by]
 
         def keys(frame: pd.DataFrame) -> pd.MultiIndex:
@@ -167,14 +207,20 @@ class Design:
         for term, values in zip(terms, slopes):
             if not term.matrix.std(axis=0).all():
                 raise ValueError(f"The random slope {term.name!r} is constant. Remove it.")
-            columns.append((values - term.matrix.mean(axis=0) * intercept) / term.matrix.std(axis=0))
+            columns.append(
+                (values - term.matrix.mean(axis=0) * intercept) / term.matrix.std(axis=0)
+            )
         effects = ["intercept"] * intercept + [label for term in terms for label in term.labels]
-        return RandomTerm(name, [":".join(map(str, key)) for key in known], effects, index, np.hstack(columns))
+        return RandomTerm(
+            name, [":".join(map(str, key)) for key in known], effects, index, np.hstack(columns)
+        )
 
     def evaluate(self, frame: pd.DataFrame, random: bool = True) -> Rows:
         """New rows, coded as the fitted ones were."""
         parsed = self.parsed
-        used = list(dict.fromkeys(map(parsed.restore, [*parsed.predictors, *self.groupings * random])))
+        used = list(
+            dict.fromkeys(map(parsed.restore, [*parsed.predictors, *self.groupings * random]))
+        )
         require_columns(frame, used, "The new data lack")
         complete_rows([frame[used]], None)
         frame = frame[used].reset_index(drop=True)
@@ -194,18 +240,33 @@ class Design:
                 )
         matrix = np.column_stack([term.evaluate(table) for term in self.terms])
         varying = self.slopes.items() if random else ()
-        return Rows(matrix, self._offset(table), [self._random(by, table, [t.evaluate(table) for t in terms]) for by, terms in varying])
+        return Rows(
+            matrix,
+            self._offset(table),
+            [self._random(by, table, [t.evaluate(table) for t in terms]) for by, terms in varying],
+        )
 
     def find(self, names: Any) -> list[Any]:
         """Terms as the design names them, whatever the backticks or the order in an interaction."""
         known = {frozenset(term.name.replace(" ", "").split(":")): term.name for term in self.terms}
-        plain = [name.replace("`", "") if isinstance(name, str) else name for name in as_list(names)]
-        return [name if name in self.groups else known.get(frozenset(str(name).replace(" ", "").split(":")), name) for name in plain]
+        plain = [
+            name.replace("`", "") if isinstance(name, str) else name for name in as_list(names)
+        ]
+        return [
+            name
+            if name in self.groups
+            else known.get(frozenset(str(name).replace(" ", "").split(":")), name)
+            for name in plain
+        ]
 
     def links(self, requires: Mapping[Any, Any] | None) -> dict[Any, list[Any]]:
         """Strong heredity, unless it is switched off, and the user's own `requires`."""
         links = {
-            term.name: [each.name for each in self.terms if each.parts < term.parts and self.options["heredity"]]
+            term.name: [
+                each.name
+                for each in self.terms
+                if each.parts < term.parts and self.options["heredity"]
+            ]
             for term in self.terms
             if len(term.parts) > 1
         }
@@ -215,7 +276,10 @@ class Design:
 
     def to_record(self) -> tuple[dict[str, Any], np.ndarray]:
         """What rebuilds this design: its description, and its variables as one matrix."""
-        levels = {name: list(c.cat.categories) if c.dtype == "category" else c.dtype.name for name, c in self.table.items()}
+        levels = {
+            name: list(c.cat.categories) if c.dtype == "category" else c.dtype.name
+            for name, c in self.table.items()
+        }
         columns = [c.cat.codes if c.dtype == "category" else c for _, c in self.table.items()]
         record = {"formula": self.parsed.text, "quoted": self.parsed.quoted, "variables": levels}
         return record | self.options, np.column_stack(columns).astype(float)
@@ -228,7 +292,9 @@ class Design:
         design.options = {name: record[name] for name in ("heredity", "centre")}
         design.groupings = [name for by in design.parsed.random for name in by]
         columns = {
-            name: values.astype(kind) if isinstance(kind, str) else pd.Categorical.from_codes(values.astype(int), kind, ordered=True)
+            name: values.astype(kind)
+            if isinstance(kind, str)
+            else pd.Categorical.from_codes(values.astype(int), kind, ordered=True)
             for (name, kind), values in zip(record["variables"].items(), table.T)
         }
         design._fit(pd.DataFrame(columns))

@@ -44,7 +44,9 @@ def _from_polars(data: Any) -> pd.DataFrame:
             levels = column.dtype.categories.to_list() if kind == "Enum" else None
             columns[column.name] = pd.Categorical(column.to_list(), levels, ordered=kind == "Enum")
         else:
-            columns[column.name] = column.to_numpy() if column.dtype.is_float() else column.to_list()
+            columns[column.name] = (
+                column.to_numpy() if column.dtype.is_float() else column.to_list()
+            )
     return pd.DataFrame(columns)
 
 

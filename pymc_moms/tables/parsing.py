@@ -41,11 +41,15 @@ class Parsed:
                 "brackets in backticks."
             ) from error
         if not any(isinstance(term, Intercept) for term in model.common_terms):
-            raise ValueError(f"The formula {formula!r} removes the intercept, which is in every model. Leave it in.")
+            raise ValueError(
+                f"The formula {formula!r} removes the intercept, which is in every model. Leave it in."
+            )
 
         self.response = model.response.term.components[0]
         terms = [term for term in model.common_terms if not isinstance(term, Intercept)]
-        self.offsets = [term.components[0] for term in terms if callee(term.components[0]) == "offset"]
+        self.offsets = [
+            term.components[0] for term in terms if callee(term.components[0]) == "offset"
+        ]
         self.fixed = [term for term in terms if callee(term.components[0]) != "offset"]
         if not self.fixed:
             raise ValueError(f"The formula {formula!r} has no term to select.")
@@ -53,12 +57,21 @@ class Parsed:
         for term in model.group_terms:
             assert isinstance(term, GroupSpecificTerm)
             by = tuple(name for each in term.factor.components for name in _variables(each))
-            self.random.setdefault(by, []).append(None if isinstance(term.expr, Intercept) else term.expr)
+            self.random.setdefault(by, []).append(
+                None if isinstance(term.expr, Intercept) else term.expr
+            )
 
         slopes = [term for each in self.random.values() for term in each if term is not None]
         components = [each for term in (*terms, *slopes) for each in term.components]
-        self.predictors = list(dict.fromkeys(name for each in components for name in _variables(each)))
-        self.as_factors = {name for each in components if callee(each) in ("C", "T", "S") for name in _variables(each)[:1]}
+        self.predictors = list(
+            dict.fromkeys(name for each in components for name in _variables(each))
+        )
+        self.as_factors = {
+            name
+            for each in components
+            if callee(each) in ("C", "T", "S")
+            for name in _variables(each)[:1]
+        }
         self.outcomes = _variables(self.response)
 
     def alias(self, name: str) -> str:

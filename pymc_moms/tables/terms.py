@@ -38,7 +38,9 @@ def explained(name: str) -> Iterator[None]:
 def finite(values: Any, name: str) -> np.ndarray:
     values = np.asarray(values, dtype=float)
     if bad := int((~np.isfinite(values.reshape(len(values), -1))).any(axis=1).sum()):
-        raise ValueError(f"The term {name!r} is NaN or infinite in {bad} rows. Check its argument's range.")
+        raise ValueError(
+            f"The term {name!r} is NaN or infinite in {bad} rows. Check its argument's range."
+        )
     return values
 
 
@@ -50,7 +52,12 @@ class CodedTerm:
     """
 
     def __init__(
-        self, term: Any, present: set[frozenset[str]], frame: pd.DataFrame, centre: bool, restore: Callable[[str], str]
+        self,
+        term: Any,
+        present: set[frozenset[str]],
+        frame: pd.DataFrame,
+        centre: bool,
+        restore: Callable[[str], str],
     ) -> None:
         self.parts = frozenset(each.name for each in term.components)
         self.name = restore(term.name)
@@ -65,11 +72,15 @@ class CodedTerm:
             values.append(finite(each.value, self.name).reshape(len(frame), -1))
             factor = each.kind == "categoric"
             if factor and values[-1].shape[1] - every_level < 1:
-                raise ValueError(f"{restore(each.name)!r} is constant: it has only one level. Remove it.")
+                raise ValueError(
+                    f"{restore(each.name)!r} is constant: it has only one level. Remove it."
+                )
             # Centred contrasts span the same space whichever level is the reference.
             centred = centre and factor and len(self.parts) > 1 and not every_level
             self.centres.append(values[-1].mean(axis=0) if centred else 0.0)
-            labels.append([restore(each.name) + label.removeprefix(each.name) for label in each.labels])
+            labels.append(
+                [restore(each.name) + label.removeprefix(each.name) for label in each.labels]
+            )
             self.has_factor |= factor
         self.labels = [":".join(each) for each in itertools.product(*labels)]
         self.kept = np.arange(len(self.labels))
@@ -77,7 +88,9 @@ class CodedTerm:
 
     def _multiply(self, values: list[np.ndarray]) -> np.ndarray:
         centred = [each - centre for each, centre in zip(values, self.centres)]
-        product = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), centred)
+        product = functools.reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), centred
+        )
         return product[:, self.kept]
 
     def drop_redundant(self, lower: Sequence["CodedTerm"]) -> None:
@@ -95,11 +108,14 @@ class CodedTerm:
             basis += [column / np.linalg.norm(column)] if fresh[-1] else []
         self.kept = np.flatnonzero(fresh[known.shape[1] :])
         if not len(self.kept):
-            raise ValueError(f"The term {self.name!r} adds nothing to its lower-order terms in these data. Remove it.")
+            raise ValueError(
+                f"The term {self.name!r} adds nothing to its lower-order terms in these data. Remove it."
+            )
         dropped = [label for j, label in enumerate(self.labels) if j not in self.kept]
         if dropped and not any(getattr(each, "spans_intercept", False) for each in self.components):
             warnings.warn(
-                f"The term {self.name!r} has empty cells, so it goes without {listing(dropped)}.", stacklevel=2
+                f"The term {self.name!r} has empty cells, so it goes without {listing(dropped)}.",
+                stacklevel=2,
             )
         self.labels, self.matrix = [self.labels[j] for j in self.kept], self.matrix[:, self.kept]
 
@@ -110,7 +126,11 @@ class CodedTerm:
 
 
 def code_terms(
-    terms: Sequence[Any], intercept: bool, frame: pd.DataFrame, centre: bool, restore: Callable[[str], str]
+    terms: Sequence[Any],
+    intercept: bool,
+    frame: pd.DataFrame,
+    centre: bool,
+    restore: Callable[[str], str],
 ) -> list[CodedTerm]:
     distinct: dict[frozenset[str], Any] = {}
     for term in terms:

@@ -29,35 +29,69 @@ class _Loadings(NamedTuple):
 def _read(fit: Fit, var_name: str) -> _Loadings:
     variable = read_selections(fit, var_name)[0]
     if len(variable.shape) != 2:
-        raise ValueError(f"{var_name!r} has shape {variable.shape}, and loadings are a matrix of items by factors.")
+        raise ValueError(
+            f"{var_name!r} has shape {variable.shape}, and loadings are a matrix of items by factors."
+        )
     table = summary(fit, var_name)
     columns = [table[name].to_numpy().reshape(variable.shape) for name in _Loadings._fields[2:]]
     return _Loadings._make([*variable.ticks, *columns])
 
 
-def plot_shrinkage(fit: Fit, full: Fit, var_name: str = "loadings", *, norm: bool = False, ax: Axes = None) -> Axes:
+def plot_shrinkage(
+    fit: Fit, full: Fit, var_name: str = "loadings", *, norm: bool = False, ax: Axes = None
+) -> Axes:
     """Model-averaged loadings beside those of `full`, a fit without selection.
 
     There is a band for each factor. With `norm`, the length of each item's loadings is shown.
     """
     loadings, posterior = _read(fit, var_name), get_group(full, "posterior")
     if var_name not in posterior or posterior[var_name].shape[2:] != loadings.mean.shape:
-        raise ValueError(f"`full` must hold {var_name!r} with shape {loadings.mean.shape}: fit the same items with select=False.")
+        raise ValueError(
+            f"`full` must hold {var_name!r} with shape {loadings.mean.shape}: fit the same items with select=False."
+        )
     pair, bands = [posterior[var_name].values.mean(axis=(0, 1)), loadings.mean], loadings.factors
     if norm:
-        pair, bands = [np.linalg.norm(each, axis=1, keepdims=True) for each in pair], ["Length of the loadings"]
+        pair, bands = (
+            [np.linalg.norm(each, axis=1, keepdims=True) for each in pair],
+            ["Length of the loadings"],
+        )
     low, high = min(np.min(pair), 0), max(np.max(pair), 0)
     step, rows = 1.25 * (high - low), np.arange(len(loadings.items))
     ax = style.axes(ax, width=max(6, 2.8 * len(bands)), height=0.4 + style.height_for(len(rows)))
-    marks = [tick for tick in ax.xaxis.get_major_locator().tick_values(low, high)[::2] if low <= tick <= high]
+    marks = [
+        tick
+        for tick in ax.xaxis.get_major_locator().tick_values(low, high)[::2]
+        if low <= tick <= high
+    ]
     for d, name in enumerate(bands):
         before, after = (each[:, d] + d * step for each in pair)
         ax.axvline(d * step, color=GREY, linewidth=0.6)
         ax.hlines(rows, before, after, color=GREY, linewidth=1)
-        ax.plot(before, rows, "o", color=BLUE, markerfacecolor="white", label="Full model" if d == 0 else None)
-        ax.plot(after, rows, "s", color=ORANGE, markersize=4, label="Model-averaged" if d == 0 else None)
-        ax.annotate(style.shorten(name), (d * step + (low + high) / 2, 0), (0, -24), ("data", "axes fraction"), "offset points", ha="center", va="top", parse_math=False)
-    ax.set_xticks([d * step + tick for d in range(len(bands)) for tick in marks], [f"{tick:g}" for tick in marks] * len(bands))
+        ax.plot(
+            before,
+            rows,
+            "o",
+            color=BLUE,
+            markerfacecolor="white",
+            label="Full model" if d == 0 else None,
+        )
+        ax.plot(
+            after, rows, "s", color=ORANGE, markersize=4, label="Model-averaged" if d == 0 else None
+        )
+        ax.annotate(
+            style.shorten(name),
+            (d * step + (low + high) / 2, 0),
+            (0, -24),
+            ("data", "axes fraction"),
+            "offset points",
+            ha="center",
+            va="top",
+            parse_math=False,
+        )
+    ax.set_xticks(
+        [d * step + tick for d in range(len(bands)) for tick in marks],
+        [f"{tick:g}" for tick in marks] * len(bands),
+    )
     style.label_rows(ax, loadings.items)
     style.legend_above(ax)
     return ax
@@ -76,10 +110,30 @@ def plot_median_loadings(fit: Fit, var_name: str = "loadings", *, ax: Axes = Non
     for d, name in enumerate(loadings.factors):
         rows = np.arange(len(loadings.items)) + 0.7 * ((d + 0.5) / len(loadings.factors) - 0.5)
         values, free = loadings.median_model[:, d], ~np.isnan(loadings.bf[:, d])
-        look = {"s": 42, "marker": style.MARKERS[d % len(style.MARKERS)], "edgecolors": "black", "linewidths": 0.5}
-        points = ax.scatter(values[free], rows[free], c=np.log10(loadings.bf[free, d]), cmap="viridis", norm=Normalize(-2, 2), **look)
-        ax.scatter(values[~free], rows[~free], color="lightgrey", label=style.shorten(name).replace("$", r"\$"), **look)
-    bar = ax.figure.colorbar(points, ax=ax, extend="both", shrink=0.7, label="Inclusion Bayes factor")
+        look = {
+            "s": 42,
+            "marker": style.MARKERS[d % len(style.MARKERS)],
+            "edgecolors": "black",
+            "linewidths": 0.5,
+        }
+        points = ax.scatter(
+            values[free],
+            rows[free],
+            c=np.log10(loadings.bf[free, d]),
+            cmap="viridis",
+            norm=Normalize(-2, 2),
+            **look,
+        )
+        ax.scatter(
+            values[~free],
+            rows[~free],
+            color="lightgrey",
+            label=style.shorten(name).replace("$", r"\$"),
+            **look,
+        )
+    bar = ax.figure.colorbar(
+        points, ax=ax, extend="both", shrink=0.7, label="Inclusion Bayes factor"
+    )
     bar.set_ticks([-2, -1, 0, 1, 2], labels=["1/100", "1/10", "1", "10", "100"])
     style.label_rows(ax, loadings.items)
     ax.set_xlabel("Loading in the median model (grey: fixed by identification)")
@@ -96,8 +150,18 @@ def plot_factor_structure(fit: Fit, var_name: str = "loadings", *, ax: Axes = No
     ax = style.axes(ax, width=6, height=style.height_for(count))
     for row, d in zip(*np.nonzero(values[order])):
         value = values[order][row, d]
-        look = {"color": BLUE, "linestyle": "-"} if value > 0 else {"color": style.VERMILION, "linestyle": "--"}
-        ax.plot([0, 1], [row, heights[d]], linewidth=0.5 + 3.5 * abs(value) / np.abs(values).max(), alpha=0.85, **look)
+        look = (
+            {"color": BLUE, "linestyle": "-"}
+            if value > 0
+            else {"color": style.VERMILION, "linestyle": "--"}
+        )
+        ax.plot(
+            [0, 1],
+            [row, heights[d]],
+            linewidth=0.5 + 3.5 * abs(value) / np.abs(values).max(),
+            alpha=0.85,
+            **look,
+        )
     for name, height in zip(loadings.factors, heights):
         box = {"boxstyle": "round,pad=0.6", "facecolor": "white"}
         ax.text(1, height, style.shorten(name), ha="left", va="center", bbox=box, parse_math=False)

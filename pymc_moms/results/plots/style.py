@@ -11,7 +11,14 @@ from pymc_moms._checks import check_count
 Axes = Any
 
 # Okabe and Ito's palette.
-BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
+BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#CC79A7",
+)
 GREY = "#8C8C8C"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE, "black", GREY)
 MARKERS = "os^Dv<>P"
@@ -48,19 +55,46 @@ def leading(score: np.ndarray, most: int) -> np.ndarray:
 
 def say_if_cut(ax: Axes, shown: int, total: int, which: str) -> None:
     if shown < total:
-        ax.set_title(f"The {shown} {which} of {total:,}", loc="right", fontsize="small", color="dimgrey")
+        ax.set_title(
+            f"The {shown} {which} of {total:,}", loc="right", fontsize="small", color="dimgrey"
+        )
 
 
 def legend_above(ax: Axes, columns: int = 4) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", borderaxespad=0.2)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+    )
 
 
-def label_ends(ax: Axes, heights: Sequence[float], labels: Sequence[str], colours: Sequence[str]) -> None:
+def label_ends(
+    ax: Axes, heights: Sequence[float], labels: Sequence[str], colours: Sequence[str]
+) -> None:
     """Name lines at their right ends, on a scale from 0 to 1, pushed apart so as not to collide."""
     order, gap = np.argsort(heights), min(0.05, 1 / max(len(heights), 1))
     placed = np.maximum.accumulate(np.asarray(heights)[order] - gap * np.arange(len(order)))
     placed = np.minimum(placed, 1 - gap * (len(order) - 1)) + gap * np.arange(len(order))
     for k, y in zip(order, placed):
-        line = {"arrowstyle": "-", "color": colours[k], "linewidth": 0.8, "relpos": (0, 0.5), "shrinkB": 0}
+        line = {
+            "arrowstyle": "-",
+            "color": colours[k],
+            "linewidth": 0.8,
+            "relpos": (0, 0.5),
+            "shrinkB": 0,
+        }
         where = ax.get_yaxis_transform()
-        ax.annotate(shorten(labels[k]), (1, heights[k]), (1.05, y), where, where, line, va="center", fontsize="small", parse_math=False)
+        ax.annotate(
+            shorten(labels[k]),
+            (1, heights[k]),
+            (1.05, y),
+            where,
+            where,
+            line,
+            va="center",
+            fontsize="small",
+            parse_math=False,
+        )

@@ -13,7 +13,9 @@ from pymc_moms.results.plots.style import Axes
 from pymc_moms.results.posterior import Posterior
 
 
-def plot_top_models(fit: Fit, n: int = 15, var_names: Any = None, *, max_terms: int = 30, ax: Axes = None) -> Axes:
+def plot_top_models(
+    fit: Fit, n: int = 15, var_names: Any = None, *, max_terms: int = 30, ax: Axes = None
+) -> Axes:
     """The `n` best models as a matrix: a column for each, filled where a term is in.
 
     Beyond `max_terms`, the terms that are in most of these models are shown.
@@ -24,9 +26,16 @@ def plot_top_models(fit: Fit, n: int = 15, var_names: Any = None, *, max_terms: 
     ax = style.axes(ax, height=0.4 + style.height_for(len(shown)))
     edges = np.arange(len(models) + 1) - 0.5, np.arange(len(shown) + 1) - 0.5
     colours = ListedColormap(["#EEEEEE", style.BLUE])
-    ax.pcolormesh(*edges, models[:, shown].T, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1.5)
+    ax.pcolormesh(
+        *edges, models[:, shown].T, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1.5
+    )
     style.label_rows(ax, [posterior.terms[t] for t in shown])
-    ax.set_xticks(np.arange(len(models)), [f"{each:.2g}" for each in probability], rotation=90, fontsize="small")
+    ax.set_xticks(
+        np.arange(len(models)),
+        [f"{each:.2g}" for each in probability],
+        rotation=90,
+        fontsize="small",
+    )
     ax.set_xlabel("Posterior probability of each model (filled: the term is in)")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
@@ -41,7 +50,15 @@ def plot_model_size(fit: Fit, var_names: Any = None, *, ax: Axes = None) -> Axes
     table = table.iloc[max(likely[0] - 1, 0) : likely[-1] + 2]
     ax = style.axes(ax, height=3.4)
     ax.bar(table.index, table["posterior"], 0.8, color=style.SKY, label="Posterior")
-    ax.plot(table.index, table["prior"], "D-" if len(table) < 60 else "-", color=style.VERMILION, markersize=4, linewidth=1, label="Prior")
+    ax.plot(
+        table.index,
+        table["prior"],
+        "D-" if len(table) < 60 else "-",
+        color=style.VERMILION,
+        markersize=4,
+        linewidth=1,
+        label="Prior",
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Number of terms", ylabel="Probability")
     style.legend_above(ax)
