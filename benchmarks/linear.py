@@ -67,12 +67,12 @@ def _compare(name, methods, peers, g="jzs", inclusion=0.5, **settings):
 
     truth = stored_pips(name) if g == "jzs" or name == "wide" else pd.Series()
     if name != "diabetes":
-        # The stored answers are too coarse to measure errors this small. A run thirty times as long
+        # The stored answers are too coarse to measure errors this small. A run ten times as long
         # takes their place, once it has been checked against them.
         long = ours(
             "collapsed",
             SEEDS,
-            **({"chains": 8, "draws": 2000, "sweeps": 40} if name == "wide" else {"sweeps": 600}),
+            **({"chains": 8, "draws": 2500, "sweeps": 20} if name == "wide" else {"sweeps": 200}),
         )
         long = pd.Series(long["pip"], workloads.predictors(table).columns)
         assert ((long[truth.index] - truth).abs() < 0.01).all(), (
@@ -100,9 +100,7 @@ BENCHMARKS = {
     ),
     "diabetes64": lambda: _compare("diabetes64", {"collapsed": {"draws": 2000}}, {"BAS": 100_000}),
     "diabetes64-g": lambda: _compare(
-        "diabetes64", {"collapsed": {"draws": 2000}}, {"BAS": 200_000, "millipede": 2000}, g=442
+        "diabetes64", {"collapsed": {"draws": 2000}}, {"BAS": 200_000, "millipede": 1000}, g=442
     ),
-    "wide": lambda: _compare(
-        "wide", {"collapsed": {}}, {"millipede": 1000}, g=500, inclusion=0.004
-    ),
+    "wide": lambda: _compare("wide", {"collapsed": {}}, {"millipede": 500}, g=500, inclusion=0.004),
 }

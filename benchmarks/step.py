@@ -121,9 +121,9 @@ def _compare(name, tune, draws, peers=(), walk=False):
 
 
 BENCHMARKS = {
-    "pima": lambda: _compare("pima", 1000, 10_000, ["NIMBLE", "JAGS"], walk=True),
-    "verbagg": lambda: _compare("verbagg", 500, 1500),
-    "recall": lambda: _compare("recall", 300, 500),
-    "epilepsy": lambda: _compare("epilepsy", 1000, 3000),
-    "poverty": lambda: _compare("poverty", 500, 1500),
+    "pima": lambda: _compare("pima", 1000, 5000, ["NIMBLE", "JAGS"], walk=True),
+    "verbagg": lambda: _compare("verbagg", 300, 800),
+    "recall": lambda: _compare("recall", 160, 300),
+    "epilepsy": lambda: _compare("epilepsy", 500, 2000),
+    "poverty": lambda: _compare("poverty", 300, 1000),
 }

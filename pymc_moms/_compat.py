@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -19,7 +18,11 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 def make_fit(groups: dict[str, xr.Dataset]) -> Fit:
     """Put datasets into the container that `pm.sample` returns."""
-    return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
+    if PYMC_6:
+        return xr.DataTree.from_dict(groups)
+    import arviz  # PyMC 6 does not import it, and it is slow to.
+
+    return arviz.InferenceData(**groups)
 
 
 def get_group(fit: Fit, name: str) -> xr.Dataset | None:

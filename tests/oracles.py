@@ -1,4 +1,4 @@
-"""Answers found another way: by brute force, quadrature, exact arithmetic or importance sampling."""
+"""Answers found another way: brute force, quadrature, exact arithmetic, importance sampling."""
 
 import itertools
 import math

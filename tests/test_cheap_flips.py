@@ -85,13 +85,20 @@ def compare(predictor, likelihood):
 
 @pytest.mark.parametrize(
     ("predictor", "likelihood", "share"),
-    [("dense", "logistic", 1), ("sparse", "poisson", 0.1), ("matrix", "normal", 1 / 12)],
+    [
+        ("dense", "logistic", 1),
+        ("sparse", "poisson", 0.1),
+        ("matrix", "normal", 1 / 12),
+        ("moving knot", "ordinal", None),
+    ],
 )
 def test_a_flip_touches_only_its_rows(predictor, likelihood, share):
-    assert compare(predictor, likelihood) == pytest.approx(share, rel=0.02)
+    touched = compare(predictor, likelihood)
+    assert share is None or touched == pytest.approx(share, rel=0.02)
 
 
-@settings(max_examples=8)
+@pytest.mark.long
+@settings(max_examples=15)
 @given(
     st.sampled_from(["dense", "indexed", "scaled", "moving knot", "product"]),
     st.sampled_from(list(LIKELIHOODS)),

@@ -60,7 +60,7 @@ def test_a_seed_gives_the_same_draws_however_chains_run(model):
     assert (fits[0].posterior["beta"][0] != fits[0].posterior["beta"][1]).any()
 
 
-def test_statistics_reach_the_fit_and_the_progress_bar(model, capsys, monkeypatch):
+def test_statistics_reach_the_fit_and_the_progress_bar(model, capfd, monkeypatch):
     monkeypatch.setenv("COLUMNS", "250")
     fit = sample(model, progressbar=True, compute_convergence_checks=True)
     np.testing.assert_array_equal(
@@ -70,7 +70,7 @@ def test_statistics_reach_the_fit_and_the_progress_bar(model, capsys, monkeypatc
         0 < fit.sample_stats[name].mean() <= 1
         for name in ("flip_accept", "walk_accept", "surrogate_accept")
     )
-    assert "Model size" in "".join(capsys.readouterr())
+    assert "Model size" in "".join(capfd.readouterr())
 
 
 def test_interrupt_keeps_the_draws_so_far(model):
@@ -175,7 +175,9 @@ def test_a_g_prior_follows_new_data_but_not_rows_for_prediction():
     )
 
 
-def test_prediction_loo_arviz_and_netcdf(model, tmp_path):
+def test_prediction_loo_arviz_and_netcdf(tmp_path):
+    # Its own model, because PyMC 5's posterior prediction leaves one unfit to sample again.
+    model = regression()
     fit = sample(model, 500)
     with model:
         prior = pm.sample_prior_predictive(2000, random_seed=1).prior

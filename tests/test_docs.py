@@ -13,7 +13,11 @@ import pymc_moms as moms
 from benchmarks import workloads
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
+]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (moms, moms.linear, moms.models, moms.datasets, moms.calibration)
@@ -43,9 +47,13 @@ def test_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", [name for name, each in PUBLIC.items() if ">>>" in each.__doc__])
 def test_docstring_example(name):
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {"moms": moms, "pm": pm, "np": np}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        PUBLIC[name].__doc__, {"moms": moms, "pm": pm, "np": np}, name, None, 0
+    )
     assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
 
 
 def test_the_api_page_lists_every_public_name():
-    assert set(re.findall(r"::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"))) == set(PUBLIC)
+    assert set(re.findall(r"::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"))) == set(
+        PUBLIC
+    )

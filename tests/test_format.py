@@ -22,12 +22,16 @@ def test_this_version_has_its_fixtures():
     assert kinds == {"step", "indicators", "regression", "enumeration", "collapsed", "rjmcmc"}
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
 @pytest.mark.filterwarnings("ignore:The weights")
 def test_a_saved_fit_opens_whole(path):
     fit, columns = load(str(path)), ["prior", "pip", "bf", "mean", "sd"]
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)
-    pd.testing.assert_frame_equal(quiet_summary(fit)[columns], expected[columns], check_index_type=False)
+    pd.testing.assert_frame_equal(
+        quiet_summary(fit)[columns], expected[columns], check_index_type=False
+    )
     assert moms.top_models(fit, 1)["probability"].item() > 0.05
     assert moms.sensitivity(fit, inclusion=[0.4], width=[1.2])["pip"].between(0, 1 + 1e-9).all()
     if path.stem not in ("step", "indicators"):

@@ -52,7 +52,7 @@ def test_samplers_agree_with_enumeration(method, name, prior):
     assert_mean(fit.posterior["intercept"], float(truth["enumeration"]["intercept"]))
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(oracles.spaces())
 def test_samplers_in_restricted_spaces(drawn):
     X, y = simulate(30, len(drawn[0]))

@@ -65,7 +65,8 @@ def run(code, **environment):
 
 def test_importing_loads_no_kernel_or_heavy_library():
     loaded = run(
-        "import sys, pymc; before = set(sys.modules); import pymc_moms; print(*set(sys.modules) - before)"
+        "import sys, pymc; before = set(sys.modules); import pymc_moms; "
+        "print(*set(sys.modules) - before)"
     ).split()
     assert not [
         name
@@ -75,6 +76,7 @@ def test_importing_loads_no_kernel_or_heavy_library():
 
 
 def test_a_second_process_reuses_the_linear_kernels(exact, sampled):
-    code = "import pymc_moms as m; d = m.datasets.diabetes(); m.linear.sample(*d); m.linear.enumerate_models(*d)"
+    code = "import pymc_moms as m; d = m.datasets.diabetes(); "
+    code += "m.linear.sample(*d); m.linear.enumerate_models(*d)"
     log = run(code, NUMBA_DEBUG_CACHE="1")
     assert "data loaded" in log and "data saved" not in log

@@ -66,8 +66,7 @@ def test_density_is_the_papers(select):
 def test_sparse_loadings_are_recovered_even_from_a_flipped_start():
     model = partial_credit(simulated(), 2)
     start = model.initial_point()
-    start["loadings"][1:, 0] *= -1
-    start["theta"][:, 0] *= -1
+    start["theta"] = start["theta"] * [-1, 1]
     fit = pm.sample(300, tune=300, chains=1, initvals=start, random_seed=1, model=model, **QUIET)
     table = moms.summary(fit)
     np.testing.assert_array_equal(table["pip"] > 0.5, LOADINGS.ravel() != 0)

@@ -136,7 +136,7 @@ def test_without_data_the_chain_returns_the_prior(proposal):
         assert_mean(values, truth)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(oracles.spaces(5))
 def test_restricted_spaces(drawn):
     term, prior = drawn

@@ -126,29 +126,30 @@ def _collapsed(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator
 def _wide(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
     space, state = problem.space, setup.new_state(problem, setup.random_start(problem, rng))
     state = _focus_on_model(problem, state)
-    scans = {0, 1, 2, 3, 5, 8, 12, *np.linspace(0, run.tune, 11).astype(int).tolist()}
-    promise, done = np.zeros(problem.count), 0
-    for draw in range(run.tune + run.draws):
-        if draw in scans and draw <= run.tune:
+    early = {min(draw, run.tune) for draw in (1, 2, 3, 5, 8, 12)}
+    scans = early | set(np.linspace(0, run.tune, 11).astype(int).tolist())
+    promise, averaged, draw = np.zeros(problem.count), 0, 0
+    while draw < run.tune + run.draws:
+        if draw in scans:
             # Early scans lead the search, and later ones are averaged.
-            done += draw > 12
-            promise += (wide.promise(problem, state) - promise) / max(done, 1)
-            sets = wide.WorkingSets(problem, promise, int(state.selection.tally[0, 0]))
+            averaged += draw > 12
+            promise += (wide.promise(problem, state) - promise) / max(averaged, 1)
+            size = int(state.selection.tally[0, 0])
+            sets = wide.WorkingSets(problem, promise, size)
             likely = space.free & (promise[space.first] > 0.01)
             partners = find_partners(sets.matrix, space.term[sets.columns], likely)
             schedule = _schedule(problem, sets.terms, partners)._replace(bonus=sets.bonus)
+            # A large model is dear to set up and to sweep. Only warm-up may decide this: a choice
+            # that followed the chain's state would change what the chain converges to.
+            length, sweeps = (
+                (1, run.sweeps) if size <= wide.RESIDENTS else (20, -(-run.sweeps // 10))
+            )
         state, terms = sets.draw(state, rng)
-        block = new_block(1, state.working, terms)
-        sweeps = (
-            run.sweeps if state.selection.tally[0, 0] <= wide.RESIDENTS else -(-run.sweeps // 10)
-        )
-        collapsed.run(
-            state,
-            schedule._replace(terms=terms, sums=np.zeros((len(terms), 2))),
-            sweeps,
-            block,
-            rng,
-        )
+        end = min(each for each in (*scans, run.tune + run.draws) if each > draw)
+        block = new_block(min(length, end - draw), state.working, terms)
+        own = schedule._replace(terms=terms, sums=np.zeros((len(terms), 2)))
+        collapsed.run(state, own, sweeps, block, rng)
+        draw += len(block.beta)
         yield block
 
 

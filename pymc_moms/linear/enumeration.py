@@ -113,7 +113,8 @@ def enumerate_models(
             else f"about 10^{log_count / math.log(10):.0f}"
         )
         raise ValueError(
-            f"There are {size} models (2^{log_count / math.log(2):.4g}), and `max_models` is {max_models:,.0f}. Use "
+            f"There are {size} models (2^{log_count / math.log(2):.4g}), and `max_models` "
+            f"is {max_models:,.0f}. Use "
             "linear.sample, which has no such limit; or set `max_size`; or raise `max_models`."
         )
 
@@ -179,7 +180,7 @@ def _exact(
     )
     pairs[np.ix_(terms, terms)] = sums.pairs.reshape(len(terms), len(terms)) / total
 
-    # An excluded coefficient is 0, which lies `shift` below the point that the sums are taken around.
+    # An excluded coefficient is 0, which lies `shift` below the sums' origin.
     absent = outside[space.term[columns]]
     first = sums.first / total - absent * tree.shift
     second = sums.second / total + absent * tree.shift**2

@@ -1,7 +1,7 @@
 """A linear model's Bayes factor against the intercept alone (Liang et al., 2008).
 
 Given g it is ``(1 + g)^((n − 1 − k) / 2) (1 + g u)^(−(n − 1) / 2)``, for k columns that leave a
-share u = 1 − R² unexplained. Everything here is written in u, which keeps its precision near R² = 1.
+share u = 1 − R² unexplained. Everything here is written in u, which stays precise near R² = 1.
 """
 
 import math

@@ -14,7 +14,7 @@ from pymc_moms.moves.vectors import copy, dot
 
 @inline
 def _move(state: State, j: int, value: float) -> float:
-    """Set one coefficient of `trial`. Returns the change in the likelihood's and prior's exponents."""
+    """Set one coefficient of `trial`. Returns the change in the log density's exponents."""
     step = value - state.trial[j]
     pull = dot(state.tableau.matrix[j], state.trial) + 0.5 * step * state.tableau.matrix[j, j]
     state.trial[j] = value

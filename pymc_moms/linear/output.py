@@ -32,6 +32,20 @@ def new_block(draws: int, columns: np.ndarray, terms: np.ndarray) -> Block:
     return Block(columns, beta, np.zeros((draws, 6)), terms, log_odds)
 
 
+def length(blocks: list[Block]) -> int:
+    return sum(len(block.beta) for block in blocks)
+
+
+def head(blocks: list[Block], draws: int) -> list[Block]:
+    """A chain's first draws."""
+    kept = []
+    for columns, beta, scalars, terms, log_odds in blocks:
+        if draws > 0:
+            kept.append(Block(columns, beta[:draws], scalars[:draws], terms, log_odds[:draws]))
+        draws -= len(beta)
+    return kept
+
+
 def _memory() -> float:
     limits = [np.inf]
     if hasattr(os, "sysconf"):
@@ -48,7 +62,8 @@ def check_memory(chains: int, draws: int, columns: int) -> None:
     needed = chains * draws * (13 * columns + 12 * min(columns, 1000) + 100)
     if needed > 0.8 * _memory():
         raise ValueError(
-            f"{chains} chains of {draws:,} draws of {columns:,} coefficients need {needed / 1e9:,.0f} GB, "
+            f"{chains} chains of {draws:,} draws of {columns:,} coefficients need "
+            f"{needed / 1e9:,.0f} GB, "
             f"and this machine has {_memory() / 1e9:.0f} GB of memory. Lower `draws`; in "
             "linear.sample, raise `sweeps` to do more work for each."
         )
@@ -62,7 +77,7 @@ def build_fit(
     method: str,
     extra: dict[str, xr.Dataset] | None = None,
 ) -> Fit:
-    space, shape = problem.space, (len(chains), sum(len(block.beta) for block in chains[0]))
+    space, shape = problem.space, (len(chains), length(chains[0]))
     beta, included = np.zeros((*shape, problem.count)), np.zeros((*shape, problem.count), np.int8)
     shift, unit = np.zeros(shape), problem.unit
     conditional = method == "collapsed"

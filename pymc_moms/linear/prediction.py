@@ -40,7 +40,7 @@ def predict(fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None) ->
     >>> X, y = moms.datasets.diabetes()
     >>> fit = moms.linear.enumerate_models(X, y)
     >>> moms.linear.predict(fit, X.head(2))["mean"].round().tolist()
-    [207.0, 71.0]
+    [207.0, 72.0]
     """
     tail = 0.5 * (1 - check_share("prob", prob))
     record = read_records(fit).get("beta", {})

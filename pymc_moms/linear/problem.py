@@ -61,8 +61,10 @@ class Problem:
         if left < min(rounding, 1e-6):
             culprits = sorted(chosen[np.abs(slopes) > 1e-6 * np.abs(slopes).max()])
             raise ValueError(
-                f"There is a perfect fit: {listing(self.labels[j] for j in culprits)} reproduce the "
-                "response exactly, so the error variance is 0 and Bayes factors are infinite. Remove "
+                f"There is a perfect fit: {listing(self.labels[j] for j in culprits)} "
+                "reproduce the "
+                "response exactly, so the error variance is 0 and Bayes factors are "
+                "infinite. Remove "
                 "the predictor that the response was computed from."
             )
 
@@ -95,7 +97,9 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Design | None, pd
     if isinstance(X, str):
         if groups is not None:
             raise ValueError("`groups` cannot be given with a formula, whose terms are the groups.")
-        design = Design(X, y, missing=missing, heredity=options.heredity, extras={"weights": weights})
+        design = Design(
+            X, y, missing=missing, heredity=options.heredity, extras={"weights": weights}
+        )
         if design.random or design.offset is not None or design.trials is not None:
             raise ValueError(
                 "The linear model takes no random effects, offsets or trials. For a formula with "

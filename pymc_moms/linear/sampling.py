@@ -137,13 +137,11 @@ def _run_on_threads(
             raise
     finally:
         stop.set()
-    # Blocks have the same lengths in every chain. Keep the chains and length with the most draws.
-    started.sort(key=len, reverse=True)
-    count = max(range(1, len(started) + 1), key=lambda k: k * len(started[k - 1]))
-    warnings.warn(
-        f"Sampling was interrupted. The fit holds the draws so far of {count} chains.", stacklevel=3
-    )
-    return [blocks[: len(started[count - 1])] for blocks in started[:count]]
+    # Keep the number of chains, cut to one length, that saves the most draws.
+    started.sort(key=output.length, reverse=True)
+    count = max(range(1, len(started) + 1), key=lambda k: k * output.length(started[k - 1]))
+    warnings.warn(f"Sampling was interrupted. The fit has {count} shorter chains.", stacklevel=3)
+    return [output.head(blocks, output.length(started[count - 1])) for blocks in started[:count]]
 
 
 def _check_suitable(problem: Problem, method: str) -> None:

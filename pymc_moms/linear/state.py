@@ -102,15 +102,16 @@ def flip_column(state: State, j: int) -> None:
 
 @inline
 def maintain(state: State) -> None:
-    """Rebuild before rounding error grows large beside what is left unexplained."""
+    """Rebuild before rounding error could hide a singularity, or swamp what is unexplained."""
     scalars = state.scalars
-    if scalars[WEAR] * scalars[FRESH] > MOST_WEAR * scalars[UNEXPLAINED]:
+    shrunk = scalars[WEAR] * scalars[FRESH] > 1e4 * MOST_WEAR * scalars[UNEXPLAINED]
+    if scalars[WEAR] > MOST_WEAR or shrunk:
         rebuild(state)
 
 
 @inline
 def price_change(state: State, count: int) -> tuple[float, int]:
-    """The log prior ratio of `selection.change`, and how many positions `selection.changed` lists."""
+    """The log prior ratio of `selection.change`, and the length of `selection.changed`."""
     selection = state.selection
     log_ratio = log_prior_ratio(selection, count) if count > 0 else -math.inf
     if not log_ratio > -math.inf:

@@ -236,7 +236,7 @@ def _walk(
     while True:
         if fresh:
             _visit(tree, table, stack, level, sums, best, sample)
-        # Terms are tried from the last, so the mass gathered so far is that of models without this one.
+        # Terms are tried from the last, so the mass so far is of models without this one.
         fresh = term >= (first if level == root else stack.terms[level - 1] + 1)
         if fresh:
             sums.outside[term] += stack.mass[level]

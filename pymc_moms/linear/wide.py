@@ -17,7 +17,7 @@ from pymc_moms.linear.state import UNEXPLAINED, G, State
 RESIDENTS = 120
 """Beyond the model's size, about how many terms stay in the working set."""
 VISITORS = 40
-"""The same for the terms that pass through it."""
+"""About how many terms pass through it at each draw, when the model is small."""
 
 
 def promise(problem: Problem, state: State) -> np.ndarray:
@@ -66,7 +66,7 @@ class WorkingSets:
         resident[best[wanted[best] > 0.1]] = True
 
         wanted[resident] = 0.0
-        wanted *= min(1.0, (VISITORS + size) / max(wanted.sum(), 1e-300))
+        wanted *= min(1.0, (VISITORS + min(size, 2 * VISITORS)) / max(wanted.sum(), 1e-300))
         self.chance = np.minimum(wanted + 0.5 * VISITORS / len(wanted), 1.0) * (
             possible & ~resident
         )

@@ -113,6 +113,7 @@ def family_name(given: Any) -> str:
     plain = "".join(filter(str.isalnum, str(given).casefold()))
     if plain not in known:
         raise ValueError(
-            f"`family` must be one of {listing(FAMILIES)}, not {given!r}. {suggestion(given, list(FAMILIES))}"
+            f"`family` must be one of {listing(FAMILIES)}, not {given!r}. "
+            f"{suggestion(given, list(FAMILIES))}"
         )
     return known[plain]

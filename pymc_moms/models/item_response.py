@@ -77,14 +77,14 @@ def partial_credit(
     require_columns(frame, anchors, "`anchors` names, but the responses lack,")
     if len(set(anchors)) != len(names) or len(anchors) != len(names):
         raise ValueError(
-            f"`anchors` must name {len(names)} different items, one for each factor, not {listing(anchors)}."
+            f"`anchors` must name {len(names)} different items, one for each factor, not "
+            f"{listing(anchors)}."
         )
 
     rows = [items.index(anchor) for anchor in anchors]
     diagonal, above = np.zeros((2, len(items), len(names)), bool)
     diagonal[rows], above[rows] = np.eye(len(names)), np.triu(np.ones((len(names),) * 2), 1)
-    start, scores = _factor_analysis(answers, rows)
-    start = np.where(diagonal, np.maximum(start, 0.8), np.where(above, 0.0, start))
+    scores = _factor_scores(answers, rows)
     tops = np.nanmax(answers, axis=0).astype(int)
     steps = [(i, k) for i, top in enumerate(tops) for k in range(1, top + 1)]
     coords = {
@@ -97,10 +97,18 @@ def partial_credit(
     }
 
     with pm.Model(coords=coords) as model:
-        loadings = (_selected_loadings if select else _full_loadings)(
-            diagonal, above, start, inclusion
+        loadings = (
+            _selected_loadings(diagonal, above, inclusion)
+            if select
+            else _full_loadings(diagonal, above)
         )
-        theta = pm.Normal("theta", dims=("person", "factor"), initval=scores)
+        # A start given as `initval` would keep PyMC from computing the log likelihood for LOO.
+        theta = pm.CustomDist(
+            "theta",
+            dist=_standard_normal,
+            support_point=lambda *_: pt.as_tensor(scores),
+            dims=("person", "factor"),
+        )
         thresholds = pm.Normal("thresholds", dims="step")
         table = pt.full((tops.max(), len(items)), _IMPOSSIBLE)[
             np.array(steps)[:, 1] - 1, np.array(steps)[:, 0]
@@ -129,9 +137,11 @@ def partial_credit(
     return model
 
 
-def _selected_loadings(
-    diagonal: np.ndarray, above: np.ndarray, start: np.ndarray, inclusion: Any
-) -> Any:
+def _standard_normal(size: Any) -> Any:
+    return pm.Normal.dist(size=size)
+
+
+def _selected_loadings(diagonal: np.ndarray, above: np.ndarray, inclusion: Any) -> Any:
     parts = [pm.InverseGamma.dist(*ANCHOR_PRIOR), pm.Normal.dist()]
     slab = pm.Mixture.dist(np.stack([diagonal, ~diagonal], axis=-1).astype(float), parts)
     return SpikeSlab(
@@ -141,20 +151,13 @@ def _selected_loadings(
         always=diagonal.ravel(),
         never=above.ravel(),
         dims=("item", "factor"),
-        initval=start,
     )
 
 
-def _full_loadings(
-    diagonal: np.ndarray, above: np.ndarray, start: np.ndarray, inclusion: Any
-) -> Any:
+def _full_loadings(diagonal: np.ndarray, above: np.ndarray) -> Any:
     free = ~diagonal & ~above
-    loadings = pt.zeros(free.shape)[free].set(
-        pm.Normal("free_loadings", shape=free.sum(), initval=start[free])
-    )
-    anchors = pm.InverseGamma(
-        "anchor_loadings", *ANCHOR_PRIOR, shape=diagonal.sum(), initval=start[diagonal]
-    )
+    loadings = pt.zeros(free.shape)[free].set(pm.Normal("free_loadings", shape=int(free.sum())))
+    anchors = pm.InverseGamma("anchor_loadings", *ANCHOR_PRIOR, shape=diagonal.shape[1])
     return pm.Deterministic("loadings", loadings[diagonal].set(anchors), dims=("item", "factor"))
 
 
@@ -186,22 +189,26 @@ def _read_item(column: pd.Series) -> np.ndarray:
     found = np.unique(values[given])
     if (odd := found[found % 1 != 0]).size:
         raise ValueError(
-            f"Item {column.name!r} has the fractional answer {listing(odd, 3)}. Answers must be whole numbers or NaN."
+            f"Item {column.name!r} has the fractional answer {listing(odd, 3)}. Answers "
+            "must be whole numbers or NaN."
         )
     if len(found) < 2:
         raise ValueError(
-            f"Item {column.name!r} was answered alike by everyone, or by nobody, so it measures nothing. Remove it."
+            f"Item {column.name!r} was answered alike by everyone, or by nobody, so it "
+            "measures nothing. Remove it."
         )
     if np.diff(found).max() > LONGEST_GAP + 1:
         raise ValueError(
-            f"Item {column.name!r} has the answers {listing(found.astype(int))}, with a wide gap. If one "
-            "is a code for a missing answer, replace it with NaN; otherwise number the categories in steps of 1."
+            f"Item {column.name!r} has the answers {listing(found.astype(int))}, with a "
+            "wide gap. If one "
+            "is a code for a missing answer, replace it with NaN; otherwise number the "
+            "categories in steps of 1."
         )
     return values - found[0]
 
 
-def _factor_analysis(answers: np.ndarray, anchors: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Principal components, turned so that the anchors are triangular and positive.
+def _factor_scores(answers: np.ndarray, anchors: list[int]) -> np.ndarray:
+    """Principal component scores, turned so that the anchors' loadings are triangular and positive.
 
     The posterior has minor modes in which a factor's free loadings all change sign against its
     anchor. Chains that start from here are in the major one.
@@ -212,4 +219,4 @@ def _factor_analysis(answers: np.ndarray, anchors: list[int]) -> tuple[np.ndarra
     loadings = right[:count].T * singular[:count] / root
     rotation, triangle = np.linalg.qr(loadings[anchors].T)
     rotation = rotation * np.where(np.diag(triangle) < 0, -1, 1)
-    return loadings @ rotation, root * left[:, :count] @ rotation
+    return root * left[:, :count] @ rotation

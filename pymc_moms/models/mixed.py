@@ -171,7 +171,8 @@ def _read_trials(design: Design, trials: Any, family: str, response: Response) -
         column = pd.Series(trials, index=design.response.index, name="trials")
     if (column is None) == (family == "binomial"):
         raise ValueError(
-            'family="binomial", and no other, needs the number of trials: pass `trials`, or write the '
+            'family="binomial", and no other, needs the number of trials: pass `trials`, '
+            "or write the "
             'response as p(successes, trials). For single trials use family="bernoulli".'
         )
     return {} if column is None else {"trials": read_trials(column, response.values)}

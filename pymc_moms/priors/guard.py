@@ -14,7 +14,8 @@ from pytensor.compile.ops import ViewOp
 from pytensor.gradient import grad_undefined
 
 _CURE = (
-    "Only the MoMS step can move a selectable variable to and from its point mass. Call pm.sample() "
+    "Only the MoMS step can move a selectable variable to and from its point mass. Call "
+    "pm.sample() "
     "without `step` or `nuts_sampler`, or pass step=[moms.MoMS([variable]), ...]."
 )
 _CALLERS = {
@@ -44,7 +45,10 @@ def _unfit_caller(name: str) -> str | None:
         if module == "pymc.sampling.mcmc" and function in ("sample", "init_nuts"):
             sampler = frame.f_locals.get("nuts_sampler", "NUTS")
             return None if sampler in (None, "pymc") else sampler
-        if module.startswith("pymc.step_methods") and function == "__init__" and not seen_step:
+        if module == "pymc.model.core" and function in ("dlogp", "d2logp"):
+            if name in [var.name for var in frame.f_locals["value_vars"]]:
+                return "A gradient"
+        elif module.startswith("pymc.step_methods") and function == "__init__" and not seen_step:
             step = frame.f_locals.get("self")
             seen_step = isinstance(step, BlockedStep)
             if seen_step and name in [var.name for var in frame.f_locals.get("vars") or ()]:

@@ -35,7 +35,8 @@ def check_slab(dist: Any, argument: str, model: pm.Model) -> None:
     example = "such as pm.Normal.dist(0, 1)"
     if not isinstance(dist, pt.TensorVariable) or not own_draws(dist, model):
         raise TypeError(
-            f"{argument} must be an unnamed distribution made with .dist(), {example}, not {dist!r}."
+            f"{argument} must be an unnamed distribution made with .dist(), {example}, "
+            f"not {dist!r}."
         )
     kinds = {
         kind.__name__
@@ -44,7 +45,8 @@ def check_slab(dist: Any, argument: str, model: pm.Model) -> None:
     }
     if not dist.dtype.startswith("float") or kinds.intersection(_WITH_ATOMS):
         raise ValueError(
-            f"{argument} is discrete, or has a point mass. Use a continuous distribution, {example}."
+            f"{argument} is discrete, or has a point mass. Use a continuous distribution, "
+            f"{example}."
         )
     if kinds.intersection(_IMPROPER):
         raise ValueError(

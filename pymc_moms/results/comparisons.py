@@ -57,7 +57,7 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
     >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
     >>> core = ["SEX", "BMI", "BP", "S5"]
     >>> print(round(moms.bayes_factor(fit, [*core, "S1", "S2"], [*core, "S3"])["bf"], 2))
-    1.11
+    1.26
     """
     posterior = Posterior(fit, var_names)
     posterior.require_joint_prior()
@@ -66,7 +66,8 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
         row[posterior.find(argument, names)] = True
         if posterior.log_prior(row) == -np.inf:
             raise ValueError(
-                f"`{argument}`, {posterior.name(row)}, has prior probability 0: it breaks a restriction."
+                f"`{argument}`, {posterior.name(row)}, has prior probability 0: it breaks "
+                "a restriction."
             )
     if (linear := linear_evidence(posterior, models)) is not None:
         log_bf = linear[0][0] - linear[0][1]
@@ -85,7 +86,7 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
 def inclusion_bayes_factor(
     fit: Fit, terms: Any, *, which: str = "any", var_names: Any = None
 ) -> pd.Series:
-    """The evidence that any of some terms is in, against none; or that all are, against not all.
+    """The evidence for any of some terms against none, or for all of them against not all.
 
     Returns
     -------

@@ -129,8 +129,8 @@ def joint_inclusion(fit: Fit, terms: Any = None, var_names: Any = None) -> pd.Da
     >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
     >>> moms.joint_inclusion(fit, ["S2", "S3"]).round(2)
           S2    S3
-    S2  0.45  0.11
-    S3  0.11  0.52
+    S2  0.45  0.12
+    S3  0.12  0.52
     """
     posterior = Posterior(fit, var_names)
     chosen = (

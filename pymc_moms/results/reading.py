@@ -28,7 +28,8 @@ class Variable:
         expected = len(record["space"]["term"]) if "space" in record else len(self.elements)
         if len(self.elements) != expected:
             raise ValueError(
-                f"The fit holds {len(self.elements)} of the {expected} elements of {name!r}. Pass the "
+                f"The fit holds {len(self.elements)} of the {expected} elements of "
+                f"{name!r}. Pass the "
                 "whole fit, and select rows from the result."
             )
 
@@ -98,7 +99,8 @@ def read_variables(fit: Fit, var_names: Any = None) -> list[Variable]:
     wanted = as_list(var_names)
     if unknown := [name for name in wanted if name not in records]:
         raise ValueError(
-            f"`var_names` has {listing(unknown)}, which is not selectable. {suggestion(unknown[0], list(records))}"
+            f"`var_names` has {listing(unknown)}, which is not selectable. "
+            f"{suggestion(unknown[0], list(records))}"
         )
     names = [name for name in records if name in wanted or not wanted]
     return [Variable(fit, name, records[name], len(names) == 1) for name in names]

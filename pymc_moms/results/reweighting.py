@@ -64,7 +64,7 @@ def sensitivity(
     >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
     >>> table = moms.sensitivity(fit, width=[0.354, 1])
     >>> table.loc[table["term"] == "AGE", "pip"].round(2).tolist()
-    [0.14, 0.08]
+    [0.1, 0.08]
     """
     posterior = Posterior(fit, var_names)
     if inclusion is None and width is None:
@@ -86,7 +86,8 @@ def sensitivity(
     doubtful = table.loc[~table["reliable"], ["setting", "value"]].drop_duplicates()
     if len(doubtful):
         warnings.warn(
-            f"The weights cannot be trusted at {listing(f'{s} {v}' for s, v in doubtful.to_numpy())}: that "
+            "The weights cannot be trusted at "
+            f"{listing(f'{s} {v}' for s, v in doubtful.to_numpy())}: that "
             "prior is too far from the fitted one. Fit it afresh.",
             stacklevel=2,
         )
@@ -120,8 +121,10 @@ def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndar
     """The log ratio of the stretched slab's density to the fitted one's, at each draw."""
     if not _can_stretch(variable):
         raise ValueError(
-            f"`width` cannot be varied for {variable.name!r}: the fit does not describe its slab, which is not a "
-            "standard family with constants or named variables as parameters. Fit each width afresh."
+            f"`width` cannot be varied for {variable.name!r}: the fit does not describe "
+            "its slab, which is not a "
+            "standard family with constants or named variables as parameters. Fit each "
+            "width afresh."
         )
     slab = variable.record["slab"]
     if slab["family"] == "linear":

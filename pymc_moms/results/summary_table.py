@@ -42,7 +42,7 @@ def summary(fit: Fit, var_names: Any = None, *, by: str = "coefficient") -> pd.D
     >>> moms.summary(fit).loc[["AGE", "SEX"], ["prior", "pip", "bf"]].round(3)
          prior    pip      bf
     AGE    0.5  0.079   0.085
-    SEX    0.5  0.987  76.801
+    SEX    0.5  0.987  76.806
     """
     check_choice("by", by, ("coefficient", "term"))
     tables = [

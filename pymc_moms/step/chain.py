@@ -119,7 +119,7 @@ class Chain:
         return self._surrogate._replace(approximation=approximation)
 
     def load(self, point: Point) -> float:
-        """Take up a PyMC point. Returns the log density, up to terms that the step cannot change."""
+        """Take up a PyMC point. Returns the part of its log density that the step can change."""
         for each, span in zip(self.density.selected, self.spans):
             self.target.point[span] = np.ravel(each.read(point))
         for variable, span in self.carried:

@@ -123,7 +123,11 @@ class Compiled:
         flat = [pt.as_tensor(output).astype("float64").ravel() for output in outputs]
         if any(map(is_distribution, ancestors(flat, blockers=inputs))):
             # Some densities ask a random variable for its shape, which needs no draw.
-            flat = list(rewrite_graph(clone_replace(flat), include=("ShapeOpt", "canonicalize"), clone=False))
+            flat = list(
+                rewrite_graph(
+                    clone_replace(flat), include=("ShapeOpt", "canonicalize"), clone=False
+                )
+            )
         used = set(ancestors(flat, blockers=inputs))
         self.inputs = [each for each in inputs if each in used]
         flat, data = _separate_data(self.inputs, flat)

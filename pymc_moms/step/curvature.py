@@ -148,7 +148,7 @@ def _solve_iteratively(
 def measure(
     chain: Chain, snapshots: Sequence[Snapshot], value_sds: np.ndarray, carry: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The carry of each selectable value, improved from `carry`, and the coefficients' curvature."""
+    """Each selectable value's carry, improved from `carry`, and the coefficients' curvature."""
     now, values, count = take_snapshot(chain), chain.values, chain.count
     hessian, previous, carry = _Hessian(chain, snapshots), carry, np.zeros_like(carry)
     sd = _conditional_sds(_Hessian(chain, snapshots[-2:]), chain.blocks)
@@ -177,5 +177,7 @@ def measure(
 
 def _nearest_semidefinite(matrix: np.ndarray, sd: np.ndarray) -> np.ndarray:
     scale = np.outer(sd, sd)
-    values, vectors = np.linalg.eigh(np.nan_to_num(0.5 * (matrix + matrix.T) * scale, posinf=0.0, neginf=0.0))
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(0.5 * (matrix + matrix.T) * scale, posinf=0.0, neginf=0.0)
+    )
     return np.ascontiguousarray((vectors * np.abs(values)) @ vectors.T / scale)

@@ -101,7 +101,7 @@ class Density:
     def _read(
         self, model: pm.Model, others: list[Tensor], point: Point
     ) -> tuple[list[Tensor], ...]:
-        """The terms of the rest; and each variable's slabs, log odds, typical values and columns."""
+        """The rest's terms; and each variable's slabs, log odds, typical values and columns."""
         values = dict(model.rvs_to_values)
         transforms = dict(model.rvs_to_transforms)
         for each in self.selected:

@@ -240,7 +240,8 @@ def _select(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
     if not variables or len(plain) != len(switches) or len(set(switches)) < len(switches):
         raise ValueError(
             "MoMS samples SpikeSlab, JZS, GPrior and Subspaces variables. Any other variable needs "
-            f"a Bernoulli variable of its own in `indicators`; got {listing(plain) or 'no such variable'} "
+            "a Bernoulli variable of its own in `indicators`; got "
+            f"{listing(plain) or 'no such variable'} "
             f"and {len(set(switches))} indicators."
         )
     switch = dict(zip(plain, switches))

@@ -40,7 +40,7 @@ def _measure(target: Target, one: np.ndarray, value: float, step: float) -> tupl
 
 @entry
 def find_scales(target: Target, starts: np.ndarray, sd: np.ndarray, climb: bool) -> None:
-    """Set `sd` to each value's conditional SD at `starts`, and perhaps move included ones uphill."""
+    """Set `sd` to the conditional SDs at `starts`, and perhaps move included values uphill."""
     for j in range(len(starts)):
         one = np.full(1, j)
         sd[j], newton = _measure(target, one, starts[j], sd[j])

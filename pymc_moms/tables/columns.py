@@ -119,7 +119,8 @@ def _refuse_text(column: pd.Series, distinct: list[Any]) -> None:
         parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
         odd = [value for value, number in zip(distinct, parsed) if pd.isna(number)]
         raise ValueError(
-            f"Column {column.name!r} holds numbers as text, such as {listing((odd or distinct)[:3])}"
+            f"Column {column.name!r} holds numbers as text, such as "
+            f"{listing((odd or distinct)[:3])}"
             ". Convert it with pd.to_numeric, after mending decimal commas, units and marks for "
             'missing values. If these are labels, declare that with .astype("category").'
         )

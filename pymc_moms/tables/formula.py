@@ -142,7 +142,8 @@ class Design:
             if levels > max(20, len(table) / 2):
                 raise ValueError(
                     f"Column {parsed.restore(name)!r} is text with {levels} different values in "
-                    f"{len(table)} rows, like an identifier. Leave it out of the formula, or convert it."
+                    f"{len(table)} rows, like an identifier. Leave it out of the formula, "
+                    "or convert it."
                 )
         centre = self.options["centre"] and not self.options["heredity"]
         self.terms = code_terms(parsed.fixed, True, table, centre, parsed.restore)
@@ -235,8 +236,10 @@ class Design:
             is_factor = self.table[name].dtype == "category" or name in parsed.as_factors
             if is_factor and (unseen := set(table[name].unique()) - set(self.table[name].unique())):
                 raise ValueError(
-                    f"Column {parsed.restore(name)!r} has the level {listing(sorted(unseen))}, unseen in the "
-                    f"fit, which knows {listing(self.table[name].unique())}. Recode or remove those rows."
+                    f"Column {parsed.restore(name)!r} has the level "
+                    f"{listing(sorted(unseen))}, unseen in the "
+                    f"fit, which knows {listing(self.table[name].unique())}. Recode or "
+                    "remove those rows."
                 )
         matrix = np.column_stack([term.evaluate(table) for term in self.terms])
         varying = self.slopes.items() if random else ()

@@ -28,7 +28,8 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
     names = pd.Index([":".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in data])
     if names.has_duplicates:
         raise ValueError(
-            f"`{argument}` has duplicate column names: {listing(names[names.duplicated()].unique())}"
+            f"`{argument}` has duplicate column names: "
+            f"{listing(names[names.duplicated()].unique())}"
             ". Give each column a name of its own."
         )
     return data.set_axis(names, axis=1)

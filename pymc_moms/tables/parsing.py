@@ -42,7 +42,8 @@ class Parsed:
             ) from error
         if not any(isinstance(term, Intercept) for term in model.common_terms):
             raise ValueError(
-                f"The formula {formula!r} removes the intercept, which is in every model. Leave it in."
+                f"The formula {formula!r} removes the intercept, which is in every model. "
+                "Leave it in."
             )
 
         self.response = model.response.term.components[0]

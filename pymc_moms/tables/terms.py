@@ -31,7 +31,8 @@ def explained(name: str) -> Iterator[None]:
     except Exception as error:
         raise ValueError(
             f"The term {name!r} cannot be evaluated: {type(error).__name__}: {error}. A formula "
-            f"knows formulae's transforms and {listing(FUNCTIONS)}; compute anything else as a column."
+            f"knows formulae's transforms and {listing(FUNCTIONS)}; compute anything else "
+            "as a column."
         ) from error
 
 
@@ -109,7 +110,8 @@ class CodedTerm:
         self.kept = np.flatnonzero(fresh[known.shape[1] :])
         if not len(self.kept):
             raise ValueError(
-                f"The term {self.name!r} adds nothing to its lower-order terms in these data. Remove it."
+                f"The term {self.name!r} adds nothing to its lower-order terms in these "
+                "data. Remove it."
             )
         dropped = [label for j, label in enumerate(self.labels) if j not in self.kept]
         if dropped and not any(getattr(each, "spans_intercept", False) for each in self.components):

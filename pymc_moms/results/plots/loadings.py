@@ -30,7 +30,8 @@ def _read(fit: Fit, var_name: str) -> _Loadings:
     variable = read_selections(fit, var_name)[0]
     if len(variable.shape) != 2:
         raise ValueError(
-            f"{var_name!r} has shape {variable.shape}, and loadings are a matrix of items by factors."
+            f"{var_name!r} has shape {variable.shape}, and loadings are a matrix of items "
+            "by factors."
         )
     table = summary(fit, var_name)
     columns = [table[name].to_numpy().reshape(variable.shape) for name in _Loadings._fields[2:]]
@@ -47,7 +48,8 @@ def plot_shrinkage(
     loadings, posterior = _read(fit, var_name), get_group(full, "posterior")
     if var_name not in posterior or posterior[var_name].shape[2:] != loadings.mean.shape:
         raise ValueError(
-            f"`full` must hold {var_name!r} with shape {loadings.mean.shape}: fit the same items with select=False."
+            f"`full` must hold {var_name!r} with shape {loadings.mean.shape}: fit the "
+            "same items with select=False."
         )
     pair, bands = [posterior[var_name].values.mean(axis=(0, 1)), loadings.mean], loadings.factors
     if norm:
@@ -142,7 +144,7 @@ def plot_median_loadings(fit: Fit, var_name: str = "loadings", *, ax: Axes = Non
 
 
 def plot_factor_structure(fit: Fit, var_name: str = "loadings", *, ax: Axes = None) -> Axes:
-    """Which items load on which factors in the median model, with a line as wide as each loading."""
+    """Which items load on which factors in the median model. Wider lines are larger loadings."""
     loadings = _read(fit, var_name)
     values, count = loadings.median_model, len(loadings.items)
     order = np.lexsort((-np.abs(values).max(axis=1), np.abs(values).argmax(axis=1)))
