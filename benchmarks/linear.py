@@ -1,6 +1,6 @@
 """The linear model beside BAS and millipede.
 
-Effective draws are Σ p(1 − p) / Σ mean squared error over ten seeds, p being the reference
+Effective draws are Σ p(1 − p) / Σ mean squared error over ten seeds or more, p being the reference
 inclusion probability. They are divided by the median time of the whole call, compilation aside.
 """
 
@@ -82,7 +82,13 @@ def _compare(name, methods, peers, g="jzs", inclusion=0.5, **settings):
     for method, more in methods.items():
         ours(method, 0, draws=10, tune=10)
         yield _score(
-            method, True, [ours(method, seed, **more) for seed in range(SEEDS)], truth.to_numpy()
+            method,
+            True,
+            [
+                ours(method, seed, **more)
+                for seed in range(4 * SEEDS if name == "diabetes" else SEEDS)
+            ],
+            truth.to_numpy(),
         )
     for peer, iterations in peers.items():
         if outside.command(peer):

@@ -25,8 +25,8 @@ def make_fit(groups: dict[str, xr.Dataset]) -> Fit:
     return arviz.InferenceData(**groups)
 
 
-def get_group(fit: Fit, name: str) -> xr.Dataset | None:
-    """One group of a fit in either container, or None if the fit lacks it."""
+def get_group(fit: Fit, name: str) -> Any:
+    """One group of a fit in either container, as a Dataset; or None if the fit lacks it."""
     if isinstance(fit, xr.DataTree):
         return fit[name].to_dataset() if name in fit.children else None
     if type(fit).__name__ == "InferenceData":

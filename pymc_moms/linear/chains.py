@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms.linear import collapsed, joint_flips, moms, rjmcmc, setup, wide
+from pymc_moms.linear import collapsed, joint_flips, moms, rjmcmc, starting, wide
 from pymc_moms.linear import state as chain
 from pymc_moms.linear.collapsed import Schedule
 from pymc_moms.linear.output import Block, new_block
@@ -60,14 +60,14 @@ def _blocks(problem: Problem, run: Run, draws: int, terms: np.ndarray) -> Iterat
 
 
 def _paper(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    state = setup.whole_state(problem, setup.random_start(problem, rng))
-    state = setup.with_strong_terms(problem, state)
+    state = starting.whole_state(problem, starting.random_start(problem, rng))
+    state = starting.with_strong_terms(problem, state)
     full = problem.space.log_odds > -np.inf
     size, rows = problem.space.width[full].sum(), problem.mixing.rows
-    exists = size <= min(problem.largest, 500) and setup.has_full_rank(problem, full)
-    anchor = setup.whole_state(problem, full, state.tableau.matrix) if exists else state
+    exists = size <= min(problem.largest, 500) and starting.has_full_rank(problem, full)
+    anchor = starting.whole_state(problem, full, state.tableau.matrix) if exists else state
     sigma = math.sqrt(anchor.scalars[chain.UNEXPLAINED] / (rows - 1 - size * exists))
-    scale, trades = np.full(problem.count, 2.4 * sigma), setup.trades_needed(problem)
+    scale, trades = np.full(problem.count, 2.4 * sigma), starting.trades_needed(problem)
     if run.method == "moms" and exists:
         moms.adapt(anchor, scale, run.tune, rng)
     chain.start(state, rng)
@@ -91,13 +91,13 @@ def _schedule(problem: Problem, terms: np.ndarray, sets: np.ndarray) -> Schedule
         sets=sets,
         successes=np.zeros(len(sets)),
         linked=np.unique([child for child, _ in space.requires]).astype(np.int64),
-        trades=setup.trades_needed(problem),
+        trades=starting.trades_needed(problem),
         sums=np.zeros((len(terms), 2)),
     )
 
 
 def _collapsed(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    space, state = problem.space, setup.whole_state(problem, setup.random_start(problem, rng))
+    space, state = problem.space, starting.whole_state(problem, starting.random_start(problem, rng))
     terms, partners = (
         state.selection.terms,
         find_partners(state.tableau.matrix, space.term, space.free),
@@ -124,7 +124,7 @@ def _collapsed(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator
 
 
 def _wide(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    space, state = problem.space, setup.new_state(problem, setup.random_start(problem, rng))
+    space, state = problem.space, starting.new_state(problem, starting.random_start(problem, rng))
     state = _focus_on_model(problem, state)
     early = {min(draw, run.tune) for draw in (1, 2, 3, 5, 8, 12)}
     scans = early | set(np.linspace(0, run.tune, 11).astype(int).tolist())
@@ -156,4 +156,6 @@ def _wide(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Bloc
 def _focus_on_model(problem: Problem, state: State) -> State:
     working = np.flatnonzero(state.selection.included[problem.space.term])
     vectors = problem.columns[working]
-    return setup.focus(problem, state, working, vectors @ vectors.T, vectors @ problem.columns[-1])
+    return starting.focus(
+        problem, state, working, vectors @ vectors.T, vectors @ problem.columns[-1]
+    )

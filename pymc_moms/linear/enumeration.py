@@ -119,14 +119,16 @@ def enumerate_models(
         )
 
     tree, terms, columns = tasks.arrange(problem)
+    if (count := math.exp(log_count)) > tasks.MODELS_PER_TASK:
+        tree = tasks.with_head_start(tree, problem.mixing, int(problem.space.always.sum()), count)
     everything = log_count <= math.log(ALL_KEPT_UP_TO) + 1e-9
-    wanted = (1, round(math.exp(log_count)) + 1) if everything else (keep, SAMPLE + 1)
+    wanted = (1, round(count) + 1) if everything else (keep, SAMPLE + 1)
     with parallel.workers(executor, cores) as pool:
-        run = functools.partial(_run, problem, pool, math.exp(log_count), progressbar)
+        run = functools.partial(_run, problem, pool, count, progressbar)
         result, prior = run(tree, wanted), None
         if result.sums.scalars[DEFICIENT] and len(columns) >= problem.mixing.rows:
             # With more columns than rows, dependent sets come to light only here.
-            prior = run(tree._replace(prior_only=True), (1, 1)).sums
+            prior = run(tree._replace(prior_only=True, reference=-np.inf), (1, 1)).sums
 
     models = _models(problem, result, terms, everything)
     included = models["included"].values.astype(bool)

@@ -194,7 +194,7 @@ def look_up(table: Table, size: int, unexplained: float) -> tuple[float, float, 
     """`integrate`, by interpolation."""
     unexplained = min(max(unexplained, 1e-32), 1.0)
     bits = np.float64(1 + table.mixing.rows * (1 - unexplained) / unexplained).view(np.int64)
-    segment = (bits >> _LOW_BITS) - _FIRST
+    segment = int(bits >> _LOW_BITS) - _FIRST
     x = (bits & ((1 << _LOW_BITS) - 1)) * 2.0 ** (1 - _LOW_BITS) - 1
     if not table.filled[size, segment]:
         _fill(table, size, segment)

@@ -20,7 +20,7 @@ KEY, LOG_WEIGHT, LOG_BAYES_FACTOR, UNEXPLAINED = range(4)
 class Kept(NamedTuple):
     masks: np.ndarray
     values: np.ndarray
-    count: np.ndarray
+    used: np.ndarray
     threshold: np.ndarray
     """No model with a key at or below this can be among the best half of the room."""
 
@@ -56,16 +56,16 @@ def offer(
     log_bayes_factor: float,
     unexplained: float,
 ) -> None:
-    row = kept.values[kept.count[0]]
+    row = kept.values[kept.used[0]]
     row[KEY], row[LOG_WEIGHT], row[LOG_BAYES_FACTOR], row[UNEXPLAINED] = (
         key,
         log_weight,
         log_bayes_factor,
         unexplained,
     )
-    copy(kept.masks[kept.count[0]], mask)
-    kept.count[0] += 1
-    if kept.count[0] == len(kept.values):
+    copy(kept.masks[kept.used[0]], mask)
+    kept.used[0] += 1
+    if kept.used[0] == len(kept.values):
         _prune(kept)
 
 
@@ -89,7 +89,7 @@ def _prune(kept: Kept) -> None:
             copy(kept.values[count], kept.values[i])
             copy(kept.masks[count], kept.masks[i])
             count += 1
-    kept.count[0], kept.threshold[0] = count, low
+    kept.used[0], kept.threshold[0] = count, low
 
 
 class Models(NamedTuple):
@@ -107,4 +107,4 @@ def largest(lists: list[Models], wanted: int) -> Models:
 
 
 def contents(kept: Kept, wanted: int) -> Models:
-    return largest([Models(kept.masks[: kept.count[0]], kept.values[: kept.count[0]])], wanted)
+    return largest([Models(kept.masks[: kept.used[0]], kept.values[: kept.used[0]])], wanted)

@@ -25,7 +25,7 @@ def _move(state: State, j: int, value: float) -> float:
     )
 
 
-@kernel
+@inline
 def log_ratio(state: State, positions: np.ndarray, scale: np.ndarray, normals: np.ndarray) -> float:
     """Propose a flip of these coefficients in `trial`. Returns log α, but for the model's prior."""
     copy(state.trial, state.beta)

@@ -109,7 +109,7 @@ def build_fit(
     }
     if problem.mixing.kind:
         posterior["beta_g"] = (dims, scalars[..., G])
-    stats = {
+    stats: dict[str, tuple] = {
         "model_size": (dims, scalars[..., SIZE].astype(np.int64)),
         "unexplained": (dims, scalars[..., UNEXPLAINED]),
     }

@@ -205,4 +205,9 @@ def log_normalizer_ratio(state: State, positions: np.ndarray) -> float:
     for j in positions:
         added += 1 if state.tableau.slot[j] < 0 else -1
     variance = state.scalars[G] * state.scalars[SIGMA] ** 2
+    if len(positions) == 1 and not tab.is_singular(state.tableau, positions[0]):
+        area = 2 * math.pi * variance
+        return 0.5 * math.log(
+            abs(state.tableau.diagonal[positions[0]]) * (area if added < 0 else 1 / area)
+        )
     return 0.5 * (tab.price(state.tableau, positions)[1] - added * math.log(2 * math.pi * variance))

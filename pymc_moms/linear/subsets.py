@@ -15,10 +15,7 @@ from pymc_moms._jit import entry, inline, kernel
 from pymc_moms.linear.evidence import Table, look_up
 from pymc_moms.linear.keeping import Kept, offer, priority
 from pymc_moms.moves.selection import listed
-from pymc_moms.moves.vectors import combine, dot
-
-NEGLIGIBLE = 1e-17
-"""Against the best model so far. Such a model still counts in the inclusion probabilities."""
+from pymc_moms.moves.vectors import add_squares, combine, dot
 
 
 class Tree(NamedTuple):
@@ -36,7 +33,11 @@ class Tree(NamedTuple):
     """Random bits for each term, whose exclusive or identifies a model."""
     max_terms: int
     max_columns: int
-    prior_only: bool
+    prior_only: bool = False
+    reference: float = -math.inf
+    """The log weight of some good model, if one is known."""
+    negligible: float = 0.0
+    """Against the best model so far. A lighter one is left out of the moments and the pairs."""
 
 
 class Sums(NamedTuple):
@@ -142,10 +143,8 @@ def _push(tree: Tree, stack: Stack, level: int, term: int, sums: Sums) -> bool:
         for later in range(column + 1, stop if last else response):
             _orthogonalize(stack, entries, column, later, depth, inverse)
         _orthogonalize(stack, entries, column, response, depth, inverse)
-        for i in range(depth):
-            stack.inverse[depth + 1, i] = (
-                stack.inverse[depth, i] + pivot[entries + i] ** 2 * inverse
-            )
+        slopes, old, new = pivot[entries:], stack.inverse[depth], stack.inverse[depth + 1]
+        add_squares(new[:depth], old, inverse, slopes)
         stack.inverse[depth + 1, depth], stack.members[depth] = inverse, column
         depth += 1
     _toggle(stack, term)
@@ -195,12 +194,13 @@ def _visit(
         key = priority(log_weight, stack.mark[level], sample.threshold[0])
         if key > sample.threshold[0]:
             offer(sample, key, stack.mask, log_weight, log_bayes_factor, unexplained)
-    if weight > NEGLIGIBLE:
+    if weight > tree.negligible:
         residual /= table.mixing.rows - 3
+        slopes, inverse = fitted[entries:], stack.inverse[depth]
         for i in range(depth):
-            column, slope = stack.members[i], fitted[entries + i]
+            column, slope = np.uintp(stack.members[i]), slopes[i]
             deviation = (slope - tree.shift[column]) - lost * slope
-            spread = variance * slope**2 + residual * stack.inverse[depth, i]
+            spread = variance * slope**2 + residual * inverse[i]
             sums.first[column] += weight * deviation
             sums.second[column] += weight * (deviation**2 + spread)
 
@@ -211,9 +211,10 @@ def _pop(tree: Tree, stack: Stack, level: int, sums: Sums) -> None:
     term, mass = stack.terms[level], stack.mass[level + 1]
     sums.inside[term] += mass
     stack.mass[level] += mass
-    if mass > NEGLIGIBLE:
+    if mass > tree.negligible:
+        row = sums.pairs[term * len(tree.log_odds) :]
         for i in range(level):
-            sums.pairs[term * len(tree.log_odds) + stack.terms[i]] += mass
+            row[np.uintp(stack.terms[i])] += mass
     _toggle(stack, term)
 
 

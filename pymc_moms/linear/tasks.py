@@ -48,7 +48,6 @@ def arrange(problem: Problem) -> tuple[Tree, np.ndarray, np.ndarray]:
             min(len(terms), problem.largest, np.flatnonzero(np.isfinite(space.size_weight))[-1])
         ),
         max_columns=min(problem.largest, len(columns)),
-        prior_only=False,
     )
     return tree, terms, columns
 
@@ -61,6 +60,17 @@ def _certain_slopes(vectors: np.ndarray, rows: int) -> np.ndarray:
     slopes = inverse @ vectors[-1]
     error = np.linalg.norm(vectors[-1] - slopes @ vectors[:-1]) * np.linalg.norm(inverse, axis=1)
     return np.where(np.abs(slopes) * math.sqrt(rows - len(vectors)) > 100 * error, slopes, 0.0)
+
+
+def with_head_start(tree: Tree, mixing: Mixing, always: int, count: float) -> Tree:
+    """Let every task skip the moments of models that together weigh under 1e-9 of the best."""
+    depth = always
+    while depth < min(tree.max_terms, always + 6) and math.comb(
+        len(tree.log_odds) - always, depth + 1 - always
+    ) < min(count / 100, 2e5):
+        depth += 1
+    small = run(tree._replace(max_terms=depth), mixing, np.arange(always), always, 1, 1)
+    return tree._replace(reference=small.sums.scalars[REFERENCE], negligible=1e-9 / count)
 
 
 def split(tree: Tree, always: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -94,7 +104,7 @@ def _table(mixing: Mixing, largest: int) -> Table:
 def run(tree: Tree, mixing: Mixing, path: np.ndarray, first: int, best: int, sample: int) -> Result:
     terms, columns, stack = len(tree.log_odds), len(tree.shift), subsets.new_stack(tree)
     lengths = (terms, terms, columns, columns, terms + 1, terms**2)
-    sums = Sums(*(np.zeros(length) for length in lengths), np.array([-np.inf, 0.0, 0.0]))  # type: ignore[call-arg]
+    sums = Sums(*(np.zeros(length) for length in lengths), np.array([tree.reference, 0.0, 0.0]))  # type: ignore[call-arg]
     lists = keeping.new_kept(best, len(stack.mask)), keeping.new_kept(sample, len(stack.mask))
     subsets.walk(tree, _table(mixing, tree.max_columns), stack, path, first, sums, *lists)
     return Result(sums, keeping.contents(lists[0], best), keeping.contents(lists[1], sample))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import expit
 
-from pymc_moms.linear import setup
+from pymc_moms.linear import starting
 from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.state import UNEXPLAINED, G, State
 
@@ -88,5 +88,5 @@ class WorkingSets:
         matrix[known:, :known] = vectors @ self.vectors.T
         matrix[:known, known:] = matrix[known:, :known].T
         working = np.concatenate([self.columns, columns])
-        state = setup.focus(self.problem, state, working, matrix, self.linear[working])
+        state = starting.focus(self.problem, state, working, matrix, self.linear[working])
         return state, np.concatenate([self.terms, terms])

@@ -106,7 +106,7 @@ def regression(
             name: _add_parameter(name, priors.get(name), kind.link, level, unit, response)
             for name in kind.parameters
         }
-        space = {
+        space: dict[str, Any] = {
             "groups": design.groups,
             "requires": design.links(requires),
             "always": design.find(always),

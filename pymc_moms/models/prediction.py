@@ -76,7 +76,7 @@ def predict(
         predictor = new.matrix[rows] @ beta.T + shift[rows, None] + given.get("intercept", 0.0)
         for term in new.random:
             effects = draws(variable_name(term)).reshape(len(beta), len(term.levels), -1)
-            predictor += np.einsum("dre,re->rd", effects[:, term.index[rows]], term.matrix[rows])
+            predictor += np.einsum("dre,re->rd", effects[:, term.codes[rows]], term.matrix[rows])
         given["trials"] = counts[rows, None]
         means = family.mean(predictor, given)
         if family.draw is None:

@@ -19,10 +19,10 @@ def _is_well_measured(term: RandomTerm, response: np.ndarray) -> bool:
 
     NUTS then prefers the centred form of the prior. The posterior is the same in either.
     """
-    rows = np.bincount(term.index)
-    means = np.bincount(term.index, response) / rows
+    rows = np.bincount(term.codes)
+    means = np.bincount(term.codes, response) / rows
     between = rows @ (means - response.mean()) ** 2 / (len(rows) - 1)
-    within = np.sum((response - means[term.index]) ** 2) / max(len(response) - len(rows), 1)
+    within = np.sum((response - means[term.codes]) ** 2) / max(len(response) - len(rows), 1)
     return bool(len(rows) < len(response) and between > (2.5 + 30 / len(rows)) * within)
 
 
@@ -40,9 +40,9 @@ def add_random_term(term: RandomTerm, sd_prior: Any, unit: float, response: np.n
                 name, sd * pm.Normal(f"{name}_raw", dims=levels), dims=(levels,)
             )
         return (
-            values[term.index]
+            values[term.codes]
             if term.effects == ["intercept"]
-            else values[term.index] * term.matrix[:, 0]
+            else values[term.codes] * term.matrix[:, 0]
         )
 
     model.add_coord(effects, term.effects)
@@ -57,4 +57,4 @@ def add_random_term(term: RandomTerm, sd_prior: Any, unit: float, response: np.n
     pm.Deterministic(f"{name}_correlation", correlation)
     raw = pm.Normal(f"{name}_raw", dims=(levels, effects))
     values = pm.Deterministic(name, raw @ factor.T, dims=(levels, effects))
-    return pt.sum(values[term.index] * term.matrix, axis=1)
+    return pt.sum(values[term.codes] * term.matrix, axis=1)

@@ -21,7 +21,7 @@ HOPS = 4
 class Landings(NamedTuple):
     """Where each value may be proposed: equally likely Normals, or points if their SD is 0."""
 
-    count: np.ndarray
+    number: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
 
@@ -36,8 +36,8 @@ def hop(
     rng: np.random.Generator,
 ) -> None:
     """For each value, a few independent proposals and then a random walk inside the regions."""
-    first = len(carry) - len(landings.count)
-    for i, count in enumerate(landings.count):
+    first = len(carry) - len(landings.number)
+    for i, count in enumerate(landings.number):
         j, mean, sd = first + i, landings.mean[i, :count], landings.sd[i, :count]
         for _ in range(HOPS):
             landing = choose(count, rng)

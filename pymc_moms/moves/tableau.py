@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms._jit import inline, kernel
-from pymc_moms.moves.vectors import copy, dot, subtract
+from pymc_moms.moves.vectors import add_squares, copy, dot, subtract
 
 SINGULAR = 1e-10
 """A column with less than this share of its squared length left depends on the included ones."""
@@ -104,8 +104,8 @@ def pivot(tableau: Tableau, j: int) -> None:
         rows[s, j] = sign * factor
     solution = tableau.cross[j] * inverse
     subtract(tableau.cross, solution, row)
+    add_squares(tableau.diagonal, tableau.diagonal, -inverse, row)
     for i in range(len(row)):
-        tableau.diagonal[i] -= row[i] * row[i] * inverse
         row[i] *= inverse
     tableau.cross[j], tableau.diagonal[j], row[j] = sign * solution, -inverse, -inverse
     if adding:

@@ -77,28 +77,37 @@ def dot(context: Any, left: Any, right: Any) -> Any:
     return (types.float64(left, right), generate) if _are_vectors(left, right) else None
 
 
-@intrinsic
-def combine(context: Any, out: Any, start: Any, factor: Any, source: Any) -> Any:
-    """``out = start − factor * source``, over the length of `out`."""
-
+def _update(squared: bool, out: Any, start: Any, source: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factors = {_ONE: arguments[2], _FOUR: _FOUR(None)}
         for k in range(4):
             factors[_FOUR] = builder.insert_element(factors[_FOUR], arguments[2], ir.IntType(32)(k))
 
         def body(kind: Any, pointers: list[Any]) -> None:
-            product = builder.fmul(factors[kind], _load(builder, kind, pointers[2]), flags=_FUSED)
-            result = builder.fsub(_load(builder, kind, pointers[1]), product, flags=_FUSED)
+            old, value = (_load(builder, kind, each) for each in pointers[1:])
+            product = builder.fmul(
+                factors[kind], builder.fmul(value, value) if squared else value, flags=_FUSED
+            )
+            result = (builder.fadd if squared else builder.fsub)(old, product, flags=_FUSED)
             builder.store(result, pointers[0], align=8)
 
         _loop(context, builder, (out, start, source), [arguments[k] for k in (0, 1, 3)], body)
         return context.get_dummy_value()
 
-    return (
-        (types.none(out, start, types.float64, source), generate)
-        if _are_vectors(out, start, source)
-        else None
-    )
+    signature = types.none(out, start, types.float64, source)
+    return (signature, generate) if _are_vectors(out, start, source) else None
+
+
+@intrinsic
+def combine(context: Any, out: Any, start: Any, factor: Any, source: Any) -> Any:
+    """``out = start − factor * source``, over the length of `out`."""
+    return _update(False, out, start, source)
+
+
+@intrinsic
+def add_squares(context: Any, out: Any, start: Any, factor: Any, source: Any) -> Any:
+    """``out = start + factor * source ** 2``, over the length of `out`."""
+    return _update(True, out, start, source)
 
 
 @inline

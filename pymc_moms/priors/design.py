@@ -12,6 +12,7 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from pymc_moms._checks import listing
+from pymc_moms._linalg import triangle
 from pymc_moms.priors.space import ModelSpace
 
 MAX_DEPENDENCIES = 2_000
@@ -47,7 +48,8 @@ def standardize(
     rounding = np.finfo(float).eps * np.sqrt(share.sum() * centre**2 + length**2)
     if (constant := np.flatnonzero(length <= 2 * rounding)).size:
         raise ValueError(
-            f"{listing(labels[j] for j in constant)} is constant: it has one value in every row. "
+            f"{listing(labels[j] for j in constant.tolist())} is constant: it has one "
+            "value in every row. "
             "A response must vary; a predictor can be removed, as the intercept is always there."
         )
     columns /= length[:, None]
@@ -62,7 +64,7 @@ def compress(columns: np.ndarray) -> np.ndarray:
     step = max(4 * count, 16_384)
     factor = np.empty((0, count))
     for start in range(0, rows, step):
-        factor = np.linalg.qr(np.vstack([factor, columns[:, start : start + step].T]), mode="r")
+        factor = triangle(np.vstack([factor, columns[:, start : start + step].T]))
     return np.ascontiguousarray(factor.T)
 
 

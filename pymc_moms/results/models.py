@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from pymc_moms._checks import check_count
 from pymc_moms._compat import Fit
+from pymc_moms._linalg import triangle
 from pymc_moms.results.posterior import Posterior
 
 
@@ -26,8 +27,9 @@ def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, n
             np.zeros(min(n, ranked)),
         )
     packed = np.ascontiguousarray(np.packbits(posterior.included, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, which, counts = np.unique(
-        packed.view(f"V{packed.shape[1]}").ravel(), True, True, True
+        keys, return_index=True, return_inverse=True, return_counts=True
     )
     best = np.argsort(-counts, kind="stable")[:n]
     table = posterior.chance(which[:, None] == best)
@@ -77,9 +79,7 @@ def linear_evidence(
     from pymc_moms.linear.evidence import Mixing, log_bayes_factors
 
     columns, chosen = variable.constants["beta_columns"].values, models[:, variable.space.term]
-    unexplained = [
-        np.linalg.qr(columns[np.r_[each, True]].T, mode="r")[-1, -1] ** 2 for each in chosen
-    ]
+    unexplained = [triangle(columns[np.r_[each, True]].T)[-1, -1] ** 2 for each in chosen]
     mixing = Mixing(*variable.record["slab"]["mixing"])
     return log_bayes_factors(mixing, chosen.sum(axis=1), np.array(unexplained)), np.array(
         unexplained

@@ -74,7 +74,7 @@ class Posterior:
                 "probabilities the fit knows only each term's own. Use `summary`."
             )
 
-    def log_prior(self, models: np.ndarray) -> np.ndarray:
+    def log_prior(self, models: np.ndarray) -> Any:
         parts = zip(self.variables, self.edges, self.edges[1:])
         return sum(
             each.space.log_weight(models[..., a:b]) - each.space.log_total for each, a, b in parts

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import expit, logit, softmax
 
 from pymc_moms._checks import as_list, check_positive, check_share, listing
 from pymc_moms._compat import Fit, get_group
@@ -19,6 +19,7 @@ from pymc_moms.results.reading import Variable
 
 FEWEST_EFFECTIVE = 100
 SMALLEST_SHARE = 0.03
+WIDTHS = (0.5, 0.7, 1.0, 1.4, 2.0)
 
 # From PyTensor's names and parameters to a frozen distribution of SciPy.
 _SLABS: dict[str, Callable[..., Any]] = {
@@ -68,16 +69,8 @@ def sensitivity(
     """
     posterior = Posterior(fit, var_names)
     if inclusion is None and width is None:
-        odds = np.exp(
-            np.mean(
-                np.log(priors := posterior.table["prior"].pipe(lambda p: p[(p > 0) & (p < 1)]))
-                - np.log1p(-priors)
-            )
-        )
-        inclusion = [
-            float(f"{1 / (1 + 1 / (odds * factor)):.2g}") for factor in (1 / 3, 0.6, 1, 5 / 3, 3)
-        ]
-        width = [0.5, 0.7, 1.0, 1.4, 2.0] if all(map(_can_stretch, posterior.variables)) else None
+        inclusion = _around(posterior.table["prior"].to_numpy())
+        width = WIDTHS if all(map(_can_stretch, posterior.variables)) else None
     tables = [
         _reweigh(posterior, *change)
         for change in _changes(posterior, as_list(inclusion), as_list(width))
@@ -92,6 +85,12 @@ def sensitivity(
             stacklevel=2,
         )
     return table
+
+
+def _around(prior: np.ndarray) -> list[float]:
+    """Inclusion probabilities with a third to three times the typical prior odds."""
+    typical = logit(prior[(prior > 0) & (prior < 1)]).mean()
+    return [float(f"{each:.2g}") for each in expit(typical + np.log(3) * np.linspace(-1, 1, 5))]
 
 
 def _changes(

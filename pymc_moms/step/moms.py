@@ -38,10 +38,9 @@ class _Learnt:
         self.warmup = warmup
 
     def __eq__(self, other: Any) -> bool:
+        mine, theirs = (each.warmup and asdict(each.warmup) for each in (self, other))
         try:
-            np.testing.assert_equal(
-                *(each.warmup and asdict(each.warmup) for each in (self, other))
-            )
+            np.testing.assert_equal(mine, theirs)
         except AssertionError:
             return False
         return True

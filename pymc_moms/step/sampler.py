@@ -33,7 +33,7 @@ def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.
             sweeps.informed_sweep(target, selection, surrogate, tuning, report, between_models, rng)
             for product in chain.products:
                 sweeps.factor_sweep(target, product, warmup.approximation.support, rng)
-        if chain.values > chain.count:
+        if chain.values > chain.count and warmup.landings is not None:
             sweeps.subspace_sweep(target, warmup.landings, warmup.carry, tuning, report, rng)
         if tune:
             warming.adapt_scales(warmup, report.walked)

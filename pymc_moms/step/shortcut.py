@@ -105,7 +105,8 @@ class _Rows:
 
 def _on_whole_predictors(term: Tensor, found: Dependence) -> tuple[Tensor, dict[Tensor, Tensor]]:
     """A term that is not elementwise, as a function of the predictors that it reads."""
-    reached, predictors = {term}, {}
+    reached = {term}
+    predictors: dict[Tensor, Tensor] = {}
     for node in reversed(list(toposort([term]))):
         if any(out in reached and not _is_predictor(out, found) for out in node.outputs):
             reached.update(each for each in node.inputs if each in found.dependent)

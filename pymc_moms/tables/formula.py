@@ -19,7 +19,7 @@ class RandomTerm(NamedTuple):
     name: str
     levels: list[str]
     effects: list[str]
-    index: np.ndarray
+    codes: np.ndarray
     """The level of each row."""
     matrix: np.ndarray
     """A column for each effect. Slopes are standardized, so that their units do not matter."""

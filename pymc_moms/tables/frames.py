@@ -53,7 +53,7 @@ def _from_polars(data: Any) -> pd.DataFrame:
 
 def _from_array(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
     if array.dtype.names:
         return pd.DataFrame(array)

@@ -15,6 +15,7 @@ from formulae.environment import Environment
 from formulae.transforms import TRANSFORMS
 
 from pymc_moms._checks import listing
+from pymc_moms._linalg import triangle
 
 FUNCTIONS = {"np": np} | {
     name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
@@ -101,8 +102,9 @@ class CodedTerm:
         known = np.column_stack([np.ones(len(self.matrix)), *(each.matrix for each in lower)])
         columns = np.column_stack([known, self.matrix])
         columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-        columns, basis, fresh = np.linalg.qr(columns, mode="r"), [], []
-        for column in columns.T:
+        basis: list[np.ndarray] = []
+        fresh = []
+        for column in triangle(columns).T:
             for direction in basis * 2:
                 column = column - (direction @ column) * direction
             fresh.append(np.linalg.norm(column) > 1e-11)
@@ -137,7 +139,7 @@ def code_terms(
     distinct: dict[frozenset[str], Any] = {}
     for term in terms:
         distinct.setdefault(frozenset(each.name for each in term.components), term)
-    present = set(distinct) | ({frozenset()} if intercept else set())
+    present: set[frozenset[str]] = set(distinct) | ({frozenset()} if intercept else set())
     coded = [CodedTerm(term, present, frame, centre, restore) for term in distinct.values()]
     for term in sorted(coded, key=lambda each: len(each.parts)) if intercept else []:
         term.drop_redundant([each for each in coded if each.parts < term.parts])

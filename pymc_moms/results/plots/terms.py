@@ -9,11 +9,12 @@ from scipy.special import expit
 
 from pymc_moms._checks import check_choice
 from pymc_moms._compat import Fit
+from pymc_moms.priors.beta_binomial import BetaBinomial
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, ORANGE, Axes
 from pymc_moms.results.posterior import Posterior
 from pymc_moms.results.reading import read_selections
-from pymc_moms.results.reweighting import sensitivity
+from pymc_moms.results.reweighting import WIDTHS, sensitivity
 from pymc_moms.results.summary_table import summary
 
 
@@ -127,7 +128,7 @@ def plot_coefficients(
         )
         if len(values) >= 10:
             reach = 1.1 * np.quantile(np.abs(values), 0.998)
-            grid = np.linspace(*np.clip([values.min() / reach, values.max() / reach], -1, 1), 200)
+            grid = np.linspace(max(values.min() / reach, -1), min(values.max() / reach, 1), 200)
             sample = values[:: len(values) // 2000 + 1] / reach
             density = np.exp(
                 -0.5 * ((grid[:, None] - sample) / (sample.std() * len(sample) ** -0.2)) ** 2
@@ -210,7 +211,7 @@ def plot_sensitivity(
     """
     check_choice("setting", setting, ("inclusion", "width"))
     if values is None and setting == "width":
-        values = [0.5, 0.7, 1.0, 1.4, 2.0]
+        values = WIDTHS
     table = fit if isinstance(fit, pd.DataFrame) else sensitivity(fit, **{setting: values})
     table = table[table["setting"] == setting]
     if table.empty:
@@ -241,7 +242,11 @@ def plot_sensitivity(
     ax.set_xscale("log" if numeric else "linear")
     ax.xaxis.set_minor_locator(NullLocator())
     ax.set_xticks(
-        at, [f"{step:g}" if np.isscalar(step) else f"BB({step.a:g}, {step.b:g})" for step in steps]
+        at,
+        [
+            f"{step:g}" if not isinstance(step, BetaBinomial) else f"BB({step.a:g}, {step.b:g})"
+            for step in steps
+        ],
     )
     ax.margins(x=0)
     title = (
