@@ -12,7 +12,7 @@ $(VENV)/.base: pyproject.toml
 	@touch $@
 
 $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --editable '.[test,$*]'
 	@touch $@
 
 demo: $(VENV)/.base
@@ -38,7 +38,7 @@ notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 calibrate: $(VENV)/.base
-	$(BIN)/python -m pymc_moms.calibration --figure docs/images/calibration.png
+	$(BIN)/python -m pymc_moms.calibration --replications 100 --figure docs/images/calibration.png
 
 WORKLOADS ?= pima
 benchmark: $(VENV)/.test

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numba
@@ -171,7 +172,15 @@ def test_seeds_reproduce_whatever_the_threads(diabetes):
     assert not one.posterior["beta"].equals(other.posterior["beta"])
 
 
-def test_interrupt_keeps_the_draws_so_far(diabetes, monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A process started in the background ignores interrupts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_interrupt_keeps_the_draws_so_far(diabetes, monkeypatch, interruptible):
     made, real = [], chains.collapsed.run
 
     def counting(*arguments):

@@ -42,6 +42,12 @@ def turn(target: Target, product: Product, support: np.ndarray, rng: np.random.G
 
 
 @inline
+def _has_either_sign(value: float, support: np.ndarray, j: int) -> bool:
+    """The same for a value and its negative, or a reflection would not undo itself."""
+    return abs(value) < min(-support[0, j], support[1, j])
+
+
+@inline
 def _reflect(target: Target, product: Product, factor: int, support: np.ndarray) -> bool:
     """Change a factor's sign against its anchors, the loadings whose sign is fixed.
 
@@ -49,10 +55,10 @@ def _reflect(target: Target, product: Product, factor: int, support: np.ndarray)
     """
     anchored = False
     for j in product.loadings[factor]:
-        anchored |= target.point[j] != 0 and not support[0, j] < -target.point[j] < support[1, j]
+        anchored |= target.point[j] != 0 and not _has_either_sign(target.point[j], support, j)
     if anchored:
         for j in product.loadings[factor]:
-            if support[0, j] < -target.point[j] < support[1, j] and target.point[j] != 0:
+            if _has_either_sign(target.point[j], support, j) and target.point[j] != 0:
                 target.trial[j] = -target.point[j]
         for i in product.scores[factor]:
             target.trial[i] = -target.point[i]

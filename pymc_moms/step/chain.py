@@ -168,8 +168,10 @@ class Chain:
         return bool((signs * self.selection.log_odds > -np.inf).all())
 
     def typical(self) -> np.ndarray:
+        """For each selectable value, a number other than 0 at which its slab has density."""
         with np.errstate(all="ignore"):
-            return np.concatenate(self.density.typical(*self.buffers.values())).astype(float)
+            typical = np.concatenate(self.density.typical(*self.buffers.values())).astype(float)
+        return np.where(typical == 0, 1e-12, typical)
 
     def slabs_at(self, values: np.ndarray) -> np.ndarray:
         self.target.trial[: self.values] = values

@@ -22,7 +22,7 @@ from pymc_moms.step.variables import Point, Selected
 
 if TYPE_CHECKING:
     from pymc_moms.step.chain import Chain
-    from pymc_moms.step.warmup import Warmup
+    from pymc_moms.step.fitting import Warmup
 
 
 @dataclass_state

@@ -9,7 +9,7 @@ from pymc_moms.moves.tuning import EXCURSION, FLIP, GLIDE, HOP, JUMP, SWAP, WALK
 from pymc_moms.step import search
 from pymc_moms.step import warmup as warming
 from pymc_moms.step.chain import Chain
-from pymc_moms.step.warmup import Warmup
+from pymc_moms.step.fitting import Warmup, adapt_scales
 
 FULL_MODEL_SWEEPS = 4
 
@@ -36,7 +36,7 @@ def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.
         if chain.values > chain.count and warmup.landings is not None:
             sweeps.subspace_sweep(target, warmup.landings, warmup.carry, tuning, report, rng)
         if tune:
-            warming.adapt_scales(warmup, report.walked)
+            adapt_scales(warmup, report.walked)
     if tune:
         warming.advance(warmup, chain, rng)
 
