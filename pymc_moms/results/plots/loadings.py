@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
 
 from pymc_moms._compat import Fit, get_group
 from pymc_moms.results.plots import style
@@ -62,7 +63,7 @@ def plot_shrinkage(
     ax = style.axes(ax, width=max(6, 2.8 * len(bands)), height=0.4 + style.height_for(len(rows)))
     marks = [
         tick
-        for tick in ax.xaxis.get_major_locator().tick_values(low, high)[::2]
+        for tick in MaxNLocator(4, steps=[1, 2, 5]).tick_values(low, high)
         if low <= tick <= high
     ]
     for d, name in enumerate(bands):
