@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import rewrite_pregrad
+from pymc.step_methods import STEP_METHODS
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
@@ -208,5 +209,5 @@ def _is_data(observed: Tensor, model: pm.Model) -> bool:
 
 def _suits_nuts(rv: Tensor) -> bool:
     """Whether PyMC would give this variable to NUTS, and not to a step with state, like BART's."""
-    best = max(pm.STEP_METHODS, key=lambda method: method._competence(rv, True))
+    best = max(STEP_METHODS, key=lambda method: method._competence(rv, True))
     return best is pm.NUTS and rv.dtype.startswith("float")

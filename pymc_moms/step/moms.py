@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, CompoundStep, StepMethodState, flatten_steps
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
@@ -271,4 +272,4 @@ def _sampled_by_foreign_steps() -> set[str]:
     }
 
 
-pm.STEP_METHODS.append(MoMS)
+STEP_METHODS.append(MoMS)
