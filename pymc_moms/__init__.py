@@ -12,15 +12,23 @@ from pymc_moms.priors.beta_binomial import BetaBinomial
 from pymc_moms.priors.g_prior import JZS, GPrior
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
-from pymc_moms.results.comparisons import bayes_factor, inclusion_bayes_factor, matched_models
-from pymc_moms.results.intervals import estimates
-from pymc_moms.results.models import joint_inclusion, median_model, model_size, top_models
-from pymc_moms.results.reweighting import sensitivity
-from pymc_moms.results.summary_table import indicator_ess, summary
 from pymc_moms.step.moms import MoMS
 
 if TYPE_CHECKING:
     from pymc_moms import calibration, linear, models
+    from pymc_moms.results import (
+        bayes_factor,
+        estimates,
+        inclusion_bayes_factor,
+        indicator_ess,
+        joint_inclusion,
+        matched_models,
+        median_model,
+        model_size,
+        sensitivity,
+        summary,
+        top_models,
+    )
     from pymc_moms.results.plots import (
         plot_coefficients,
         plot_factor_structure,
@@ -70,11 +78,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # These bring numba, formulae and matplotlib, so they load when first used.
+    # These bring numba, formulae, matplotlib and much of SciPy, so they load when first used.
     if name in ("linear", "models", "calibration"):
         return importlib.import_module(f"{__name__}.{name}")
     if name in __all__:
-        return getattr(importlib.import_module(f"{__name__}.results.plots"), name)
+        home = "results.plots" if name.startswith("plot_") else "results"
+        return getattr(importlib.import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

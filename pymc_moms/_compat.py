@@ -15,6 +15,9 @@ Fit = Any
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
+TUNE_STATISTIC = "tune" in pm.NUTS.stats_dtypes_shapes
+"""Early releases of 5.28 find the end of warm-up in the first step's statistics."""
+
 
 def make_fit(groups: dict[str, xr.Dataset]) -> Fit:
     """Put datasets into the container that `pm.sample` returns."""

@@ -71,7 +71,7 @@ def test_importing_loads_no_kernel_or_heavy_library():
     assert not [
         name
         for name in loaded
-        if name.startswith(("numba", "formulae", "matplotlib", "pymc_moms.moves"))
+        if name.startswith(("numba", "formulae", "matplotlib", "scipy.special", "pymc_moms.moves"))
     ]
 
 

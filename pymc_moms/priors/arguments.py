@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
+import scipy
 
 from pymc_moms._checks import as_list, check_count, listing, suggestion
 from pymc_moms.priors.beta_binomial import BetaBinomial, size_weights
@@ -67,7 +67,11 @@ def _set_prior(
     """Give a space's terms and links another prior."""
     count = len(space.names)
     shared = isinstance(inclusion, BetaBinomial)
-    log_odds = np.zeros(count) if shared else logit(_read_inclusion(inclusion, finder, shape))
+    log_odds = (
+        np.zeros(count)
+        if shared
+        else scipy.special.logit(_read_inclusion(inclusion, finder, shape))
+    )
     inside = {*always, *np.flatnonzero(log_odds == np.inf).tolist()}
     outside = {*never, *np.flatnonzero(log_odds == -np.inf).tolist()}
     size_weight = np.zeros(count + 1)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln
+import scipy
 
 from pymc_moms._checks import check_positive
 
@@ -39,4 +39,6 @@ class BetaBinomial:
 def size_weights(prior: BetaBinomial, always: int, free: int, terms: int) -> np.ndarray:
     """The log prior of one model of 0, 1, ..., `terms` terms, of which `always` are always in."""
     chosen = np.clip(np.arange(terms + 1) - always, 0, free)
-    return betaln(prior.a + chosen, prior.b + free - chosen) - betaln(prior.a, prior.b)
+    return scipy.special.betaln(prior.a + chosen, prior.b + free - chosen) - scipy.special.betaln(
+        prior.a, prior.b
+    )

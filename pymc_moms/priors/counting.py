@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 MAX_PARTS = 50_000
 
@@ -183,4 +183,4 @@ class Solver:
 
 def total(log_mass: np.ndarray) -> float:
     """The log of a sum given in logs; minus infinity if there is no mass."""
-    return float(logsumexp(log_mass)) if np.isfinite(log_mass).any() else -np.inf
+    return float(scipy.special.logsumexp(log_mass)) if np.isfinite(log_mass).any() else -np.inf

@@ -8,8 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from pymc_moms._checks import listing
 from pymc_moms._linalg import triangle
@@ -150,7 +149,7 @@ def _dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...
 
     # A smallest set is the support of a null vector that vanishes wherever it can.
     circuits: set[tuple[int, ...]] = set()
-    count, family = connected_components((null != 0).T @ (null != 0))
+    count, family = scipy.sparse.csgraph.connected_components((null != 0).T @ (null != 0))
     for basis in (null[:, family == each] for each in range(count)):
         support, nullity = np.flatnonzero(basis.any(axis=1)), basis.shape[1]
         if math.comb(len(support), nullity - 1) > MAX_DEPENDENCIES:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.linalg
+import scipy
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace

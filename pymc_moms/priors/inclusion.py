@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BetaRV
-from scipy.special import expit, logit, logsumexp, xlog1py, xlogy
 
 from pymc_moms.priors.arguments import build_space
 from pymc_moms.priors.beta_binomial import BetaBinomial, size_weights
@@ -32,7 +32,7 @@ class Inclusion:
         """Each term's inclusion probability before restrictions."""
         space = self.space
         if not self.symbolic:
-            return pt.as_tensor(expit(space.log_odds))
+            return pt.as_tensor(scipy.special.expit(space.log_odds))
         by_term = pt.broadcast_to(given, self.shape).ravel()[space.first]
         return by_term if space.free.all() else pt.switch(space.free, by_term, 1.0 * space.always)
 
@@ -82,11 +82,13 @@ class Inclusion:
         """The marginal prior over models, as a fit keeps it."""
         space, joint = self.space, True
         if self.symbolic and not is_random(given):
-            space = space.with_odds(logit(self._checked(value_of(self.chances(given)))))
+            space = space.with_odds(
+                scipy.special.logit(self._checked(value_of(self.chances(given))))
+            )
         elif self.symbolic and given.ndim == 0:
             space = replace(space, size_weight=space.size_weight + self._mixed_weights(given))
         elif self.symbolic:
-            space, joint = space.with_odds(logit(self._mean(given))), False
+            space, joint = space.with_odds(scipy.special.logit(self._mean(given))), False
         return {"space": space.to_record(), "prior": space.marginal.tolist(), "joint": joint}
 
     def _mixed_weights(self, given: Tensor) -> np.ndarray:
@@ -97,9 +99,9 @@ class Inclusion:
             return size_weights(BetaBinomial(*map(float, beta)), always, free, len(space.names))
         draws = np.sort(self._draws(given)).reshape(-1, 10).mean(axis=1)[:, None]
         chosen = np.clip(np.arange(len(space.names) + 1) - always, 0, free)
-        weights = xlogy(chosen, draws) + xlog1py(free - chosen, -draws)
-        weights -= logsumexp(weights + space.log_mass_by_size, axis=1, keepdims=True)
-        return logsumexp(weights, axis=0) - np.log(len(draws))
+        weights = scipy.special.xlogy(chosen, draws) + scipy.special.xlog1py(free - chosen, -draws)
+        weights -= scipy.special.logsumexp(weights + space.log_mass_by_size, axis=1, keepdims=True)
+        return scipy.special.logsumexp(weights, axis=0) - np.log(len(draws))
 
     def _mean(self, given: Tensor) -> np.ndarray:
         beta = _beta_parameters(given)

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln
+import scipy
 
 from pymc_moms.priors import counting
 
@@ -129,7 +129,7 @@ class ModelSpace:
     def marginal(self) -> np.ndarray:
         """Each term's prior inclusion probability, under every restriction."""
         if self.independent:
-            return expit(self.log_odds)
+            return scipy.special.expit(self.log_odds)
         sums, _, log_mass = self._count({}, by_size=False)
         weights = np.exp(log_mass - counting.total(log_mass))
         share = sums.share @ weights
@@ -188,7 +188,11 @@ class ModelSpace:
         count = int(self.free.sum()) - len(chosen)
         extra = np.arange(count + 1)
         taken = extra + sum(chosen)
-        log_mass = gammaln(count + 1) - gammaln(extra + 1) - gammaln(count - extra + 1)
+        log_mass = (
+            scipy.special.gammaln(count + 1)
+            - scipy.special.gammaln(extra + 1)
+            - scipy.special.gammaln(count - extra + 1)
+        )
         log_mass += taken * self.log_odds[self.free][:1].sum()
         columns = self.width[self.always].sum() + taken * self.width[self.free][:1].sum()
         fits = columns <= self.max_columns

@@ -1,1 +1,21 @@
 """Tables, diagnostics and plots. They know the fit, not who made it."""
+
+from pymc_moms.results.comparisons import bayes_factor, inclusion_bayes_factor, matched_models
+from pymc_moms.results.intervals import estimates
+from pymc_moms.results.models import joint_inclusion, median_model, model_size, top_models
+from pymc_moms.results.reweighting import sensitivity
+from pymc_moms.results.summary_table import indicator_ess, summary
+
+__all__ = [
+    "bayes_factor",
+    "estimates",
+    "inclusion_bayes_factor",
+    "indicator_ess",
+    "joint_inclusion",
+    "matched_models",
+    "median_model",
+    "model_size",
+    "sensitivity",
+    "summary",
+    "top_models",
+]

@@ -15,7 +15,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_moms._checks import as_list, check_choice, check_count, listing
-from pymc_moms._compat import Step
+from pymc_moms._compat import TUNE_STATISTIC, Step
 from pymc_moms.priors.guard import callers
 from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.symbolic import Tensor, has_data
@@ -89,7 +89,7 @@ class MoMS(Step):
         "walk_accept": (np.float64, []),
         "surrogate_accept": (np.float64, []),
         "model_size": (np.int64, []),
-    }
+    } | ({"tune": (bool, [])} if TUNE_STATISTIC else {})
     _state_class = MoMSState
 
     def __init__(
@@ -173,7 +173,8 @@ class MoMS(Step):
             barker = self.acceptance == "barker"
             self.learnt.warmup = warmup.start(chain, barker, self._swaps(), self.tune)
         sampler.draw(chain, self.learnt.warmup, self.sweeps, self.tune, self.rng)
-        return chain.store(point, self.rng), [sampler.statistics(chain)]
+        statistics = sampler.statistics(chain) | ({"tune": self.tune} if TUNE_STATISTIC else {})
+        return chain.store(point, self.rng), [statistics]
 
     def _swaps(self) -> int:
         """Plain swaps stand in for informed ones, and keep a chain moving at a limit on size."""
