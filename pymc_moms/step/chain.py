@@ -1,7 +1,10 @@
 """One chain's working memory: the buffers that join a PyMC point to the compiled moves."""
 
+import operator
 from collections.abc import Collection
+from typing import Any
 
+import numba
 import numpy as np
 import scipy.linalg
 
@@ -75,6 +78,7 @@ class Chain:
                 density.shortcut, self.buffers, trial[: self.count], output
             )
         self._surrogate: Surrogate | None = None
+        self._calls: dict[Any, tuple[tuple, Any]] = {}
 
         variables = [*(each.value for each in density.selected), *density.carried]
         positions = {
@@ -116,7 +120,9 @@ class Chain:
                 work=np.zeros((3, self.count)),
                 factor=np.zeros((len(tableau.rows), len(tableau.rows))),
             )
-        return self._surrogate._replace(approximation=approximation)
+        if self._surrogate.approximation is not approximation:
+            self._surrogate = self._surrogate._replace(approximation=approximation)
+        return self._surrogate
 
     def load(self, point: Point) -> float:
         """Take up a PyMC point. Returns the part of its log density that the step can change."""
@@ -130,7 +136,15 @@ class Chain:
 
     def begin(self) -> float:
         """Take up `target.point`, and return its log density."""
-        return sweeps.begin(self.target, self.selection)
+        return self.run(sweeps.begin, self.target, self.selection)
+
+    def run(self, sweep: Any, *arguments: Any) -> Any:
+        """Call a sweep. Typing its named tuples can cost as much as running it, so do that once."""
+        last, compiled = self._calls.get(sweep, ((), None))
+        if compiled is None or not all(map(operator.is_, arguments, last)):
+            compiled = sweep.compile(tuple(map(numba.typeof, arguments)))
+            self._calls[sweep] = arguments, compiled
+        return compiled(*arguments)
 
     def with_predictor(self) -> Target:
         """The target, with cheap flips if the model has them."""

@@ -26,6 +26,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.numba import cache
 
 from pymc_moms.priors.symbolic import Tensor, interpret, is_distribution, value_of
+from pymc_moms.step.logistic import MODE
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _LARGEST_INLINED = 8
@@ -139,7 +140,7 @@ class Compiled:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "Numba will use object mode")
                 self.function = compile_graph(
-                    arguments, flat, mode="NUMBA", on_unused_input="ignore"
+                    arguments, flat, mode=MODE, on_unused_input="ignore"
                 )
             self._native = _native(self.function, len(flat))
         except (UserWarning, NotImplementedError, numba.NumbaError) as error:

@@ -22,15 +22,14 @@ def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.
     between_models = not warmup.in_full_model
     for _ in range(repeats if between_models else FULL_MODEL_SWEEPS):
         tuning = warmup.tuning
+        options = tuning, report, between_models, rng
         if chain.count:
-            sweeps.random_walk_sweep(
-                chain.with_predictor(), selection, tuning, report, between_models, rng
-            )
+            chain.run(sweeps.random_walk_sweep, chain.with_predictor(), selection, *options)
             if chain.keeper is not None:
                 chain.begin()
         if warmup.approximation is not None:
             surrogate = chain.surrogate(warmup.approximation)
-            sweeps.informed_sweep(target, selection, surrogate, tuning, report, between_models, rng)
+            chain.run(sweeps.informed_sweep, target, selection, surrogate, *options)
             for product in chain.products:
                 sweeps.factor_sweep(target, product, warmup.approximation.support, rng)
         if chain.values > chain.count and warmup.landings is not None:
