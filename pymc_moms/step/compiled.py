@@ -139,9 +139,7 @@ class Compiled:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "Numba will use object mode")
-                self.function = compile_graph(
-                    arguments, flat, mode=MODE, on_unused_input="ignore"
-                )
+                self.function = compile_graph(arguments, flat, mode=MODE, on_unused_input="ignore")
             self._native = _native(self.function, len(flat))
         except (UserWarning, NotImplementedError, numba.NumbaError) as error:
             self.obstacle = str(error).removeprefix("Numba will use object mode to run ")
