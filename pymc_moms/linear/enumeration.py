@@ -113,9 +113,9 @@ def enumerate_models(
             else f"about 10^{log_count / math.log(10):.0f}"
         )
         raise ValueError(
-            f"There are {size} models (2^{log_count / math.log(2):.4g}), and `max_models` "
-            f"is {max_models:,.0f}. Use "
-            "linear.sample, which has no such limit; or set `max_size`; or raise `max_models`."
+            f"There are {size} models (2^{log_count / math.log(2):.4g}), and `max_models` is "
+            f"{max_models:,.0f}. Use linear.sample, which has no such limit; or set `max_size`; "
+            "or raise `max_models`."
         )
 
     tree, terms, columns = tasks.arrange(problem)

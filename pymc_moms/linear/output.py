@@ -63,9 +63,8 @@ def check_memory(chains: int, draws: int, columns: int) -> None:
     if needed > 0.8 * _memory():
         raise ValueError(
             f"{chains} chains of {draws:,} draws of {columns:,} coefficients need "
-            f"{needed / 1e9:,.0f} GB, "
-            f"and this machine has {_memory() / 1e9:.0f} GB of memory. Lower `draws`; in "
-            "linear.sample, raise `sweeps` to do more work for each."
+            f"{needed / 1e9:,.0f} GB, and this machine has {_memory() / 1e9:.0f} GB of memory. "
+            "Lower `draws`; in linear.sample, raise `sweeps` to do more work for each."
         )
 
 

@@ -61,11 +61,9 @@ class Problem:
         if left < min(rounding, 1e-6):
             culprits = sorted(chosen[np.abs(slopes) > 1e-6 * np.abs(slopes).max()])
             raise ValueError(
-                f"There is a perfect fit: {listing(self.labels[j] for j in culprits)} "
-                "reproduce the "
-                "response exactly, so the error variance is 0 and Bayes factors are "
-                "infinite. Remove "
-                "the predictor that the response was computed from."
+                f"There is a perfect fit: {listing(self.labels[j] for j in culprits)} reproduce "
+                "the response exactly, so the error variance is 0 and Bayes factors are infinite. "
+                "Remove the predictor that the response was computed from."
             )
 
 

@@ -199,9 +199,8 @@ def _read_item(column: pd.Series) -> np.ndarray:
         )
     if np.diff(found).max() > LONGEST_GAP + 1:
         raise ValueError(
-            f"Item {column.name!r} has the answers {listing(found.astype(int))}, with a "
-            "wide gap. If one "
-            "is a code for a missing answer, replace it with NaN; otherwise number the "
+            f"Item {column.name!r} has the answers {listing(found.astype(int))}, with a wide gap. "
+            "If one is a code for a missing answer, replace it with NaN; otherwise number the "
             "categories in steps of 1."
         )
     return values - found[0]

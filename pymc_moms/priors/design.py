@@ -47,9 +47,9 @@ def standardize(
     rounding = np.finfo(float).eps * np.sqrt(share.sum() * centre**2 + length**2)
     if (constant := np.flatnonzero(length <= 2 * rounding)).size:
         raise ValueError(
-            f"{listing(labels[j] for j in constant.tolist())} is constant: it has one "
-            "value in every row. "
-            "A response must vary; a predictor can be removed, as the intercept is always there."
+            f"{listing(labels[j] for j in constant.tolist())} is constant: it has one value in "
+            "every row. A response must vary; a predictor can be removed, as the intercept is "
+            "always there."
         )
     columns /= length[:, None]
     return Standardized(columns, centre * unit, length * unit, 8 * rounding / length)

@@ -15,8 +15,7 @@ from pytensor.gradient import grad_undefined
 
 _CURE = (
     "Only the MoMS step can move a selectable variable to and from its point mass. Call "
-    "pm.sample() "
-    "without `step` or `nuts_sampler`, or pass step=[moms.MoMS([variable]), ...]."
+    "pm.sample() without `step` or `nuts_sampler`, or pass step=[moms.MoMS([variable]), ...]."
 )
 _CALLERS = {
     "pymc.tuning.starting": "find_MAP",

@@ -28,9 +28,8 @@ class Variable:
         expected = len(record["space"]["term"]) if "space" in record else len(self.elements)
         if len(self.elements) != expected:
             raise ValueError(
-                f"The fit holds {len(self.elements)} of the {expected} elements of "
-                f"{name!r}. Pass the "
-                "whole fit, and select rows from the result."
+                f"The fit holds {len(self.elements)} of the {expected} elements of {name!r}. "
+                "Pass the whole fit, and select rows from the result."
             )
 
     def array(self, name: str) -> Any:

@@ -78,10 +78,10 @@ def sensitivity(
     table = pd.concat(tables, ignore_index=True)
     doubtful = table.loc[~table["reliable"], ["setting", "value"]].drop_duplicates()
     if len(doubtful):
+        settings = listing(f"{setting} {value}" for setting, value in doubtful.to_numpy())
         warnings.warn(
-            "The weights cannot be trusted at "
-            f"{listing(f'{s} {v}' for s, v in doubtful.to_numpy())}: that "
-            "prior is too far from the fitted one. Fit it afresh.",
+            f"The weights cannot be trusted at {settings}: that prior is too far from the fitted "
+            "one. Fit it afresh.",
             stacklevel=2,
         )
     return table
@@ -120,10 +120,9 @@ def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndar
     """The log ratio of the stretched slab's density to the fitted one's, at each draw."""
     if not _can_stretch(variable):
         raise ValueError(
-            f"`width` cannot be varied for {variable.name!r}: the fit does not describe "
-            "its slab, which is not a "
-            "standard family with constants or named variables as parameters. Fit each "
-            "width afresh."
+            f"`width` cannot be varied for {variable.name!r}: the fit does not describe its slab, "
+            "which is not a standard family with constants or named variables as parameters. "
+            "Fit each width afresh."
         )
     slab = variable.record["slab"]
     if slab["family"] == "linear":

@@ -242,8 +242,7 @@ def _select(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
         raise ValueError(
             "MoMS samples SpikeSlab, JZS, GPrior and Subspaces variables. Any other variable needs "
             "a Bernoulli variable of its own in `indicators`; got "
-            f"{listing(plain) or 'no such variable'} "
-            f"and {len(set(switches))} indicators."
+            f"{listing(plain) or 'no such variable'} and {len(set(switches))} indicators."
         )
     switch = dict(zip(plain, switches))
     return [

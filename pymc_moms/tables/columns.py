@@ -118,9 +118,9 @@ def _refuse_text(column: pd.Series, distinct: list[Any]) -> None:
     if 2 * numeric > len(texts):
         parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
         odd = [value for value, number in zip(distinct, parsed) if pd.isna(number)]
+        examples = listing((odd or distinct)[:3])
         raise ValueError(
-            f"Column {column.name!r} holds numbers as text, such as "
-            f"{listing((odd or distinct)[:3])}"
-            ". Convert it with pd.to_numeric, after mending decimal commas, units and marks for "
-            'missing values. If these are labels, declare that with .astype("category").'
+            f"Column {column.name!r} holds numbers as text, such as {examples}. Convert it with "
+            "pd.to_numeric, after mending decimal commas, units and marks for missing values. "
+            'If these are labels, declare that with .astype("category").'
         )

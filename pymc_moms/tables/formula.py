@@ -236,10 +236,9 @@ class Design:
             is_factor = self.table[name].dtype == "category" or name in parsed.as_factors
             if is_factor and (unseen := set(table[name].unique()) - set(self.table[name].unique())):
                 raise ValueError(
-                    f"Column {parsed.restore(name)!r} has the level "
-                    f"{listing(sorted(unseen))}, unseen in the "
-                    f"fit, which knows {listing(self.table[name].unique())}. Recode or "
-                    "remove those rows."
+                    f"Column {parsed.restore(name)!r} has the level {listing(sorted(unseen))}, "
+                    f"unseen in the fit, which knows {listing(self.table[name].unique())}. "
+                    "Recode or remove those rows."
                 )
         matrix = np.column_stack([term.evaluate(table) for term in self.terms])
         varying = self.slopes.items() if random else ()
