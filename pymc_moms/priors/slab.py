@@ -93,6 +93,10 @@ def check_broadcast(given: tuple[int, ...], shape: tuple[int, ...], argument: st
 
 
 def log_density(dist: Tensor, value: Tensor) -> Tensor:
+    if isinstance((node := dist.owner).op, pm.Interpolated.rv_type):
+        # Its density reads the grid as constants, which resizing has wrapped in new axes.
+        grid = [pt.constant(value_of(each)) for each in node.op.dist_params(node)]
+        dist = node.clone_with_new_inputs([*node.inputs[:2], *grid]).default_output()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
         return pm.logp(dist, value)
