@@ -155,6 +155,7 @@ def test_move_preserves_the_posterior(name, request):
         tuning = warmup.tuning._replace(
             barker=barker,
             visit=np.ones_like(warmup.tuning.visit),
+            jump_share=1.0,
             swaps=3,
             excursions=2,
             excursion_length=4,

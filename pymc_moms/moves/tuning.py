@@ -21,6 +21,8 @@ class Tuning(NamedTuple):
     swaps: int = 0
     jump_share: float = 1.0
     """The chance of an informed jump, as a share of `visit`."""
+    walk_share: float = 1.0
+    """The chance that a draw has a random-walk sweep at all."""
     excursions: int = 1
     excursion_length: int = 1
     glides: int = 1

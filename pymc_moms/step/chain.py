@@ -50,6 +50,7 @@ class Chain:
         self.buffers = dict(zip(density.moving, views)) | self.held
         self.selection = new_selection(density.spaces)
         self.report = new_report(self.values, len(self.selection.included))
+        self.rates: dict[str, float] = {}
 
         by_space = np.cumsum([len(space.names) for space in density.spaces], dtype=int)
         log_odds = np.split(self.selection.log_odds, by_space)[:-1]

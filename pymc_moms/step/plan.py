@@ -54,10 +54,13 @@ class Plan:
         cheap = 500 / (terms * max(observations, 1))
         floor = max(0.1, cheap, 0.5 * (glide_size < 0.3), 1.0 * (self.usable < 0.8))
         visit = np.minimum(np.maximum(4 * self.surprise, floor), 1.0)
+        # A sweep has a fixed cost, so a few full ones are cheaper than many that are nearly empty.
+        share = float(visit.max())
         return tuning._replace(
-            visit=visit,
+            visit=visit / share,
+            walk_share=share,
             swaps=0 if self.usable > 0.8 else min(terms, 100),
-            jump_share=min(1.0, MOST_JUMPS / float(visit.sum())),
+            jump_share=share * min(1.0, MOST_JUMPS / float(visit.sum())),
             excursions=min(max(self.proposals // length, FEWEST_EXCURSIONS), MOST_EXCURSIONS),
             excursion_length=length,
             glides=2 if glide_size > 0.9 else 5,

@@ -12,6 +12,11 @@ from pymc_moms.step.chain import Chain
 from pymc_moms.step.fitting import Warmup, adapt_scales
 
 FULL_MODEL_SWEEPS = 4
+RATES = {
+    "flip_accept": (FLIP, SWAP, JUMP, HOP),
+    "walk_accept": (WALK, GLIDE),
+    "surrogate_accept": (EXCURSION,),
+}
 
 
 def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.Generator) -> None:
@@ -23,7 +28,7 @@ def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.
     for _ in range(repeats if between_models else FULL_MODEL_SWEEPS):
         tuning = warmup.tuning
         options = tuning, report, between_models, rng
-        if chain.count:
+        if chain.count and (tuning.walk_share == 1 or rng.random() < tuning.walk_share):
             chain.run(sweeps.random_walk_sweep, chain.with_predictor(), selection, *options)
             if chain.keeper is not None:
                 chain.begin()
@@ -41,17 +46,15 @@ def draw(chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.
 
 
 def statistics(chain: Chain) -> dict[str, float]:
-    counts = chain.report.counts.tolist()
-
-    def rate(*kinds: int) -> float:
-        return sum(counts[k][1] for k in kinds) / max(sum(counts[k][0] for k in kinds), 1)
-
-    return {
-        "flip_accept": rate(FLIP, SWAP, JUMP, HOP),
-        "walk_accept": rate(WALK, GLIDE),
-        "surrogate_accept": rate(EXCURSION),
-        "model_size": int(np.count_nonzero(chain.selection.included)),
-    }
+    """A rate whose moves were not tried in this draw keeps its last value."""
+    counts, rates = chain.report.counts.tolist(), chain.rates
+    for name, kinds in RATES.items():
+        tried = accepted = 0
+        for kind in kinds:
+            tried += counts[kind][0]
+            accepted += counts[kind][1]
+        rates[name] = accepted / tried if tried else rates.get(name, 0.0)
+    return rates | {"model_size": int(np.count_nonzero(chain.selection.included))}
 
 
 def precompile(chain: Chain) -> None:
