@@ -223,6 +223,20 @@ def test_arviz_reads_every_fit(exact, sampled):
         assert az.plot_forest(fit, var_names="beta") is not None
 
 
+@pytest.mark.parametrize("fitter", [enumerate_models, moms.linear.sample])
+def test_the_pointwise_log_likelihood_of_a_linear_fit(diabetes, fitter):
+    X, y = diabetes
+    weights = np.linspace(0.5, 3, len(y))
+    options = {"weights": weights, "draws": 200, "random_seed": 1, "progressbar": False}
+    fit = fitter(X, y.mask(y.index == 0), missing="drop", log_likelihood=True, **options)
+    draws = fit.posterior
+    mean = draws["intercept"].values[..., None] + draws["beta"].values @ X.values.T
+    expected = stats.norm.logpdf(y, mean, draws["sigma"].values[..., None] / np.sqrt(weights))
+    np.testing.assert_allclose(fit.log_likelihood["y"], expected[..., 1:])
+    loo = az.loo(fit)
+    assert 5 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 15
+
+
 def test_what_is_no_fit():
     with pytest.raises(TypeError, match="`fit` is a DataFrame"):
         moms.summary(pd.DataFrame())

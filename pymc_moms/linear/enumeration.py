@@ -37,6 +37,7 @@ def enumerate_models(
     heredity: bool = True,
     missing: str = "raise",
     data: Any = None,
+    log_likelihood: bool = False,
     keep: int = 1000,
     draws: int = 1000,
     max_models: float = 2**32,
@@ -63,6 +64,8 @@ def enumerate_models(
     draws : int
         Independent posterior draws to add, in each of 4 chains. Intervals and predictions use
         them; probabilities, means and SDs do not.
+    log_likelihood : bool
+        Whether to store each row's log likelihood at each draw, for `arviz.loo`.
     max_models : float
         A larger enumeration is refused. The default takes several minutes.
     cores : int, optional
@@ -99,9 +102,9 @@ def enumerate_models(
     >>> print(moms.summary(fit).loc["S1", "pip"].round(4))
     0.6605
     """
-    problem, design, response = define(X, y if data is None else data, Options.among(locals()))
+    problem, rows = define(X, y if data is None else data, Options.among(locals()))
     keep, draws = check_count("keep", keep), check_count("draws", draws)
-    output.check_memory(CHAINS, draws, problem.count)
+    output.check_memory(CHAINS, draws, problem.count, rows)
     log_count = problem.space.count()
     if (
         max_models != np.inf
@@ -145,7 +148,7 @@ def enumerate_models(
         [_draw(problem, included, models["weight"].values, draws, rng)] for _ in range(CHAINS)
     ]
     extra = {"enumeration": exact, "models": models}
-    return output.build_fit(problem, design, response, chains, "enumeration", extra)
+    return output.build_fit(problem, rows, chains, "enumeration", extra)
 
 
 def _run(

@@ -4,12 +4,11 @@ import os
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_moms._compat import Fit, make_fit
 from pymc_moms._record import SUFFIX, encode
-from pymc_moms.linear.problem import Problem
+from pymc_moms.linear.problem import Problem, Rows
 from pymc_moms.tables.formula import Design
 
 # Columns of `Block.scalars`.
@@ -58,20 +57,21 @@ def _memory() -> float:
     return min(limits)
 
 
-def check_memory(chains: int, draws: int, columns: int) -> None:
-    needed = chains * draws * (13 * columns + 12 * min(columns, 1000) + 100)
+def check_memory(chains: int, draws: int, columns: int, data: Rows) -> None:
+    pointwise = 0 if data.predictors is None else len(data.response)
+    needed = chains * draws * (13 * columns + 12 * min(columns, 1000) + 8 * pointwise + 100)
     if needed > 0.8 * _memory():
         raise ValueError(
             f"{chains} chains of {draws:,} draws of {columns:,} coefficients need "
             f"{needed / 1e9:,.0f} GB, and this machine has {_memory() / 1e9:.0f} GB of memory. "
             "Lower `draws`; in linear.sample, raise `sweeps` to do more work for each."
+            + (f" `log_likelihood` adds {pointwise:,} numbers to a draw." if pointwise else "")
         )
 
 
 def build_fit(
     problem: Problem,
-    design: Design | None,
-    response: pd.Series,
+    data: Rows,
     chains: list[list[Block]],
     method: str,
     extra: dict[str, xr.Dataset] | None = None,
@@ -119,10 +119,30 @@ def build_fit(
     groups = {
         "posterior": xr.Dataset(posterior, coords | {"term": problem.labels}, attrs),
         "sample_stats": xr.Dataset(stats, coords, attrs),
-        "observed_data": xr.Dataset({"y": ("row", response.to_numpy())}),
-        "constant_data": _constants(problem, design, method),
+        "observed_data": xr.Dataset({"y": ("row", data.response)}),
+        "constant_data": _constants(problem, data.design, method),
     }
+    if data.predictors is not None:
+        pointwise = _log_likelihood(data, beta, level - shift, sigma)
+        groups["log_likelihood"] = xr.Dataset({"y": ((*dims, "row"), pointwise)}, coords, attrs)
     return make_fit(groups | (extra or {}))
+
+
+def _log_likelihood(
+    data: Rows, beta: np.ndarray, intercept: np.ndarray, sigma: np.ndarray
+) -> np.ndarray:
+    """In place, because one array of draws by rows may be all that memory holds."""
+    assert data.predictors is not None
+    weights = 1.0 if data.weights is None else data.weights
+    values = beta @ data.predictors.T
+    values += intercept[..., None]
+    values -= data.response
+    values /= sigma[..., None]
+    values **= 2
+    values *= -0.5 * weights
+    values += 0.5 * np.log(weights / (2 * np.pi))
+    values -= np.log(sigma)[..., None]
+    return values
 
 
 def _constants(problem: Problem, design: Design | None, method: str) -> xr.Dataset:

@@ -82,14 +82,24 @@ class Options(NamedTuple):
     weights: Any = None
     heredity: bool = True
     missing: str = "raise"
+    log_likelihood: bool = False
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
         return cls._make(arguments[name] for name in cls._fields)
 
 
-def define(X: Any, y: Any, options: Options) -> tuple[Problem, Design | None, pd.Series]:
-    """The problem; its design, if `X` is a formula; and the response as it was used."""
+class Rows(NamedTuple):
+    """The data as they were used, in the user's units."""
+
+    response: np.ndarray
+    weights: np.ndarray | None
+    design: Design | None
+    predictors: np.ndarray | None
+    """Kept only for the pointwise log likelihood."""
+
+
+def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
     design, weights, groups, requires = None, options.weights, options.groups, options.requires
     always, never, missing = options.always, options.never, options.missing
     if isinstance(X, str):
@@ -145,7 +155,8 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Design | None, pd
         used = used[[np.abs(columns[:-1] @ columns[-1])[used].argmax()]]
     if len(used):
         problem.refuse_perfect_fit(used)
-    return problem, design, response
+    kept = values if options.log_likelihood else None
+    return problem, Rows(response.to_numpy(), share, design, kept)
 
 
 def _read_table(

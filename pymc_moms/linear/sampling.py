@@ -43,6 +43,7 @@ def sample(
     heredity: bool = True,
     missing: str = "raise",
     data: Any = None,
+    log_likelihood: bool = False,
     cores: int | None = None,
     executor: Any = None,
     progressbar: bool = True,
@@ -63,6 +64,8 @@ def sample(
     sweeps : int, optional
         Passes over the terms for each draw: by default 10 for ``"collapsed"``, all of which count
         in its inclusion probabilities, and 1 otherwise.
+    log_likelihood : bool
+        Whether to store each row's log likelihood at each draw, for `arviz.loo`.
     random_seed : int or Generator, optional
     cores : int, optional
         Threads to use; all cores by default. Ctrl-C keeps the draws so far.
@@ -88,8 +91,8 @@ def sample(
     )
     run = Run(method, check_count("draws", draws), check_count("tune", tune, 0), sweeps)
     chains = check_count("chains", chains)
-    problem, design, response = define(X, y if data is None else data, Options.among(locals()))
-    output.check_memory(chains, run.draws, problem.count)
+    problem, rows = define(X, y if data is None else data, Options.among(locals()))
+    output.check_memory(chains, run.draws, problem.count, rows)
     _check_suitable(problem, method)
 
     rngs = np.random.default_rng(random_seed).spawn(chains)
@@ -111,7 +114,7 @@ def sample(
     for block in (each[-1] for each in blocks):
         if block.scalars[-1, output.UNEXPLAINED] < 1e-12:
             problem.refuse_perfect_fit(block.columns[block.beta[-1] != 0])
-    return output.build_fit(problem, design, response, blocks, method)
+    return output.build_fit(problem, rows, blocks, method)
 
 
 def _run_on_threads(
