@@ -202,3 +202,15 @@ def importance_posterior(log_joint, count, others, models=None, prior=None, draw
         errors.append(np.exp(weights - evidence[-1]).std() * draws**0.5)
     posterior = np.exp(np.array(evidence) - max(evidence)) * prior[prior > 0]
     return posterior @ models[prior > 0] / posterior.sum(), max(errors)
+
+
+def logistic_evidence(X, y):
+    """By Laplace's approximation, up to a constant: N(0, 1) slopes and a N(0, 2.5²) intercept."""
+    design, precision = np.c_[np.ones(len(y)), X], np.r_[2.5**-2, np.ones(X.shape[1])]
+    mode = np.zeros(len(precision))
+    for _ in range(10):
+        chance = 1 / (1 + np.exp(-design @ mode))
+        hessian = (design.T * chance * (1 - chance)) @ design + np.diag(precision)
+        mode += np.linalg.solve(hessian, design.T @ (y - chance) - precision * mode)
+    fit = y @ design @ mode - np.logaddexp(0, design @ mode).sum()
+    return fit - 0.5 * (precision @ mode**2 + np.linalg.slogdet(hessian)[1])

@@ -87,7 +87,7 @@ def collinear():
 
 
 @pytest.mark.parametrize(
-    ("X", "y"), collinear(), ids=["polynomial", "longley", "units", "nearly perfect"]
+    ("X", "y"), list(collinear()), ids=["polynomial", "longley", "units", "nearly perfect"]
 )
 def test_hard_numbers_against_exact_arithmetic(X, y):
     assert_same(enumerate_models(X, y), oracles.linear_posterior(X, y, rational=True)[0], 1e-6)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from pytensor.graph import Apply, Op
 from scipy import integrate, stats
-from scipy.special import log_expit
+from scipy.special import expit, log_expit
 
 import pymc_moms as moms
 from benchmarks import workloads
@@ -311,12 +311,12 @@ def test_subspaces_agree_with_quadrature(name, observed):
 def test_a_thousand_candidates_at_default_settings():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 1000))
+    y = rng.logistic(X[:, :5].sum(axis=1)) > 0
     with pm.Model():
         beta = moms.SpikeSlab("beta", pm.Normal.dist(), 0.005, shape=1000)
-        pm.Bernoulli(
-            "y",
-            logit_p=pm.Normal("intercept", 0, 2.5) + X @ beta,
-            observed=rng.logistic(X[:, :5].sum(axis=1)) > 0,
-        )
+        pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 2.5) + X @ beta, observed=y)
         fit = pm.sample(random_seed=1, progressbar=False)
-    assert moms.median_model(fit) == [f"beta[{j}]" for j in range(5)]
+    # Each idle column beside the five real ones. The slack is for the other idle ones.
+    evidence = [oracles.logistic_evidence(X[:, [*range(5), j]], y) for j in range(5, 1000)]
+    log_odds = np.array(evidence) - oracles.logistic_evidence(X[:, :5], y) + np.log(0.005 / 0.995)
+    assert_pips(fit, np.r_[np.ones(5), expit(log_odds)], 0.01)
