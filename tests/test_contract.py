@@ -1,5 +1,6 @@
 """PyMC's contract for a step, and the rest of a PyMC workflow."""
 
+import io
 import pickle
 
 import arviz as az
@@ -60,7 +61,10 @@ def test_a_seed_gives_the_same_draws_however_chains_run(model):
     assert (fits[0].posterior["beta"][0] != fits[0].posterior["beta"][1]).any()
 
 
-def test_statistics_reach_the_fit_and_the_progress_bar(model, capfd, monkeypatch):
+def test_statistics_reach_the_fit_and_the_progress_bar(model, monkeypatch):
+    # PyMC 5 binds stderr on import, out of reach of pytest's capture.
+    screen = io.StringIO()
+    monkeypatch.setattr("rich.console.Console.file", screen)
     monkeypatch.setenv("COLUMNS", "250")
     fit = sample(model, progressbar=True, compute_convergence_checks=True)
     np.testing.assert_array_equal(
@@ -70,7 +74,7 @@ def test_statistics_reach_the_fit_and_the_progress_bar(model, capfd, monkeypatch
         0 < fit.sample_stats[name].mean() <= 1
         for name in ("flip_accept", "walk_accept", "surrogate_accept")
     )
-    assert "Model size" in "".join(capfd.readouterr())
+    assert "Model size" in screen.getvalue()
 
 
 def test_interrupt_keeps_the_draws_so_far(model):
