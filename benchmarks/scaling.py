@@ -1,7 +1,9 @@
 """Time and peak memory as the data grow. Each case runs in a process of its own."""
 
+import logging
 import multiprocessing
 import resource
+import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -50,11 +52,14 @@ CASES = {
 
 
 def _measure(function, *arguments):
-    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    seconds, unit = function(*arguments), 1 if sys.platform == "darwin" else 1024
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def run():
     for name, case in CASES.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        # A spawned process would inherit this one's peak memory.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
             seconds, gigabytes = process.submit(_measure, *case).result()
         print(f"{name:28}{seconds:8.1f} s{gigabytes:7.2f} GB", flush=True)
