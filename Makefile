@@ -38,7 +38,7 @@ notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 calibrate: $(VENV)/.base
-	$(BIN)/python -m pymc_moms.calibration --replications 50 --figure docs/images/calibration.png
+	$(BIN)/python -m pymc_moms.calibration --figure docs/images/calibration.png
 
 WORKLOADS ?= pima
 benchmark: $(VENV)/.test
