@@ -53,8 +53,9 @@ CASES = {
 
 def _measure(function, *arguments):
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    seconds, unit = function(*arguments), 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    seconds = function(*arguments)
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
 
 
 def run():

@@ -96,6 +96,7 @@ def build_fit(
     scalars = np.array([np.concatenate([block.scalars for block in blocks]) for blocks in chains])
     sigma = scalars[..., SIGMA] * problem.length[-1]
     level = problem.centre[-1] + scalars[..., OFFSET] * sigma / np.sqrt(problem.total_weight)
+    intercept = level - shift
 
     dims = ("chain", "draw")
     coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
@@ -103,7 +104,7 @@ def build_fit(
     posterior = {
         "beta": ((*dims, "term"), beta),
         "beta_included": ((*dims, "term"), included),
-        "intercept": (dims, level - shift),
+        "intercept": (dims, intercept),
         "sigma": (dims, sigma),
     }
     if problem.mixing.kind:
@@ -123,7 +124,7 @@ def build_fit(
         "constant_data": _constants(problem, data.design, method),
     }
     if data.predictors is not None:
-        pointwise = _log_likelihood(data, beta, level - shift, sigma)
+        pointwise = _log_likelihood(data, beta, intercept, sigma)
         groups["log_likelihood"] = xr.Dataset({"y": ((*dims, "row"), pointwise)}, coords, attrs)
     return make_fit(groups | (extra or {}))
 

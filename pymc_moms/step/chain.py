@@ -22,7 +22,7 @@ from pymc_moms.step.variables import Point
 
 
 class Chain:
-    """Everything here follows from the model's data and the last point, so none of it is saved.
+    """What the moves need here follows from the model's data and the last point, so is not saved.
 
     Attributes
     ----------
@@ -30,6 +30,8 @@ class Chain:
         The number of selectable coefficients, and the same with the `Subspaces` values.
     blocks
         The positions in a point of each carried variable that this chain may move.
+    rates
+        The last acceptance rates, for reporting only. A resumed chain starts without them.
     """
 
     def __init__(self, density: Density, point: Point, off_limits: Collection[str] = ()) -> None:
