@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test test-long lint docs notebooks calibrate benchmark
+.PHONY: demo test test-slow test-long lint docs notebooks calibrate benchmark
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
@@ -15,11 +16,15 @@ $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable '.[test,$*]'
 	@touch $@
 
+# ArviZ 0 announces its next version on import, once a day.
 demo: $(VENV)/.base
-	$(BIN)/python examples/diabetes.py
+	$(BIN)/python -W ignore::FutureWarning:arviz examples/diabetes.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q
+	$(PYTEST) -m 'not slow and not long'
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m 'slow and not long' $(TESTS)
 
 test-long: $(VENV)/.test
 	$(BIN)/python -m pytest -m long -q
@@ -38,7 +43,7 @@ notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 calibrate: $(VENV)/.base
-	$(BIN)/python -m pymc_moms.calibration --figure docs/images/calibration.png
+	$(BIN)/python -m pymc_moms.calibration
 
 WORKLOADS ?= pima
 benchmark: $(VENV)/.test

@@ -11,12 +11,34 @@ def main():
         os.environ[name] = "1"
     import pandas as pd
 
-    from benchmarks import figure, linear, paper, scaling, step
-
-    compared, others = (
-        linear.BENCHMARKS | step.BENCHMARKS,
-        {"paper": paper.run, "scaling": scaling.run},
+    from benchmarks import (
+        anova,
+        bayes_factors,
+        figure,
+        fine_mapping,
+        gradients,
+        linear,
+        networks,
+        paper,
+        scaling,
+        step,
+        waiting,
+        whole_chain,
     )
+
+    compared = {}
+    for module in (linear, step, whole_chain, anova, networks):
+        compared |= module.BENCHMARKS
+    others = networks.OTHERS | {
+        "anova-scaling": anova.scaling,
+        "bayes-factors": bayes_factors.run,
+        "convergence": whole_chain.run_convergence,
+        "fine-mapping": fine_mapping.run,
+        "gradients": gradients.run,
+        "paper": paper.run,
+        "scaling": scaling.run,
+        "waiting": waiting.run,
+    }
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("workloads", nargs="+", choices=[*compared, *others, "all"])
     parser.add_argument("--figure", help="where to save a figure of the ratios")

@@ -1,4 +1,4 @@
-"""The manual's figure: each workload's rates, as multiples of the best peer's."""
+"""A figure of each workload's rates, as multiples of the best peer's."""
 
 import matplotlib.pyplot as plt
 

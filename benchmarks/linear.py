@@ -59,7 +59,8 @@ def _compare(name, methods, peers, g="jzs", inclusion=0.5, **settings):
     table = getattr(workloads, name)()
 
     def ours(method, seed, **more):
-        options = {"g": g, "inclusion": inclusion, "random_seed": seed} | settings | more
+        options = {"g": g, "inclusion": inclusion, "random_seed": seed, "bayes_factors": False}
+        options |= settings | more
         fit, seconds = timed(
             moms.linear.sample, workloads.predictors(table), table["y"], method=method, **options
         )

@@ -10,7 +10,13 @@ import tempfile
 from pathlib import Path
 
 DRIVERS = Path(__file__).parent / "peers"
-R_PACKAGES = {"BAS": ("BAS", "bas.R"), "NIMBLE": ("nimble", "bugs.R"), "JAGS": ("rjags", "bugs.R")}
+R_PACKAGES = {
+    "BAS": ("BAS", "bas.R"),
+    "NIMBLE": ("nimble", "bugs.R"),
+    "JAGS": ("rjags", "bugs.R"),
+    "BayesFactor": ("BayesFactor", "bayesfactor.R"),
+    "bgms": ("bgms", "bgms.R"),
+}
 
 
 @functools.cache

@@ -1,16 +1,12 @@
 """Time and peak memory as the data grow. Each case runs in a process of its own."""
 
 import logging
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
 
 import pymc_moms as moms
-from benchmarks import linear, step, workloads
+from benchmarks import linear, memory, step, workloads
 
 
 def _enumerate(columns):
@@ -21,14 +17,19 @@ def _enumerate(columns):
 def _wide(rows, columns):
     table = workloads.wide(rows, columns)
     return linear.timed(
-        moms.linear.sample, workloads.predictors(table), table["y"], g=rows, inclusion=20 / columns
+        moms.linear.sample,
+        workloads.predictors(table),
+        table["y"],
+        g=rows,
+        inclusion=20 / columns,
+        bayes_factors=False,
     )[1]
 
 
 def _recall(subjects, words):
     """Seconds for 100 draws."""
     table = workloads.recall(subjects, words)
-    return step.run(lambda: step.by_hand(table), 150, 100)["seconds"]
+    return step.whole(step.by_hand(table), 200, 500)["seconds"] / 5
 
 
 def _candidates(columns):
@@ -36,7 +37,7 @@ def _candidates(columns):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, columns))
     table = pd.DataFrame(X).assign(y=rng.logistic(X[:, :5].sum(axis=1)) > 0)
-    result = step.run(lambda: step.by_hand(table, inclusion=5 / columns), 1000, 1000)
+    result = step.whole(step.by_hand(table, inclusion=5 / columns), 1000, 1000)
     return result["setup"] + result["seconds"]
 
 
@@ -53,14 +54,10 @@ CASES = {
 
 def _measure(function, *arguments):
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    seconds = function(*arguments)
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
+    return function(*arguments), memory.peak()
 
 
 def run():
     for name, case in CASES.items():
-        # A spawned process would inherit this one's peak memory.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
-            seconds, gigabytes = process.submit(_measure, *case).result()
+        seconds, gigabytes = memory.apart(_measure, *case)
         print(f"{name:28}{seconds:8.1f} s{gigabytes:7.2f} GB", flush=True)

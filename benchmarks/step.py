@@ -17,7 +17,7 @@ from benchmarks.truth import stored_pips
 FAMILIES = {"epilepsy": "negative-binomial", "poverty": "ordinal"}
 
 
-def by_hand(table, family="bernoulli", plain=False, inclusion=0.5):
+def by_hand(table, family="bernoulli", plain=False, inclusion=0.5, select=True, centred=True):
     """Standard Normal slabs, and half-Cauchy SDs for any random intercepts."""
     X, y = workloads.predictors(table).to_numpy(), table["y"].to_numpy()
     with pm.Model() as model:
@@ -25,14 +25,15 @@ def by_hand(table, family="bernoulli", plain=False, inclusion=0.5):
             beta = pm.Bernoulli("beta_included", inclusion, shape=X.shape[1]) * pm.Normal(
                 "b", shape=X.shape[1]
             )
+        elif not select:
+            beta = pm.Normal("beta", shape=X.shape[1])
         else:
             beta = moms.SpikeSlab("beta", pm.Normal.dist(), inclusion, shape=X.shape[1])
         predictor = X @ beta if family == "ordinal" else pm.Normal("intercept", 0, 2.5) + X @ beta
         for group in table.columns.intersection(["subject", "item"]):
             sd = pm.HalfCauchy(f"sd_{group}", 2.5)
-            predictor += pm.Normal(group, 0, sd, shape=table[group].nunique())[
-                table[group].to_numpy()
-            ]
+            effects = pm.Normal(group, 0, sd if centred else 1, shape=table[group].nunique())
+            predictor += (effects if centred else sd * effects)[table[group].to_numpy()]
         if family == "ordinal":
             cutpoints = pm.Normal(
                 "cutpoints", [-1, 1], 2.5, transform=pm.distributions.transforms.ordered
@@ -69,6 +70,16 @@ def run(build, tune, draws, **options):
     }
 
 
+def whole(model, tune, draws):
+    """The same for `moms.sample`, whose warm-up is timed in a run without kept draws."""
+    options = {"chains": 1, "random_seed": 1, "progressbar": False, "bayes_factors": False}
+    runs = ((1, 60), (1, tune), (draws, tune))
+    fits = [moms.sample(count, tune=length, model=model, **options) for count, length in runs]
+    _, setup, total = (fit.posterior.attrs["sampling_time"] for fit in fits)
+    included = fits[-1].posterior["beta_included"].values[0]
+    return {"included": included, "setup": setup, "seconds": total - setup}
+
+
 def score(sampler, ours, result, truth):
     included = np.array(result["included"], float)
     # An indicator that should move and never did counts as one draw.
@@ -92,6 +103,8 @@ def _compare(name, tune, draws, peers=(), walk=False):
         ours["included"].mean(axis=0) if stored_pips(name) is None else stored_pips(name).to_numpy()
     )
     yield score("MoMS", True, ours, truth)
+    if peers:
+        yield score("moms.sample", True, whole(by_hand(table, family), tune, 4 * draws), truth)
     if walk:
         yield score(
             "MoMS, random walk",

@@ -14,10 +14,12 @@ def main():
         sigma = pm.math.exp(pm.Flat("log_sigma"))
         beta = moms.JZS("beta", X, sigma)
         pm.Normal("y", pm.Flat("intercept") + X.values @ beta, sigma, observed=y)
-        fit = pm.sample(2000, chains=4, random_seed=1)
+        fit = moms.sample(4000, random_seed=1)
     table = moms.summary(fit)
-    table.insert(2, "paper", PAPER)
-    print(table.to_string(float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format}))
+    print(table, end="\n\n")
+    print(
+        f"The largest difference from the paper's exact pip: {abs(table['pip'] - PAPER).max():.3f}"
+    )
 
 
 if __name__ == "__main__":

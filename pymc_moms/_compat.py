@@ -1,5 +1,6 @@
 """Everything that differs between PyMC 5 and 6, or ArviZ 0 and 1."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.backends.arviz import dict_to_dataset
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
@@ -28,6 +30,18 @@ def make_fit(groups: dict[str, xr.Dataset]) -> Fit:
     return arviz.InferenceData(**groups)
 
 
+def make_dataset(
+    arrays: dict[str, Any], coords: dict, dims: dict, attrs: dict, sampled: bool = True
+) -> xr.Dataset:
+    """One group of a fit, labelled as PyMC labels it. `sampled` arrays are by chain and draw."""
+    options: dict[str, Any] = {"inference_library" if PYMC_6 else "library": pm}
+    if not sampled:
+        options["sample_dims" if PYMC_6 else "default_dims"] = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        return dict_to_dataset(arrays, coords=coords, dims=dims, attrs=attrs, **options)
+
+
 def get_group(fit: Fit, name: str) -> Any:
     """One group of a fit in either container, as a Dataset; or None if the fit lacks it."""
     if isinstance(fit, xr.DataTree):
@@ -38,6 +52,16 @@ def get_group(fit: Fit, name: str) -> Any:
         f"`fit` is a {type(fit).__name__}. Pass what pm.sample, linear.sample or "
         "linear.enumerate_models returned, with all its groups."
     )
+
+
+def set_group(fit: Fit, name: str, dataset: xr.Dataset) -> None:
+    """Add a group to a fit in either container, or replace it."""
+    if isinstance(fit, xr.DataTree):
+        fit[name] = xr.DataTree(dataset)
+    elif name in fit.groups():
+        setattr(fit, name, dataset)
+    else:
+        fit.add_groups({name: dataset})
 
 
 def new_rng() -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_moms._compat import Fit, get_group
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIX = "_moms"
 
 Record = dict[str, Any]

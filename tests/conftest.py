@@ -1,4 +1,5 @@
 import os
+import signal
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -32,3 +33,11 @@ def exact(diabetes):
 @pytest.fixture(scope="session")
 def sampled(diabetes):
     return moms.linear.sample(*diabetes, draws=2000, random_seed=1, progressbar=False)
+
+
+@pytest.fixture
+def interruptible():
+    """A process started in the background ignores interrupts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

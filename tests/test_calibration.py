@@ -7,13 +7,37 @@ import pytest
 
 from pymc_moms import calibration
 
+ERROR_BARS = [name for name in calibration.SCENARIOS if name.startswith("bayes-factors")]
 
-@pytest.mark.parametrize("scenario", calibration.SCENARIOS)
+
+def is_quick(scenario):
+    """PyMC's loop makes the step's scenarios slow, so one for each proposal stands for the rest."""
+    compiled = "whole-chain" in scenario or "linear.sample" in scenario
+    return compiled or scenario in ("logistic/informed", "grouped/random-walk")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("scenario", ERROR_BARS)
+def test_the_error_bars_of_bayes_factors(scenario):
+    table = calibration.run(scenario, 50, progressbar=False).table
+    assert table["passed"].all(), table
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        pytest.param(each, marks=[pytest.mark.long] * (not is_quick(each)))
+        for each in calibration.SCENARIOS
+        if each not in ERROR_BARS
+    ],
+)
 def test_calibrated(scenario):
     report = calibration.run(scenario, 100 if "sample" in scenario else 20, progressbar=False)
     assert report.table["passed"].all(), report.table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["linear.sample/moms", "logistic/informed"])
 def test_a_planted_error_is_caught(scenario):
     table = calibration.run(scenario, 40, planted_error=1.5, progressbar=False).table

@@ -15,12 +15,18 @@ MAY_IMPORT = {
     "datasets": set(),
     "tables": set(),
     "priors": {"tables"},
-    "moves": {"priors"},
-    "step": {"priors", "moves"},
-    "linear": {"tables", "priors", "moves"},
+    "graph": {"priors", "numerics"},
+    "numerics": set(),
+    "evidence": set(),
+    "state": {"priors", "numerics"},
+    "moves": {"state", "numerics"},
+    "chain": {"priors", "graph", "state", "moves", "numerics"},
+    "inference": {"evidence", "priors", "graph", "state", "chain", "results", "linear.rare"},
+    "linear": {"evidence", "tables", "priors", "state", "numerics", "results"},
     "models": {"tables", "priors"},
-    "results": {"priors", "linear.evidence"},
-    "calibration": {"priors", "step", "linear", "results"},
+    "interop": {"priors"},
+    "results": {"tables", "priors", "evidence", "linear.evidence", "linear.rare"},
+    "calibration": {"priors", "inference", "linear", "models", "results"},
 }
 
 
@@ -44,7 +50,7 @@ def test_imports_run_one_way(folder):
                 assert name.removeprefix("pymc_moms.").startswith(
                     ("_", folder, *MAY_IMPORT[folder])
                 ), f"{file} imports {name}"
-            elif folder in ("moves", "linear", "results", "tables"):
+            elif folder in ("numerics", "state", "moves", "chain", "linear", "results", "tables"):
                 assert name.split(".")[0] not in ("pymc", "pytensor"), f"{file} imports {name}"
 
 
@@ -72,11 +78,14 @@ def test_importing_loads_no_kernel_or_heavy_library():
         name
         for name in loaded
         if name.startswith(("numba", "formulae", "matplotlib", "scipy.special", "pymc_moms.moves"))
+        or name.startswith(("bambi", "pymc_extras", "sklearn"))
     ]
 
 
-def test_a_second_process_reuses_the_linear_kernels(exact, sampled):
+@pytest.mark.slow
+def test_a_second_process_reuses_the_linear_kernels():
     code = "import pymc_moms as m; d = m.datasets.diabetes(); "
     code += "m.linear.sample(*d); m.linear.enumerate_models(*d)"
+    run(code)
     log = run(code, NUMBA_DEBUG_CACHE="1")
     assert "data loaded" in log and "data saved" not in log

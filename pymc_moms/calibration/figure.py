@@ -10,8 +10,13 @@ from pymc_moms.results.plots import style
 
 def save_figure(coefficients: pd.DataFrame, path: str) -> None:
     """A line for each scenario: inclusion against the truth, and the ranks against uniformity."""
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     grid = np.linspace(0, 1, 51)
+    if "rank" not in coefficients:
+        raise ValueError("The figure shows ranks, and the `bayes-factors` scenarios have none.")
+    coefficients = coefficients.dropna(subset="rank").astype({"truly_in": bool})
+    sizes = coefficients["scenario"].value_counts()
+    height = max(4, 0.23 * len(sizes))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(12, height), layout="constrained")
     for k, (name, rows) in enumerate(coefficients.groupby("scenario", sort=False)):
         look = {"color": style.PALETTE[k % 6], "linestyle": "-" if k < 6 else "--", "linewidth": 1}
         binned = rows.groupby(np.digitize(rows["pip"], BINS[1:-1]))[["pip", "truly_in"]].mean()
@@ -24,7 +29,7 @@ def save_figure(coefficients: pd.DataFrame, path: str) -> None:
             **look,
         )
         right.plot(grid, np.searchsorted(np.sort(rows["rank"]), grid) / len(rows) - grid, **look)
-    band = 2 * np.sqrt(grid * (1 - grid) / len(rows))
+    band = 2 * np.sqrt(grid * (1 - grid) / sizes.min())
     right.fill_between(grid, -band, band, color="lightgrey", zorder=0)
     left.plot([0, 1], [0, 1], color="lightgrey", linewidth=5, zorder=0)
     style.axes(left).set(xlabel="Inclusion probability", ylabel="Share truly in")

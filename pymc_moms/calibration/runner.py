@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pymc_moms import _parallel as parallel
 from pymc_moms._checks import as_list, check_choice, check_count
+from pymc_moms.calibration import error_bars, families
 from pymc_moms.calibration import scenarios as models
-from pymc_moms.linear import parallel
 
 _BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
     **{
@@ -24,8 +25,16 @@ _BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
         f"linear.sample/{m}": functools.partial(models.linear_sampler, m)
         for m in ("collapsed", "moms", "rjmcmc")
     },
+    **{
+        f"{kind}/whole-chain": functools.partial(models.whole_chain, kind)
+        for kind in ("linear", "logistic", "mixed", "grouped", "subspaces")
+    },
+    **{
+        f"regression/{family}": functools.partial(families.regression_family, family)
+        for family in families.FAMILIES
+    },
 }
-SCENARIOS = tuple(_BUILDERS)
+SCENARIOS = (*_BUILDERS, *error_bars.CASES)
 """The names that `run` accepts."""
 
 BATCH = 100
@@ -37,9 +46,11 @@ class Report(NamedTuple):
     """What a calibration found."""
 
     table: pd.DataFrame
-    """By scenario: the mean ``pip``, the share ``truly_in``, two p-values, and ``passed``."""
+    """By scenario: the mean ``pip``, the share ``truly_in``, two p-values, and ``passed``.
+    The ``bayes-factors`` scenarios have ``error_ratio`` in place of the first four."""
     coefficients: pd.DataFrame
-    """By scenario, replication and coefficient: ``pip``, ``truly_in``, and the truth's ``rank``."""
+    """By scenario, replication and coefficient: ``pip``, ``truly_in``, and the truth's ``rank``;
+    or the log Bayes factor's real ``error`` and its ``mcse``."""
 
 
 def run(
@@ -56,6 +67,9 @@ def run(
     Among coefficients given inclusion probability q, a share q must be truly in; and the rank of
     each true value among its draws must be uniform. A scenario fails if either test has a p-value
     below 0.001, after Bonferroni's correction for its bins or coefficients.
+
+    The ``bayes-factors`` scenarios instead fit one data set with many seeds, at most 50. They fail
+    unless the real error of ``log_bf`` is 0.7 to 1.4 times ``log_bf_mcse``.
 
     Parameters
     ----------
@@ -82,10 +96,11 @@ def run(
     for name in names:
         check_choice("scenarios", name, SCENARIOS)
     count = check_count("replications", replications, 20)
+    counts = {n: min(count, error_bars.SEEDS) if n in error_bars.CASES else count for n in names}
     tasks = [
-        (name, range(start, min(start + BATCH, count)), random_seed, planted_error)
+        (name, range(start, min(start + BATCH, counts[name])), random_seed, planted_error)
         for name in names
-        for start in range(0, count, BATCH)
+        for start in range(0, counts[name], BATCH)
     ]
     pieces = []
     with (
@@ -96,34 +111,41 @@ def run(
             pieces.append(piece)
             advance(1)
     coefficients = pd.concat(pieces, ignore_index=True)
-    table = pd.DataFrame(
-        {name: _judge(rows) for name, rows in coefficients.groupby("scenario", sort=False)}
-    ).T
-    return Report(
-        table.assign(passed=table[["inclusion_p", "rank_p"]].min(axis=1) > LEVEL), coefficients
-    )
+    verdicts = {
+        name: (error_bars.judge if name in error_bars.CASES else _judge)(rows)
+        for name, rows in coefficients.groupby("scenario", sort=False)
+    }
+    table = pd.DataFrame.from_dict(verdicts, orient="index")
+    passed = table.pop("passed")
+    return Report(table.assign(passed=passed), coefficients)
 
 
 def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFrame:
-    replicate, pieces = _BUILDERS[name](error), []
+    if name in error_bars.CASES:
+        number, replicate = list(error_bars.CASES).index(name), error_bars.replicator(name, error)
+    else:
+        number, replicate = SCENARIOS.index(name), functools.partial(_rank, _BUILDERS[name](error))
+    pieces = []
     for replication in replications:
-        rng = np.random.default_rng([seed, SCENARIOS.index(name), replication])
+        rng = np.random.default_rng([seed, number, replication])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The chains disagree|Too few changes")
-            truth, draws, pip = replicate(rng)
-        # Ties, at 0, are broken at random.
-        below, ties = (draws < truth).sum(axis=0), (draws == truth).sum(axis=0)
-        rank = (below + rng.random(len(truth)) * (ties + 1)) / (len(draws) + 1)
-        columns = {
-            "scenario": name,
-            "replication": replication,
-            "coefficient": np.arange(len(truth)),
-        }
-        pieces.append(pd.DataFrame(columns | {"pip": pip, "truly_in": truth != 0, "rank": rank}))
+            rows = pd.DataFrame(replicate(rng))
+        labels = {"scenario": name, "replication": replication, "coefficient": rows.index}
+        pieces.append(pd.DataFrame(labels).join(rows))
     return pd.concat(pieces)
 
 
+def _rank(replicate: models.Replicate, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    truth, draws, pip = replicate(rng)
+    # Ties, at 0, are broken at random.
+    below, ties = (draws < truth).sum(axis=0), (draws == truth).sum(axis=0)
+    rank = (below + rng.random(len(truth)) * (ties + 1)) / (len(draws) + 1)
+    return {"pip": pip, "truly_in": truth != 0, "rank": rank}
+
+
 def _judge(rows: pd.DataFrame) -> dict[str, float]:
+    rows = rows.astype({"truly_in": bool})
     excess, variance = rows["truly_in"] - rows["pip"], rows["pip"] * (1 - rows["pip"])
     masks = [
         np.full(len(rows), True),
@@ -137,9 +159,10 @@ def _judge(rows: pd.DataFrame) -> dict[str, float]:
     ranks = [
         stats.kstest(each, "uniform").pvalue for _, each in rows.groupby("coefficient")["rank"]
     ]
-    return {
+    found = {
         "pip": rows["pip"].mean(),
         "truly_in": rows["truly_in"].mean(),
         "inclusion_p": min(1.0, 2 * len(scores) * stats.norm.sf(max(scores))),
         "rank_p": min(1.0, len(ranks) * min(ranks)),
     }
+    return found | {"passed": min(found["inclusion_p"], found["rank_p"]) > LEVEL}

@@ -10,10 +10,12 @@ from scipy.special import expit
 
 from pymc_moms import linear
 from pymc_moms._compat import seed_step
+from pymc_moms.inference.chains import Job, run_chain
+from pymc_moms.inference.sample import compile_model
+from pymc_moms.inference.step import MoMS
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
 from pymc_moms.results.summary_table import summary
-from pymc_moms.step.moms import MoMS
 
 ROWS, COLUMNS, LEVELS = 40, 6, 8
 TUNE, DRAWS = 150, 300
@@ -79,25 +81,24 @@ def _declare(kind: str, error: float) -> Any:
     return SpikeSlab("beta", pm.Normal.dist(0, SLAB_SD), expit(error), shape=COLUMNS, **space)  # type: ignore[arg-type]
 
 
-def pymc_step(kind: str, proposal: str, error: float) -> Replicate:
-    """MoMS beside NUTS. The model is compiled once, and each replication gives it new data."""
+def _simulation(
+    kind: str, error: float, centred: bool = False
+) -> tuple[pm.Model, Callable[[np.random.Generator], np.ndarray]]:
+    """A model, and a function that gives it new data and returns the true coefficients."""
     X, level, binary = _predictors(), np.arange(ROWS) % LEVELS, kind in ("logistic", "mixed")
     with pm.Model() as model:
         beta, y = _declare(kind, error), pm.Data("y", np.zeros(ROWS, int if binary else float))
         predictor = pm.Normal("intercept") + X @ beta
         if kind == "mixed":
-            predictor += pm.HalfNormal("sd") * pm.Normal("u", shape=LEVELS)[level]
+            sd = pm.HalfNormal("sd")
+            effects = pm.Normal("u", 0, sd if centred else 1, shape=LEVELS)
+            predictor += (effects if centred else sd * effects)[level]
         if binary:
             pm.Bernoulli("observed", logit_p=predictor, observed=y)
         else:
             pm.Normal("observed", predictor, pm.LogNormal("sigma", 0.3, 0.3), observed=y)
-        others = [rv for rv in model.free_RVs if rv is not beta]
-        step, start = (
-            CompoundStep([MoMS([beta], proposal=proposal), pm.NUTS(others)]),
-            model.initial_point(),
-        )
 
-    def replicate(rng: np.random.Generator) -> Outcome:
+    def simulate(rng: np.random.Generator) -> np.ndarray:
         truth = _draw_beta(kind, rng)
         mean = (
             rng.normal()
@@ -108,6 +109,21 @@ def pymc_step(kind: str, proposal: str, error: float) -> Replicate:
             rng.binomial(1, expit(mean)) if binary else rng.normal(mean, rng.lognormal(0.3, 0.3))
         )
         y.set_value(simulated.astype(y.dtype))
+        return truth
+
+    return model, simulate
+
+
+def pymc_step(kind: str, proposal: str, error: float) -> Replicate:
+    """MoMS beside NUTS. The model is compiled once, and each replication gives it new data."""
+    model, simulate = _simulation(kind, error)
+    with model:
+        others = [rv for rv in model.free_RVs if rv is not model["beta"]]
+        step = CompoundStep([MoMS([model["beta"]], proposal=proposal), pm.NUTS(others)])
+        start = model.initial_point()
+
+    def replicate(rng: np.random.Generator) -> Outcome:
+        truth = simulate(rng)
         seed_step(step, rng, TUNE, DRAWS)
         point, draws = start, []
         with np.errstate(all="ignore"):
@@ -117,6 +133,21 @@ def pymc_step(kind: str, proposal: str, error: float) -> Replicate:
                 point = step.step(point)[0]
                 draws.append(point["beta"])
         kept = np.array(draws[TUNE:])
+        return Outcome(truth, kept, (kept != 0).mean(axis=0))
+
+    return replicate
+
+
+def whole_chain(kind: str, error: float) -> Replicate:
+    """A chain of `moms.sample`, likewise compiled once. Its random effects are centred."""
+    model, simulate = _simulation(kind, error, centred=True)
+    start = model.initial_point()
+    density = compile_model(model, start)
+    assert not isinstance(density, str), density
+
+    def replicate(rng: np.random.Generator) -> Outcome:
+        truth = simulate(rng)
+        kept = run_chain(Job(density, start, TUNE + 50, DRAWS, 0.8, rng), ()).points[:, :COLUMNS]
         return Outcome(truth, kept, (kept != 0).mean(axis=0))
 
     return replicate

@@ -1,7 +1,8 @@
-"""The conjugate linear model: exact enumeration, three compiled samplers, and prediction."""
+"""The conjugate linear model: exact enumeration, three compiled samplers, ANOVA and prediction."""
 
-from pymc_moms.linear.enumeration import enumerate_models
+from pymc_moms.linear.anova.analysis import anova
+from pymc_moms.linear.enumeration.enumerating import enumerate_models
 from pymc_moms.linear.prediction import predict
-from pymc_moms.linear.sampling import sample
+from pymc_moms.linear.samplers.sampling import sample
 
-__all__ = ["enumerate_models", "predict", "sample"]
+__all__ = ["anova", "enumerate_models", "predict", "sample"]

@@ -2,6 +2,9 @@
 
 Given g it is ``(1 + g)^((n − 1 − k) / 2) (1 + g u)^(−(n − 1) / 2)``, for k columns that leave a
 share u = 1 − R² unexplained. Everything here is written in u, which stays precise near R² = 1.
+
+The criteria have no prior on g. Local empirical Bayes gives each model the g that suits it best.
+BIC and AIC stand in for the Bayes factor, and within a model go with a flat prior: least squares.
 """
 
 import math
@@ -12,12 +15,19 @@ import numpy as np
 from pymc_moms._checks import check_positive, listing
 from pymc_moms._jit import entry, inline, kernel
 
-FIXED, JZS, HYPER = range(3)
-_NAMES = ("jzs", "hyper-g", "hyper-g/n")
+FIXED, JZS, HYPER, LOCAL, BIC, AIC = range(6)
+_CRITERIA = {"eb-local": LOCAL, "bic": BIC, "aic": AIC}
+_NAMES = ("jzs", "hyper-g", "hyper-g/n", *_CRITERIA)
+_FLAT = 1e100
+_LEAST_G = 1e-12
+"""At g = 0 a coefficient that is in would be exactly 0, and read as out."""
 
 
 class Mixing(NamedTuple):
-    """The prior on g: fixed at `scale`; InverseGamma(1/2, scale); or ∝ (1 + g / scale)^(−a / 2)."""
+    """The prior on g: fixed at `scale`; InverseGamma(1/2, scale); or ∝ (1 + g / scale)^(−a / 2).
+
+    For a criterion, `scale` is a fixed g that behaves much like it, and only guides the search.
+    """
 
     kind: int
     scale: float
@@ -31,12 +41,14 @@ def read_mixing(g: Any, scale: float | None, a: float | None, rows: int) -> Mixi
         raise ValueError(f"`g` must be a positive number or one of {listing(_NAMES)}, not {g!r}.")
     if scale is not None and name != "jzs":
         raise ValueError(f'`scale` belongs to g="jzs", and g is {g!r}. Leave it out.')
-    if a is not None and name not in _NAMES[1:]:
+    if a is not None and name not in _NAMES[1:3]:
         raise ValueError(
             f'`a` belongs to g="hyper-g" and "hyper-g/n", and g is {g!r}. Leave it out.'
         )
     if name is None:
         return Mixing(FIXED, check_positive("g", g), 0.0, rows)
+    if name in _CRITERIA:
+        return Mixing(_CRITERIA[name], math.expm1(2) if name == "aic" else float(rows), 0.0, rows)
     if name == "jzs":
         scale = check_positive("scale", 1.0 if scale is None else scale)
         return Mixing(JZS, 0.5 * rows * scale**2, 3.0, rows)
@@ -48,6 +60,45 @@ def read_mixing(g: Any, scale: float | None, a: float | None, rows: int) -> Mixi
 @inline
 def log_bayes_factor_given(g: float, rows: int, size: int, unexplained: float) -> float:
     return 0.5 * ((rows - 1 - size) * math.log1p(g) - (rows - 1) * math.log1p(g * unexplained))
+
+
+@inline
+def is_criterion(mixing: Mixing) -> bool:
+    return mixing.kind >= LOCAL
+
+
+@inline
+def criterion_g(mixing: Mixing, size: int, unexplained: float) -> float:
+    if mixing.kind != LOCAL:
+        return _FLAT
+    f_statistic = (mixing.rows - 1 - size) * (1 - unexplained) / (max(size, 1) * unexplained)
+    return max(f_statistic - 1, _LEAST_G)
+
+
+@kernel
+def criterion(mixing: Mixing, size: int, unexplained: float) -> float:
+    """What a criterion takes for the log Bayes factor."""
+    if mixing.kind == LOCAL:
+        g = criterion_g(mixing, size, unexplained)
+        return log_bayes_factor_given(g, mixing.rows, size, unexplained)
+    penalty = math.log(mixing.rows) if mixing.kind == BIC else 2.0
+    return -0.5 * (mixing.rows * math.log(unexplained) + size * penalty)
+
+
+@inline
+def rows_left(mixing: Mixing, size: int) -> int:
+    """One more than σ's degrees of freedom, of which a flat prior spends one on each column."""
+    return mixing.rows - size * (mixing.kind >= BIC)
+
+
+@kernel
+def _by_criterion(
+    mixing: Mixing, size: int, unexplained: float
+) -> tuple[float, float, float, float]:
+    lost = 1 / (1 + criterion_g(mixing, size, unexplained))
+    residual = (1 - lost) * (lost + (1 - lost) * unexplained)
+    residual *= (mixing.rows - 3) / (rows_left(mixing, size) - 3)
+    return criterion(mixing, size, unexplained), lost, 0.0, residual
 
 
 @kernel
@@ -104,6 +155,8 @@ def integrate(
     mixing: Mixing, size: int, unexplained: float, grid: np.ndarray
 ) -> tuple[float, float, float, float]:
     """The log Bayes factor; and, for s = g / (1 + g), E[1 − s], Var[s] and E[s (1 − s R²)]."""
+    if is_criterion(mixing):
+        return _by_criterion(mixing, size, unexplained)
     count, top, step = 1, log_bayes_factor_given(mixing.scale, mixing.rows, size, unexplained), 1.0
     grid[0, 0], grid[0, 1] = math.log(mixing.scale), 1.0
     if mixing.kind != FIXED:
@@ -128,6 +181,8 @@ def draw_g(
     """An independent draw: a node of a grid that is shifted at random."""
     if mixing.kind == FIXED:
         return mixing.scale
+    if is_criterion(mixing):
+        return criterion_g(mixing, size, unexplained)
     count, total, chosen = _grid(mixing, size, unexplained, rng.random(), grid)[0], 0.0, 0
     for node in range(count):
         total += grid[node, 1]
@@ -146,6 +201,12 @@ def _log_bayes_factors(
     for i in range(len(sizes)):
         found[i] = integrate(mixing, sizes[i], unexplained[i], grid)[0]
     return found
+
+
+@entry
+def mean_shrinkage(mixing: Mixing, size: int, unexplained: float, grid: np.ndarray) -> float:
+    """The posterior mean of a model's slopes, as a share of the least-squares ones."""
+    return 1 - integrate(mixing, size, unexplained, grid)[1]
 
 
 def log_bayes_factors(mixing: Mixing, sizes: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
@@ -197,6 +258,8 @@ def look_up(table: Table, size: int, unexplained: float) -> tuple[float, float, 
     segment = int(bits >> _LOW_BITS) - _FIRST
     x = (bits & ((1 << _LOW_BITS) - 1)) * 2.0 ** (1 - _LOW_BITS) - 1
     if not table.filled[size, segment]:
+        if is_criterion(table.mixing):  # Never tabulated: they are in closed form, with a kink.
+            return _by_criterion(table.mixing, size, unexplained)
         _fill(table, size, segment)
     polynomial = table.polynomials[size, segment]
     a = b = c = d = 0.0

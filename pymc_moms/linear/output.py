@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_moms._compat import Fit, make_fit
 from pymc_moms._record import SUFFIX, encode
+from pymc_moms.linear.evidence import HYPER, JZS, LOCAL
 from pymc_moms.linear.problem import Problem, Rows
-from pymc_moms.tables.formula import Design
 
 # Columns of `Block.scalars`.
 OFFSET, SIGMA, G, UNEXPLAINED, SIZE, ACCEPTED = range(6)
@@ -107,7 +107,7 @@ def build_fit(
         "intercept": (dims, intercept),
         "sigma": (dims, sigma),
     }
-    if problem.mixing.kind:
+    if problem.mixing.kind in (JZS, HYPER, LOCAL):
         posterior["beta_g"] = (dims, scalars[..., G])
     stats: dict[str, tuple] = {
         "model_size": (dims, scalars[..., SIZE].astype(np.int64)),
@@ -121,7 +121,7 @@ def build_fit(
         "posterior": xr.Dataset(posterior, coords | {"term": problem.labels}, attrs),
         "sample_stats": xr.Dataset(stats, coords, attrs),
         "observed_data": xr.Dataset({"y": ("row", data.response)}),
-        "constant_data": _constants(problem, data.design, method),
+        "constant_data": _constants(problem, data, method),
     }
     if data.predictors is not None:
         pointwise = _log_likelihood(data, beta, intercept, sigma)
@@ -146,7 +146,7 @@ def _log_likelihood(
     return values
 
 
-def _constants(problem: Problem, design: Design | None, method: str) -> xr.Dataset:
+def _constants(problem: Problem, data: Rows, method: str) -> xr.Dataset:
     record = {
         "position": 0,
         "kind": "selection",
@@ -155,9 +155,15 @@ def _constants(problem: Problem, design: Design | None, method: str) -> xr.Datas
         "joint": True,
         "slab": {"family": "linear", "mixing": list(problem.mixing)},
         "method": method,
+        "weights": data.weights_name or data.weights is not None,
     }
-    constants = {"beta_columns": (("beta_column", "beta_entry"), problem.columns)}
-    if design is not None:
-        record["design"], table = design.to_record()
+    constants = {
+        "beta_columns": (("beta_column", "beta_entry"), problem.columns),
+        "beta_centre": ("beta_column", problem.centre),
+        "beta_length": ("beta_column", problem.length),
+        "beta_weight": ((), problem.total_weight),
+    }
+    if data.design is not None:
+        record["design"], table = data.design.to_record()
         constants["beta_table"] = (("row", "beta_variable"), table)
     return xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", encode(record))} | constants)

@@ -1,21 +1,27 @@
 """Model-averaged predictions from a linear fit."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from pymc_moms._checks import check_share, listing
+from pymc_moms._checks import check_choice, check_share, listing
 from pymc_moms._compat import Fit, get_group
 from pymc_moms._record import read_records
+from pymc_moms.linear.single_model import Draws, within
 from pymc_moms.tables.columns import read_matrix, read_numbers
+from pymc_moms.tables.doubts import warn
 from pymc_moms.tables.formula import Design
-from pymc_moms.tables.frames import as_column, as_frame, complete_rows, require_columns
+from pymc_moms.tables.frames import as_new_rows, complete_rows, new_column, require_columns
 
 
-def predict(fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None) -> pd.DataFrame:
-    """Means and predictive intervals for new rows, averaged over all models.
+def predict(
+    fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None, estimator: str = "average"
+) -> pd.DataFrame:
+    """Means and predictive intervals for new rows, averaged over all models or from one.
 
     Parameters
     ----------
@@ -23,11 +29,15 @@ def predict(fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None) ->
         From `sample` or `enumerate_models`, also after saving and loading.
     X_new : table
         The predictors, or the variables of the fit's formula. Columns are matched by name and
-        others are ignored. An array without names is matched by position.
+        others are ignored. An array without names is matched by position. One row may be a dict
+        or a Series.
     prob : float
         The probability of the equal-tailed intervals.
-    weights : column, optional
-        The new rows' weights; 1 by default.
+    weights : column, its name in `X_new`, or a number, optional
+        The new rows' weights. By default, the column that the fit took its weights from, or 1.
+    estimator : {"average", "median", "best"}
+        All models, weighted by their probability; the `median_model`; or the first of
+        `top_models`. One model's intervals leave out the uncertainty about the model.
 
     Returns
     -------
@@ -43,31 +53,29 @@ def predict(fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None) ->
     [207.0, 72.0]
     """
     tail = 0.5 * (1 - check_share("prob", prob))
+    check_choice("estimator", estimator, ("average", "median", "best"))
     record = read_records(fit).get("beta", {})
     if "method" not in record:
         raise ValueError(
             "`fit` is not from linear.sample or linear.enumerate_models. For models.regression use "
             "models.predict, and for a PyMC model pm.sample_posterior_predictive."
         )
-    posterior, exact = get_group(fit, "posterior"), get_group(fit, "enumeration")
-    one_row = (
-        isinstance(X_new, np.ndarray | list) and np.ndim(X_new) == 1 and posterior.sizes["term"] > 1
-    )
-    frame = as_frame([list(X_new)] if one_row else X_new, "X_new")
+    if (record.get("slab") or {}).get("family") == "anova":
+        raise ValueError('An ANOVA\'s predictions are in fit.posterior["cell_mean"].')
+    labels = [str(label) for label in get_group(fit, "posterior")["term"].values]
     if "design" in record:
         table = get_group(fit, "constant_data")["beta_table"].values
-        matrix = Design.from_record(record["design"], table).evaluate(frame).matrix
+        design = Design.from_record(record["design"], table, partial(_misfit, fit))
+        frame = as_new_rows(X_new, "X_new", design.needs())
+        matrix = design.evaluate(frame).matrix
     else:
-        matrix = _match(frame, [str(label) for label in posterior["term"].values], X_new)
-    share = np.ones(len(frame))
-    if weights is not None:
-        share = read_numbers(as_column(weights, "weights", frame, isinstance(X_new, pd.DataFrame)))
-        if not (share > 0).all():
-            raise ValueError("`weights` must be positive numbers.")
+        frame = _match(X_new, labels)
+        matrix = read_matrix(frame[labels])
+    share = _weights(weights, record.get("weights", False), frame, X_new)
 
-    beta = posterior["beta"].values.reshape(-1, matrix.shape[1])
-    intercept, sigma = (posterior[name].values.ravel() for name in ("intercept", "sigma"))
-    pieces = []
+    draws = _averaged(fit) if estimator == "average" else within(fit, estimator)
+    columns, beta, intercept, sigma, exact = draws
+    matrix, pieces = matrix[:, columns], []
     for rows in np.array_split(np.arange(len(frame)), len(frame) * len(beta) // 2_000_000 + 1):
         means, sds = matrix[rows] @ beta.T + intercept, sigma / np.sqrt(share[rows, None])
         spread = np.sqrt(means.var(axis=1) + (sds**2).mean(axis=1))
@@ -80,12 +88,39 @@ def predict(fit: Fit, X_new: Any, *, prob: float = 0.95, weights: Any = None) ->
     names = ["mean", "sd", "lower", "upper", "mean_lower", "mean_upper"]
     result = pd.DataFrame(np.vstack(pieces), index=frame.index, columns=names)
     if exact is not None:
-        result["mean"] = matrix @ exact["mean"].values + float(exact["intercept"])
+        result["mean"] = matrix @ exact[0] + exact[1]
     return result
 
 
-def _match(frame: pd.DataFrame, labels: list[str], given: Any) -> np.ndarray:
-    if isinstance(given, np.ndarray | list | tuple):
+def _averaged(fit: Fit) -> Draws:
+    posterior, exact = get_group(fit, "posterior"), get_group(fit, "enumeration")
+    intercept, sigma = (posterior[name].values.ravel() for name in ("intercept", "sigma"))
+    beta = posterior["beta"].values.reshape(len(sigma), -1)
+    means = None if exact is None else (exact["mean"].values, float(exact["intercept"]))
+    return Draws(np.arange(beta.shape[1]), beta, intercept, sigma, means)
+
+
+def _misfit(fit: Fit, matrix: np.ndarray) -> float:
+    """How far these columns' correlations are from those that the fit holds."""
+    columns = get_group(fit, "constant_data")["beta_columns"].values
+    found = np.corrcoef(matrix.T, get_group(fit, "observed_data")["y"].values)
+    return float(np.linalg.norm(found - columns @ columns.T))
+
+
+def _match(given: Any, labels: list[str]) -> pd.DataFrame:
+    """New rows that have these columns: by name, or else by position."""
+    frame = as_new_rows(given, "X_new", labels)
+    unnamed = [f"x{j}" for j in range(frame.shape[1])]
+    if getattr(given, "ndim", 0) == 1 and list(frame.columns) == [
+        str(j) for j in range(len(labels))
+    ]:
+        frame = frame if set(labels) <= set(frame.columns) else frame.set_axis(labels, axis=1)
+    elif (
+        isinstance(given, np.ndarray | list | tuple | xr.DataArray)
+        and list(frame.columns) == unnamed
+    ):
+        if np.ndim(given) == 1 and len(labels) > 1:
+            frame = frame.T.reset_index(drop=True)
         if frame.shape[1] != len(labels):
             raise ValueError(
                 f"`X_new` has {frame.shape[1]} columns without names, but the fit has "
@@ -94,7 +129,22 @@ def _match(frame: pd.DataFrame, labels: list[str], given: Any) -> np.ndarray:
         frame = frame.set_axis(labels, axis=1)
     require_columns(frame, labels, "`X_new` lacks")
     complete_rows([frame[labels]], None)
-    return read_matrix(frame[labels])
+    return frame
+
+
+def _weights(given: Any, fitted: str | bool, frame: pd.DataFrame, data: Any) -> np.ndarray:
+    """`fitted` is the column that the fit's weights came from, or whether it had any."""
+    if given is None and isinstance(fitted, str) and fitted in frame.columns:
+        given = fitted
+    elif given is None and fitted:
+        warn(
+            "The fit has weights and the new rows have none, so `sd`, `lower` and `upper` are for "
+            "a weight of 1. Pass `weights`."
+        )
+    share = read_numbers(new_column(1.0 if given is None else given, "weights", frame, data))
+    if not (share > 0).all():
+        raise ValueError("`weights` must be positive numbers.")
+    return share
 
 
 def _mixture_quantile(

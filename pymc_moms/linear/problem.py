@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.linalg
+import xarray as xr
 
 from pymc_moms._checks import listing
-from pymc_moms.linear.evidence import Mixing, read_mixing
+from pymc_moms.linear.evidence import BIC, Mixing, read_mixing
 from pymc_moms.priors.arguments import build_space
 from pymc_moms.priors.design import compress, limit_to_full_rank, standardize
 from pymc_moms.priors.space import ModelSpace
+from pymc_moms.tables import doubts
 from pymc_moms.tables.columns import read_matrix, read_numbers
 from pymc_moms.tables.formula import Design
-from pymc_moms.tables.frames import as_column, as_frame, complete_rows
+from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels
+from pymc_moms.tables.misread import refuse_misread
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,8 @@ class Rows(NamedTuple):
     design: Design | None
     predictors: np.ndarray | None
     """Kept only for the pointwise log likelihood."""
+    weights_name: str | None = None
+    """The column that the weights came from."""
 
 
 def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
@@ -151,22 +156,37 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
     )
 
     used = np.flatnonzero(space.log_odds[space.term] > -np.inf)
+    if mixing.kind >= BIC and min(problem.largest, len(used)) > len(response) - 4:
+        raise ValueError(
+            f"g={options.g!r} needs 4 rows more than any model has columns, and favours models "
+            f"that nearly fit all {len(response)} rows. Set `max_size` well below that, or use "
+            'g="jzs".'
+        )
     if len(used) > len(response) - 2:  # All of them fit perfectly, but that is no model.
         used = used[[np.abs(columns[:-1] @ columns[-1])[used].argmax()]]
     if len(used):
         problem.refuse_perfect_fit(used)
     kept = values if options.log_likelihood else None
-    return problem, Rows(response.to_numpy(), share, design, kept)
+    named = options.weights if isinstance(options.weights, str) else None
+    return problem, Rows(response.to_numpy(), share, design, kept, named)
 
 
 def _read_table(
     X: Any, y: Any, weights: Any, missing: str
 ) -> tuple[np.ndarray, list[str], pd.Series, Any]:
-    frame, labelled = as_frame(X, "X"), isinstance(X, pd.DataFrame | pd.Series)
+    if isinstance(X, xr.DataArray) and isinstance(y, xr.DataArray) and y.dims == X.dims[1:]:
+        X = X.T
+    frame, labelled = as_frame(X, "X"), has_labels(X)
+    refuse_misread(frame)
     others = [as_column(y, "y", frame, labelled)]
     if weights is not None:
         others.append(as_column(weights, "weights", frame, labelled))
     keep = complete_rows([frame, *(each.to_frame() for each in others)], missing)
     if not keep.all():
         frame, others = frame[keep], [each[keep] for each in others]
-    return read_matrix(frame), list(frame.columns), others[0], others[1] if others[1:] else None
+    values, labels = read_matrix(frame), list(frame.columns)
+    doubts.question_row_numbers(frame, "is a predictor. Drop it from `X`, or rename it to keep it.")
+    doubts.question_numbers(values, labels)
+    doubts.question_numbers(read_numbers(others[0])[:, None], [str(others[0].name)])
+    doubts.question_last_row(values, labels, frame)
+    return values, labels, others[0], others[1] if others[1:] else None

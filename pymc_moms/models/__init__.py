@@ -1,7 +1,8 @@
 """Ready-made PyMC models."""
 
+from pymc_moms.models.graphical.edges import network
 from pymc_moms.models.item_response import partial_credit
 from pymc_moms.models.mixed import regression
 from pymc_moms.models.prediction import predict
 
-__all__ = ["partial_credit", "predict", "regression"]
+__all__ = ["network", "partial_credit", "predict", "regression"]

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import expit
+import pytensor.tensor as pt
+from scipy.special import expit, gamma, ndtr, softmax
 
 from pymc_moms._checks import listing, suggestion
-from pymc_moms.models import responses
+from pymc_moms.models import likelihoods, responses
 from pymc_moms.models.responses import Response
+
+Draw = Callable[[np.random.Generator, np.ndarray, Mapping[str, Any]], np.ndarray]
 
 
 class Family(NamedTuple):
-    """`given` maps the names in `parameters`, and ``trials``, to their values."""
+    """`given` maps the names in `parameters`, ``trials`` and ``event`` to their values."""
 
     link: str
     read: Callable[[pd.Series, str], Response]
@@ -22,13 +25,30 @@ class Family(NamedTuple):
     observe: Callable[..., Any]
     """``(name, predictor, given, **keywords)``"""
     mean: Callable[[np.ndarray, Mapping[str, Any]], np.ndarray]
-    draw: Callable[[np.random.Generator, np.ndarray, Mapping[str, Any]], np.ndarray] | None
+    draw: Draw | None
     """``(rng, mean, given)``; None where the mean is a probability for each level."""
 
 
-def category_chances(predictor: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
-    below = expit(given["cutpoints"] - predictor[..., None])
+def category_chances(
+    predictor: np.ndarray, given: Mapping[str, Any], cdf: Callable[..., np.ndarray] = expit
+) -> np.ndarray:
+    below = cdf(given["cutpoints"] - predictor[..., None])
     return np.diff(below, prepend=0.0, append=1.0, axis=-1)
+
+
+def _categorical(name: str, eta: Any, given: Mapping[str, Any], **more: Any) -> Any:
+    return pm.Categorical(name, logit_p=pt.concatenate([pt.zeros_like(eta[:, :1]), eta], 1), **more)
+
+
+def _negative_binomial(rng: np.random.Generator, mean: np.ndarray, given: Any) -> np.ndarray:
+    return rng.poisson(rng.gamma(given["alpha"], mean / given["alpha"]))
+
+
+def _inflated(draw: Draw) -> Draw:
+    """Only a share ``psi`` of the rows can have any count."""
+    return lambda rng, mean, given: (
+        draw(rng, mean / given["psi"], given) * (rng.random(mean.shape) < given["psi"])
+    )
 
 
 FAMILIES = {
@@ -84,7 +104,7 @@ FAMILIES = {
             name, mu=pm.math.exp(eta), alpha=given["alpha"], **more
         ),
         lambda eta, given: np.exp(eta),
-        lambda rng, mean, given: rng.poisson(rng.gamma(given["alpha"], mean / given["alpha"])),
+        _negative_binomial,
     ),
     "ordinal": Family(
         "logit",
@@ -96,6 +116,65 @@ FAMILIES = {
         category_chances,
         None,
     ),
+    "categorical": Family(
+        "logit",
+        responses.categorical,
+        ("intercept",),
+        _categorical,
+        lambda eta, given: softmax(np.insert(eta, 0, 0.0, axis=-1), axis=-1),
+        None,
+    ),
+    "zero-inflated-poisson": Family(
+        "log",
+        responses.counts,
+        ("intercept", "psi"),
+        lambda name, eta, given, **more: pm.ZeroInflatedPoisson(
+            name, given["psi"], pm.math.exp(eta), **more
+        ),
+        lambda eta, given: given["psi"] * np.exp(eta),
+        _inflated(lambda rng, mean, given: rng.poisson(mean)),
+    ),
+    "zero-inflated-negative-binomial": Family(
+        "log",
+        responses.counts,
+        ("intercept", "psi", "alpha"),
+        lambda name, eta, given, **more: pm.ZeroInflatedNegativeBinomial(
+            name, given["psi"], mu=pm.math.exp(eta), alpha=given["alpha"], **more
+        ),
+        lambda eta, given: given["psi"] * np.exp(eta),
+        _inflated(_negative_binomial),
+    ),
+    "weibull": Family(
+        "log",
+        responses.times,
+        ("intercept", "shape"),
+        likelihoods.censored_weibull,
+        lambda eta, given: np.exp(eta) * gamma(1 + 1 / given["shape"]),
+        lambda rng, mean, given: (
+            mean / gamma(1 + 1 / given["shape"]) * rng.weibull(given["shape"], mean.shape)
+        ),
+    ),
+}
+
+
+def _probit(logistic: Family) -> Family:
+    return logistic._replace(
+        link="probit",
+        observe=lambda name, eta, given, **more: logistic.observe(
+            name, likelihoods.probit_log_odds(eta), given, **more
+        ),
+        mean=lambda eta, given: given["trials"] * ndtr(eta),
+    )
+
+
+_PROBIT = {
+    "bernoulli": _probit(FAMILIES["bernoulli"]),
+    "binomial": _probit(FAMILIES["binomial"]),
+    "ordinal": FAMILIES["ordinal"]._replace(
+        link="probit",
+        observe=likelihoods.ordered_probit,
+        mean=lambda eta, given: category_chances(eta, given, ndtr),
+    ),
 }
 _OTHER_NAMES = {
     "normal": "gaussian",
@@ -104,6 +183,9 @@ _OTHER_NAMES = {
     "logistic": "bernoulli",
     "negbin": "negative-binomial",
     "cumulative": "ordinal",
+    "multinomial": "categorical",
+    "zip": "zero-inflated-poisson",
+    "zinb": "zero-inflated-negative-binomial",
 }
 
 
@@ -111,9 +193,22 @@ def family_name(given: Any) -> str:
     """The family's name as `FAMILIES` spells it, whatever the case and the separators."""
     known = {name.replace("-", ""): name for name in FAMILIES} | _OTHER_NAMES
     plain = "".join(filter(str.isalnum, str(given).casefold()))
+    if plain == "probit":
+        raise ValueError('The probit is a link. Write family="bernoulli", link="probit".')
     if plain not in known:
         raise ValueError(
-            f"`family` must be one of {listing(FAMILIES)}, not {given!r}. "
+            f"`family` must be one of {listing(FAMILIES, len(FAMILIES))}, not {given!r}. "
             f"{suggestion(given, list(FAMILIES))}"
         )
     return known[plain]
+
+
+def with_link(name: str, link: Any) -> Family:
+    """A family with its usual link, if `link` is None, or with another that it has."""
+    known = {each.link: each for each in (FAMILIES[name], _PROBIT.get(name)) if each}
+    if link is not None and str(link).casefold() not in known:
+        raise ValueError(
+            f"`link` must be {' or '.join(map(repr, known))} for the {name} family, not {link!r}. "
+            f"The probit is for {listing(_PROBIT)}."
+        )
+    return FAMILIES[name] if link is None else known[str(link).casefold()]

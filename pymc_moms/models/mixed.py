@@ -11,14 +11,16 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms._checks import check_positive, listing
 from pymc_moms._record import encode
-from pymc_moms.models.families import FAMILIES, family_name
+from pymc_moms.models import anova_slab, categories
+from pymc_moms.models.families import family_name, with_link
 from pymc_moms.models.random_effects import add_random_term
-from pymc_moms.models.responses import Response, read_trials
+from pymc_moms.models.responses import Response, read_events, read_trials
 from pymc_moms.priors.design import standardize
 from pymc_moms.priors.g_prior import JZS, GPrior
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import is_distribution
 from pymc_moms.tables.columns import read_numbers
+from pymc_moms.tables.factorial import read_factorial, with_booleans
 from pymc_moms.tables.formula import Design
 
 
@@ -27,9 +29,11 @@ def regression(
     data: Any,
     family: str = "gaussian",
     *,
+    link: str | None = None,
     inclusion: Any = 0.5,
     slab: Any = None,
-    scale: float | None = None,
+    scale: Any = None,
+    factors: Any = None,
     always: Any = None,
     never: Any = None,
     requires: Any = None,
@@ -49,23 +53,33 @@ def regression(
     ----------
     formula : str
         Such as ``"y ~ a * b + offset(log(t)) + (1 + a | subject)"``. A factor is one term.
+        It means what it does in R and lme4.
     data : table
     family : str
         ``"gaussian"``, ``"student-t"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``,
-        ``"negative-binomial"`` or ``"ordinal"``.
+        ``"negative-binomial"``, ``"zero-inflated-poisson"``,
+        ``"zero-inflated-negative-binomial"``, ``"ordinal"``, ``"categorical"``, or ``"weibull"``
+        for a response ``Surv(time, event)``.
+    link : str, optional
+        ``"probit"`` in place of the logit, for the Bernoulli, binomial and ordinal families.
     inclusion, always, never, requires, max_size
         The prior over terms, as for `SpikeSlab`.
-    slab : distribution, optional
-        An independent slab for each column as it stands, in place of the default g-prior.
-    scale : float, optional
-        The width of the default prior, for a predictor with SD 1. It is 1 unless given.
+    slab : distribution or "anova", optional
+        In place of the default g-prior: an independent slab for each column as it stands; or the
+        priors of `linear.anova` on the fixed and random terms, which treat a factor's levels alike.
+    scale : float or dict, optional
+        The width of the default prior, for a predictor with SD 1. It is 1 unless given. With
+        ``slab="anova"``, as for `linear.anova`.
+    factors : list of str, optional
+        Numeric columns that are factors.
     heredity : bool
         Whether an interaction needs its lower-order terms.
     offset, trials : column, or its name in the data
         Added to the predictor; and the binomial's number of trials, which may be one number.
     priors : dict, optional
         A ``.dist()`` in place of the default for ``"intercept"`` (at the predictors' means),
-        ``"sigma"``, ``"nu"``, ``"alpha"``, ``"cutpoints"`` or ``"sd"`` (of random effects).
+        ``"sigma"``, ``"nu"``, ``"alpha"``, ``"psi"``, ``"shape"``, ``"cutpoints"`` or ``"sd"``
+        (of random effects).
     missing : {"raise", "drop"}
         Whether rows with missing values are refused or left out.
 
@@ -76,31 +90,40 @@ def regression(
     >>> model = moms.models.regression("high ~ BMI * BP + AGE", data, family="bernoulli")
     """
     family = family_name(family)
-    kind, priors = FAMILIES[family], dict(priors or {})
-    if slab is not None and scale is not None:
-        raise ValueError(
-            "`scale` is the width of the default prior, which `slab` replaces. Give only one."
-        )
+    kind, priors = with_link(family, link), dict(priors or {})
+    is_anova = _check_slab(slab, scale, priors)
     _check_priors(priors, [*kind.parameters, "sd"])
     columns = {"offset": offset, "trials": None if isinstance(trials, numbers.Real) else trials}
     design = Design(
-        formula, data, missing=missing, heredity=heredity, centre=slab is None, extras=columns
+        formula,
+        data,
+        missing=missing,
+        heredity=heredity,
+        centre=slab is None,
+        contrasts="orthonormal" if is_anova else "treatment",
+        factors=with_booleans(factors, data) if is_anova else factors,
+        extras=columns,
+        additions=("trials", "event"),
     )
-    response = kind.read(design.response, family)
-    given = _read_trials(design, trials, family, response)
+    factorial = read_factorial(design, scale) if is_anova else None
+    response = kind.read(design.response.set_axis(design.index), family)
+    given = _read_trials(design, trials, family, response) | _read_events(design, family)
     shift = 0.0 if design.offset is None else design.offset
     shift = shift + read_numbers(design.extras["offset"]) if offset is not None else shift
-    centre = standardize([design.matrix], design.labels).centre
-
-    level, unit = 0.0, 1.0
-    if kind.link == "identity":
-        level, unit = np.mean(response.values - shift), np.std(response.values - shift)
-    elif kind.link == "log":
-        level = np.log(response.values.mean() / np.mean(np.exp(shift)))
-
-    coords = {"term": design.labels} | (
-        {"response_level": response.levels} if response.levels else {}
+    # Empty cells can make a contrast constant, which the ANOVA's prior allows.
+    centre = (
+        design.matrix.mean(axis=0)
+        if is_anova
+        else standardize([design.matrix], design.labels).centre
     )
+
+    level, unit = _typical(kind.link, response.values, shift, given.get("event"))
+
+    coords = {"term": design.labels}
+    coords |= {"response_level": response.levels} if response.levels else {}
+    if several := family == "categorical":
+        _check_categorical(is_anova, bool(np.ndim(shift)))
+        coords |= categories.coords(design, coords["response_level"], slab is not None)
     with pm.Model(coords=coords) as model:
         given |= {
             name: _add_parameter(name, priors.get(name), kind.link, level, unit, response)
@@ -114,43 +137,103 @@ def regression(
             "max_size": max_size,
             "dims": "term",
         }
-        width = check_positive("scale", 1.0 if scale is None else scale)
-        if slab is not None:
+        width = check_positive("scale", 1.0 if scale is None or is_anova else scale)
+        # In units of 1 / shape, a Weibull's slopes are log hazard ratios.
+        sigma = 1 / given["shape"] if "shape" in given else given.get("sigma", 1.0)
+        if several:
+            beta = categories.add_slopes(design, slab, width, inclusion, **space)
+        elif factorial is not None:
+            beta = anova_slab.add_fixed_terms(factorial, design, sigma, inclusion, **space)
+        elif slab is not None:
             beta = SpikeSlab("beta", slab, inclusion, **space)
         elif "sigma" in given:
-            beta = JZS("beta", design.matrix, given["sigma"], inclusion, scale=width, **space)
+            beta = JZS("beta", design.matrix, sigma, inclusion, scale=width, **space)
         else:
             beta = GPrior(
-                "beta", design.matrix, 1.0, len(design.matrix) * width**2, inclusion, **space
+                "beta", design.matrix, sigma, len(design.matrix) * width**2, inclusion, **space
             )
 
         # On centred predictors, the intercept's prior means the same in every model and coding.
         predictor = (design.matrix - centre) @ beta + shift
         if "intercept" in given:
             predictor += given["intercept"]
-            pm.Deterministic("intercept", given["intercept"] - centre @ beta)
+            dims = categories.CONTRAST if several else None
+            pm.Deterministic("intercept", given["intercept"] - centre @ beta, dims=dims)
         else:
             pm.Deterministic("cutpoints", given["cutpoints"] + centre @ beta, dims="cutpoint")
-        for term in design.random:
+        if factorial is not None:
+            predictor += anova_slab.add_random_terms(factorial, design, sigma)
+        for term in [] if is_anova else design.random:
             sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * unit))
-            predictor += add_random_term(term, sd_prior, unit, response.values.astype(float))
+            if several:
+                predictor += categories.add_random_effects(term, sd_prior)
+            else:
+                predictor += add_random_term(term, sd_prior, unit, response.values.astype(float))
         kind.observe("y", predictor, given, observed=response.values)
 
         described, table = design.to_record()
-        sources = {
-            name: value if isinstance(value, str | numbers.Real) else value is not None
-            for name, value in (("offset", offset), ("trials", trials))
-        }
-        if design.trials is not None:
-            sources["trials"] = design.trials.name
+        sources = {"offset": _source(offset), "trials": _source(trials)}
+        about = {"family": family, "link": kind.link, "levels": response.levels}
         pm.Data("regression_table", table)
         pm.Data(
             "regression_record",
-            encode({"design": described, "family": family, "levels": response.levels, **sources}),
+            encode({"design": described, **about, **sources}),
         )
         if response.levels:
             pm.Data("response_code", np.arange(len(response.levels)), dims="response_level")
     return model
+
+
+def _typical(link: str, values: np.ndarray, shift: Any, event: Any) -> tuple[Any, Any]:
+    """The predictor's level and unit, by which the default priors follow the response's units."""
+    if link == "identity":
+        return np.mean(values - shift), np.std(values - shift)
+    if event is not None:
+        return np.log(np.sum(values * np.exp(-shift)) / event.sum()), 1.0
+    return np.log(values.mean() / np.mean(np.exp(shift))) if link == "log" else 0.0, 1.0
+
+
+def _check_categorical(is_anova: bool, has_offset: bool) -> None:
+    if is_anova:
+        raise ValueError('The categorical family has no slab="anova". Leave `slab` out.')
+    if has_offset:
+        raise ValueError(
+            "The categorical family takes no offset, since one shift of all levels changes "
+            "nothing. Make it a term, and name that in `always`."
+        )
+
+
+def _read_events(design: Design, family: str) -> dict[str, Any]:
+    if (column := design.additions.get("event")) is None:
+        return {"event": np.ones(len(design.index))} if family == "weibull" else {}
+    if family != "weibull":
+        raise ValueError(f'Surv() does not suit the {family} family. Pass family="weibull".')
+    return {"event": read_events(column.set_axis(design.index))}
+
+
+def _source(given: Any) -> str | float | bool:
+    """Where new rows get their offset or trials: a column's name, a number, or if they need any."""
+    if isinstance(given, numbers.Real):
+        return float(given)
+    return given if isinstance(given, str) else given is not None
+
+
+def _check_slab(slab: Any, scale: Any, priors: Mapping[str, Any]) -> bool:
+    """Whether it is the ANOVA's."""
+    if not isinstance(slab, str):
+        if slab is not None and scale is not None:
+            raise ValueError(
+                "`scale` is the width of the default prior, which `slab` replaces. Give only one."
+            )
+        return False
+    if slab != "anova":
+        raise ValueError(f'`slab` must be "anova" or made with .dist(), not {slab!r}.')
+    if "sd" in priors:
+        raise ValueError(
+            'slab="anova" sets the prior of the random effects. Change it with '
+            'scale={"random": r}, and not in `priors`.'
+        )
+    return True
 
 
 def _check_priors(priors: Mapping[str, Any], known: list[str]) -> None:
@@ -166,16 +249,22 @@ def _check_priors(priors: Mapping[str, Any], known: list[str]) -> None:
 
 
 def _read_trials(design: Design, trials: Any, family: str, response: Response) -> dict[str, Any]:
+    if trials is not None and design.trials is not None:
+        raise ValueError("The formula gives the number of trials, and so does `trials`. Keep one.")
     column = design.extras.get("trials", design.trials)
     if isinstance(trials, numbers.Real):
         column = pd.Series(trials, index=design.response.index, name="trials")
     if (column is None) == (family == "binomial"):
         raise ValueError(
             'family="binomial", and no other, needs the number of trials: pass `trials`, '
-            "or write the "
-            'response as p(successes, trials). For single trials use family="bernoulli".'
+            "or write the response as cbind(successes, failures) or successes | trials(n). "
+            'For single trials use family="bernoulli".'
         )
-    return {} if column is None else {"trials": read_trials(column, response.values)}
+    return (
+        {}
+        if column is None
+        else {"trials": read_trials(column.set_axis(design.index), response.values)}
+    )
 
 
 def _add_parameter(
@@ -194,6 +283,8 @@ def _add_parameter(
         return model.register_rv(
             prior, "cutpoints_centred", dims="cutpoint", transform=ordered, initval=start
         )
+    if categories.CONTRAST in model.coords:
+        return categories.add_intercepts(prior)
     if prior is not None:
         return model.register_rv(
             change_dist_size(prior, ()), "intercept_centred" if name == "intercept" else name
@@ -204,4 +295,8 @@ def _add_parameter(
         return pm.Normal("intercept_centred", level, 2.5)
     if name == "sigma":
         return pm.Deterministic("sigma", pm.math.exp(pm.Normal("log_sigma", np.log(unit), 5)))
+    if name == "shape":
+        return pm.Deterministic("shape", pm.math.exp(pm.Normal("log_shape", 0, 1.5)))
+    if name == "psi":
+        return pm.Beta("psi", 1, 1)
     return pm.Gamma("nu", 2, 0.1) if name == "nu" else pm.InverseGamma("alpha", 0.4, 0.3)

@@ -1,5 +1,6 @@
 """Random intercepts and slopes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_moms.tables.formula import RandomTerm
+from pymc_moms.tables.groupings import RandomTerm
 
 
 def variable_name(term: RandomTerm) -> str:
@@ -45,16 +46,63 @@ def add_random_term(term: RandomTerm, sd_prior: Any, unit: float, response: np.n
             else values[term.codes] * term.matrix[:, 0]
         )
 
-    model.add_coord(effects, term.effects)
-    factor, correlation, sd = pm.LKJCholeskyCov(
-        f"{name}_factor",
-        n=len(term.effects),
-        eta=2,
-        sd_dist=change_dist_size(sd_prior, (len(term.effects),)),
-        store_in_trace=False,
-    )
-    pm.Deterministic(f"{name}_sd", sd, dims=(effects,))
-    pm.Deterministic(f"{name}_correlation", correlation)
+    factor = _add_factor(term, sd_prior)
     raw = pm.Normal(f"{name}_raw", dims=(levels, effects))
     values = pm.Deterministic(name, raw @ factor.T, dims=(levels, effects))
     return pt.sum(values[term.codes] * term.matrix, axis=1)
+
+
+def add_random_contrasts(term: RandomTerm, sd_prior: Any, across: np.ndarray, dim: str) -> Any:
+    """The same for several predictors along `dim`, whose correlation has the factor `across`."""
+    model, name = pm.modelcontext(None), variable_name(term)
+    levels, effects = f"{name}_level", f"{name}_effect"
+    model.add_coord(levels, term.levels)
+    if len(term.effects) == 1:
+        sd = model.register_rv(change_dist_size(sd_prior, ()), f"{name}_sd")
+        raw = pm.Normal(f"{name}_raw", dims=(levels, dim))
+        return (
+            pm.Deterministic(name, sd * raw @ across.T, dims=(levels, dim))[term.codes]
+            * term.matrix
+        )
+    factor, dims = _add_factor(term, sd_prior), (levels, effects, dim)
+    raw = pm.Normal(f"{name}_raw", dims=dims)
+    values = raw.reshape((len(term.levels), -1)) @ pt.linalg.kron(factor, across).T
+    values = pm.Deterministic(name, values.reshape(raw.shape), dims=dims)
+    return pt.sum(values[term.codes] * term.matrix[..., None], axis=1)
+
+
+def _add_factor(term: RandomTerm, sd_prior: Any) -> Any:
+    """The Cholesky factor of the covariance of a grouping's several effects."""
+    name = variable_name(term)
+    pm.modelcontext(None).add_coord(effects := f"{name}_effect", term.effects)
+    suffixes = [f"_{k}" for k in range(len(term.blocks))] if term.blocks[1:] else [""]
+    factors, correlations, sds = zip(
+        *(_add_block(name, suffix, size, sd_prior) for suffix, size in zip(suffixes, term.blocks))
+    )
+    pm.Deterministic(f"{name}_sd", pt.concatenate(sds), dims=(effects,))
+    if max(term.blocks) > 1:
+        pm.Deterministic(f"{name}_correlation", _block_diagonal(correlations, term.blocks))
+    return _block_diagonal(factors, term.blocks)
+
+
+def _add_block(name: str, suffix: str, size: int, sd_prior: Any) -> tuple[Any, Any, Any]:
+    """The Cholesky factor, correlations and SDs of effects that are correlated with each other."""
+    if size == 1:
+        sd = pm.modelcontext(None).register_rv(change_dist_size(sd_prior, ()), f"{name}_sd{suffix}")
+        return sd[None, None], pt.ones((1, 1)), sd[None]
+    return pm.LKJCholeskyCov(
+        f"{name}_factor{suffix}",
+        n=size,
+        eta=2,
+        sd_dist=change_dist_size(sd_prior, (size,)),
+        store_in_trace=False,
+    )
+
+
+def _block_diagonal(blocks: Sequence[Any], sizes: list[int]) -> Any:
+    if len(blocks) == 1:
+        return blocks[0]
+    matrix = pt.zeros((sum(sizes), sum(sizes)))
+    for block, end, size in zip(blocks, np.cumsum(sizes), sizes):
+        matrix = matrix[end - size : end, end - size : end].set(block)
+    return matrix

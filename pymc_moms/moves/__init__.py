@@ -1,1 +1,1 @@
-"""The moves, and the parts that they share. They know arrays and numba, not PyMC."""
+"""One move a file. They know arrays and numba, not PyMC."""

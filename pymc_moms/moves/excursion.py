@@ -10,25 +10,26 @@ import math
 import numpy as np
 
 from pymc_moms._jit import inline, kernel
-from pymc_moms.moves.acceptance import accept, choose
-from pymc_moms.moves.selection import (
+from pymc_moms.numerics.acceptance import accept, choose
+from pymc_moms.numerics.cholesky import follow, size
+from pymc_moms.numerics.tableau import Tableau
+from pymc_moms.numerics.vectors import copy
+from pymc_moms.state.selection import (
     Selection,
     listed,
     propose_family,
     propose_set,
     propose_trade,
 )
-from pymc_moms.moves.surrogate import (
+from pymc_moms.state.surrogate import (
     Surrogate,
     conclude,
     log_bayes_factor,
     log_correction,
     transport,
 )
-from pymc_moms.moves.tableau import Tableau, follow, size
-from pymc_moms.moves.target import Target, make_change, price_change
-from pymc_moms.moves.tuning import EXCURSION, Report, Tuning, note
-from pymc_moms.moves.vectors import copy
+from pymc_moms.state.target import Target, make_change, price_change
+from pymc_moms.state.tuning import EXCURSION, Report, Tuning, note
 
 
 @kernel
@@ -43,13 +44,14 @@ def excursion(
     for _ in range(tuning.excursions):
         if not _is_supported(surrogate, target.trial):
             return
-        moved = False
+        moved, gain = False, 0.0
         # With a fixed length, flips that are always accepted would keep the size's parity.
         for _ in range(tuning.excursion_length + choose(2, rng)):
             count = _propose(selection, tuning.partners, rng)
-            moved |= _step(target.trial, target.gram, selection, count, surrogate, rng)
+            taken, more = _step(target.trial, target.gram, selection, count, surrogate, rng)
+            moved, gain = moved or taken, gain + more
         if moved:
-            accepted = accept(log_correction(target, selection, surrogate), tuning.barker, rng)
+            accepted = accept(log_correction(target, surrogate, gain), tuning.barker, rng)
             conclude(target, selection, surrogate, accepted)
             note(report, EXCURSION, accepted)
 
@@ -75,28 +77,28 @@ def _step(
     count: int,
     surrogate: Surrogate,
     rng: np.random.Generator,
-) -> bool:
-    """One Metropolis step on the surrogate, cut off at the ends of the slabs."""
+) -> tuple[bool, float]:
+    """One Metropolis step on the surrogate, cut off at the ends of the slabs; and its gain."""
     log_ratio, changed = price_change(gram, selection, count)
     coefficients = selection.changed[:changed]
     if log_ratio == -math.inf:
-        return False
+        return False, 0.0
     if not accept(log_ratio + log_bayes_factor(surrogate, coefficients), False, rng):
-        return False
+        return False, 0.0
     before = surrogate.work[0]
     copy(before, values)
-    transport(surrogate.tableau, values, coefficients, rng)
+    gain = transport(surrogate, values, coefficients, rng)
     if _is_supported(surrogate, values):
         make_change(gram, selection, count, changed)
-        return True
+        return True, gain
     copy(values[: len(before)], before)
-    follow(surrogate.tableau, values)
-    return False
+    follow(surrogate.factor, values)
+    return False, 0.0
 
 
 @inline
 def _is_supported(surrogate: Surrogate, values: np.ndarray) -> bool:
     support, inside = surrogate.approximation.support, True
-    for j in surrogate.tableau.members[: size(surrogate.tableau)]:
+    for j in surrogate.factor.members[: size(surrogate.factor)]:
         inside &= support[0, j] < values[j] < support[1, j]
     return inside

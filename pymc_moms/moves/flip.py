@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from pymc_moms._jit import kernel
-from pymc_moms.moves.acceptance import accept, normal_log_density
-from pymc_moms.moves.selection import Selection, listed, propose_family
-from pymc_moms.moves.target import (
+from pymc_moms._jit import inline, kernel
+from pymc_moms.numerics.acceptance import accept, normal_log_density
+from pymc_moms.state.selection import Selection, listed, propose_family
+from pymc_moms.state.target import (
     Target,
     make_change,
     price_change,
@@ -18,7 +18,7 @@ from pymc_moms.moves.target import (
     settle_proposal,
     try_proposal,
 )
-from pymc_moms.moves.tuning import FLIP, Report, Tuning, note
+from pymc_moms.state.tuning import FLIP, Report, Tuning, has_modes, note
 
 
 @kernel
@@ -38,13 +38,19 @@ def flip(
             _decide(target, selection, count, True, tuning, report, rng)
 
 
+@inline
+def _scale(tuning: Tuning, j: int) -> float:
+    """τ; or, for a coefficient with several modes, an SD that reaches them all."""
+    return tuning.reach[j] if has_modes(tuning, j) else tuning.scale[j]
+
+
 @kernel
 def _propose(
     target: Target, coefficients: np.ndarray, tuning: Tuning, rng: np.random.Generator
 ) -> None:
     for j in coefficients:
         excluded = target.point[j] == 0
-        target.proposal[j] = tuning.scale[j] * rng.standard_normal() if excluded else 0.0
+        target.proposal[j] = _scale(tuning, j) * rng.standard_normal() if excluded else 0.0
     price_slabs(target, coefficients)
 
 
@@ -66,9 +72,9 @@ def _decide(
         _propose(target, coefficients, tuning, rng)
     for j in coefficients:
         if target.point[j] == 0:
-            log_ratio -= normal_log_density(target.proposal[j], 0.0, tuning.scale[j])
+            log_ratio -= normal_log_density(target.proposal[j], 0.0, _scale(tuning, j))
         else:
-            log_ratio += normal_log_density(target.point[j], 0.0, tuning.scale[j])
+            log_ratio += normal_log_density(target.point[j], 0.0, _scale(tuning, j))
     accepted = accept(log_ratio + try_proposal(target, coefficients), tuning.barker, rng)
     settle_proposal(target, coefficients, accepted)
     if accepted:

@@ -8,17 +8,17 @@ import math
 import numpy as np
 
 from pymc_moms._jit import kernel
-from pymc_moms.moves.acceptance import probability
-from pymc_moms.moves.selection import Selection
-from pymc_moms.moves.surrogate import (
+from pymc_moms.numerics.acceptance import probability
+from pymc_moms.state.selection import Selection
+from pymc_moms.state.surrogate import (
     Surrogate,
     conclude,
     log_bayes_factor,
     log_correction,
     transport,
 )
-from pymc_moms.moves.target import Target, price_change
-from pymc_moms.moves.tuning import JUMP, Report, Tuning, note
+from pymc_moms.state.target import Target, price_change
+from pymc_moms.state.tuning import JUMP, Report, Tuning, note
 
 
 @kernel
@@ -39,8 +39,8 @@ def jump(
         expected += log_bayes_factor(surrogate, selection.changed[:changed])
         if not expected > -math.inf:
             continue
-        transport(surrogate.tableau, target.trial, selection.changed[:changed], rng)
-        chance = probability(expected + log_correction(target, selection, surrogate), tuning.barker)
+        gain = transport(surrogate, target.trial, selection.changed[:changed], rng)
+        chance = probability(expected + log_correction(target, surrogate, gain), tuning.barker)
         accepted = rng.random() < chance
         conclude(target, selection, surrogate, accepted)
         report.surprise[term] = abs(chance - probability(expected, tuning.barker))

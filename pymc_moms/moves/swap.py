@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_moms._jit import kernel
-from pymc_moms.moves.acceptance import accept
-from pymc_moms.moves.selection import Selection, propose_trade, width
-from pymc_moms.moves.target import (
+from pymc_moms.numerics.acceptance import accept
+from pymc_moms.state.selection import Selection, propose_trade, width
+from pymc_moms.state.target import (
     Target,
     make_change,
     price_change,
@@ -15,7 +15,7 @@ from pymc_moms.moves.target import (
     settle_proposal,
     try_proposal,
 )
-from pymc_moms.moves.tuning import SWAP, Report, Tuning, note
+from pymc_moms.state.tuning import SWAP, Report, Tuning, note
 
 
 @kernel

@@ -2,11 +2,17 @@
 
 import numpy as np
 
-from pymc_moms._jit import kernel
-from pymc_moms.moves.acceptance import accept
-from pymc_moms.moves.selection import Selection, listed
-from pymc_moms.moves.target import Target, price_slabs, settle_proposal, try_proposal
-from pymc_moms.moves.tuning import WALK, Report, Tuning, note
+from pymc_moms._jit import inline, kernel
+from pymc_moms.numerics.acceptance import accept
+from pymc_moms.state.selection import Selection, listed
+from pymc_moms.state.target import Target, price_slabs, settle_proposal, try_proposal
+from pymc_moms.state.tuning import WALK, Report, Tuning, has_modes, note
+
+
+@inline
+def _long_step(value: float, reach: float, rng: np.random.Generator) -> float:
+    """To the mirror image, or anywhere within reach. Both proposals are symmetric."""
+    return -value if rng.random() < 0.5 else value + reach * rng.standard_normal()
 
 
 @kernel
@@ -20,12 +26,15 @@ def walk(
             for at in listed(selection.coefficients, term):
                 j = selection.changed[count] = selection.coefficients[at]
                 target.proposal[j] = target.point[j] + tuning.scale[j] * rng.standard_normal()
-                count += 1
+                if has_modes(tuning, j) and rng.random() < 0.5:
+                    target.proposal[j] = _long_step(target.point[j], tuning.reach[j], rng)
+                count += not target.frozen[j]
     price_slabs(target, selection.changed[:count])
 
     for i in range(count):
         one = selection.changed[i : i + 1]
         accepted = accept(try_proposal(target, one), False, rng) and target.proposal[one[0]] != 0
         settle_proposal(target, one, accepted)
-        report.walked[one[0]] = accepted
+        if not has_modes(tuning, one[0]):
+            report.walked[one[0]] = accepted
         note(report, WALK, accepted)

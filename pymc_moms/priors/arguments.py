@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+import xarray as xr
 
 from pymc_moms._checks import as_list, check_count, listing, suggestion
 from pymc_moms.priors.beta_binomial import BetaBinomial, size_weights
@@ -103,6 +104,10 @@ def _set_prior(
     return replace(space, log_odds=log_odds, size_weight=size_weight)
 
 
+def _text(key: Any) -> str:
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
 class TermFinder:
     """Finds a term by its name, by a coefficient's label, or by a coefficient's position."""
 
@@ -111,16 +116,38 @@ class TermFinder:
         self.known = dict(zip(labels, term.tolist())) | {name: t for t, name in enumerate(names)}
 
     def find(self, argument: str, key: Any) -> int:
-        text = ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
-        if text in self.known:
+        if (text := _text(key)) in self.known:
             return self.known[text]
         if isinstance(key, numbers.Integral) and 0 <= int(key) < len(self.term):
             return int(self.term[int(key)])
-        raise ValueError(
-            f"`{argument}` names {key!r}, which is no term. {suggestion(key, list(self.known))}"
-        )
+        # A formula's interaction is the same term in any order.
+        parts = sorted(text.split(":"))
+        alike = [t for t, name in enumerate(self.names) if sorted(name.split(":")) == parts]
+        if len(alike) == 1 and all(part in self.known for part in parts):
+            return alike[0]
+        known = list(dict.fromkeys([*self.names, *self.labels]))
+        raise ValueError(f"`{argument}` names {key!r}, which is no term. {suggestion(key, known)}")
+
+    def by_label(self, values: Any) -> dict[Any, Any] | None:
+        """The entries of a pandas or xarray object whose labels name terms; or else None."""
+        if isinstance(values, xr.DataArray) and values.indexes:
+            values = values.to_series()
+        if isinstance(values, pd.DataFrame):
+            index = pd.MultiIndex.from_product([values.index, values.columns])
+            values = pd.Series(values.to_numpy().ravel(), index)
+        if not isinstance(values, pd.Series) or isinstance(values.index, pd.RangeIndex):
+            return None
+        transposed = [key[::-1] if isinstance(key, tuple) else key for key in values.index]
+        for keys in (list(values.index), transposed):
+            if any(_text(key) in self.known for key in keys):
+                return dict(zip(keys, values))
+        return None
 
     def find_all(self, argument: str, keys: Any) -> list[int]:
+        flags = self.by_label(keys)
+        if flags and all(isinstance(flag, bool | np.bool_) for flag in flags.values()):
+            terms = [self.find(argument, key) for key in flags]
+            return sorted({t for t, flag in zip(terms, flags.values()) if flag})
         keys = as_list(keys)
         if keys and all(isinstance(key, bool | np.bool_) for key in keys):
             if len(keys) != len(self.term):
@@ -140,8 +167,14 @@ def _read_groups(
     if groups is None:
         return tuple(labels), np.arange(count)
     finder = TermFinder(labels, labels, np.arange(count))
-    if isinstance(groups, pd.Series) and set(map(str, groups.index)) == set(labels):
-        groups = groups.rename(index=str)[list(labels)].to_numpy()
+    if labelled := finder.by_label(groups):
+        by_text = {_text(key): group for key, group in labelled.items()}
+        if missing := [label for label in labels if label not in by_text]:
+            raise ValueError(
+                f"`groups` has labels, and lacks {listing(missing)}. Add them, with None for a "
+                "coefficient that stands alone."
+            )
+        groups = np.array([by_text[label] for label in labels], object).reshape(shape)
     if isinstance(groups, list | tuple) and all(np.ndim(each) == 1 for each in groups):
         rectangular = len({len(each) for each in groups}) == 1
         if not (rectangular and np.ndim(groups) == len(shape)):
@@ -199,6 +232,7 @@ def _read_requires(requires: Any, finder: TermFinder) -> tuple[tuple[int, int], 
 def _read_inclusion(inclusion: Any, finder: TermFinder, shape: tuple[int, ...]) -> np.ndarray:
     """Each term's inclusion probability before restrictions."""
     names, term = finder.names, finder.term
+    inclusion = finder.by_label(inclusion) or inclusion
     if isinstance(inclusion, pd.Series) and isinstance(inclusion.index, pd.RangeIndex):
         inclusion = inclusion.to_numpy()
     if isinstance(inclusion, Mapping | pd.Series):

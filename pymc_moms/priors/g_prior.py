@@ -10,19 +10,25 @@ import pytensor.tensor as pt
 import scipy
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_moms._checks import check_positive
 from pymc_moms._record import Record
+from pymc_moms.priors.copies import can_change, counterpart, keep_copy, renew
 from pymc_moms.priors.design import compress, limit_to_full_rank, standardize
 from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
 from pymc_moms.priors.ops import Draw, LogVolume
-from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape, smallest_model
+from pymc_moms.priors.selectable import (
+    Parts,
+    Prior,
+    declare,
+    keep_design,
+    read_shape,
+    smallest_model,
+)
 from pymc_moms.priors.slab import shape_of
 from pymc_moms.priors.space import ModelSpace
 from pymc_moms.priors.spike_slab import record_indicators
-from pymc_moms.priors.symbolic import Tensor, has_data, is_random, settled, value_of
+from pymc_moms.priors.symbolic import Tensor, is_random, settled, value_of, with_observations
 from pymc_moms.tables.columns import read_matrix
 from pymc_moms.tables.frames import as_frame, complete_rows
 
@@ -68,7 +74,7 @@ class ZellnerPrior(Prior):
     labels: list[str]
     unlimited: ModelSpace
     source: Tensor | None
-    """`X`, if it depends on `pm.Data`."""
+    """`X`, if it depends on data or other variables of the model."""
     scale: float | None
     """The JZS scale, or None if g is the user's own."""
     rows: int
@@ -106,26 +112,30 @@ class ZellnerPrior(Prior):
         return smallest_model(chances, self.inclusion, pt.zeros(self.shape))
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
-        if self.source is not None:
-            self._follow_data(model.root, name)
         slab: Record = {"family": "g"}
-        if self.scale is not None:
-            slab = {"family": "jzs", "rate": 0.5 * self.scale**2 * self.rows}
-        return {"kind": "selection", "slab": slab, **self.inclusion.record(parameters[-1])}
+        if self.scale is not None and any(rv.name == f"{name}_g" for rv in model.free_RVs):
+            rows = self.rows if self.source is None else value_of(model.root[f"{name}_rows"])
+            slab = {"family": "jzs", "rate": 0.5 * self.scale**2 * float(rows)}
+        [chance] = with_observations(parameters[-1:], model)
+        return {"kind": "selection", "slab": slab, **self.inclusion.record(chance)}
 
-    def _follow_data(self, model: pm.Model, name: str) -> None:
+    def sources(self, model: pm.Model) -> list[Tensor]:
+        return [] if self.source is None else [counterpart(self.source, model)]
+
+    def follow(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
         """Bring the prior up to date with `X`.
 
         The prior holds a copy, renewed when sampling starts. Were `X` itself its parameter, PyMC
         would answer new rows for prediction by drawing the coefficients from their prior.
         """
-        data = {v.name: v for v in model.data_vars}
-        same = {v: data[v.name] for v in ancestors([self.source]) if v.name in data}
-        frame = _read_design(clone_replace(self.source, same))
-        space = None
+        if self.source is None:
+            return
+        [X] = with_observations(self.sources(model), model)
+        if is_random(X):
+            raise ValueError(f"The `X` of {name!r} is now random, and a g-prior needs a fixed one.")
+        frame, space, known = _read_design(X), None, self.inclusion.space
         if frame.shape[1] == self.shape[0]:
             columns, space = _centred_columns(frame, self.labels, self.unlimited)
-        known = self.inclusion.space
         if space is None or (space.max_columns, space.excludes) != (
             known.max_columns,
             known.excludes,
@@ -134,10 +144,9 @@ class ZellnerPrior(Prior):
                 f"The new `X` of {name!r} has another number of columns, or other models of full "
                 "rank, than it was declared with. Build the model again with these data."
             )
-        model[f"{name}_design"].set_value(columns)
-        self.rows = len(frame)
-        if f"{name}_rows" in data:
-            data[f"{name}_rows"].set_value(np.array(len(frame), data[f"{name}_rows"].dtype))
+        renew(parameters[0], columns)
+        if f"{name}_rows" in model.named_vars:
+            renew(model[f"{name}_rows"], len(frame))
 
 
 def _scalar(argument: str, value: Any) -> Tensor:
@@ -179,11 +188,13 @@ def _declare(
     shown = labels if dims is not None else list(frame.columns)
     columns, space = _centred_columns(frame, shown, unlimited)
     over_models, chance = bind(space, shape, given)
-    source, sigma = X if has_data(X) else None, _scalar("sigma", sigma)
-    if source is not None:
-        columns = pm.Data(f"{name}_design", columns)
+    source, sigma = X if can_change(X, model) else None, _scalar("sigma", sigma)
+    if source is None:
+        keep_design(name, columns)
+    else:
+        columns = keep_copy(f"{name}_design", columns)
     if scale is not None:
-        rows = len(frame) if source is None else pm.Data(f"{name}_rows", float(len(frame)))
+        rows = len(frame) if source is None else keep_copy(f"{name}_rows", float(len(frame)))
         g = pm.InverseGamma(f"{name}_g", 0.5, 0.5 * scale**2 * rows)
     g = _scalar("g", g)
 

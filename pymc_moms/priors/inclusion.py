@@ -10,12 +10,13 @@ import scipy
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BetaRV
 
+from pymc_moms._checks import listing
 from pymc_moms.priors.arguments import build_space
 from pymc_moms.priors.beta_binomial import BetaBinomial, size_weights
 from pymc_moms.priors.ops import Draw
 from pymc_moms.priors.slab import check_broadcast, shape_of
 from pymc_moms.priors.space import ModelSpace
-from pymc_moms.priors.symbolic import Tensor, interpret, is_random, settled, value_of
+from pymc_moms.priors.symbolic import Tensor, interpret, is_random, settled, value_of, without_dims
 
 PRIOR_DRAWS = 20_000
 
@@ -80,16 +81,27 @@ class Inclusion:
 
     def record(self, given: Tensor) -> dict[str, Any]:
         """The marginal prior over models, as a fit keeps it."""
-        space, joint = self.space, True
+        space, joint, given = self.space, True, without_dims(given)
         if self.symbolic and not is_random(given):
-            space = space.with_odds(
-                scipy.special.logit(self._checked(value_of(self.chances(given))))
-            )
+            space = self._fixed_at(self._checked(np.asarray(value_of(given))))
         elif self.symbolic and given.ndim == 0:
             space = replace(space, size_weight=space.size_weight + self._mixed_weights(given))
         elif self.symbolic:
             space, joint = space.with_odds(scipy.special.logit(self._mean(given))), False
         return {"space": space.to_record(), "prior": space.marginal.tolist(), "joint": joint}
+
+    def _fixed_at(self, chances: np.ndarray) -> ModelSpace:
+        """The space with these probabilities, checked as if it had been declared with them."""
+        space = self.space
+        check_broadcast(chances.shape, self.shape, "`inclusion`")
+        flat = np.broadcast_to(chances, self.shape).ravel()
+        by_term = flat[space.first]
+        if (mixed := np.unique(space.term[by_term[space.term] != flat])).size:
+            raise ValueError(
+                f"`inclusion` differs within the group {listing(space.names[t] for t in mixed)}. "
+                "A group enters as a whole, so give its coefficients one probability."
+            )
+        return space.with_odds(scipy.special.logit(by_term))
 
     def _mixed_weights(self, given: Tensor) -> np.ndarray:
         """By model size, the log prior of one model, averaged over a shared random probability."""

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
@@ -17,7 +18,7 @@ from pymc_moms._compat import new_rng, uniform
 from pymc_moms._record import SUFFIX, Record, encode
 from pymc_moms.priors.guard import guarded
 from pymc_moms.priors.inclusion import Inclusion
-from pymc_moms.priors.symbolic import Tensor, value_of
+from pymc_moms.priors.symbolic import Tensor, is_data, value_of
 
 
 class Parts(NamedTuple):
@@ -40,6 +41,9 @@ class Prior:
 
     shape: tuple[int, ...]
     inclusion: Inclusion | None
+    position: int | None = None
+    """The variable's place in the model that declared it. A copy of a model has another order."""
+    declared_labels: list[str] | None = None
 
     @property
     def uniforms(self) -> int:
@@ -61,6 +65,13 @@ class Prior:
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
         """The prior as a fit describes it, under the model's present data."""
         raise NotImplementedError
+
+    def sources(self, model: pm.Model) -> list[Tensor]:
+        """What else in the model the prior depends on, beside its parameters."""
+        return []
+
+    def follow(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
+        """Work out again what the prior took from the model when declared, or refuse the model."""
 
 
 class SelectableRV(SymbolicRandomVariable):
@@ -137,6 +148,8 @@ def declare(
     op.prior, op.name, op._print_name = prior, label, (label, rf"\operatorname{{{label}}}")
     record = prior.record(model, model.name_for(name), *outer[1:])
     variable = model.register_rv(op(*outer), name, dims=convert_dims(dims), initval=initval)
+    prior.position = model.root.free_RVs.index(variable)
+    prior.declared_labels = read_shape(model, dims, prior.shape, ())[1]
     write_record(model, variable, record)
     return variable
 
@@ -144,8 +157,28 @@ def declare(
 def write_record(model: pm.Model, variable: Tensor, record: Record) -> None:
     """Keep a record as data of the model, which `pm.sample` copies into the fit."""
     root, name = model.root, variable.name + SUFFIX
-    codes = encode({"position": root.free_RVs.index(variable), **record})
-    if name in root.named_vars:
-        root[name].set_value(codes.astype(root[name].dtype))
-    else:
-        pm.Data(name.removeprefix(f"{root.name}::"), codes, model=root)
+    position = getattr(prior_of(variable), "position", None)
+    position = root.free_RVs.index(variable) if position is None else position
+    codes = encode({"position": position, **record})
+    if (data := root.named_vars.get(name)) is not None:
+        if is_data(data):
+            data.set_value(codes.astype(data.dtype))
+            return
+        remove_named(root, data)
+    # A frozen model takes no new variables, but nothing that it has compiled reads this one.
+    root.data_vars.append(data := pytensor.shared(codes.astype("int32"), name=name))
+    root.named_vars[name] = data
+
+
+def remove_named(model: pm.Model, variable: Tensor) -> None:
+    """Stop a model from recording a datum or a Deterministic."""
+    (model.data_vars if variable in model.data_vars else model.deterministics).remove(variable)
+    del model.named_vars[variable.name]
+    model.named_vars_to_dims.pop(variable.name, None)
+
+
+def keep_design(name: str, columns: np.ndarray) -> None:
+    """Record vectors with the centred predictors' inner products, for `credible_sets`."""
+    model = pm.modelcontext(None)
+    if model.name_for(f"{name}_design") not in model.named_vars:
+        pm.Data(f"{name}_design", columns)

@@ -8,8 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import PromisedValuedRV
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.priors.symbolic import (
@@ -76,11 +78,21 @@ def shape_of(tensor: Tensor) -> tuple[int, ...]:
     return tuple(int(length) for length in value_of(tensor.shape))
 
 
+def _side_by_side(dist: Tensor) -> list[Tensor]:
+    """The slabs that `pt.concatenate` has joined into this vector, if any."""
+    if not isinstance(dist.owner.op, Join) or dist.ndim != 1:
+        return []
+    parts = [each for each in dist.owner.inputs if each.ndim]
+    return [v.owner.inputs[0] if isinstance(v.owner.op, PromisedValuedRV) else v for v in parts]
+
+
 def resize(dist: Tensor, shape: tuple[int, ...], argument: str, model: pm.Model) -> Tensor:
     """Independent copies of `dist`, also where it is an expression such as ``-HalfNormal``."""
     check_broadcast(shape_of(dist), shape, argument)
     if is_distribution(dist):
         return change_dist_size(dist, shape)
+    if _side_by_side(dist) and shape_of(dist) == shape:
+        return dist
     return vectorize_graph(dist, {rv: change_dist_size(rv, shape) for rv in own_draws(dist, model)})
 
 
@@ -93,6 +105,11 @@ def check_broadcast(given: tuple[int, ...], shape: tuple[int, ...], argument: st
 
 
 def log_density(dist: Tensor, value: Tensor) -> Tensor:
+    if parts := _side_by_side(dist):
+        edges = np.cumsum([0, *(shape_of(each)[0] for each in parts)])
+        return pt.concatenate(
+            [log_density(d, value[a:b]) for d, a, b in zip(parts, edges, edges[1:])]
+        )
     if isinstance((node := dist.owner).op, pm.Interpolated.rv_type):
         # Its density reads the grid as constants, which resizing has wrapped in new axes.
         grid = [pt.constant(value_of(each)) for each in node.op.dist_params(node)]
@@ -104,6 +121,8 @@ def log_density(dist: Tensor, value: Tensor) -> Tensor:
 
 def typical_value(dist: Tensor) -> Tensor:
     """A value at which the density and its gradient are defined."""
+    if parts := _side_by_side(dist):
+        return pt.concatenate([typical_value(each) for each in parts])
     if not is_distribution(dist):
         # An expression such as -HalfNormal. PyMC may have marked its operations as measurable.
         node = dist.owner
@@ -129,10 +148,15 @@ def describe_slab(dist: Tensor, model: pm.Model) -> dict[str, Any] | None:
     if not hasattr(dist.owner.op, "rng_fn"):
         return None
     parameters: list[Any] = []
+    # A fit keeps these apart from its constants.
+    observed = [model.root.rvs_to_values[rv] for rv in model.root.observed_RVs]
+    observations = set(ancestors(observed))
     for parameter in dist.owner.op.dist_params(dist.owner):
         while parameter.owner and getattr(parameter.owner.op, "is_left_expand_dims", False):
             parameter = parameter.owner.inputs[0]
-        if parameter.name in model.named_vars:
+        if parameter in observations and not is_random(parameter):
+            parameters.append(np.asarray(value_of(parameter), dtype=float).tolist())
+        elif parameter.name in model.named_vars:
             parameters.append(parameter.name)
         elif is_random(parameter) or has_data(parameter):
             return None

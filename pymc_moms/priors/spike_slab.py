@@ -13,7 +13,7 @@ from pymc_moms._record import Record
 from pymc_moms.priors import slab as slabs
 from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
 from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape, smallest_model
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.symbolic import Tensor, with_observations
 
 
 @dataclass
@@ -44,7 +44,7 @@ class SpikeSlabPrior(Prior):
         return smallest_model(chances, self.inclusion, slabs.typical_value(slab))
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
-        slab, chance = parameters
+        slab, chance = with_observations(parameters, model)
         described = slabs.describe_slab(slab, model)
         return {"kind": "selection", "slab": described, **self.inclusion.record(chance)}
 

@@ -16,7 +16,7 @@ from pymc_moms._checks import listing
 from pymc_moms._record import Record
 from pymc_moms.priors import slab as slabs
 from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape
-from pymc_moms.priors.symbolic import Tensor, interpret
+from pymc_moms.priors.symbolic import Tensor, has_data, interpret, with_observations
 
 
 @dataclass
@@ -70,6 +70,12 @@ class SubspacesPrior(Prior):
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
         return {"kind": "subspaces", "labels": self.labels, "prior": self.weights.tolist()}
 
+    def follow(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
+        named = set(model.named_vars.values())
+        if any(map(has_data, parameters)) or not named.isdisjoint(ancestors(parameters)):
+            regions = {self.labels[k]: dist for k, dist in zip(self.regions, parameters)}
+            self.quartiles = _survey(regions, self.shape, model)
+
 
 def _read_weights(weights: Any, labels: list[str]) -> np.ndarray:
     if weights is None:
@@ -94,7 +100,7 @@ def _survey(regions: dict[str, Tensor], shape: tuple[int, ...], model: pm.Model)
     """Refuse regions that overlap. Returns the quartiles of each, by element."""
     if not regions:
         return np.zeros((3, 0, int(np.prod(shape))))
-    dists = list(regions.values())
+    dists = with_observations(list(regions.values()), model)
     if hyper := [v for v in ancestors(dists) if v in set(model.free_RVs)]:
         point = model.initial_point()
         at = interpret(model.value_vars, model.replace_rvs_by_values(hyper))(**point)

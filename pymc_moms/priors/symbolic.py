@@ -1,6 +1,8 @@
 """Small questions about PyTensor graphs, answered without a compiler."""
 
-from collections.abc import Sequence
+import contextlib
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -18,12 +21,29 @@ from pytensor.tensor.random.type import RandomType
 from pymc_moms._compat import new_rng
 
 Tensor = Any
+_flags = threading.RLock()
+
+
+@contextlib.contextmanager
+def without_c() -> Iterator[None]:
+    """For functions that run just once or twice.
+
+    Even PyTensor's Python modes compile an inner graph, and their own driver, with the C compiler.
+    On a new machine that takes many seconds, and warns if there is no BLAS.
+    """
+    # PyTensor keeps what it first finds out about the compiler. Version 3 is asked here, and then
+    # needs no more. Version 2, which lacks this setting, would conclude that there is no BLAS.
+    with _flags:
+        safe = hasattr(pytensor.config, "gcc_version_str")
+        with pytensor.config.change_flags(**({"cxx": ""} if safe else {})):
+            yield
 
 
 def python_function(inputs: Sequence[Tensor], outputs: Any) -> Any:
     """A function run by the Python back end, which is slow but needs no compiling."""
     mode = Mode(linker="py", optimizer="fast_compile")
-    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+    with without_c():
+        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 def interpret(inputs: Sequence[Tensor], outputs: Any) -> Any:
@@ -37,9 +57,9 @@ def interpret(inputs: Sequence[Tensor], outputs: Any) -> Any:
     ]
     if generators:
         graphs = clone_replace(graphs, {each: new_rng() for each in generators})
-    function = compile_graph(
-        inputs, graphs if several else graphs[0], random_seed=0, mode=mode, on_unused_input="ignore"
-    )
+    graphs = graphs if several else graphs[0]
+    with without_c():
+        function = compile_graph(inputs, graphs, random_seed=0, mode=mode, on_unused_input="ignore")
     return np.errstate(all="ignore")(function.__call__)
 
 
@@ -56,15 +76,42 @@ def is_distribution(tensor: Any) -> bool:
 
 
 def is_random(tensor: Any) -> bool:
-    return isinstance(tensor, Variable) and any(map(is_distribution, ancestors([tensor])))
+    # The variables of `pymc.dims` draw numbers too, and are neither kind of distribution.
+    graph = ancestors([tensor]) if isinstance(tensor, Variable) else ()
+    return any(is_distribution(v) or isinstance(v.type, RandomType) for v in graph)
+
+
+def has_dims(tensor: Tensor) -> bool:
+    return hasattr(tensor.type, "dims")
+
+
+def without_dims(tensor: Tensor) -> Tensor:
+    """A copy of a graph in which the operations of `pymc.dims` are ordinary ones."""
+    if not any(map(has_dims, ancestors([tensor]))):
+        return tensor
+    return rewrite_graph(clone_replace(tensor), include=("lower_xtensor", "useless"), clone=False)
+
+
+def is_data(tensor: Tensor) -> bool:
+    return isinstance(tensor, SharedVariable) and not isinstance(tensor.type, RandomType)
 
 
 def has_data(tensor: Any) -> bool:
     """Whether `pm.set_data` could change this."""
-    return isinstance(tensor, Variable) and any(
-        isinstance(each, SharedVariable) and not isinstance(each.type, RandomType)
-        for each in ancestors([tensor])
-    )
+    return isinstance(tensor, Variable) and any(map(is_data, ancestors([tensor])))
+
+
+def with_observations(graphs: Sequence[Tensor], model: Any) -> list[Tensor]:
+    """Graphs in which each observed variable is its value, as it is for a sampler."""
+    observed = {rv: model.root.rvs_to_values[rv] for rv in model.root.observed_RVs}
+    known = {v: observed[v] for v in ancestors(graphs, blockers=observed) if v in observed}
+    if not known:
+        return list(graphs)
+    # An observation may have another static shape or type than its variable.
+    known = {v: v.type.filter_variable(value.astype(v.dtype)) for v, value in known.items()}
+    inner = [each for each in graphs if each not in known]
+    replaced = iter(graph_replace(inner, known, strict=False) if inner else [])
+    return [known[each] if each in known else next(replaced) for each in graphs]
 
 
 def settled(argument: Any) -> Any:

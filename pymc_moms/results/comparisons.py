@@ -4,48 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from pymc_moms._checks import check_choice
 from pymc_moms._compat import Fit
-from pymc_moms.results import inclusion
+from pymc_moms.results.events import compare, describe, holds
 from pymc_moms.results.models import linear_evidence
 from pymc_moms.results.posterior import Posterior
-
-
-def _compare(
-    posterior: Posterior, one: np.ndarray, other: np.ndarray, log_prior_odds: float
-) -> dict[str, Any]:
-    """The Bayes factor between two disjoint events."""
-    table = posterior.chance(np.column_stack([one, other]))
-    shares = table["pip"].to_numpy()
-    if not shares.any():
-        return {
-            "bf": np.nan,
-            "log_bf": np.nan,
-            "log_bf_mcse": np.nan,
-            "note": "neither side was visited",
-        }
-    log_bf = -np.diff(np.log(np.where(shares > 0, shares, table["least"])))[0] - log_prior_odds
-    error, note = (
-        np.nan,
-        f"one side was never visited: bf is {'a lower' if shares[0] else 'an upper'} bound",
-    )
-    if shares.all():
-        # The two shares are taken to be as opposed as disjoint events can be.
-        relative = table["mcse"].to_numpy() / shares
-        error = np.sqrt(
-            relative @ relative
-            + 2 * relative.prod() * np.sqrt(shares.prod() / max((1 - shares).prod(), shares.prod()))
-        )
-        note = "bf is rough" if error > 0.3 else ""
-    return {"bf": np.exp(min(log_bf, 700)), "log_bf": log_bf, "log_bf_mcse": error, "note": note}
 
 
 def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None) -> pd.Series:
     """The Bayes factor of one model against another, each given as a list of its terms.
 
-    Terms that are always in need not be listed. It is exact for any linear fit, and otherwise
-    comes from how often the chains visited each model.
+    Terms that are always in need not be listed. It is exact for any linear fit. Otherwise it comes
+    from the chains' visits, and where those are too few from the estimator that `sample` or
+    `compute_bayes_factors` left with the fit. That takes a moment, and the fit keeps the answer.
 
     Returns
     -------
@@ -70,17 +43,11 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
                 "a restriction."
             )
     if (linear := linear_evidence(posterior, models)) is not None:
-        log_bf = linear[0][0] - linear[0][1]
-        return pd.Series(
-            {
-                "bf": np.exp(min(log_bf, 700)),
-                "log_bf": log_bf,
-                "log_bf_mcse": 0.0,
-                "note": "bf is a lower bound" * bool(log_bf > 700),
-            }
-        )
-    visits = [(posterior.included == row).all(axis=1) for row in models]
-    return pd.Series(_compare(posterior, *visits, -np.diff(posterior.log_prior(models))[0]))  # type: ignore[call-arg]
+        return pd.Series(describe(linear[0][0] - linear[0][1], 0.0))
+    if (models[0] == models[1]).all():
+        return pd.Series(describe(0.0, 0.0))
+    one, other = (dict(enumerate(row.tolist())) for row in models)
+    return pd.Series(compare(posterior, one, other, -np.diff(posterior.log_prior(models))[0]))
 
 
 def inclusion_bayes_factor(
@@ -88,10 +55,13 @@ def inclusion_bayes_factor(
 ) -> pd.Series:
     """The evidence for any of some terms against none, or for all of them against not all.
 
+    Sets of models that the chains seldom visited are estimated as for `bayes_factor`.
+
     Returns
     -------
     Series
-        ``prior``, ``pip``, ``bf``, ``mcse`` and ``note``, as in `summary`.
+        ``prior``, ``pip``, ``bf``, ``mcse``, ``note``, ``log_bf`` and ``log_bf_mcse``, as in
+        `summary`.
 
     Examples
     --------
@@ -104,13 +74,24 @@ def inclusion_bayes_factor(
     chosen = posterior.find("terms", terms)
     if not chosen:
         raise ValueError("`terms` is empty. Name at least one term.")
-    table = posterior.table.iloc[chosen]
-    if len(chosen) > 1:
-        log_prior = posterior.log_prior_of(dict.fromkeys(chosen, which == "all"))
-        event = getattr(posterior.included[:, chosen], which)(axis=1, keepdims=True)
-        prior = np.exp(log_prior) if which == "all" else -np.expm1(log_prior)
-        table = inclusion.with_bayes_factors(posterior.chance(event), np.array([prior]))
-    return table.iloc[0][["prior", "pip", "bf", "mcse", "note"]].rename(None)
+    names = ["prior", "pip", "bf", "mcse", "note", "log_bf", "log_bf_mcse"]
+    if len(chosen) == 1:
+        return posterior.table.iloc[chosen[0]][names].rename(None)
+    event, sign = dict.fromkeys(chosen, which == "all"), 1 if which == "all" else -1
+    log_prior = min(posterior.log_prior_of(event), 0.0)
+    with np.errstate(divide="ignore"):
+        log_prior_odds = sign * (log_prior - np.log(-np.expm1(log_prior)))
+    row = {"prior": expit(log_prior_odds)}
+    if np.isinf(log_prior_odds):
+        note = f"always {'in' if log_prior_odds > 0 else 'out'}, by the prior"
+        return pd.Series(row | {"pip": row["prior"], "mcse": 0.0, "note": note}, names)
+    one, other = (event, None) if which == "all" else (None, event)
+    row |= compare(posterior, one, other, log_prior_odds)
+    if np.isnan(row["log_bf_mcse"]):
+        counted = posterior.chance((holds(posterior, event) == (which == "all"))[:, None])
+        return pd.Series(row | counted.iloc[0][["pip", "mcse"]].to_dict(), names)
+    pip, out = expit(np.array([1, -1]) * (row["log_bf"] + log_prior_odds))
+    return pd.Series(row | {"pip": pip, "mcse": pip * out * row["log_bf_mcse"]}, names)
 
 
 def matched_models(fit: Fit, var_names: Any = None) -> pd.DataFrame:
@@ -118,13 +99,14 @@ def matched_models(fit: Fit, var_names: Any = None) -> pd.DataFrame:
 
     A term's models are compared only with the same models without it. That leaves out models with
     an interaction that contains the term, and models that lack its parents. Without `requires` or
-    heredity, the result is the Bayes factor of `summary`.
+    heredity, the result is the Bayes factor of `summary`. Sets of models that the chains seldom
+    visited are estimated as for `bayes_factor`.
 
     Returns
     -------
     DataFrame
         For each term, the prior and posterior probability of the matched models with it and
-        without it, and then ``bf``, ``log_bf_mcse`` and a ``note``.
+        without it, and then ``bf``, ``log_bf_mcse``, a ``note`` and ``log_bf``.
 
     Examples
     --------
@@ -133,37 +115,17 @@ def matched_models(fit: Fit, var_names: Any = None) -> pd.DataFrame:
     >>> moms.matched_models(fit)["prior_in"].round(2).tolist()
     [0.4, 0.4, 0.2]
     """
-    posterior, rows = Posterior(fit, var_names), []
-    for each, edge in zip(posterior.variables, posterior.edges):
-        for t, (parents, children) in enumerate(zip(each.space.parents, each.space.children)):
-            own = posterior.table.iloc[edge + t]
-            row = {
-                "prior_in": own["prior"],
-                "prior_out": 1 - own["prior"],
-                "posterior_in": own["pip"],
-                "posterior_out": own["out"],
-            }
-            row |= {
-                "bf": own["bf"],
-                "log_bf_mcse": own["mcse"] / max(own["pip"] * own["out"], own["least"]),
-                "note": own["note"],
-            }
-            if (parents or children) and 0 < own["prior"] < 1:
-                context = {edge + p: True for p in parents} | {edge + c: False for c in children}
-                matched = (posterior.included[:, list(context)] == list(context.values())).all(
-                    axis=1
-                )
-                sides = [
-                    matched & (posterior.included[:, edge + t] == inside)
-                    for inside in (True, False)
-                ]
-                priors = [
-                    posterior.log_prior_of(context | {edge + t: inside}) for inside in (True, False)
-                ]
-                row |= dict(
-                    zip(row, [*np.exp(priors), *(posterior.weights @ side for side in sides)])
-                )
-                compared = _compare(posterior, sides[0], sides[1], priors[0] - priors[1])
-                row |= {name: compared[name] for name in ("bf", "log_bf_mcse", "note")}
-            rows.append(row)
-    return pd.DataFrame(rows, posterior.terms)
+    posterior = Posterior(fit, var_names)
+    own, shown = posterior.table, ["bf", "log_bf_mcse", "note", "log_bf"]
+    shares = {"prior_in": own["prior"], "prior_out": 1 - own["prior"]}
+    shares |= {"posterior_in": own["pip"], "posterior_out": own["out"]}
+    table = pd.DataFrame(shares | {name: own[name] for name in shown})
+    for t, sides in posterior.matched_events().items():
+        priors = [posterior.log_prior_of(side) for side in sides]
+        compared = compare(posterior, sides[0], sides[1], priors[0] - priors[1])
+        found = np.array([posterior.weights @ holds(posterior, side) for side in sides])
+        if not np.isnan(compared["log_bf_mcse"]):
+            log_odds = compared["log_bf"] + priors[0] - priors[1]
+            found = found.sum() * expit([log_odds, -log_odds])
+        table.iloc[t] = [*np.exp(priors), *found, *(compared[name] for name in shown)]
+    return table

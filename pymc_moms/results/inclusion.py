@@ -1,12 +1,14 @@
 """Probabilities of events, their Monte Carlo error, and the Bayes factors that they support."""
 
-import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit, logit, logsumexp, softmax
 
 from pymc_moms._checks import listing
+from pymc_moms._compat import get_group
+from pymc_moms.evidence import storage
 from pymc_moms.results import mixing
 from pymc_moms.results.reading import Variable
 
@@ -15,6 +17,11 @@ LARGEST_MCSE = 0.04
 LARGEST_R_HAT = 1.05
 SMALLEST = 1e-290
 """Probabilities below this are not told apart from 0."""
+LARGEST_LOG = 700
+ROUGH = 0.3
+"""The error of a log Bayes factor beyond which its note says so."""
+POINTER = "; see compute_bayes_factors"
+REFUSED = "; no better estimate could be trusted"
 
 
 def chunks(series: np.ndarray) -> list[slice]:
@@ -101,37 +108,108 @@ def exactly(inside: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
 
 
 def of_terms(variable: Variable) -> pd.DataFrame:
-    if variable.exact is None:
-        return estimate(variable.included, variable.log_odds)
-    return exactly(variable.exact["inside"].values, variable.exact["outside"].values)
+    """Each term's inclusion and Bayes factor, from the best source that the fit has."""
+    log_bf, error = storage.read_terms(variable.fit, variable.name, len(variable.prior))
+    if variable.exact is not None:
+        table = exactly(variable.exact["inside"].values, variable.exact["outside"].values)
+        _sum_stored_models(variable, table, log_bf, error)
+        return with_bayes_factors(table, variable.prior, log_bf, error)
+    log_odds, refused = variable.log_odds, error == np.inf
+    if log_odds is not None and refused.any():
+        log_odds = np.where(refused, np.where(variable.included, np.inf, -np.inf), log_odds)
+    table = estimate(variable.included, log_odds)
+    table["averaged"] &= ~refused
+    return with_bayes_factors(table, variable.prior, log_bf, error)
 
 
-def with_bayes_factors(table: pd.DataFrame, prior: np.ndarray) -> pd.DataFrame:
-    """Add ``prior``, ``bf`` and a ``note`` that says where the Bayes factor is only a bound."""
-    pip, out, least = (table[name].to_numpy() for name in ("pip", "out", "least"))
+def _sum_stored_models(
+    variable: Variable, table: pd.DataFrame, log_bf: np.ndarray, error: np.ndarray
+) -> None:
+    """Fill in what an enumeration's totals lack: odds beyond a float's range, and errors."""
+    stored = get_group(variable.fit, "models")
+    if stored is None or stored.sizes["model"] != int(variable.exact["count"]):
+        return
+    wanted = (np.minimum(table["pip"], table["out"]) < 1e40 * SMALLEST) | ("log_bf_mcse" in stored)
+    wanted &= np.isnan(log_bf) & (variable.prior > 0) & (variable.prior < 1)
+    if wanted.any():
+        included = stored["included"].values != 0
+        log_prior = variable.space.log_weight(included)
+        for t in np.flatnonzero(wanted):
+            log_odds, error[t] = odds_among(stored, log_prior, included[:, t], ~included[:, t])
+            log_bf[t] = log_odds - logit(variable.prior[t])
+
+
+def odds_among(
+    stored: Any, log_prior: np.ndarray, one: np.ndarray, other: np.ndarray
+) -> tuple[float, float]:
+    """The log posterior odds between two sets of an enumeration's models, and their error."""
+    log_weight = log_prior + stored["log_bf"].values
+    mcse = stored["log_bf_mcse"].values if "log_bf_mcse" in stored else np.zeros(len(log_weight))
+    if not (one.any() and other.any()):
+        return np.nan, np.nan
+    shares = np.concatenate([softmax(log_weight[side]) * mcse[side] for side in (one, other)])
+    return logsumexp(log_weight[one]) - logsumexp(log_weight[other]), float(np.linalg.norm(shares))
+
+
+def as_bayes_factor(log_bf: Any) -> Any:
+    """Kept within what a float can hold."""
+    return np.exp(np.clip(log_bf, -LARGEST_LOG, LARGEST_LOG))
+
+
+def with_bayes_factors(
+    table: pd.DataFrame, prior: np.ndarray, supplied: Any = np.nan, supplied_error: Any = np.nan
+) -> pd.DataFrame:
+    """Add ``prior``, the Bayes factor with its log and error, and a ``note`` on what to make of it.
+
+    A `supplied` log Bayes factor is better than the table's own, and ``pip`` follows it.
+    """
+    pip, out, least, mcse = (table[name].to_numpy() for name in ("pip", "out", "least", "mcse"))
     fixed = (prior == 0) | (prior == 1)
+    known = np.isfinite(supplied) & ~fixed
+    bound = ~known & (np.minimum(pip, out) <= 1.01 * SMALLEST)
     with np.errstate(divide="ignore", invalid="ignore"):
         log_odds = np.clip(np.log(pip) - np.log(out), logit(least), -logit(least))
-        log_bf = np.where(fixed, np.nan, np.clip(log_odds - logit(prior), -700, 700))
+        log_odds = np.where(known, supplied + logit(prior), log_odds)
+        log_bf = np.where(fixed, np.nan, np.where(known, supplied, log_odds - logit(prior)))
+        error = np.where(known, supplied_error, mcse / (pip * out))
+    pip, out = np.where(known, expit(log_odds), pip), np.where(known, expit(-log_odds), out)
+    mcse = np.where(known, pip * out * np.where(known, error, 0.0), mcse)
+
     sampled, changes = least > SMALLEST, table["changes"].to_numpy()
-    cases = {
-        "always in, by the prior": prior == 1,
-        "always out, by the prior": prior == 0,
-        "never left: bf is a lower bound": sampled & (out == 0),
-        "never entered: bf is an upper bound": sampled & (pip == 0),
-        "bf is a lower bound": out <= 1.01 * SMALLEST,
-        "bf is an upper bound": pip <= 1.01 * SMALLEST,
-        "changed seldom: bf is rough": (changes < FEW_CHANGES) & ~table["averaged"],
-        "bf is rough": table["mcse"] > 0.3 * np.minimum(pip, out),
-    }
-    note = np.select(list(cases.values()), list(cases), "")
+    averaged = table["averaged"].to_numpy() | known
+    # An average over models that hold a strong term says little of those that lack it, and its
+    # spread understates its error many times over.
+    one_sided = averaged & ~known & (changes == 0) & (pip > out)
+    cure = np.where(supplied_error == np.inf, REFUSED, POINTER).astype(object)
+    cases = [
+        (prior == 1, "always in, by the prior"),
+        (prior == 0, "always out, by the prior"),
+        (bound & sampled & (out == 0), "never left: bf is a lower bound" + cure),
+        (bound & sampled, "never entered: bf is an upper bound" + cure),
+        (bound & (pip > out), "bf is a lower bound" + cure),
+        (bound, "bf is an upper bound" + cure),
+        (log_bf > LARGEST_LOG, "bf is a lower bound"),
+        (log_bf < -LARGEST_LOG, "bf is an upper bound"),
+        ((changes < FEW_CHANGES) & ~averaged, "changed seldom: bf is rough" + cure),
+        (one_sided, "never left: bf is rough" + cure),
+        ((error > ROUGH) & ~known, "bf is rough" + cure),
+        (error > ROUGH, "bf is rough"),
+    ]
     return table.assign(
-        prior=prior, bf=np.exp(log_bf), note=note, mcse=np.where(fixed, 0.0, table["mcse"])
+        prior=prior,
+        pip=pip,
+        out=out,
+        mcse=np.where(fixed, 0.0, mcse),
+        averaged=averaged,
+        bf=as_bayes_factor(log_bf),
+        log_bf=log_bf,
+        log_bf_mcse=np.where(fixed | bound | one_sided, np.nan, error),
+        note=np.select([case for case, _ in cases], [note for _, note in cases], "").astype(str),
     )
 
 
-def warn_if_unreliable(table: pd.DataFrame) -> None:
-    """Warn only where an inclusion probability may be off by enough to matter."""
+def complaints(table: pd.DataFrame) -> list[str]:
+    """Only where an inclusion probability may be off by enough to matter."""
     long_stays = (
         (table["changes"] < FEW_CHANGES)
         & (table["rare_draws"] > 10 * table["changes"])
@@ -140,13 +218,12 @@ def warn_if_unreliable(table: pd.DataFrame) -> None:
     seldom = (table["mcse"] > LARGEST_MCSE) & (table["least"] <= SMALLEST)
     seldom |= long_stays & (np.minimum(table["pip"], table["out"]) > 0.01)
     apart = (table["r_hat"] > LARGEST_R_HAT) & (table["gap"] > 0.1)
-    for flagged, problem in (
-        (apart, "The chains disagree about"),
-        (seldom & ~apart, "Too few changes to trust the inclusion probability of"),
-    ):
-        if flagged.any():
-            warnings.warn(
-                f"{problem} {listing(table.index[flagged], 20)}. Run longer chains; with the "
-                "random-walk proposal, centre the predictors or use the informed one.",
-                stacklevel=3,
-            )
+    return [
+        f"{problem} {listing(table.index[flagged], 20)}. Run longer chains; with the "
+        "random-walk proposal, centre the predictors or use the informed one."
+        for flagged, problem in (
+            (apart, "The chains disagree about"),
+            (seldom & ~apart, "Too few changes to trust the inclusion probability of"),
+        )
+        if flagged.any()
+    ]

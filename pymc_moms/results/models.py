@@ -9,6 +9,7 @@ from scipy.special import softmax
 from pymc_moms._checks import check_count
 from pymc_moms._compat import Fit
 from pymc_moms._linalg import triangle
+from pymc_moms.results.inclusion import as_bayes_factor
 from pymc_moms.results.posterior import Posterior
 
 
@@ -66,6 +67,11 @@ def top_models(fit: Fit, n: int = 10, var_names: Any = None) -> pd.DataFrame:
     table["bf"] = np.exp(evidence - evidence[0])
     if linear is not None:
         table |= {"log_bf": linear[0], "r_squared": 1 - linear[1]}
+    elif posterior.stored is not None:
+        kept = [name for name in ("log_bf", "log_bf_mcse") if name in posterior.stored]
+        table |= {name: posterior.stored[name].values[: len(models)] for name in kept}
+        evidence = np.asarray(table["log_bf"])
+        table["bf"] = as_bayes_factor(evidence - evidence[0])
     return pd.DataFrame(table, index=pd.RangeIndex(1, len(models) + 1, name="rank"))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moms._compat import Fit, get_group
+from pymc_moms.evidence.events import Event
 from pymc_moms.priors.arguments import TermFinder
 from pymc_moms.results import inclusion
 from pymc_moms.results.reading import read_selections
@@ -25,7 +26,7 @@ class Posterior:
     """
 
     def __init__(self, fit: Fit, var_names: Any = None) -> None:
-        self.variables = read_selections(fit, var_names)
+        self.fit, self.variables = fit, read_selections(fit, var_names)
         self.terms = [term for each in self.variables for term in each.terms]
         self.edges = np.cumsum([0, *(len(each.terms) for each in self.variables)])
         self.stored, self.exact = get_group(fit, "models"), self.variables[0].exact
@@ -47,11 +48,7 @@ class Posterior:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The inclusion of each term, with its error."""
-        tables = [
-            inclusion.with_bayes_factors(inclusion.of_terms(each), each.prior)
-            for each in self.variables
-        ]
-        return pd.concat(tables).set_axis(self.terms)
+        return pd.concat(map(inclusion.of_terms, self.variables)).set_axis(self.terms)
 
     def find(self, argument: str, names: Any) -> list[int]:
         labels = [label for each in self.variables for label in each.labels]
@@ -88,6 +85,17 @@ class Posterior:
             own = {int(t - a): inside for t, inside in fixed.items() if a <= t < b}
             total += each.space.log_mass(own) - each.space.log_total if own else 0.0
         return total
+
+    def matched_events(self) -> dict[int, list[Event]]:
+        """For each linked term, the models with it and the same models without it."""
+        found = {}
+        for each, edge in zip(self.variables, self.edges.tolist()):
+            for t, (parents, children) in enumerate(zip(each.space.parents, each.space.children)):
+                if (parents or children) and 0 < each.prior[t] < 1:
+                    context = {edge + p: True for p in parents}
+                    context |= {edge + c: False for c in children}
+                    found[edge + t] = [context | {edge + t: inside} for inside in (True, False)]
+        return found
 
     def chance(self, events: np.ndarray) -> pd.DataFrame:
         """`inclusion.estimate` for events, given as a column of flags for each."""

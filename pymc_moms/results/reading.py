@@ -10,6 +10,7 @@ from pymc_moms._checks import as_list, listing, suggestion
 from pymc_moms._compat import Fit, get_group
 from pymc_moms._record import Record, read_records
 from pymc_moms.priors.space import ModelSpace
+from pymc_moms.results.unreachable import check_sampler
 
 
 class Variable:
@@ -70,8 +71,12 @@ class Variable:
     @cached_property
     def terms(self) -> list[str]:
         space = self.space
-        grouped = len(space.names) < len(space.term) or "design" in self.record
+        grouped = len(space.names) < len(space.term) or "design" in self.record or self.is_anova
         return [self.label(name) for name in space.names] if grouped else self.labels
+
+    @property
+    def is_anova(self) -> bool:
+        return (self.record.get("slab") or {}).get("family") == "anova"
 
     @property
     def prior(self) -> np.ndarray:
@@ -102,7 +107,10 @@ def read_variables(fit: Fit, var_names: Any = None) -> list[Variable]:
             f"{suggestion(unknown[0], list(records))}"
         )
     names = [name for name in records if name in wanted or not wanted]
-    return [Variable(fit, name, records[name], len(names) == 1) for name in names]
+    variables = [Variable(fit, name, records[name], len(names) == 1) for name in names]
+    for variable in variables:
+        check_sampler(variable)
+    return variables
 
 
 def read_selections(fit: Fit, var_names: Any = None) -> list[Variable]:

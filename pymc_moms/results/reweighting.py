@@ -113,11 +113,24 @@ def _changes(
 
 
 def _can_stretch(variable: Variable) -> bool:
-    return (variable.record["slab"] or {}).get("family") in (*_SLABS, "linear", "jzs", "g")
+    family = (variable.record["slab"] or {}).get("family")
+    return family in (*_SLABS, "linear", "jzs", "g") and not _by_criterion(variable)
+
+
+def _by_criterion(variable: Variable) -> bool:
+    if "mixing" not in (slab := variable.record["slab"] or {}):
+        return False
+    from pymc_moms.linear.evidence import LOCAL
+
+    return slab["mixing"][0] >= LOCAL
 
 
 def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndarray:
     """The log ratio of the stretched slab's density to the fitted one's, at each draw."""
+    if _by_criterion(variable):
+        raise ValueError(
+            "BIC, AIC and local empirical Bayes have no slab whose `width` could vary."
+        )
     if not _can_stretch(variable):
         raise ValueError(
             f"`width` cannot be varied for {variable.name!r}: the fit does not describe its slab, "

@@ -1,5 +1,6 @@
 """The main table, and the effective sample sizes behind it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,13 @@ import pandas as pd
 
 from pymc_moms._checks import check_choice
 from pymc_moms._compat import Fit
+from pymc_moms.evidence import storage
 from pymc_moms.results import inclusion, mixing
+from pymc_moms.results.printing import COLUMNS, Summary
 from pymc_moms.results.reading import Variable, read_variables
 
-COLUMNS = ["prior", "pip", "bf", "mean", "sd", "ess", "mcse", "r_hat", "note"]
 
-
-def summary(fit: Fit, var_names: Any = None, *, by: str = "coefficient") -> pd.DataFrame:
+def summary(fit: Fit, var_names: Any = None, *, by: str | None = None) -> pd.DataFrame:
     """The inclusion probability and Bayes factor of each selectable coefficient.
 
     Warns, naming the coefficient, where chains disagree or an indicator changed too seldom.
@@ -21,12 +22,12 @@ def summary(fit: Fit, var_names: Any = None, *, by: str = "coefficient") -> pd.D
     Parameters
     ----------
     fit
-        From `pm.sample`, `linear.sample` or `linear.enumerate_models`, also after saving.
+        From any sampler or enumeration, also after saving.
     var_names : str or list of str, optional
         The selectable variables to show; all by default.
-    by : {"coefficient", "term"}
-        A row for each coefficient, or one for each group. A `Subspaces` variable has a row for
-        each subspace either way.
+    by : {"coefficient", "term"}, optional
+        A row for each coefficient, or one for each group: by default the first, and in an ANOVA
+        the second. A `Subspaces` variable has a row for each subspace either way.
 
     Returns
     -------
@@ -34,7 +35,9 @@ def summary(fit: Fit, var_names: Any = None, *, by: str = "coefficient") -> pd.D
         ``prior`` and ``pip`` are the prior and posterior probability of being in, and ``bf`` the
         ratio of their odds. ``mean`` and ``sd`` average over models, zeros included; for a
         subspace they are conditional on it. ``ess``, ``mcse`` and ``r_hat`` describe ``pip``.
-        ``note`` says where ``bf`` is a bound or is rough.
+        ``log_bf`` is the natural log of ``bf``, and ``log_bf_mcse`` its Monte Carlo error.
+        ``note`` says where they are rough, or only a bound, which has no error. Printing rounds
+        each number to what its error supports; the values themselves are not rounded.
 
     Examples
     --------
@@ -44,14 +47,21 @@ def summary(fit: Fit, var_names: Any = None, *, by: str = "coefficient") -> pd.D
     AGE    0.5  0.079   0.085
     SEX    0.5  0.987  76.806
     """
+    variables = read_variables(fit, var_names)
+    if by is None:
+        by = "term" if any(each.is_anova for each in variables) else "coefficient"
     check_choice("by", by, ("coefficient", "term"))
-    tables = [
-        _subspaces(each) if each.record["kind"] == "subspaces" else _selection(each, by == "term")
-        for each in read_variables(fit, var_names)
-    ]
-    table = pd.concat(tables)
-    inclusion.warn_if_unreliable(table)
-    return table[COLUMNS]
+    table = pd.concat([rows_of(each, by == "term") for each in variables])
+    for complaint in inclusion.complaints(table):
+        warnings.warn(complaint, stacklevel=2)
+    return Summary(table[COLUMNS])
+
+
+def rows_of(variable: Variable, by_term: bool) -> pd.DataFrame:
+    """One variable's part of the summary, with the diagnostics that it does not show."""
+    if variable.record["kind"] == "subspaces":
+        return _subspaces(variable)
+    return _selection(variable, by_term)
 
 
 def moments(variable: Variable) -> tuple[np.ndarray, np.ndarray]:
@@ -65,10 +75,10 @@ def moments(variable: Variable) -> tuple[np.ndarray, np.ndarray]:
 
 def _selection(variable: Variable, by_term: bool) -> pd.DataFrame:
     space, (mean, sd) = variable.space, moments(variable)
-    table = inclusion.with_bayes_factors(inclusion.of_terms(variable), variable.prior)
+    table = inclusion.of_terms(variable)
     if variable.exact is None:
         # An indicator that never left cannot show that chains are stuck, but its coefficient can.
-        stayed = np.flatnonzero((table["out"] == 0) & (variable.prior < 1))
+        stayed = np.flatnonzero(variable.included.all(axis=(0, 1)) & (variable.prior < 1))
         r_hat = mixing.r_hat(variable.values[..., space.first[stayed]])
         table.loc[stayed, "r_hat"], table.loc[stayed, "gap"] = r_hat, 1.0 * (r_hat > 1.1)
     if by_term:
@@ -77,7 +87,7 @@ def _selection(variable: Variable, by_term: bool) -> pd.DataFrame:
     return table.iloc[space.term].assign(mean=mean, sd=sd).set_axis(variable.labels)
 
 
-def _membership(variable: Variable) -> tuple[np.ndarray, list[str]]:
+def membership(variable: Variable) -> tuple[np.ndarray, list[str]]:
     """Whether each draw lies in each subspace of each element, and a label for each."""
     names = variable.record["labels"]
     inside = variable.flat(f"{variable.name}_subspace")[..., None] == np.arange(len(names))
@@ -90,14 +100,15 @@ def _membership(variable: Variable) -> tuple[np.ndarray, list[str]]:
 
 
 def _subspaces(variable: Variable) -> pd.DataFrame:
-    inside, labels = _membership(variable)
+    inside, labels = membership(variable)
     prior = np.tile(variable.record["prior"], len(variable.elements))
     values = np.ma.array(
         np.repeat(variable.values, len(variable.record["labels"]), axis=2), mask=~inside
     )
     mean, sd = (each.filled(np.nan) for each in (values.mean(axis=(0, 1)), values.std(axis=(0, 1))))
+    supplied = storage.read_terms(variable.fit, variable.name, len(prior))
     return (
-        inclusion.with_bayes_factors(inclusion.estimate(inside), prior)
+        inclusion.with_bayes_factors(inclusion.estimate(inside), prior, *supplied)
         .assign(mean=mean, sd=sd)
         .set_axis(labels)
     )
@@ -124,7 +135,7 @@ def indicator_ess(fit: Fit, var_names: Any = None, *, method: str = "autocorrela
     pieces = []
     for each in read_variables(fit, var_names):
         if each.record["kind"] == "subspaces":
-            flags, labels = _membership(each)
+            flags, labels = membership(each)
         else:
             flags, labels = each.included[..., each.space.term], each.labels
         values = [measure(flags[..., part].astype(float)) for part in inclusion.chunks(flags)]

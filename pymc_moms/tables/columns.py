@@ -20,6 +20,8 @@ _MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\d\s]{1,6}")
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{2,4})\b.*", re.I
 )
+# In AA, Aa and aa the case is the meaning.
+_GENOTYPE = re.compile(r"(([a-z])/?\2)+", re.I)
 _BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>", "?", "."}
 _MANY_LEVELS = 20
 
@@ -50,9 +52,11 @@ def read_column(column: pd.Series) -> pd.Series:
 def read_factor(column: pd.Series) -> pd.Series:
     """The column as a categorical, whatever it holds. A categorical keeps its order of levels."""
     _refuse_dates(column)
-    factor = column.astype("category").cat.remove_unused_categories()
+    factor = column if isinstance(column.dtype, pd.CategoricalDtype) else column.astype("category")
+    if not np.isin(np.arange(len(factor.array.categories)), factor.array.codes).all():
+        factor = factor.cat.remove_unused_categories()
     spellings: dict[str, list[Any]] = {}
-    for level in factor.cat.categories:
+    for level in factor.array.categories.tolist():
         plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
         spellings.setdefault(plain, []).append(level)
     if blank := [level for plain in sorted(_BLANKS) for level in spellings.get(plain, [])]:
@@ -61,12 +65,47 @@ def read_factor(column: pd.Series) -> pd.Series:
             f"text: {listing(blank)}. Replace them with NaN, or with a label of their own."
         )
     for alike in spellings.values():
-        if len(alike) > 1:
+        if len(alike) > 1 and not all(_GENOTYPE.fullmatch(str(level)) for level in alike):
             raise ValueError(
                 f"Column {column.name!r} has labels that differ only in case or spaces: "
-                f"{listing(alike)}. Unify them, for example with .str.strip().str.lower()."
+                f"{listing(alike)}. Unify them, for example with .str.strip().str.lower(). "
+                "If they are meant to differ, rename them with .replace()."
             )
     return factor
+
+
+def level_text(level: Any) -> str:
+    """2.0 and 2 are the same level."""
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
+
+
+def read_labels(column: pd.Series) -> pd.Series:
+    """The column as a factor with text levels, in their present order."""
+    factor = read_factor(column).array
+    levels = pd.CategoricalDtype(list(map(level_text, factor.categories)), ordered=True)
+    labels = pd.Categorical.from_codes(factor.codes, dtype=levels)
+    return pd.Series(labels, column.index, name=column.name, copy=False)
+
+
+def read_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A column of new rows, as the kind that it was in the fit."""
+    if fitted.dtype != "category":
+        return pd.Series(read_numbers(column), index=column.index, name=column.name)
+    labels, known = read_labels(column), fitted.cat.categories
+    if unseen := [level for level in labels.cat.categories if level not in known]:
+        raise ValueError(
+            f"Column {column.name!r} has the level {listing(unseen)}, unseen in the fit, which "
+            f"knows {listing(known)}. Recode or remove those rows."
+        )
+    return labels.cat.set_categories(known)
+
+
+def refuse_identifier(factor: pd.Series) -> None:
+    if (levels := len(factor.cat.categories)) > max(_MANY_LEVELS, len(factor) / 2):
+        raise ValueError(
+            f"Column {factor.name!r} is text with {levels} different values in {len(factor)} "
+            "rows, like an identifier. Leave it out of the formula, or convert it."
+        )
 
 
 def read_numbers(column: pd.Series) -> np.ndarray:
@@ -118,6 +157,13 @@ def _refuse_text(column: pd.Series, distinct: list[Any]) -> None:
     if 2 * numeric > len(texts):
         parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
         odd = [value for value, number in zip(distinct, parsed) if pd.isna(number)]
+        if odd and not column.iloc[3:].isin(odd).any() and column.iloc[0] in odd:
+            raise ValueError(
+                f"Column {column.name!r} holds numbers as text, because it starts with "
+                f"{listing(odd)}. That looks like a header row that was read as data. Read the "
+                "file again with the right `header=` or `skiprows=`, or convert it with "
+                "pd.to_numeric."
+            )
         examples = listing((odd or distinct)[:3])
         raise ValueError(
             f"Column {column.name!r} holds numbers as text, such as {examples}. Convert it with "

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from pymc_moms._checks import check_count
+from pymc_moms.results import printing
 
 Axes = Any
 
@@ -33,9 +34,7 @@ def axes(ax: Axes, width: float = 7.0, height: float = 4.0) -> Axes:
 
 
 def shorten(label: str) -> str:
-    """Long names tend to differ at their ends, so the middle goes."""
-    half = LONGEST_LABEL // 2
-    return label if len(label) <= LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
+    return printing.shorten(label, LONGEST_LABEL)
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:
@@ -53,10 +52,14 @@ def leading(score: np.ndarray, most: int) -> np.ndarray:
     return np.sort(np.argsort(-np.asarray(score), kind="stable")[: check_count("max_terms", most)])
 
 
-def say_if_cut(ax: Axes, shown: int, total: int, which: str) -> None:
+def say_if_cut(ax: Axes, shown: int, total: int, which: str, pad: float | None = None) -> None:
     if shown < total:
         ax.set_title(
-            f"The {shown} {which} of {total:,}", loc="right", fontsize="small", color="dimgrey"
+            f"The {shown} {which} of {total:,}",
+            loc="right",
+            fontsize="small",
+            color="dimgrey",
+            pad=pad,
         )
 
 

@@ -1,0 +1,59 @@
+"""Optimizing each kernel once, inside the function that Python calls.
+
+numba optimizes and assembles every function by itself, and then again within each caller, however
+deep. Here that was two thirds of the wait before the first draw. It also let a freshly compiled
+function call another copy of a kernel than a cached one did, which may round differently.
+
+This is the only file that reaches into numba's code generator. On a numba that it has not been
+checked against, the usual pipeline is used: the results are the same, and compiling is slower.
+"""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from llvmlite import ir
+from numba.core.compiler import Compiler
+
+_CHECKED = (0, 61) <= numba.version_info.short <= (0, 68)
+
+
+class _Pipeline(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        if _CHECKED and self.state.library is None:
+            library = self.state.targetctx.codegen().create_library(function.__qualname__)
+            library.enable_object_caching()
+            optimize = library._optimize_final_module
+            library._optimize_final_module = lambda: self.optimize(library, optimize)
+            self.state.library = library
+        return super().compile_extra(function)
+
+    def optimize(self, library: Any, as_usual: Any) -> None:
+        raise NotImplementedError
+
+
+class Deferred(_Pipeline):
+    """For a kernel: hand callers its code as it is, and assemble nothing but its globals."""
+
+    def optimize(self, library: Any, as_usual: Any) -> None:
+        code, stub = library._final_module, library.codegen._create_empty_module(library.name)
+        for function in code.functions:
+            if not function.is_declaration and function.linkage == llvm.Linkage.external:
+                function.linkage = "linkonce_odr"
+        for variable in code.global_variables:
+            if "NumbaEnv" in variable.name:
+                environment = ir.GlobalVariable(stub, ir.IntType(64), variable.name)
+                environment.linkage, environment.initializer = "common", ir.IntType(64)(0)
+        library._shared_module, library._final_module = code, llvm.parse_assembly(str(stub))
+
+
+class Whole(_Pipeline):
+    """For a function that runs by itself: its kernels become its own."""
+
+    def optimize(self, library: Any, as_usual: Any) -> None:
+        for function in library._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr and "pymc_moms" in function.name[:16]:
+                # The linker lists private names too, and would hand other callers this copy, whose
+                # arguments the optimizer may have changed.
+                function.linkage, function.name = "internal", f"{function.name}.own"
+        as_usual()

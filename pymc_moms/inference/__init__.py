@@ -1,0 +1,1 @@
+"""The drivers that run a chain on a PyMC model."""

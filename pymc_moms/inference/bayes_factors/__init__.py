@@ -1,0 +1,1 @@
+"""Bayes factors that visits cannot count, for any PyMC model (docs/evidence.md)."""

@@ -1,0 +1,1 @@
+"""The default Bayesian ANOVA of Rouder, Morey, Speckman and Province (2012)."""

@@ -1,0 +1,110 @@
+"""Keeping a few of the models that an enumeration streams past.
+
+Two lists are kept: the most probable models, and a priority sample (Duffield, Lund and Thorup,
+2007), in which a model's key is its weight over a uniform number. The sample holds every heavy
+model, and stands for the rest without bias. The uniform number is a hash of the model, so neither
+list depends on how the work was split.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_moms._jit import inline, kernel
+from pymc_moms.numerics.vectors import copy
+
+KEY, LOG_WEIGHT, LOG_BAYES_FACTOR, UNEXPLAINED = range(4)
+
+
+class Kept(NamedTuple):
+    masks: np.ndarray
+    values: np.ndarray
+    used: np.ndarray
+    threshold: np.ndarray
+    """No model with a key at or below this can be among the best half of the room."""
+
+
+def new_kept(wanted: int, words: int) -> Kept:
+    room = 2 * wanted + 2
+    return Kept(
+        np.empty((room, words), np.int64),
+        np.empty((room, 4)),
+        np.zeros(1, np.int64),
+        np.full(1, -np.inf),
+    )
+
+
+@inline
+def priority(log_weight: float, mark: int, threshold: float) -> float:
+    """The log of a model's key in the sample, or minus infinity if it is clearly below this."""
+    mark = (mark ^ (mark >> 31)) * 0x3C79AC492BA7B653
+    mark = (mark ^ (mark >> 29)) * 0x1C69B3F74AC4AE35
+    uniform = (((mark >> 11) & ((1 << 52) - 1)) + 0.5) * 2.0**-52
+    gap = threshold - log_weight
+    if gap > 0 and uniform * (1 + gap * (1 + gap * (0.5 + gap / 6))) > 1:
+        return -math.inf
+    return log_weight - math.log(uniform)
+
+
+@kernel
+def offer(
+    kept: Kept,
+    key: float,
+    mask: np.ndarray,
+    log_weight: float,
+    log_bayes_factor: float,
+    unexplained: float,
+) -> None:
+    row = kept.values[kept.used[0]]
+    row[KEY], row[LOG_WEIGHT], row[LOG_BAYES_FACTOR], row[UNEXPLAINED] = (
+        key,
+        log_weight,
+        log_bayes_factor,
+        unexplained,
+    )
+    copy(kept.masks[kept.used[0]], mask)
+    kept.used[0] += 1
+    if kept.used[0] == len(kept.values):
+        _prune(kept)
+
+
+@kernel
+def _prune(kept: Kept) -> None:
+    """Raise the threshold, by bisection, until between a half and two thirds are left."""
+    room, low, high = len(kept.values), math.inf, -math.inf
+    for i in range(room):
+        low, high = min(low, kept.values[i, KEY]), max(high, kept.values[i, KEY])
+    for _ in range(80):
+        middle, above = 0.5 * (low + high), 0
+        for i in range(room):
+            above += kept.values[i, KEY] > middle
+        low, high = (middle, high) if 2 * above >= room else (low, middle)
+        if room <= 2 * above <= 4 * room / 3:
+            break
+    count = 0
+    for i in range(room):
+        tied = kept.values[i, KEY] <= high  # Only equal keys end the search early with too many.
+        if kept.values[i, KEY] > low and not (tied and 3 * count > 2 * room):
+            copy(kept.values[count], kept.values[i])
+            copy(kept.masks[count], kept.masks[i])
+            count += 1
+    kept.used[0], kept.threshold[0] = count, low
+
+
+class Models(NamedTuple):
+    masks: np.ndarray
+    values: np.ndarray
+
+
+def largest(lists: list[Models], wanted: int) -> Models:
+    """The models with the largest keys, in no order."""
+    masks, values = (np.concatenate(each) for each in zip(*lists))
+    if len(values) <= wanted:
+        return Models(masks, values)
+    chosen = np.argpartition(-values[:, KEY], wanted)[:wanted]
+    return Models(masks[chosen], values[chosen])
+
+
+def contents(kept: Kept, wanted: int) -> Models:
+    return largest([Models(kept.masks[: kept.used[0]], kept.values[: kept.used[0]])], wanted)

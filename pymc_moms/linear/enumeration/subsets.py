@@ -1,0 +1,270 @@
+"""The walk over all subsets, depth first, summing as it goes.
+
+Each level keeps the later columns and the response orthogonalized against the included columns
+(modified Gram-Schmidt), followed by their coefficients on those. Cross-products are never formed,
+so the error grows with the condition number and not with its square. Most subsets are near the
+leaves, where few columns are left, so one costs O(p) on average.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_moms._jit import entry, inline, kernel
+from pymc_moms.linear.enumeration.reservoir import Kept, offer, priority
+from pymc_moms.linear.evidence import Table, look_up
+from pymc_moms.numerics.vectors import add_squares, combine, dot
+from pymc_moms.state.selection import listed
+
+
+class Tree(NamedTuple):
+    """The terms that may be in: those that always are, and then parents before children."""
+
+    columns: np.ndarray
+    noise: np.ndarray
+    shift: np.ndarray
+    """Second moments are taken around this, so that a tiny SD is not lost beside a large mean."""
+    starts: np.ndarray
+    parents: np.ndarray
+    log_odds: np.ndarray
+    size_weight: np.ndarray
+    marks: np.ndarray
+    """Random bits for each term, whose exclusive or identifies a model."""
+    max_terms: int
+    max_columns: int
+    prior_only: bool = False
+    reference: float = -math.inf
+    """The log weight of some good model, if one is known."""
+    negligible: float = 0.0
+    """Against the best model so far. A lighter one is left out of the moments and the pairs."""
+
+
+class Sums(NamedTuple):
+    """Posterior sums, in units of ``exp(scalars[REFERENCE])``."""
+
+    inside: np.ndarray
+    outside: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    by_size: np.ndarray
+    pairs: np.ndarray
+    scalars: np.ndarray
+
+
+REFERENCE, MODELS, DEFICIENT = range(3)
+
+
+class Stack(NamedTuple):
+    """The path from the root. The first three are by column depth, the rest by term depth."""
+
+    vectors: np.ndarray
+    inverse: np.ndarray
+    """The diagonal of (Xγ'Xγ)⁻¹."""
+    members: np.ndarray
+    terms: np.ndarray
+    depth: np.ndarray
+    mass: np.ndarray
+    log_odds: np.ndarray
+    mark: np.ndarray
+    mask: np.ndarray
+
+
+def new_stack(tree: Tree) -> Stack:
+    columns, terms = tree.max_columns + 1, tree.max_terms + 2
+    vectors = np.zeros((columns, len(tree.columns), tree.columns.shape[1] + tree.max_columns))
+    vectors[0, :, : tree.columns.shape[1]] = tree.columns
+    return Stack(
+        vectors,
+        np.zeros((columns, columns)),
+        np.zeros(columns, np.int64),
+        np.zeros(terms, np.int64),
+        np.zeros(terms, np.int64),
+        np.zeros(terms),
+        np.zeros(terms),
+        np.zeros(terms, np.int64),
+        np.zeros(len(tree.log_odds) // 64 + 1, np.int64),
+    )
+
+
+@inline
+def _is_in(stack: Stack, term: int) -> bool:
+    return (stack.mask[term >> 6] >> (term & 63)) & 1 != 0
+
+
+@inline
+def _toggle(stack: Stack, term: int) -> None:
+    stack.mask[term >> 6] ^= 1 << (term & 63)
+
+
+@inline
+def _is_dependent(tree: Tree, stack: Stack, column: int, depth: int, squared: float) -> bool:
+    """Whether what is left of a column could be rounding error in the data."""
+    if squared > 1e-6:
+        return False
+    entries, rounding = tree.columns.shape[1], tree.noise[column]
+    for i in range(depth):
+        rounding += abs(stack.vectors[depth, column, entries + i]) * tree.noise[stack.members[i]]
+    return squared <= rounding**2
+
+
+@inline
+def _orthogonalize(
+    stack: Stack, entries: int, column: int, later: int, depth: int, inverse: float
+) -> None:
+    pivot, old, new = (
+        stack.vectors[depth, column],
+        stack.vectors[depth, later],
+        stack.vectors[depth + 1, later],
+    )
+    slope = dot(pivot[:entries], old) * inverse
+    combine(new[: entries + depth], old, slope, pivot)
+    new[entries + depth] = slope
+
+
+@inline
+def _push(tree: Tree, stack: Stack, level: int, term: int, sums: Sums) -> bool:
+    """Extend the model at this level by a term. False if the result has prior 0."""
+    depth, entries, response = stack.depth[level], tree.columns.shape[1], len(tree.columns) - 1
+    start, stop = tree.starts[term], tree.starts[term + 1]
+    allowed = depth + stop - start <= tree.max_columns
+    for at in listed(tree.parents, term):
+        allowed &= _is_in(stack, tree.parents[at])
+    if not allowed:
+        return False
+    last = level + 1 == tree.max_terms or depth + stop - start == tree.max_columns
+    for column in range(start, stop):
+        pivot = stack.vectors[depth, column]
+        squared = dot(pivot[:entries], pivot[:entries])
+        if _is_dependent(tree, stack, column, depth, squared):
+            sums.scalars[DEFICIENT] += 1
+            return False
+        inverse = 1 / squared
+        for later in range(column + 1, stop if last else response):
+            _orthogonalize(stack, entries, column, later, depth, inverse)
+        _orthogonalize(stack, entries, column, response, depth, inverse)
+        slopes, old, new = pivot[entries:], stack.inverse[depth], stack.inverse[depth + 1]
+        add_squares(new[:depth], old, inverse, slopes)
+        stack.inverse[depth + 1, depth], stack.members[depth] = inverse, column
+        depth += 1
+    _toggle(stack, term)
+    stack.terms[level], stack.depth[level + 1] = term, depth
+    stack.log_odds[level + 1] = stack.log_odds[level] + tree.log_odds[term]
+    stack.mark[level + 1] = stack.mark[level] ^ tree.marks[term]
+    return True
+
+
+@kernel
+def _rescale(stack: Stack, sums: Sums, reference: float) -> None:
+    factor = math.exp(sums.scalars[REFERENCE] - reference)
+    sums.scalars[REFERENCE] = reference
+    for values in (
+        sums.inside,
+        sums.outside,
+        sums.first,
+        sums.second,
+        sums.by_size,
+        sums.pairs,
+        stack.mass,
+    ):
+        for i in range(len(values)):
+            values[i] *= factor
+
+
+@inline
+def _visit(
+    tree: Tree, table: Table, stack: Stack, level: int, sums: Sums, best: Kept, sample: Kept
+) -> None:
+    """Add the model at this level to the sums, and leave its weight on the stack."""
+    depth, entries = stack.depth[level], tree.columns.shape[1]
+    fitted = stack.vectors[depth, len(tree.columns) - 1]
+    unexplained = dot(fitted[:entries], fitted[:entries])
+    log_bayes_factor, lost, variance, residual = look_up(table, depth, unexplained)
+    log_weight = stack.log_odds[level] + tree.size_weight[level]
+    log_weight += 0.0 if tree.prior_only else log_bayes_factor
+    sums.scalars[MODELS] += 1
+    if log_weight > sums.scalars[REFERENCE]:
+        _rescale(stack, sums, log_weight)
+    gap = log_weight - sums.scalars[REFERENCE]
+    weight = stack.mass[level] = math.exp(gap) if gap > -700 else 0.0
+    sums.by_size[level] += weight
+    if log_weight > best.threshold[0]:
+        offer(best, log_weight, stack.mask, log_weight, log_bayes_factor, unexplained)
+    if log_weight + 25 > sample.threshold[0]:
+        key = priority(log_weight, stack.mark[level], sample.threshold[0])
+        if key > sample.threshold[0]:
+            offer(sample, key, stack.mask, log_weight, log_bayes_factor, unexplained)
+    if weight > tree.negligible:
+        residual /= table.mixing.rows - 3
+        slopes, inverse = fitted[entries:], stack.inverse[depth]
+        for i in range(depth):
+            column, slope = np.uintp(stack.members[i]), slopes[i]
+            deviation = (slope - tree.shift[column]) - lost * slope
+            spread = variance * slope**2 + residual * inverse[i]
+            sums.first[column] += weight * deviation
+            sums.second[column] += weight * (deviation**2 + spread)
+
+
+@inline
+def _pop(tree: Tree, stack: Stack, level: int, sums: Sums) -> None:
+    """Leave the term that was added at this level, crediting it with all the models below."""
+    term, mass = stack.terms[level], stack.mass[level + 1]
+    sums.inside[term] += mass
+    stack.mass[level] += mass
+    if mass > tree.negligible:
+        row = sums.pairs[term * len(tree.log_odds) :]
+        for i in range(level):
+            row[np.uintp(stack.terms[i])] += mass
+    _toggle(stack, term)
+
+
+@kernel
+def _walk(
+    tree: Tree,
+    table: Table,
+    stack: Stack,
+    path: np.ndarray,
+    first: int,
+    sums: Sums,
+    best: Kept,
+    sample: Kept,
+) -> None:
+    terms, root = len(tree.log_odds), len(path)
+    for level in range(root):
+        if not _push(tree, stack, level, path[level], sums):
+            return
+    level, term, fresh = root, terms - 1, True
+    while True:
+        if fresh:
+            _visit(tree, table, stack, level, sums, best, sample)
+        # Terms are tried from the last, so the mass so far is of models without this one.
+        fresh = term >= (first if level == root else stack.terms[level - 1] + 1)
+        if fresh:
+            sums.outside[term] += stack.mass[level]
+            fresh = level < tree.max_terms and _push(tree, stack, level, term, sums)
+            level, term = (level + 1, terms - 1) if fresh else (level, term - 1)
+        elif level > root:
+            level -= 1
+            _pop(tree, stack, level, sums)
+            term = stack.terms[level] - 1
+        else:
+            break
+    for term in range(first):
+        sums.outside[term] += 0.0 if _is_in(stack, term) else stack.mass[root]
+    for level in range(root - 1, -1, -1):
+        _pop(tree, stack, level, sums)
+
+
+@entry
+def walk(
+    tree: Tree,
+    table: Table,
+    stack: Stack,
+    path: np.ndarray,
+    first: int,
+    sums: Sums,
+    best: Kept,
+    sample: Kept,
+) -> None:
+    """Sum over the models that hold `path`, any terms from `first` on, and no others."""
+    _walk(tree, table, stack, path, first, sums, best, sample)

@@ -1,0 +1,1 @@
+"""Bayes factors that rest on models which a chain seldom or never visits."""

@@ -1,0 +1,1 @@
+"""Networks: `edges` declares what is selected, and `ordinal` and `gaussian` the likelihoods."""

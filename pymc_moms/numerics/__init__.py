@@ -1,0 +1,1 @@
+"""Arithmetic on arrays, for compiled code. It knows no model."""

@@ -1,0 +1,203 @@
+"""A formula's variables on the complete rows of a table: all that comes before any coding."""
+
+import logging
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from pymc_moms._checks import as_list, listing
+from pymc_moms.tables import doubts, functions
+from pymc_moms.tables.columns import level_text, read_column, read_labels, refuse_identifier
+from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels, require_columns
+from pymc_moms.tables.misread import refuse_misread
+from pymc_moms.tables.syntax import Node, parse, quoted
+from pymc_moms.tables.terms import Formula, columns_in, expand
+from pymc_moms.tables.variables import Factor, Variables
+
+_log = logging.getLogger("pymc")
+_ADDITIONS = {"trials": "A number of trials", "event": "A censored time"}
+
+
+class ModelFrame:
+    """As R's `model.frame`. It warns of doubtful data, and logs the terms.
+
+    Parameters
+    ----------
+    factors
+        Columns to read as factors, whatever they hold.
+    extras
+        More columns for the same rows, such as weights: each a name in `data`, or values.
+    additions
+        The roles that the caller can use, of those that a left side may give beside the response.
+    revise
+        Changes the terms before any data are read for them.
+
+    Attributes
+    ----------
+    formula
+        The terms, offsets and random effects.
+    table, variables
+        The clean columns that the right side uses, and what evaluates a variable on them.
+    response, additions, extras
+        Columns on the same rows, as the user gave them.
+    index
+        What the data call those rows.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        missing: str = "raise",
+        factors: Any = None,
+        extras: Mapping[str, Any] | None = None,
+        additions: Collection[str] = ("trials",),
+        revise: Callable[[Formula], Formula] = lambda formula: formula,
+    ) -> None:
+        if not isinstance(formula, str):
+            raise TypeError(f"`formula` must be text such as 'y ~ a + b', not {type(formula)}.")
+        if data is None:
+            raise TypeError("A formula needs its data: pass a table after it.")
+        frame, factors = as_frame(data, "data"), as_list(factors)
+        extras = {name: value for name, value in (extras or {}).items() if value is not None}
+        named = [value for value in extras.values() if isinstance(value, str)]
+
+        refuse_misread(frame)
+        expanded, written = expand(tree := parse(formula), formula, list(frame.columns), named)
+        require_columns(frame, [*written, *named, *factors], "The data lack")
+        self.formula = revise(expanded)
+        _check_sense(self.formula, frame.columns, additions)
+
+        left = [self.formula.response, *self.formula.additions.values()]
+        self.predictors = columns_in(self.formula.variables, frame.columns)
+        outcomes = columns_in(left, frame.columns)
+        used = list(dict.fromkeys([*outcomes, *self.predictors, *self.formula.groupings]))
+        given = {
+            name: frame[value]
+            if isinstance(value, str)
+            else as_column(value, name, frame, has_labels(data))
+            for name, value in extras.items()
+        }
+        keep = complete_rows([frame[used], *(each.to_frame() for each in given.values())], missing)
+        rows = frame.loc[keep, used].reset_index(drop=True)
+        self.index = frame.index[np.asarray(keep)]
+        self.extras = {name: column[keep].reset_index(drop=True) for name, column in given.items()}
+        self.response = read_outcome(self.formula.response, rows)
+        self.additions = {role: read_outcome(v, rows) for role, v in self.formula.additions.items()}
+        declared = {*factors, *_made_factors(self.formula.variables)}
+        self.table = self._clean(rows, set(factors), declared)
+        self.variables = Variables(self.table)
+
+        self._question_data(rows, frame[keep], [name for name in used if name not in declared])
+        self._question_formula()
+        _question_powers(tree)
+        _log.info("%s", self.formula.describe())
+
+    def _clean(self, rows: pd.DataFrame, factors: set[str], declared: set[str]) -> pd.DataFrame:
+        """The columns of the right side: each is floats, or a factor whose levels are text."""
+        clean = {name: read_labels(rows[name]) for name in self.formula.groupings}
+        for name in self.predictors:
+            column = rows[name]
+            if name in factors or (name in declared and not is_numeric_dtype(column)):
+                column = read_labels(column)
+            else:
+                column = read_column(column)
+            if column.dtype == "category" and name not in factors:
+                refuse_identifier(column := read_labels(column))
+            clean[name] = column
+        return pd.DataFrame(clean)
+
+    def _question_data(
+        self, rows: pd.DataFrame, whole: pd.DataFrame, undeclared: list[str]
+    ) -> None:
+        """`whole` has all the table's columns, and `undeclared` are not called factors."""
+        dotted, predictors = self.formula.dotted, set(self.predictors)
+        doubts.question_row_numbers(
+            rows[[name for name in self.predictors if name in dotted]],
+            "`.` took it as a predictor. Write '. - {name}', or name it in the formula to keep it.",
+        )
+        doubts.question_factors(rows[[name for name in undeclared if name in predictors]])
+        labels = set(self.formula.groupings)
+        names = [n for n in undeclared if n not in labels and is_numeric_dtype(rows[n])]
+        values = rows[names].to_numpy(float)
+        doubts.question_numbers(values, names)
+        doubts.question_last_row(values, names, whole)
+
+    def _question_formula(self) -> None:
+        for name in self.formula.groupings:
+            if name in self.formula.dotted:
+                doubts.warn(
+                    f"The grouping {name!r} is also a predictor, because `.` took it in. Write "
+                    f"'. - {quoted(name)}'."
+                )
+        for each in self.formula.variables:
+            value = self.variables.value(each) if each.calls(*functions.FACTORS) else None
+            if isinstance(value, Factor) and len(value.levels) > max(20, len(self.table) / 2):
+                doubts.warn(
+                    f"{each.name!r} makes a factor of {len(value.levels)} levels from "
+                    f"{len(self.table)} rows. If these are measurements, write the name alone."
+                )
+
+
+def _check_sense(formula: Formula, columns: Collection[str], additions: Collection[str]) -> None:
+    if not formula.terms:
+        raise ValueError(f"The formula {formula.text!r} has no term to select.")
+    for each in (variable for term in formula.terms for variable in term):
+        if not columns_in([each], columns):
+            raise each.error(f"{each.name!r} uses no column, so it is constant. Remove it.")
+    for role in formula.additions:
+        if role not in additions:
+            raise formula.response.error(f"{_ADDITIONS[role]} does not suit this model.")
+    outcomes = columns_in([formula.response], columns)
+    if not outcomes:
+        raise formula.response.error("The response must be a column, or a function of columns.")
+    if set(outcomes) <= {*columns_in(formula.variables, columns), *formula.groupings}:
+        raise ValueError(f"The response {outcomes[0]!r} is also a predictor. Remove it there.")
+
+
+def _question_powers(node: Node) -> None:
+    if node.kind == "call":
+        return
+    is_power = node.kind == "chain" and node.value[0] == "^"
+    if is_power and node.args[0].kind in ("name", "call") and not node.source.startswith("("):
+        doubts.warn(
+            f"As in R, {node.source} is the term {node.args[0].source} itself: '^' crosses terms. "
+            f"For a power write I({node.source})."
+        )
+    for each in node.args:
+        _question_powers(each)
+
+
+def _made_factors(variables: list[Node]) -> list[str]:
+    """The columns that the formula itself calls factors."""
+    calls = [node for each in variables for node in each.walk() if node.calls(*functions.FACTORS)]
+    return [call.args[0].value for call in calls if call.args and call.args[0].kind == "name"]
+
+
+def read_outcome(node: Node, rows: pd.DataFrame, fitting: bool = True) -> pd.Series:
+    """A variable of the left side. A plain column stays as it is, for its family to judge."""
+    if node.kind == "name":
+        return rows[node.value]
+    if node.kind == "level":
+        column = rows[node.args[0].value]
+        labels = column.astype(object).map(level_text)
+        if not (chosen := (labels == node.value) | (column.astype(str) == node.value)).any():
+            raise ValueError(
+                f"The response {column.name!r} has no level {node.value!r}. It has "
+                f"{listing(labels.unique())}."
+            )
+        return chosen
+    table, declared = {}, _made_factors([node])
+    for name in columns_in([node], rows.columns):
+        as_is = name in declared and not is_numeric_dtype(rows[name])
+        column = rows[name] if as_is else read_column(rows[name])
+        table[name] = column if column.dtype == float else read_labels(column)
+    variables = Variables(pd.DataFrame(table, index=rows.index), None if fitting else {})
+    if isinstance(value := variables.value(node), Factor):
+        labels = pd.Categorical.from_codes(value.codes, value.levels, ordered=value.arranged)
+        return pd.Series(labels, name=node.name)
+    return pd.Series(variables.numbers(node), name=node.name)

@@ -1,0 +1,130 @@
+"""Bayes factors of the linear model that no count of visits could give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logsumexp
+
+import pymc_moms as moms
+from pymc_moms.evidence.estimates import Estimate
+from pymc_moms.linear import enumerate_models
+from pymc_moms.linear.rare import bridging
+from tests import oracles
+from tests.checks import assert_within, quiet_summary, round_trip
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(1500, 17))
+X[:, 1:5] += 2 * X[:, [0]]  # They stand in for the first when it is out.
+Y = 3 * X[:, 0] + 0.5 * X[:, 5] + 0.1 * X[:, 6] + 0.3 * RNG.normal(size=1500)
+TABLE = pd.DataFrame(X[:400, 5:8], columns=list("abc")).assign(g=RNG.choice(list("wxyz"), 400))
+TABLE["y"] = TABLE["a"] * TABLE["b"] + (TABLE["g"] == "x") + RNG.normal(size=400)
+
+
+def sample(*data, **options):
+    return moms.linear.sample(*data, random_seed=1, progressbar=False, **options)
+
+
+def assert_evidence(fit, exact, largest_error=0.2):
+    table, truth = quiet_summary(fit, by="term"), moms.summary(exact, by="term")
+    assert_within(table["log_bf"], truth["log_bf"], table["log_bf_mcse"])
+    assert table["log_bf_mcse"].max() < largest_error
+    np.testing.assert_allclose(np.log(table["bf"]), table["log_bf"].clip(-700, 700))
+
+
+def test_an_enumeration_is_exact_beyond_the_range_of_a_float(monkeypatch):
+    data = X[:, [0, 5, 6, 7]], Y
+    _, models, _, evidence = oracles.linear_posterior(*data, g=1500)
+    truth = [logsumexp(evidence[each]) - logsumexp(evidence[~each]) for each in models.T]
+    assert max(truth) > 3000
+    for kept in (16, 4):
+        monkeypatch.setattr("pymc_moms.linear.enumeration.enumerating.ALL_KEPT_UP_TO", kept)
+        table = moms.summary(enumerate_models(*data, g=1500, keep=2))
+        np.testing.assert_allclose(table["log_bf"], truth, atol=1e-6)
+        assert (table["log_bf_mcse"] == 0).all()
+
+
+@pytest.mark.parametrize("method", ["collapsed", "moms", "rjmcmc"])
+def test_every_sampler_supplies_them(diabetes, exact, method, tmp_path):
+    fit = round_trip(sample(*diabetes, method=method, draws=2000), tmp_path)
+    assert_evidence(fit, exact, 0.1 if method == "collapsed" else 0.3)
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [((X, Y), {}), ((X, Y), {"max_size": 3}), (("y ~ a * b * c + g * a", TABLE), {})],
+    ids=["stand-ins", "a full model", "heredity"],
+)
+def test_hard_cases(data, options):
+    assert_evidence(sample(*data, **options), enumerate_models(*data, **options))
+
+
+@pytest.mark.parametrize("road", ["_fade", "_narrow"])
+def test_the_roads_for_poor_overlap(road, monkeypatch):
+    """Asking for much overlap sends a small problem down them."""
+    used, original = [], getattr(bridging.Bridges, road)
+    monkeypatch.setattr(bridging.Bridges, road, lambda *a: used.append(1) or original(*a))
+    if road == "_narrow":
+        monkeypatch.setattr(bridging.Bridges, "_fade", lambda _, whole, *a: (whole, Estimate(0)))
+    monkeypatch.setattr(bridging, "LEAST_OVERLAP", 0.25)
+    assert_evidence(sample(X[:60], Y[:60], draws=300), enumerate_models(X[:60], Y[:60]), 0.4)
+    assert used
+
+
+MANY_STRONG = X[:200, 5:], X[:200, 5:] @ np.linspace(1, 3, 12) + RNG.normal(size=200)
+
+
+def test_many_strong_terms_get_the_same_numbers_on_any_number_of_cores():
+    one, three = (sample(*MANY_STRONG, draws=300, cores=cores) for cores in (1, 3))
+    assert_evidence(three, enumerate_models(*MANY_STRONG))
+    pd.testing.assert_frame_equal(quiet_summary(one), quiet_summary(three), check_exact=True)
+
+
+def test_an_average_over_one_side_claims_no_error():
+    fit = sample(*MANY_STRONG, draws=300, bayes_factors=False)
+    table, truth = quiet_summary(fit), moms.summary(enumerate_models(*MANY_STRONG))
+    assert (table["log_bf"] - truth["log_bf"]).max() > 2
+    assert table["log_bf_mcse"].isna().all() and table["note"].str.contains("rough").all()
+    assert ">" not in moms.report(fit) and "±" not in moms.report(fit)
+    assert moms.plot_evidence(fit).get_legend_handles_labels()[1] == ["Rough"]
+
+
+def test_ctrl_c_keeps_the_bayes_factors_that_are_done(monkeypatch):
+    original = bridging.Bridges.log_odds
+
+    def interrupted(bridges, one, other):
+        if 5 in one:
+            raise KeyboardInterrupt
+        return original(bridges, one, other)
+
+    monkeypatch.setattr(bridging.Bridges, "log_odds", interrupted)
+    with pytest.warns(UserWarning, match="interrupted"):
+        fit = sample(*MANY_STRONG, draws=300)
+    assert quiet_summary(fit)["log_bf_mcse"].notna().tolist() == [True] * 5 + [False] * 7
+
+
+def test_what_cannot_be_trusted_stays_a_bound(diabetes, monkeypatch):
+    monkeypatch.setattr(bridging, "LEAST_OVERLAP", 2)
+    monkeypatch.setattr(bridging, "MOST_NARROWINGS", 1)
+    row = quiet_summary(sample(*diabetes, draws=200, chains=1)).loc["BMI"]
+    assert row["note"] == "never left: bf is a lower bound; no better estimate could be trusted"
+    assert row["log_bf"] < 6 and np.isnan(row["log_bf_mcse"])
+
+
+def test_a_wide_fit_has_a_number_for_every_term():
+    rng = np.random.default_rng(1)
+    wide = rng.normal(size=(80, 450))
+    data = wide, 2 * wide[:, 0] + rng.normal(size=80)
+    options = {"inclusion": 0.005, "max_size": 2}
+    fit = sample(*data, draws=300, chains=2, tune=50, **options)
+    assert_evidence(fit, enumerate_models(*data, **options), 0.35)
+
+
+def test_sets_of_models_that_were_never_visited(tmp_path):
+    data = "y ~ a * b + g + c", TABLE
+    fit, exact = round_trip(sample(*data), tmp_path), enumerate_models(*data)
+    found, truth = (moms.matched_models(each) for each in (fit, exact))
+    assert_within(found["log_bf"], truth["log_bf"], found["log_bf_mcse"])
+    for terms, which in ((["a:b", "g"], "any"), (["a:b", "g"], "all"), (["c", "g"], "all")):
+        found, truth = (moms.inclusion_bayes_factor(f, terms, which=which) for f in (fit, exact))
+        assert_within(found["log_bf"], truth["log_bf"], found["log_bf_mcse"])
+        assert found["log_bf_mcse"] < 0.1 and found["note"] == ""
