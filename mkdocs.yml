@@ -19,7 +19,11 @@ nav:
   - priors.md
   - formulas.md
   - results.md
+  - evidence.md
+  - anova.md
+  - networks.md
   - diagnostics.md
+  - interop.md
   - migrating.md
   - method.md
   - limits.md
@@ -27,5 +31,7 @@ nav:
   - calibration.md
   - benchmarks.md
   - format.md
+  - upgrading.md
   - architecture.md
+  - compiling.md
   - api.md
