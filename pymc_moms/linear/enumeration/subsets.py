@@ -140,9 +140,11 @@ def _push(tree: Tree, stack: Stack, level: int, term: int, sums: Sums) -> bool:
             sums.scalars[DEFICIENT] += 1
             return False
         inverse = 1 / squared
-        for later in range(column + 1, stop if last else response):
+        # The response shares this loop: a second inlined copy spills registers, and slows the walk.
+        later = column
+        while later < response:
+            later = response if last and later + 1 >= stop else later + 1
             _orthogonalize(stack, entries, column, later, depth, inverse)
-        _orthogonalize(stack, entries, column, response, depth, inverse)
         slopes, old, new = pivot[entries:], stack.inverse[depth], stack.inverse[depth + 1]
         add_squares(new[:depth], old, inverse, slopes)
         stack.inverse[depth + 1, depth], stack.members[depth] = inverse, column
