@@ -1,6 +1,5 @@
 """Everything that differs between PyMC 5 and 6, or ArviZ 0 and 1."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ import xarray as xr
 from pymc.backends.arviz import dict_to_dataset
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
+
+from pymc_moms._process import filtering_warnings
 
 Fit = Any
 """What `pm.sample` returns: `arviz.InferenceData` on PyMC 5, `xarray.DataTree` on PyMC 6."""
@@ -37,8 +38,7 @@ def make_dataset(
     options: dict[str, Any] = {"inference_library" if PYMC_6 else "library": pm}
     if not sampled:
         options["sample_dims" if PYMC_6 else "default_dims"] = []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+    with filtering_warnings("ignore", "More chains|Found chain dimension"):
         return dict_to_dataset(arrays, coords=coords, dims=dims, attrs=attrs, **options)
 
 

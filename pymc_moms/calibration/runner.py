@@ -1,7 +1,6 @@
 """Running the replications, and testing what they show."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from scipy import stats
 
 from pymc_moms import _parallel as parallel
 from pymc_moms._checks import as_list, check_choice, check_count
+from pymc_moms._process import filtering_warnings
 from pymc_moms.calibration import error_bars, families
 from pymc_moms.calibration import scenarios as models
 
@@ -128,8 +128,7 @@ def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFr
     pieces = []
     for replication in replications:
         rng = np.random.default_rng([seed, number, replication])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The chains disagree|Too few changes")
+        with filtering_warnings("ignore", "The chains disagree|Too few changes"):
             rows = pd.DataFrame(replicate(rng))
         labels = {"scenario": name, "replication": replication, "coefficient": rows.index}
         pieces.append(pd.DataFrame(labels).join(rows))

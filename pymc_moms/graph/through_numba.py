@@ -5,7 +5,6 @@ address and length of each output. Data are inputs too, so the code on disk serv
 """
 
 import hashlib
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +21,7 @@ from pytensor.link.numba import cache
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.type_other import NoneTypeT
 
+from pymc_moms._process import filtering_warnings
 from pymc_moms.graph.native.indexing import index_of
 from pymc_moms.priors.symbolic import Tensor
 
@@ -66,8 +66,7 @@ def c_function(function: Any) -> Any:
     names = {"function": inner, "carray": numba.carray, "pointer": _pointer, "np": np}
     wrapper = cache.compile_numba_function_src(source, "evaluate", globals() | names, cache_key=key)
     signature = types.int64(types.CPointer(types.int64))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", numba.NumbaWarning)
+    with filtering_warnings("ignore", category=numba.NumbaWarning):
         native = numba.cfunc(signature, cache=bool(key) and pytensor.config.numba__cache)(wrapper)
     if key:
         _loaded[key] = native
@@ -116,8 +115,7 @@ def compile_function(
     """A PyTensor function with flat outputs; and its C function, or else what prevents one."""
     flat = [output.ravel() for output in _with_bounds_checked(outputs)]
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "Numba will use object mode")
+        with filtering_warnings("error", "Numba will use object mode"):
             function = compile_graph(inputs, flat, mode="NUMBA", on_unused_input="ignore")
         return function, c_function(function), None
     except (UserWarning, NotImplementedError, numba.NumbaError) as error:

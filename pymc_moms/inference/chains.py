@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pymc_moms._parallel import workers
 from pymc_moms.chain import loop, sampler, warmup
@@ -85,8 +84,7 @@ def run_chains(
         advance(draws)
         return not stop.is_set()
 
-    # Matrix products round differently on several threads, and the chains need the cores.
-    with threadpool_limits(1), workers(executor, cores) as pool:
+    with workers(executor, cores) as pool:
         extra = (go_on,) if executor is None else ()
         futures = [pool.submit(run_chain, *task, *extra) for task in zip(jobs, given)]
         try:

@@ -1,6 +1,5 @@
 """The continuous part of a selectable prior: checking it, resizing it and evaluating it safely."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_moms._process import filtering_warnings
 from pymc_moms.priors.symbolic import (
     Tensor,
     has_data,
@@ -114,8 +114,7 @@ def log_density(dist: Tensor, value: Tensor) -> Tensor:
         # Its density reads the grid as constants, which resizing has wrapped in new axes.
         grid = [pt.constant(value_of(each)) for each in node.op.dist_params(node)]
         dist = node.clone_with_new_inputs([*node.inputs[:2], *grid]).default_output()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
+    with filtering_warnings("ignore", "RandomVariables .* were found in the derived graph"):
         return pm.logp(dist, value)
 
 

@@ -19,6 +19,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_moms._compat import new_rng
+from pymc_moms._process import keeping_warning_filters
 
 Tensor = Any
 _flags = threading.RLock()
@@ -33,7 +34,7 @@ def without_c() -> Iterator[None]:
     """
     # PyTensor keeps what it first finds out about the compiler. Version 3 is asked here, and then
     # needs no more. Version 2, which lacks this setting, would conclude that there is no BLAS.
-    with _flags:
+    with _flags, keeping_warning_filters:
         safe = hasattr(pytensor.config, "gcc_version_str")
         with pytensor.config.change_flags(**({"cxx": ""} if safe else {})):
             yield

@@ -1,3 +1,8 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
@@ -5,6 +10,7 @@ from distributed import Client, LocalCluster
 import pymc_moms as moms
 from benchmarks import workloads
 from pymc_moms.linear.enumeration import tasks
+from pymc_moms.linear.samplers.sampling import WIDE_FROM
 
 
 class LosingAWorker:
@@ -57,6 +63,27 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_answer(monkeypatch):
         )
     pd.testing.assert_frame_equal(moms.summary(shared), moms.summary(enumerated), check_exact=True)
     assert shared.posterior["beta"].equals(enumerated.posterior["beta"])
+
+
+@pytest.mark.slow
+def test_a_process_pool_gives_what_threads_give(diabetes):
+    rng = np.random.default_rng(0)
+    wide = rng.normal(size=(60, WIDE_FROM))
+    cells = pd.DataFrame({"a": rng.choice(list("pq"), 40), "b": rng.choice(list("uvw"), 40)})
+    cells["y"] = rng.normal(size=40) + (cells["a"] == "p")
+    fits = [
+        partial(moms.linear.enumerate_models, *diabetes),
+        partial(moms.linear.sample, *diabetes, draws=200),
+        partial(moms.linear.sample, wide, wide[:, 0] + rng.normal(size=60), draws=50, tune=50),
+        partial(moms.linear.anova, "y ~ a * b", cells, draws=200),
+        partial(moms.linear.anova, "y ~ a * b", cells, draws=200, method="sample"),
+    ]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        for fit in fits:
+            here, there = (fit(executor=e, random_seed=1, progressbar=False) for e in (None, pool))
+            assert there.posterior["beta"].equals(here.posterior["beta"])
+        run = partial(moms.calibration.run, "linear.sample/collapsed", 20, progressbar=False)
+        pd.testing.assert_frame_equal(run(executor=pool).coefficients, run().coefficients)
 
 
 def test_an_executor_must_be_one(diabetes):

@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pymc_moms._parallel import progress, workers
 from pymc_moms.inference.bayes_factors import odds, screening
@@ -40,7 +39,6 @@ def supply(
     wanted = [unit for unit in units if ledger.error(unit) > (tolerance or FINE)]
     alone = bool(landscape.steps or landscape.density.obstacles)
     with (
-        threadpool_limits(1),
         workers(None, 1 if alone else cores) as pool,
         progress("Bayes factors", 1.0, progressbar and bool(wanted)) as advance,
     ):
