@@ -19,6 +19,7 @@ from pymc_moms.graph.compiled import Compiled
 from pymc_moms.graph.dims import lowered, plain_value
 from pymc_moms.graph.hierarchy import Level, find_levels
 from pymc_moms.graph.indicators import Switched
+from pymc_moms.graph.randomness import refuse_randomness
 from pymc_moms.graph.shortcut import Shortcut, find_shortcut
 from pymc_moms.graph.variables import Point, Selected
 from pymc_moms.priors.subspaces import SubspacesPrior
@@ -158,6 +159,7 @@ class Density:
         )
         terms = lowered(terms, self._named)
         terms += valued(list(model.potentials)) if model.potentials else []
+        refuse_randomness(terms)
         self._check_switches(terms, point)
 
         own = [v for each in self.selected for v in each.substitutes().values()]
@@ -185,6 +187,7 @@ class Density:
             if parts.log_odds is not None:
                 log_odds.append(parts.log_odds)
                 columns.append(parts.columns)
+        refuse_randomness([*terms, *slabs, *log_odds, *priors])
         return terms, slabs, log_odds, self._in_terms_of_values(typical, True), columns, priors
 
     def _check_switches(self, terms: list[Tensor], point: Point) -> None:

@@ -27,6 +27,11 @@ def recorded_variables(model: pm.Model, var_names: Any) -> list[Any]:
     if var_names is None:
         return graphs
     names = as_list(var_names)
+    if not names:
+        raise ValueError(
+            "`var_names` is empty, so the fit would hold no draws. Name the variables to keep, or "
+            "leave it out to keep all."
+        )
     if unknown := [name for name in names if name not in [each.name for each in graphs]]:
         raise ValueError(
             f"`var_names` has {listing(unknown)}, but the model's free variables and "

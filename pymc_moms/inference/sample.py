@@ -14,12 +14,15 @@ from pymc.util import get_random_generator
 from pymc_moms._checks import check_count, listing
 from pymc_moms._compat import Fit, get_group
 from pymc_moms._parallel import progress
+from pymc_moms._process import filtering_warnings, keeping_warning_filters, one_blas_thread
 from pymc_moms.chain import sampler
 from pymc_moms.chain.memory import Chain
 from pymc_moms.graph.density import MAX_INFORMED, Density, suits_nuts
+from pymc_moms.graph.reference import ReferenceDensity
 from pymc_moms.graph.variables import Point, Selected
 from pymc_moms.inference.bayes_factors import computing
 from pymc_moms.inference.chains import Job, Result, run_chains
+from pymc_moms.inference.fingerprint import write_fingerprint
 from pymc_moms.inference.recording import Recorder, recorded_variables
 from pymc_moms.inference.step import load_start
 from pymc_moms.priors.following import follow_model
@@ -31,8 +34,8 @@ from pymc_moms.results.health import check_health
 def sample(
     draws: int = 1000,
     *,
-    tune: int = 1000,
-    chains: int = 4,
+    tune: int | None = 1000,
+    chains: int | None = 4,
     cores: int | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
@@ -53,7 +56,8 @@ def sample(
     Parameters
     ----------
     draws, tune, chains : int
-        The kept draws and the warm-up draws of each chain, and the number of chains.
+        The kept draws and the warm-up draws of each chain, and the number of chains. As in
+        `pm.sample`, None for `tune` or `chains` is the default.
     cores : int, optional
         How many chains run at once, each on a thread. By default, as many as there are cores.
     random_seed : int or Generator, optional
@@ -85,52 +89,55 @@ def sample(
     ...     _ = pm.Normal("y", pm.Flat("intercept") + X.values @ beta, sigma, observed=y)
     ...     fit = moms.sample(random_seed=1, progressbar=False)
     """
-    draws, chains = check_count("draws", draws), check_count("chains", chains)
-    tune = check_count("tune", tune, 0)
+    draws = check_count("draws", draws)
+    chains = 4 if chains is None else check_count("chains", chains)
+    tune = 1000 if tune is None else check_count("tune", tune, 0)
     cores = None if cores is None else check_count("cores", cores)
     if not (isinstance(target_accept, numbers.Real) and 0 < target_accept < 1):
         raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
-    model = pm.modelcontext(model).root
-    follow_model(model)
-    variables = recorded_variables(model, var_names)
-    overrides = _read_initvals(model, initvals, chains)
-    *rngs, evidence_rng = get_random_generator(random_seed).spawn(chains + 1)
-    starts = _starts(model, overrides, rngs)
+    with keeping_warning_filters:
+        model = pm.modelcontext(model).root
+        follow_model(model)
+        variables = recorded_variables(model, var_names)
+        overrides = _read_initvals(model, initvals, chains)
+        *rngs, evidence_rng = get_random_generator(random_seed).spawn(chains + 1)
+        starts = _starts(model, overrides, rngs)
 
-    with progress("Compiling", None, progressbar):
-        density = compile_model(model, starts[0])
-        if isinstance(density, Density):
-            chain = Chain(density, starts[0])
-            for start in starts[::-1]:
-                load_start(model, chain, start)
-            recorder = Recorder(model, chain, variables)
-            sampler.precompile(chain)
-    if isinstance(density, str):
-        options = {"tune": tune, "chains": chains, "cores": cores, "random_seed": random_seed}
-        options |= {"progressbar": progressbar, "var_names": var_names, "initvals": initvals}
-        fit = _through_pymc(density, model, draws, target_accept, executor, options)
+        with progress("Compiling", None, progressbar):
+            density = compile_model(model, starts[0])
+            if isinstance(density, Density):
+                chain = Chain(density, starts[0])
+                for start in starts[::-1]:
+                    load_start(model, chain, start)
+                write_fingerprint(model, ReferenceDensity(model), starts[0])
+                recorder = Recorder(model, chain, variables)
+                sampler.precompile(chain)
+        if isinstance(density, str):
+            options = {"tune": tune, "chains": chains, "cores": cores, "random_seed": random_seed}
+            options |= {"progressbar": progressbar, "var_names": var_names, "initvals": initvals}
+            fit = _through_pymc(density, model, draws, target_accept, executor, options)
+            if bayes_factors and _is_whole(fit, chains, draws):
+                computing.after_pymc(fit, model, evidence_rng, progressbar)
+            return fit
+
+        jobs = [Job(density, s, tune, draws, target_accept, rng) for s, rng in zip(starts, rngs)]
+        given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]
+        began = time.perf_counter()
+        title = f"Sampling {chains} chain{'s' * (chains > 1)}"
+        with progress(title, chains * (tune + draws), progressbar) as advance:
+            results = _even_out(run_chains(jobs, given, executor, cores, advance), draws, chains)
+        attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
+        made = np.array([r.points for r in results]), np.array([r.statistics for r in results])
+        warmup = results[0].warmup
+        del results  # Each warm-up holds dense matrices over the coefficients.
+        fit = recorder.fit(*made, attrs)
+        _report_trajectories(fit, target_accept)
         if bayes_factors and _is_whole(fit, chains, draws):
-            computing.after_pymc(fit, model, evidence_rng, progressbar)
+            computing.after_chains(
+                fit, chain, starts[0], made, warmup, evidence_rng, cores, progressbar
+            )
+        check_health(fit, [rv.name for rv in model.free_RVs if not prior_of(rv)])
         return fit
-
-    jobs = [Job(density, s, tune, draws, target_accept, rng) for s, rng in zip(starts, rngs)]
-    given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]
-    began = time.perf_counter()
-    title = f"Sampling {chains} chain{'s' * (chains > 1)}"
-    with progress(title, chains * (tune + draws), progressbar) as advance:
-        results = _even_out(run_chains(jobs, given, executor, cores, advance), draws, chains)
-    attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
-    made = np.array([r.points for r in results]), np.array([r.statistics for r in results])
-    warmup = results[0].warmup
-    del results  # Each warm-up holds dense matrices over the coefficients.
-    fit = recorder.fit(*made, attrs)
-    _report_trajectories(fit, target_accept)
-    if bayes_factors and _is_whole(fit, chains, draws):
-        computing.after_chains(
-            fit, chain, starts[0], made, warmup, evidence_rng, cores, progressbar
-        )
-    check_health(fit, [rv.name for rv in model.free_RVs if not prior_of(rv)])
-    return fit
 
 
 def compile_model(model: pm.Model, point: Point) -> Density | str:
@@ -176,8 +183,8 @@ def _through_pymc(
     if target_accept != 0.8 and "gradient" not in reason:
         continuous = any(suits_nuts(rv) for rv in model.free_RVs)
         options = options | ({"nuts": {"target_accept": target_accept}} if continuous else {})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "numba cannot compile")
+    # `pm.sample` sets BLAS's thread count, and may restore one that another fit had set.
+    with filtering_warnings("ignore", "numba cannot compile"), one_blas_thread():
         return pm.sample(draws, model=model, **options)
 
 

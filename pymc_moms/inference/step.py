@@ -16,6 +16,7 @@ from rich.table import Column
 
 from pymc_moms._checks import as_list, check_choice, check_count, listing
 from pymc_moms._compat import TUNE_STATISTIC, Step
+from pymc_moms._process import keeping_warning_filters
 from pymc_moms.graph.variables import Point, Selected
 from pymc_moms.inference.neighbours import find_neighbours, foreign_variables, narrow_metrics
 from pymc_moms.priors.following import follow_model
@@ -25,6 +26,7 @@ from pymc_moms.priors.symbolic import Tensor
 if TYPE_CHECKING:
     from pymc_moms.chain.fitting import Warmup
     from pymc_moms.chain.memory import Chain
+    from pymc_moms.graph.reference import ReferenceDensity
 
 
 @dataclass_state
@@ -127,7 +129,7 @@ class MoMS(Step):
         point = model.initial_point() if initial_point is None else initial_point
         if carry is not None:
             carry = [model.rvs_to_values[rv] for rv in _free_variables(model, "carry", carry)]
-        with model:
+        with model, keeping_warning_filters:
             self._density = Density(model, self._selected, proposal == "informed", carry, point)
         if self._density.obstacles:
             warnings.warn(
@@ -141,14 +143,18 @@ class MoMS(Step):
         chain = Chain(self._density, point)
         if initial_point is not None:
             load_start(model, chain, point)
-        sampler.precompile(chain)
+        self._start = point
+        self._reference: ReferenceDensity | None = None
+        with keeping_warning_filters:
+            self._write_fingerprint()
+            sampler.precompile(chain)
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
         return Competence.IDEAL if prior_of(var) else Competence.INCOMPATIBLE
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_chain": None}
+        return self.__dict__ | {"_chain": None, "_reference": None}
 
     def start_chain(self, rng: np.random.Generator) -> None:
         self.rng = rng
@@ -218,9 +224,17 @@ class MoMS(Step):
             if len(each.owned) > 1:  # Only the step knows which indicator goes with a variable.
                 each.update_record(self._model)
 
+    def _write_fingerprint(self) -> None:
+        from pymc_moms.graph.reference import ReferenceDensity
+        from pymc_moms.inference.fingerprint import write_fingerprint
+
+        self._reference = self._reference or ReferenceDensity(self._model)
+        write_fingerprint(self._model, self._reference, self._start)
+
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
         # This is the one call that a step gets in the main process at the start of every run.
         self._update_records()
+        self._write_fingerprint()
         shown = {
             "model_size": ("Model size", "d"),
             "flip_accept": ("Flips", ".2f"),

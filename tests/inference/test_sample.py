@@ -2,9 +2,10 @@
 
 import _thread
 import io
+import multiprocessing
 import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -82,11 +83,20 @@ def test_deterministics_and_log_density_belong_to_the_draws(model, fit):
 def test_a_seed_gives_the_same_draws_wherever_chains_run(model, fit):
     from distributed import Client
 
-    with Client(n_workers=1, dashboard_address=None) as dask, ThreadPoolExecutor(2) as threads:
-        for where in ({"cores": 2}, {"executor": threads}, {"executor": dask}):
+    with (
+        Client(n_workers=1, dashboard_address=None) as dask,
+        ThreadPoolExecutor(2) as threads,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes,
+    ):
+        for where in ({"cores": 2}, *({"executor": each} for each in (threads, dask, processes))):
             again = moms.sample(150, model=model, **where, **SHORT)
             np.testing.assert_array_equal(again.posterior["mean"], fit.posterior["mean"])
     assert not np.array_equal(*fit.posterior["mean"])
+
+
+def test_none_is_the_default(model):
+    fit = moms.sample(1, model=model, **SHORT | {"tune": None, "chains": None, "cores": None})
+    assert (fit.posterior.sizes["chain"], fit.posterior.attrs["tuning_steps"]) == (4, 1000)
 
 
 def test_var_names_and_initvals(model):
@@ -105,6 +115,7 @@ def test_var_names_and_initvals(model):
         ({"cores": 0}, "`cores`"),
         ({"target_accept": 80}, "`target_accept`"),
         ({"var_names": ["gamma"]}, "`var_names` has 'gamma'"),
+        ({"var_names": []}, "`var_names` is empty"),
         ({"initvals": {"gamma": 1}}, "`initvals` has 'gamma'"),
         ({"initvals": [{}]}, "list of 2"),
         ({"model": pm.Model()}, "nothing to select"),

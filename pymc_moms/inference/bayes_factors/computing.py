@@ -12,6 +12,7 @@ from pymc.util import get_random_generator
 from pymc_moms._checks import as_list, check_count, check_positive, listing, suggestion
 from pymc_moms._compat import Fit, get_group
 from pymc_moms._parallel import progress
+from pymc_moms._process import keeping_warning_filters
 from pymc_moms._record import read_records
 from pymc_moms.chain.fitting import Warmup
 from pymc_moms.chain.memory import Chain
@@ -24,6 +25,7 @@ from pymc_moms.inference.bayes_factors.landscape import Landscape
 from pymc_moms.inference.bayes_factors.ledger import Ledger
 from pymc_moms.inference.bayes_factors.stations import Untrusted
 from pymc_moms.inference.bayes_factors.supplying import supply
+from pymc_moms.inference.matching import check_model
 from pymc_moms.results import health
 from pymc_moms.results.reading import Variable, read_variables
 
@@ -52,7 +54,7 @@ def compute_bayes_factors(
         From `pm.sample` or any sampler of this package, also after saving. It is changed in place.
     model : pm.Model, optional
         The model that was sampled, with the same data. By default, the one of the enclosing
-        ``with`` block. A fit from `linear` needs none.
+        ``with`` block. One with another log density is refused. A fit from `linear` needs none.
     terms : str or list of str, optional
         Rows of `summary`, or whole variables, to limit the work to.
     tolerance : float, optional
@@ -96,7 +98,6 @@ def compute_bayes_factors(
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("Pass the `model` that was sampled, or call this inside its `with` block.")
     model = pm.modelcontext(model).root
-    reopening.check_model(fit, model)
 
     def prepare() -> Estimator:
         with progress("Warming up", 1.0, progressbar) as advance:
@@ -105,7 +106,9 @@ def compute_bayes_factors(
         reopening.check_draws(estimator, variables)
         return estimator
 
-    _work(ledger, prepare, units, tolerance, cores, progressbar, patient=True)
+    with keeping_warning_filters:
+        check_model(fit, model)
+        _work(ledger, prepare, units, tolerance, cores, progressbar, patient=True)
     if short := [unit for unit in units if tolerance and 1.2 * tolerance < ledger.error(unit)]:
         warnings.warn(
             f"The error for {listing(ledger.names(short))} is still above `tolerance`.",

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.backends.arviz import find_constants, find_observations
 from pymc.initial_point import make_initial_point_fn
 from pymc.step_methods import STEP_METHODS
 
 from pymc_moms._checks import listing
 from pymc_moms._compat import Fit, get_group
-from pymc_moms._record import SUFFIX, decode, read_records
+from pymc_moms._record import read_records
 from pymc_moms.chain import sampler, warmup
 from pymc_moms.chain.memory import Chain
 from pymc_moms.graph.density import Density
@@ -19,41 +18,11 @@ from pymc_moms.inference.bayes_factors.estimator import Estimator
 from pymc_moms.inference.bayes_factors.landscape import Landscape
 from pymc_moms.inference.bayes_factors.stations import Untrusted
 from pymc_moms.inference.step import _select, load_start
-from pymc_moms.priors.following import follow_model
-from pymc_moms.priors.selectable import prior_of
 from pymc_moms.results import mixing
 from pymc_moms.results.reading import Variable
 
 TUNE = 500
 FEWEST_DRAWS, MOST_DRAWS = 400, 2000
-
-_CURE = "Pass the model that was sampled, with the data that it had then."
-
-
-def check_model(fit: Fit, model: pm.Model) -> None:
-    """Refuse a model that is plainly not the fit's."""
-    records, free = read_records(fit), {rv.name: rv for rv in model.free_RVs}
-    selectable = {name for name, rv in free.items() if prior_of(rv)}
-    if odd := (set(records) - set(free)) | (selectable - set(records)):
-        raise ValueError(f"Only one of `fit` and `model` has {listing(sorted(odd))}. {_CURE}")
-    follow_model(model)
-    changed = []
-    for group, now in (("observed_data", find_observations), ("constant_data", find_constants)):
-        then = get_group(fit, group)
-        for name, value in now(model).items() if then is not None else ():
-            if name not in then:
-                continue
-            if name.endswith(SUFFIX):
-                old, new = decode(then[name].values), decode(np.asarray(value))
-                same = all(old.get(key) == new.get(key) for key in ("kind", "labels"))
-                same &= np.shape(old["prior"]) == np.shape(new["prior"])
-                same = same and np.allclose(old["prior"], new["prior"], atol=0.02)
-            else:
-                kept, given = np.ravel(then[name].values), np.ravel(value)
-                same = kept.shape == given.shape and np.allclose(kept, given, equal_nan=True)
-            changed += [] if same else [name.removesuffix(SUFFIX)]
-    if changed:
-        raise ValueError(f"`model` differs from `fit` in {listing(changed)}. {_CURE}")
 
 
 def open_landscape(fit: Fit, model: pm.Model, rng: np.random.Generator) -> Landscape:
