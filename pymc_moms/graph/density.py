@@ -1,6 +1,7 @@
 """The part of a model's density that a chain can change, compiled (see `state.target`)."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -125,6 +126,10 @@ class Density:
         functions = (self.rest, self.slabs, self.gradient, self.prior_gradient)
         self.obstacles = sorted({each.obstacle for each in functions if each and each.obstacle})
         """The operations that had to be left to Python."""
+
+    @cached_property
+    def compiled_remainder(self) -> Compiled:
+        return self.compile([self.remainder])
 
     def compile(self, outputs: list[Tensor]) -> Compiled:
         """A function of the model's value variables that reads a chain's buffers."""
