@@ -14,6 +14,7 @@ from pymc_moms.numerics.acceptance import DECAY, TARGET_RATE
 from pymc_moms.numerics.partners import find_partners
 from pymc_moms.priors.subspaces import SubspacesPrior
 from pymc_moms.state.dynamics import Metric
+from pymc_moms.state.mixture import Mixture
 from pymc_moms.state.surrogate import Approximation
 from pymc_moms.state.target import OUTPUT
 from pymc_moms.state.tuning import ADAPTED, LOG_AVERAGE, LOG_CENTRE, SHORTFALL, STEP_SIZE, Tuning
@@ -43,6 +44,7 @@ class Warmup:
     metric: Metric | None = None
     approximation: Approximation | None = None
     landings: Landings | None = None
+    mixture: Mixture | None = None
     window: np.ndarray = field(default_factory=lambda: np.zeros((4, 0)))
     """Since the last fit: draws, and the count, sum and sum of squares of each value off 0."""
     snapshots: list[curvature.Snapshot] = field(default_factory=list)

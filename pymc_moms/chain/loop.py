@@ -10,6 +10,7 @@ from pymc_moms.state.target import REST, SLABS
 from pymc_moms.state.tuning import (
     ACCEPTANCE,
     ADAPTED,
+    KINDS,
     LOG_AVERAGE,
     LOG_CENTRE,
     SHORTFALL,
@@ -19,7 +20,7 @@ from pymc_moms.state.tuning import (
 
 # A row of statistics is `Report.trajectory`, these three, and `Report.counts`.
 HEIGHT, USED_STEP_SIZE, MODEL_SIZE, COUNTS = range(5, 9)
-STATISTICS = COUNTS + 16
+STATISTICS = COUNTS + 2 * KINDS
 
 
 @kernel

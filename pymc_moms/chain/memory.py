@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import numba
@@ -21,6 +22,7 @@ from pymc_moms.numerics.cholesky import new_factor
 from pymc_moms.numerics.tableau import Tableau, new_tableau
 from pymc_moms.priors.symbolic import Tensor, value_of
 from pymc_moms.state.dynamics import TREE_ROWS, Dynamics, Metric
+from pymc_moms.state.mixture import NO_MIXTURE, Jumps, Mixture
 from pymc_moms.state.selection import new_selection, number_terms, widest_change
 from pymc_moms.state.surrogate import MOST_REMEASURED, Approximation, Surrogate
 from pymc_moms.state.target import OUTPUT, REST, SLABS, Target
@@ -76,6 +78,7 @@ class Chain:
             self._new_dynamics(),
             self.levels.hierarchy,
             Landings(_WHOLE, _MATRIX, _MATRIX),
+            Jumps(NO_MIXTURE, _WHOLE, _VECTOR, _MATRIX, _VECTOR),
             _MATRIX,
             self._pack_products(off_limits),
             Tuning(_VECTOR, _VECTOR, np.zeros((0, 3), np.int64), np.zeros(6), _MATRIX),
@@ -201,7 +204,19 @@ class Chain:
             factor=_MATRIX,
             work=np.zeros((8, size)),
             tree=np.zeros((TREE_ROWS, size)),
+            stride=np.ones(1),
         )
+
+    @cached_property
+    def remainder(self) -> Bound:
+        """Only a model that is searched for modes needs it."""
+        with _INTERPRETER:
+            output = self.target.known[OUTPUT : OUTPUT + 1]
+            return self.density.compiled_remainder.bind(self.buffers, [output])
+
+    def jumps(self, mixture: Mixture) -> Jumps:
+        shares, work = np.zeros(len(mixture.weight)), np.zeros((2, len(mixture.positions)))
+        return Jumps(mixture, self.remainder.table, shares, work, self.target.point.copy())
 
     def equip(
         self,
@@ -210,6 +225,7 @@ class Chain:
         carry: np.ndarray,
         approximation: Approximation | None,
         metric: Metric | None,
+        mixture: Mixture | None = None,
     ) -> None:
         """Hand the sweeps what warm-up has learnt."""
         surrogate, dynamics = self.state.surrogate, self.state.dynamics
@@ -226,6 +242,8 @@ class Chain:
             moving = np.zeros(len(metric.leaders) + 1, np.int64)
             factor = np.zeros(metric.precision.shape)
             dynamics = dynamics._replace(metric=metric, moving=moving, factor=factor)
+        if mixture is not None and mixture is not self.state.jumps.mixture:
+            self.update(jumps=self.jumps(mixture))
         self.update(
             tuning=tuning,
             landings=landings or self.state.landings,
@@ -308,7 +326,11 @@ class Chain:
     def raise_pending(self) -> None:
         """Raise the error, if any, that a function left to Python met inside compiled code."""
         gradients = self.gradient, self.exact_gradient, self._included_gradient, self.prior_gradient
-        others = self.levels.function, getattr(self.keeper, "touched", None)
+        others = (
+            self.levels.function,
+            getattr(self.keeper, "touched", None),
+            vars(self).get("remainder"),
+        )
         for function in (self.rest, self.slabs, *gradients, *others):
             if function is not None:
                 function.raise_pending()

@@ -44,9 +44,15 @@ def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
         order += [] if chain.target.frozen[: chain.values].any() else [sweeps.factor_sweep]
     if chain.values > chain.count:
         order.append(sweeps.subspace_sweep)
+    if warmup.mixture is not None:
+        order += [sweeps.mode_sweep, sweeps.begin]
     if warmup.metric is not None:
         order += [sweeps.hierarchy_sweep] if warmup.tuning.weaving[0].any() else []
-        order += [sweeps.hamiltonian_sweep, sweeps.begin]
+        if warmup.mixture is not None and (warmup.mixture.stride < 1).any():
+            order += [sweeps.before_hamiltonian, sweeps.hamiltonian_sweep, sweeps.after_hamiltonian]
+        else:
+            order.append(sweeps.hamiltonian_sweep)
+        order.append(sweeps.begin)
     return order
 
 
@@ -56,7 +62,9 @@ def draw(
     """Go on from the point that the chain has taken up. `adapt` is for the step sizes alone."""
     tuning, order = warmup.tuning, _sweeps(chain, warmup)
     rounds = 1 if adapt else warmup.irregular.rounds
-    chain.equip(tuning, warmup.landings, warmup.carry, warmup.approximation, warmup.metric)
+    chain.equip(
+        tuning, warmup.landings, warmup.carry, warmup.approximation, warmup.metric, warmup.mixture
+    )
     if chain.count and tuning.walk_share > 0:
         if chain.keeper is None or draws > 1:
             order.insert(0, sweeps.random_walk_sweep)

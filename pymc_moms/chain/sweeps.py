@@ -11,6 +11,8 @@ from pymc_moms.moves.factor_rotation import Product, factor_rotation
 from pymc_moms.moves.flip import flip
 from pymc_moms.moves.interweave import interweave
 from pymc_moms.moves.jump import jump
+from pymc_moms.moves.mode_jump import mode_jump
+from pymc_moms.moves.mode_step import check_step, choose_step
 from pymc_moms.moves.nuts import nuts
 from pymc_moms.moves.scale_jump import scale_jump
 from pymc_moms.moves.subspace_jump import Landings, subspace_jump
@@ -20,6 +22,7 @@ from pymc_moms.numerics.tableau import clear, follow
 from pymc_moms.numerics.vectors import copy
 from pymc_moms.state.dynamics import Dynamics
 from pymc_moms.state.hierarchy import Hierarchy
+from pymc_moms.state.mixture import Jumps
 from pymc_moms.state.selection import Selection, match
 from pymc_moms.state.surrogate import Surrogate, refresh
 from pymc_moms.state.target import REST, TOUCHED, Target, evaluate, settle
@@ -35,6 +38,7 @@ class State(NamedTuple):
     dynamics: Dynamics
     hierarchy: Hierarchy
     landings: Landings
+    jumps: Jumps
     carry: np.ndarray
     products: np.ndarray
     """End to end for each: the numbers of factors, loadings and scores, and then the positions."""
@@ -88,6 +92,22 @@ def scale_sweep(state: State, rng: np.random.Generator) -> None:
 @routine
 def subspace_sweep(state: State, rng: np.random.Generator) -> None:
     subspace_jump(state.target, state.landings, state.carry, state.tuning, state.report, rng)
+
+
+@routine
+def mode_sweep(state: State, rng: np.random.Generator) -> None:
+    """`begin` must follow."""
+    mode_jump(state.target, state.jumps, state.tuning, state.report, rng)
+
+
+@routine
+def before_hamiltonian(state: State, rng: np.random.Generator) -> None:
+    choose_step(state.target, state.jumps, state.dynamics, rng)
+
+
+@routine
+def after_hamiltonian(state: State, rng: np.random.Generator) -> None:
+    check_step(state.target, state.jumps, state.dynamics, rng)
 
 
 @routine

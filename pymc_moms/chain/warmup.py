@@ -17,8 +17,10 @@ from pymc_moms.chain.fitting import EARLY_FITS, FULL_MODEL_DRAWS, Warmup
 from pymc_moms.chain.initialization import climb, disperse, enter_full_model
 from pymc_moms.chain.irregular import Irregular
 from pymc_moms.chain.memory import Chain
+from pymc_moms.chain.modes.strides import fit_strides
 from pymc_moms.chain.plan import Plan
 from pymc_moms.state.dynamics import MOST_DOUBLINGS
+from pymc_moms.state.mixture import Mixture
 from pymc_moms.state.tuning import ADAPTED, LOG_AVERAGE, STEP_SIZE, TARGET_ACCEPT, Tuning
 
 _EARLY_DOUBLINGS = 6
@@ -46,6 +48,7 @@ def start(
     tune: bool = True,
     target: float = 0.8,
     overhead: int = 0,
+    mixture: Mixture | None = None,
 ) -> Warmup:
     """Find scales, and a first metric. Without warm-up, the chain's point stays as it is."""
     values, terms = chain.values, len(chain.selection.included)
@@ -69,6 +72,7 @@ def start(
         window=np.zeros((4, values)),
         regions=fitting.find_regions(chain),
         irregular=Irregular.none(values),
+        mixture=mixture,
     )
     _find_feet(warmup, chain, tune)
     if chain.prior_gradient is not None:
@@ -140,3 +144,4 @@ def finish(warmup: Warmup, chain: Chain) -> None:
     if warmup.approximation is not None:
         warmup.plan.finished = True
         _apply_plan(warmup, chain)
+    fit_strides(warmup, chain)

@@ -78,7 +78,7 @@ def nuts(
     moved, diverged, turned = False, False, size == 0
     while depth < tuning.doublings and not (turned or diverged):
         end = 1 if rng.random() < 0.5 else 0
-        step = tuning.stepping[STEP_SIZE] * (2 * end - 1)
+        step = tuning.stepping[STEP_SIZE] * dynamics.stride[0] * (2 * end - 1)
         position, momentum = tree[_POSITION + end, :size], tree[_MOMENTUM + end, :size]
         gradient = tree[_GRADIENT + end, :size]
         copy(tree[_STACK, :size], tree[_MOMENTUM + 1 - end])

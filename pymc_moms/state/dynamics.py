@@ -65,6 +65,8 @@ class Dynamics(NamedTuple):
     """The Cholesky factor of their precision."""
     work: np.ndarray
     tree: np.ndarray
+    stride: np.ndarray
+    """One number, which multiplies the step size (see `moves.mode_step`)."""
 
 
 @inline

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_moms._jit import inline
 
 # Rows of `Report.counts`.
-FLIP, WALK, SWAP, JUMP, EXCURSION, HAMILTONIAN, SUBSPACE_JUMP, SURROGATE = range(8)
+KINDS = 9
+FLIP, WALK, SWAP, JUMP, EXCURSION, HAMILTONIAN, SUBSPACE_JUMP, SURROGATE, MODE_JUMP = range(KINDS)
 # Entries of `Report.trajectory`.
 KINETIC, LEAPFROGS, DEPTH, DIVERGED, ACCEPTANCE = range(5)
 # Entries of `Tuning.stepping`: all but the first are the state of its dual averaging.
@@ -49,7 +50,7 @@ class Report(NamedTuple):
 
 
 def new_report(values: int, terms: int) -> Report:
-    counts = np.zeros((8, 2), np.int64)
+    counts = np.zeros((KINDS, 2), np.int64)
     return Report(counts, np.full(values, -1.0), np.full(terms, -1.0), np.zeros(5))
 
 

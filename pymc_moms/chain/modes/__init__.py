@@ -1,0 +1,1 @@
+"""Finding the modes of a posterior, in every model that matters, for `state.mixture`."""
