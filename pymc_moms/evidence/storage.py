@@ -11,6 +11,8 @@ from pymc_moms._compat import Fit, get_group, set_group
 from pymc_moms.evidence.events import Estimator
 
 GROUP = "bayes_factors"
+CONFLICT, MODES = 1, 2
+"""Doubts: the draws contradict a bridge; a mode may have been missed or miscounted."""
 
 _estimators: dict[int, Estimator] = {}
 
@@ -36,6 +38,19 @@ def read_terms(fit: Fit, name: str, count: int) -> tuple[np.ndarray, np.ndarray]
     if group is None or f"{name}_log_bf" not in group:
         return np.full(count, np.nan), np.full(count, np.nan)
     return group[f"{name}_log_bf"].values.copy(), group[f"{name}_log_bf_mcse"].values.copy()
+
+
+def write_doubts(fit: Fit, name: str, doubts: np.ndarray) -> None:
+    """For each of a variable's terms, 0 or a doubt."""
+    if not np.array_equal(doubts, read_doubts(fit, name, len(doubts))):
+        _update(fit, {f"{name}_doubt": (f"{name}_row", doubts.astype(np.int8))})
+
+
+def read_doubts(fit: Fit, name: str, count: int) -> np.ndarray:
+    group = get_group(fit, GROUP)
+    if group is None or f"{name}_doubt" not in group:
+        return np.zeros(count, np.int8)
+    return group[f"{name}_doubt"].values.copy()
 
 
 def read_comparisons(fit: Fit) -> dict[str, list[float]]:

@@ -9,7 +9,7 @@ from scipy.special import expit, logit, logsumexp, softmax
 from pymc_moms._checks import listing
 from pymc_moms._compat import get_group
 from pymc_moms.evidence import storage
-from pymc_moms.results import mixing
+from pymc_moms.results import doubts, mixing
 from pymc_moms.results.reading import Variable
 
 FEW_CHANGES = 10
@@ -20,6 +20,7 @@ SMALLEST = 1e-290
 LARGEST_LOG = 700
 ROUGH = 0.3
 """The error of a log Bayes factor beyond which its note says so."""
+STUCK = "the chains hardly moved between models, so bf is unknown"
 POINTER = "; see compute_bayes_factors"
 REFUSED = "; no better estimate could be trusted"
 
@@ -30,8 +31,13 @@ def chunks(series: np.ndarray) -> list[slice]:
     return [slice(start, start + step) for start in range(0, series.shape[2], step)]
 
 
-def estimate(included: np.ndarray, log_odds: np.ndarray | None = None) -> pd.DataFrame:
-    """For each event, its probability (``pip``), the complement (``out``) and their error."""
+def estimate(
+    included: np.ndarray, log_odds: np.ndarray | None = None, terms: np.ndarray | None = None
+) -> pd.DataFrame:
+    """For each event, its probability (``pip``), the complement (``out``) and their error.
+
+    `terms` are the chain's indicators, if the events are others.
+    """
     if included.shape[1] < 4:
         raise ValueError(
             f"The fit has {included.shape[1]} draws a chain, and error bars need at least 4."
@@ -44,12 +50,15 @@ def estimate(included: np.ndarray, log_odds: np.ndarray | None = None) -> pd.Dat
         {name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]}
     )
 
-    # An event that never changed is known only as well as the run's other events suggest.
-    total, moving = included.shape[0] * included.shape[1], table["changes"] >= FEW_CHANGES
-    effective = min(total, table["ess"][moving].median()) if moving.any() else total
+    # An event that never changed is known only as well as those that did suggest. If there are
+    # none, a certain event looks just like a chain that is stuck.
     frozen = np.minimum(table["pip"], table["out"]) == 0
+    others = table if terms is None or not frozen.any() else estimate(terms)
+    sizes = others["ess"][others["changes"] >= FEW_CHANGES]
+    effective = np.minimum(included.shape[0] * included.shape[1], sizes.median())
     table.loc[frozen, ["ess", "mcse"]] = effective, 1 / (effective + 2)
-    table["least"] = np.where(frozen, 3 / (3 + max(effective, 3)), SMALLEST)
+    table.loc[(table["changes"] == 0) & np.isnan(effective), "ess"] = np.nan
+    table["least"] = np.where(frozen, 3 / (3 + np.maximum(effective, 3)), SMALLEST)
     table["averaged"] = log_odds is not None
     return table
 
@@ -109,17 +118,19 @@ def exactly(inside: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
 
 def of_terms(variable: Variable) -> pd.DataFrame:
     """Each term's inclusion and Bayes factor, from the best source that the fit has."""
-    log_bf, error = storage.read_terms(variable.fit, variable.name, len(variable.prior))
+    where = variable.fit, variable.name, len(variable.prior)
+    log_bf, error = storage.read_terms(*where)
     if variable.exact is not None:
         table = exactly(variable.exact["inside"].values, variable.exact["outside"].values)
         _sum_stored_models(variable, table, log_bf, error)
-        return with_bayes_factors(table, variable.prior, log_bf, error)
-    log_odds, refused = variable.log_odds, error == np.inf
-    if log_odds is not None and refused.any():
-        log_odds = np.where(refused, np.where(variable.included, np.inf, -np.inf), log_odds)
-    table = estimate(variable.included, log_odds)
-    table["averaged"] &= ~refused
-    return with_bayes_factors(table, variable.prior, log_bf, error)
+    else:
+        log_odds, refused = variable.log_odds, error == np.inf
+        if log_odds is not None and refused.any():
+            log_odds = np.where(refused, np.where(variable.included, np.inf, -np.inf), log_odds)
+        table = estimate(variable.included, log_odds)
+        table["averaged"] &= ~refused
+    table = with_bayes_factors(table, variable.prior, log_bf, error)
+    return doubts.mark(table, storage.read_doubts(*where))
 
 
 def _sum_stored_models(
@@ -184,6 +195,7 @@ def with_bayes_factors(
     cases = [
         (prior == 1, "always in, by the prior"),
         (prior == 0, "always out, by the prior"),
+        (bound & np.isnan(least), STUCK + cure),
         (bound & sampled & (out == 0), "never left: bf is a lower bound" + cure),
         (bound & sampled, "never entered: bf is an upper bound" + cure),
         (bound & (pip > out), "bf is a lower bound" + cure),
@@ -218,7 +230,7 @@ def complaints(table: pd.DataFrame) -> list[str]:
     seldom = (table["mcse"] > LARGEST_MCSE) & (table["least"] <= SMALLEST)
     seldom |= long_stays & (np.minimum(table["pip"], table["out"]) > 0.01)
     apart = (table["r_hat"] > LARGEST_R_HAT) & (table["gap"] > 0.1)
-    return [
+    return doubts.complaints(table.index, table["doubt"]) + [
         f"{problem} {listing(table.index[flagged], 20)}. Run longer chains; with the "
         "random-walk proposal, centre the predictors or use the informed one."
         for flagged, problem in (

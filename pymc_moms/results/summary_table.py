@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_moms._checks import check_choice
 from pymc_moms._compat import Fit
 from pymc_moms.evidence import storage
-from pymc_moms.results import inclusion, mixing
+from pymc_moms.results import doubts, inclusion, mixing
 from pymc_moms.results.printing import COLUMNS, Summary
 from pymc_moms.results.reading import Variable, read_variables
 
@@ -17,7 +17,8 @@ from pymc_moms.results.reading import Variable, read_variables
 def summary(fit: Fit, var_names: Any = None, *, by: str | None = None) -> pd.DataFrame:
     """The inclusion probability and Bayes factor of each selectable coefficient.
 
-    Warns, naming the coefficient, where chains disagree or an indicator changed too seldom.
+    Warns, naming the coefficient, where chains disagree, an indicator changed too seldom, the draws
+    contradict a Bayes factor, or a mode may have been missed.
 
     Parameters
     ----------
@@ -106,12 +107,10 @@ def _subspaces(variable: Variable) -> pd.DataFrame:
         np.repeat(variable.values, len(variable.record["labels"]), axis=2), mask=~inside
     )
     mean, sd = (each.filled(np.nan) for each in (values.mean(axis=(0, 1)), values.std(axis=(0, 1))))
-    supplied = storage.read_terms(variable.fit, variable.name, len(prior))
-    return (
-        inclusion.with_bayes_factors(inclusion.estimate(inside), prior, *supplied)
-        .assign(mean=mean, sd=sd)
-        .set_axis(labels)
-    )
+    where = variable.fit, variable.name, len(prior)
+    table = inclusion.estimate(inside)
+    table = inclusion.with_bayes_factors(table, prior, *storage.read_terms(*where))
+    return doubts.mark(table, storage.read_doubts(*where)).assign(mean=mean, sd=sd).set_axis(labels)
 
 
 def indicator_ess(fit: Fit, var_names: Any = None, *, method: str = "autocorrelation") -> pd.Series:
