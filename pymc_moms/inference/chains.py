@@ -12,8 +12,10 @@ from pymc_moms._parallel import workers
 from pymc_moms.chain import loop, sampler, warmup
 from pymc_moms.chain.fitting import Warmup
 from pymc_moms.chain.memory import Chain
+from pymc_moms.chain.modes.weighting import start_at_mode
 from pymc_moms.graph.density import Density
 from pymc_moms.graph.variables import Point
+from pymc_moms.state.mixture import Mixture
 
 BATCH_SECONDS = 0.1
 """How long compiled code runs before Python looks at the progress bar and at Ctrl-C."""
@@ -26,6 +28,9 @@ class Job(NamedTuple):
     draws: int
     target_accept: float
     rng: np.random.Generator
+    mixture: Mixture | None = None
+    number: int = 0
+    """Chains of different numbers start in different modes."""
 
 
 class Result(NamedTuple):
@@ -34,12 +39,11 @@ class Result(NamedTuple):
     warmup: Warmup | None
 
 
-def _jitter(chain: Chain, rng: np.random.Generator, given: Sequence[str]) -> None:
+def _jitter(chain: Chain, rng: np.random.Generator, given: np.ndarray) -> None:
     """Start as PyMC does, within 1 of the usual point, or as far from it as has density."""
-    point, density = chain.target.point, chain.density
+    point = chain.target.point
     start, shift = point.copy(), rng.uniform(-1, 1, len(point))
-    for variable, span in zip(density.variables, chain.spans):
-        shift[span] *= span.start >= chain.values and variable.name not in given
+    shift *= (np.arange(len(point)) >= chain.values) & ~given
     for share in (1.0, 0.1, 1e-3, 0.0):
         point[:] = chain.target.trial[:] = start + share * shift
         height, gradient = chain.height_and_gradient()
@@ -56,9 +60,12 @@ def run_chain(job: Job, given: Sequence[str], go_on: Callable[[int], bool] | Non
     if not go_on(0):
         return Result(*made[0], None)
     chain.load(job.start)
+    fixed = np.repeat([each.name in given for each in job.density.variables], np.diff(chain.edges))
     with np.errstate(all="ignore"):
-        _jitter(chain, job.rng, given)
-    learnt = warmup.start(chain, tune=job.tune > 0, target=job.target_accept)
+        _jitter(chain, job.rng, fixed)
+    if job.mixture is not None and job.tune > 0:
+        start_at_mode(chain, job.mixture, job.number, fixed)
+    learnt = warmup.start(chain, tune=job.tune > 0, target=job.target_accept, mixture=job.mixture)
     running = all(map(go_on, sampler.warm_up(chain, learnt, job.tune, job.rng)))
     left, batch = job.draws, 1
     while running and left:

@@ -23,12 +23,13 @@ from pymc_moms.graph.variables import Point, Selected
 from pymc_moms.inference.bayes_factors import computing
 from pymc_moms.inference.chains import Job, Result, run_chains
 from pymc_moms.inference.fingerprint import write_fingerprint
+from pymc_moms.inference.modes import find_modes
 from pymc_moms.inference.recording import Recorder, recorded_variables
 from pymc_moms.inference.step import load_start
 from pymc_moms.priors.following import follow_model
 from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.symbolic import without_c
-from pymc_moms.results.health import check_health
+from pymc_moms.results.health import FEWEST_DRAWS, check_health
 
 
 def sample(
@@ -100,7 +101,7 @@ def sample(
         follow_model(model)
         variables = recorded_variables(model, var_names)
         overrides = _read_initvals(model, initvals, chains)
-        *rngs, evidence_rng = get_random_generator(random_seed).spawn(chains + 1)
+        *rngs, evidence_rng, search_rng = get_random_generator(random_seed).spawn(chains + 2)
         starts = _starts(model, overrides, rngs)
 
         with progress("Compiling", None, progressbar):
@@ -120,9 +121,13 @@ def sample(
                 computing.after_pymc(fit, model, evidence_rng, progressbar)
             return fit
 
-        jobs = [Job(density, s, tune, draws, target_accept, rng) for s, rng in zip(starts, rngs)]
-        given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]
         began = time.perf_counter()
+        modes = find_modes(model, chain, search_rng)
+        jobs = [
+            Job(density, start, tune, draws, target_accept, rng, modes.mixture, number)
+            for number, (start, rng) in enumerate(zip(starts, rngs))
+        ]
+        given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]
         title = f"Sampling {chains} chain{'s' * (chains > 1)}"
         with progress(title, chains * (tune + draws), progressbar) as advance:
             results = _even_out(run_chains(jobs, given, executor, cores, advance), draws, chains)
@@ -132,6 +137,8 @@ def sample(
         del results  # Each warm-up holds dense matrices over the coefficients.
         fit = recorder.fit(*made, attrs)
         _report_trajectories(fit, target_accept)
+        if made[0].shape[1] >= FEWEST_DRAWS and not modes.are_counted(chain, made[0]):
+            computing.doubt_modes(fit)
         if bayes_factors and _is_whole(fit, chains, draws):
             computing.after_chains(
                 fit, chain, starts[0], made, warmup, evidence_rng, cores, progressbar

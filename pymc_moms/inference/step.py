@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from pymc_moms.chain.fitting import Warmup
     from pymc_moms.chain.memory import Chain
     from pymc_moms.graph.reference import ReferenceDensity
+    from pymc_moms.state.mixture import Mixture
 
 
 @dataclass_state
@@ -192,7 +193,12 @@ class MoMS(Step):
         if self.learnt.warmup is None:
             barker = self.acceptance == "barker"
             self.learnt.warmup = warmup.start(
-                chain, barker, self._swaps(), self.tune, overhead=plan.PYMC_COST
+                chain,
+                barker,
+                self._swaps(),
+                self.tune,
+                overhead=plan.PYMC_COST,
+                mixture=self._find_modes(chain),
             )
         counts = sampler.step(chain, self.learnt.warmup, self.sweeps, self.tune, self.rng).tolist()
         for name, kinds in sampler.RATES.items():
@@ -202,6 +208,25 @@ class MoMS(Step):
         statistics = self._rates | {"model_size": int(np.count_nonzero(chain.selection.included))}
         statistics |= {"tune": self.tune} if TUNE_STATISTIC else {}
         return chain.store(point, self.rng), [statistics]
+
+    def _find_modes(self, chain: "Chain") -> "Mixture | None":
+        """Each chain searches for itself, and sets out from one of the modes at random."""
+        from pymc_moms.chain.modes.weighting import start_at_mode
+        from pymc_moms.inference.modes import find_modes
+
+        if self.proposal != "informed":
+            return None
+        with keeping_warning_filters:
+            modes = find_modes(self._model, chain, self.rng)
+        if not modes.settled:
+            warnings.warn(
+                "The posterior has more modes than MoMS could find, so the results may be far "
+                "off. Narrow the priors to the region that you mean.",
+                stacklevel=2,
+            )
+        if modes.mixture is not None and self.tune:
+            start_at_mode(chain, modes.mixture, int(self.rng.integers(2**30)), chain.target.frozen)
+        return modes.mixture
 
     def _swaps(self) -> int:
         """Plain swaps stand in for informed ones, and keep a chain moving at a limit on size."""

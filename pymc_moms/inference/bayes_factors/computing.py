@@ -1,6 +1,7 @@
 """`compute_bayes_factors`, and the same work at the end of `sample`."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,7 +12,6 @@ from pymc.util import get_random_generator
 
 from pymc_moms._checks import as_list, check_count, check_positive, listing, suggestion
 from pymc_moms._compat import Fit, get_group
-from pymc_moms._parallel import progress
 from pymc_moms._process import keeping_warning_filters
 from pymc_moms._record import read_records
 from pymc_moms.chain.fitting import Warmup
@@ -23,10 +23,10 @@ from pymc_moms.inference.bayes_factors import reopening
 from pymc_moms.inference.bayes_factors.estimator import APART, Estimator
 from pymc_moms.inference.bayes_factors.landscape import Landscape
 from pymc_moms.inference.bayes_factors.ledger import Ledger
-from pymc_moms.inference.bayes_factors.stations import Untrusted
+from pymc_moms.inference.bayes_factors.stations import Apart, Untrusted
 from pymc_moms.inference.bayes_factors.supplying import supply
 from pymc_moms.inference.matching import check_model
-from pymc_moms.results import health
+from pymc_moms.results import doubts, health
 from pymc_moms.results.reading import Variable, read_variables
 
 
@@ -99,16 +99,12 @@ def compute_bayes_factors(
         raise TypeError("Pass the `model` that was sampled, or call this inside its `with` block.")
     model = pm.modelcontext(model).root
 
-    def prepare() -> Estimator:
-        with progress("Warming up", 1.0, progressbar) as advance:
-            landscape = reopening.open_landscape(fit, model, rng)
-            estimator = reopening.run_estimator(landscape, ledger.draws, rng, advance)
-        reopening.check_draws(estimator, variables)
-        return estimator
-
+    prepare = functools.partial(reopening.reopen, ledger, model, ledger.draws, rng, progressbar)
     with keeping_warning_filters:
         check_model(fit, model)
         _work(ledger, prepare, units, tolerance, cores, progressbar, patient=True)
+    for complaint in doubts.complaints(ledger.labels, ledger.doubts):
+        warnings.warn(complaint, stacklevel=2)
     if short := [unit for unit in units if tolerance and 1.2 * tolerance < ledger.error(unit)]:
         warnings.warn(
             f"The error for {listing(ledger.names(short))} is still above `tolerance`.",
@@ -151,7 +147,7 @@ def _work(
 ) -> None:
     try:
         if ledger.chains_disagree(APART):
-            raise Untrusted("the chains disagree, as they do in different modes")
+            raise Apart("the chains disagree, as they do in different modes")
         with np.errstate(all="ignore"):
             estimator = prepare()
         estimator.tolerance = tolerance
@@ -160,6 +156,8 @@ def _work(
     except Untrusted as reason:
         for unit in units:
             ledger.enter(unit, [])
+        if isinstance(reason, Apart):
+            ledger.doubt_modes()
         message = f"Bayes factors rest on the chains' visits alone, because {reason}."
         warnings.warn(message, stacklevel=4 - patient)
     except KeyboardInterrupt:
@@ -216,15 +214,18 @@ def after_chains(
 
 def after_pymc(fit: Fit, model: pm.Model, rng: np.random.Generator, progressbar: bool) -> None:
     """For `sample`, where the model had to go through PyMC's loop."""
-
-    def prepare() -> Estimator:
-        assert ledger is not None
-        with progress("Warming up", 1.0, progressbar) as advance:
-            landscape = reopening.open_landscape(fit, model, rng)
-            estimator = reopening.run_estimator(landscape, ledger.draws // 2, rng, advance)
-        reopening.check_draws(estimator, ledger.variables)
-        return estimator
-
     with _keeping_the_draws():
         if ledger := _ledger_after_sampling(fit):
+            draws = ledger.draws // 2
+            prepare = functools.partial(reopening.reopen, ledger, model, draws, rng, progressbar)
             _work(ledger, prepare, range(len(ledger.rows)), None, 1, progressbar, False)
+            for complaint in doubts.complaints(ledger.labels, ledger.doubts):
+                warnings.warn(complaint, stacklevel=3)
+
+
+def doubt_modes(fit: Fit) -> None:
+    """Withhold the error bars of a fit that may have missed or miscounted a mode."""
+    if kept := list(health.readable(fit)):
+        ledger = Ledger(fit, read_variables(fit, kept))
+        ledger.doubt_modes()
+        ledger.store_doubts()

@@ -1,25 +1,32 @@
 """A model and draws from its posterior, ready to answer questions about improbable models."""
 
+import contextlib
 import math
 import threading
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from pymc_moms.chain.fitting import Warmup
+from pymc_moms.chain.modes import weighting
 from pymc_moms.evidence.estimates import UNKNOWN, Estimate
 from pymc_moms.evidence.events import Event
-from pymc_moms.inference.bayes_factors import odds
+from pymc_moms.inference.bayes_factors import odds, reference
 from pymc_moms.inference.bayes_factors.geometry import Geometry
 from pymc_moms.inference.bayes_factors.landscape import Landscape
 from pymc_moms.inference.bayes_factors.refining import refine
-from pymc_moms.inference.bayes_factors.stations import Kit, Station, Untrusted, Work, pace_of
+from pymc_moms.inference.bayes_factors.stations import Apart, Kit, Station, Untrusted, Work, pace_of
 from pymc_moms.results import mixing
 
 FINE, COARSE = 0.025, 0.1
 """The errors to aim for by default: where it comes cheap, and wherever the budget allows."""
 APART = 1.3
 """The R-hat at which chains are taken to be in different modes."""
+ONE_MODE = 0.02
+"""A ladder follows one mode, so the lesser ones may hold no more of the posterior than this."""
+SMALL = 30
+"""With more unknowns, a mixture fits too loosely to be tried before a ladder."""
 MOST_NUMBERS = 1e7
 """Of the posterior's draws, which stay in memory for as long as the fit does."""
 FAILURES = (Untrusted, np.linalg.LinAlgError)
@@ -42,7 +49,10 @@ class Estimator:
         self.tolerance: float | None = None
         sample = points[:, :, landscape.values : landscape.size]
         sample = sample[:, :, :: max(1, sample.shape[2] // 100)]
+        mixture, several = warmup.mixture, weighting.has_several_modes(warmup.mixture)
         if (mixing.r_hat(sample) > APART).any():
+            if several:
+                raise Apart("the chains disagree, as they do in different modes")
             # The selectable values agree, so these are copies of one mode. A map serves only one.
             points, statistics = points[:1], statistics[:1]
         self.thinning = _thinning(landscape, points)
@@ -52,6 +62,21 @@ class Estimator:
         pace = pace_of(statistics.reshape(-1, statistics.shape[2]))
         self.kit = Kit(warmup, Geometry(landscape, warmup, usual), pace)
         self._seal = landscape.log_density(points[:3])
+        self.ladders_hold = mixture is None or weighting.lesser_share(mixture) < ONE_MODE
+        self._routes: list[Any] = [odds] * self.ladders_hold
+        if mixture is not None and len(mixture.positions) == points.shape[1]:
+            plain = several or not landscape.chain.levels.layers
+            if not self.ladders_hold or (plain and points.shape[1] <= SMALL):
+                self._routes.insert(0, reference)
+
+    def plans(self, work: Work, ask: Callable[[Any], Sequence[odds.Plan]]) -> Sequence[odds.Plan]:
+        """What the first module that can answer a question makes of it."""
+        limit = work.limit
+        for route in self._routes:
+            with contextlib.suppress(*FAILURES):
+                return ask(route)
+            work.limit = work.spent + limit
+        raise Untrusted
 
     @property
     def cheap(self) -> float:
@@ -76,7 +101,8 @@ class Estimator:
             )
         effort = max(self.effort, 4000)
         question = Question(
-            self.root(limit=10 * effort), lambda s: [odds.event_odds(s, one, other)]
+            self.root(limit=10 * effort),
+            lambda root: self.plans(root.work, lambda route: [route.event_odds(root, one, other)]),
         )
         question.open()
         if self.tolerance is not None:

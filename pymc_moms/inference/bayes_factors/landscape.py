@@ -13,12 +13,14 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.chain import sampler
+from pymc_moms.chain.cells import find_cells
 from pymc_moms.chain.fitting import Warmup
 from pymc_moms.chain.memory import Chain
+from pymc_moms.chain.modes import weighting
 from pymc_moms.graph.density import Density
 from pymc_moms.graph.variables import Point
 from pymc_moms.inference.bayes_factors.heights import heights
-from pymc_moms.inference.bayes_factors.regions import find_cells
+from pymc_moms.state.mixture import Mixture
 
 States = dict[int, int]
 """The state of each of some units."""
@@ -100,6 +102,21 @@ class Landscape:
                     if closed.setdefault(other, state) != state:
                         return None
         return closed
+
+    def confine(self, mixture: Mixture | None, event: States) -> Mixture | None:
+        """The part of a mixture that keeps to an event, if there is any."""
+        if mixture is None:
+            return None
+        kept = np.ones(len(mixture.bounds), bool)
+        for unit, state in event.items():
+            for i in np.flatnonzero(mixture.positions == self.positions[unit][0]):
+                lower, upper = mixture.bounds[:, :, i].T
+                if unit < self.terms:
+                    kept &= (lower < upper) == state
+                else:
+                    cell = self.cells[unit][state]
+                    kept &= (lower == cell.lower) & (upper == cell.upper)
+        return weighting.restrict(mixture, kept)
 
     def _put(self, chain: Chain, point: np.ndarray) -> None:
         chain.target.trial[:], at = point[: self.size], self.size

@@ -12,12 +12,18 @@ from pymc_moms.evidence import storage
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.results import mixing
 from pymc_moms.results.reading import Variable
-from pymc_moms.results.summary_table import rows_of
+from pymc_moms.results.summary_table import membership, rows_of
 
 COUNTABLE = 30
 """The changes of an indicator after which its count, and the count's error, mean something."""
 CONFLICT = 5.0
 """In standard errors."""
+MATERIAL = 0.1
+"""A gap between a term's probability and its share of the draws that changes the estimates."""
+
+
+def _indicators(variable: Variable) -> np.ndarray:
+    return membership(variable)[0] if variable.record["kind"] == "subspaces" else variable.included
 
 
 class Ledger:
@@ -39,6 +45,9 @@ class Ledger:
         self.prior, self.pip, self.changes = column("prior"), column("pip"), column("changes")
         stored = [storage.read_terms(fit, v.name, len(t)) for v, t in zip(variables, tables)]
         self.log_bf, self.mcse = (np.concatenate(each) for each in zip(*stored))
+        doubts = [storage.read_doubts(fit, v.name, len(t)) for v, t in zip(variables, tables)]
+        self.doubts = np.concatenate(doubts)
+        self._shares = np.concatenate([_indicators(v).mean(axis=(0, 1)) for v in variables])
         believed = np.isfinite(self.log_bf) | (self.changes >= COUNTABLE)
         self._counted = column("log_bf")
         self._counted_error = np.where(believed, column("log_bf_mcse"), np.inf)
@@ -62,7 +71,13 @@ class Ledger:
     def enter(self, unit: int, log_odds: Sequence[Estimate], final: bool = True) -> None:
         """Take estimates that are better than the counts. None, or wrong ones, are a refusal."""
         rows = self.rows[unit]
-        if log_odds and all(map(self._is_credible, rows, log_odds)):
+        usable = bool(log_odds) and all(e.error <= max(1.0, 0.05 * abs(e.value)) for e in log_odds)
+        credible = usable and all(map(self._is_credible, rows, log_odds))
+        if usable and final:
+            agreed = credible and all(map(self._fits_the_draws, rows, log_odds))
+            open_rows = rows[self.doubts[rows] != storage.MODES]
+            self.doubts[open_rows] = 0 if agreed else storage.CONFLICT
+        if credible:
             for row, estimate in zip(rows, log_odds):
                 if estimate.error < self._error[row]:
                     self.log_bf[row] = estimate.value - logit(self.prior[row])
@@ -71,8 +86,6 @@ class Ledger:
             self.mcse[rows[np.isnan(self.log_bf[rows])]] = np.inf
 
     def _is_credible(self, row: int, log_odds: Estimate) -> bool:
-        if not log_odds.error <= max(1.0, 0.05 * abs(log_odds.value)):
-            return False
         if math.isfinite(self._counted_error[row]):
             gap = log_odds.value - logit(self.prior[row]) - self._counted[row]
             return abs(gap) < CONFLICT * math.hypot(log_odds.error, self._counted_error[row]) + 0.1
@@ -80,6 +93,20 @@ class Ledger:
         expected = self.draws * expit(3 * log_odds.error - abs(log_odds.value))
         return self.changes[row] == 0 or expected > 1e-4 * self.changes[row] ** 2
 
+    def _fits_the_draws(self, row: int, log_odds: Estimate) -> bool:
+        """The share's error is that of a two-state Markov chain that changed so often."""
+        pip, share = expit(log_odds.value), self._shares[row]
+        own = 2 * min(pip * (1 - pip), share * (1 - share)) / math.sqrt(max(self.changes[row], 1))
+        return abs(pip - share) < MATERIAL + 3 * math.hypot(own, pip * (1 - pip) * log_odds.error)
+
+    def doubt_modes(self, rows: np.ndarray | slice = slice(None)) -> None:
+        self.doubts[rows] = storage.MODES
+
+    def store_doubts(self) -> None:
+        for each, a, b in zip(self.variables, self.edges, self.edges[1:]):
+            storage.write_doubts(self.fit, each.name, self.doubts[a:b])
+
     def store(self) -> None:
+        self.store_doubts()
         for each, a, b in zip(self.variables, self.edges, self.edges[1:]):
             storage.write_terms(self.fit, each.name, self.log_bf[a:b], self.mcse[a:b])

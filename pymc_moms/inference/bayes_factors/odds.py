@@ -71,6 +71,13 @@ def _make_room(station: Station, states: np.ndarray, point: np.ndarray) -> list[
     return leaving
 
 
+def unit_odds(station: Station, unit: int) -> list[Plan]:
+    """The log odds that a term is in, or of each subspace of an element against the rest."""
+    if unit < station.work.landscape.terms:
+        return [term_odds(station, unit)[0]]
+    return subspace_odds(station, unit)
+
+
 def term_odds(station: Station, term: int) -> tuple[Plan, Station, Station]:
     """The log odds that a term is in, and the stations without it and with it.
 

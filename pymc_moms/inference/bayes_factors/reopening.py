@@ -10,19 +10,37 @@ from pymc.step_methods import STEP_METHODS
 
 from pymc_moms._checks import listing
 from pymc_moms._compat import Fit, get_group
+from pymc_moms._parallel import progress
 from pymc_moms._record import read_records
 from pymc_moms.chain import sampler, warmup
 from pymc_moms.chain.memory import Chain
 from pymc_moms.graph.density import Density
 from pymc_moms.inference.bayes_factors.estimator import Estimator
 from pymc_moms.inference.bayes_factors.landscape import Landscape
-from pymc_moms.inference.bayes_factors.stations import Untrusted
+from pymc_moms.inference.bayes_factors.ledger import Ledger
+from pymc_moms.inference.bayes_factors.stations import Apart, Untrusted
+from pymc_moms.inference.modes import find_modes
 from pymc_moms.inference.step import _select, load_start
 from pymc_moms.results import mixing
 from pymc_moms.results.reading import Variable
+from pymc_moms.state.mixture import Mixture
 
 TUNE = 500
 FEWEST_DRAWS, MOST_DRAWS = 400, 2000
+
+
+def reopen(
+    ledger: Ledger, model: pm.Model, draws: int, rng: np.random.Generator, progressbar: bool
+) -> Estimator:
+    """With an effort in proportion to so many draws."""
+    with progress("Warming up", 1.0, progressbar) as advance:
+        landscape = open_landscape(ledger.fit, model, rng)
+        modes = find_modes(model, landscape.chain, rng)
+        estimator = run_estimator(landscape, draws, rng, advance, modes.mixture)
+    if not modes.are_counted(landscape.chain, np.array(estimator.points)[None]):
+        ledger.doubt_modes()
+    check_draws(estimator, ledger.variables)
+    return estimator
 
 
 def open_landscape(fit: Fit, model: pm.Model, rng: np.random.Generator) -> Landscape:
@@ -52,11 +70,16 @@ def _step_for(model: pm.Model, value: Any, rng: np.random.Generator) -> Any:
 
 
 def run_estimator(
-    landscape: Landscape, draws: int, rng: np.random.Generator, advance: Callable[[float], None]
+    landscape: Landscape,
+    draws: int,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+    mixture: Mixture | None = None,
 ) -> Estimator:
     """For a fit of so many draws. `advance` hears the share of the work that each batch is."""
     chain, kept = landscape.chain, int(np.clip(draws // 2, FEWEST_DRAWS, MOST_DRAWS))
-    learnt = warmup.start(chain, swaps=0 if landscape.has_gradient else min(landscape.terms, 100))
+    swaps = 0 if landscape.has_gradient else min(landscape.terms, 100)
+    learnt = warmup.start(chain, swaps=swaps, mixture=mixture)
     if landscape.steps:
         for _ in range(TUNE):
             sampler.step(chain, learnt, 1, True, rng)
@@ -85,6 +108,4 @@ def check_draws(estimator: Estimator, variables: Sequence[Variable]) -> None:
     gap = np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1)))
     if (apart := gap > (0.5 + 6 * np.sqrt(noise)) * np.sqrt(variance)).any():
         labels = np.array([label for each in variables for label in each.labels])
-        raise Untrusted(
-            f"a new chain of this model disagrees with the fit on {listing(labels[apart])}"
-        )
+        raise Apart(f"a new chain of this model disagrees with the fit on {listing(labels[apart])}")

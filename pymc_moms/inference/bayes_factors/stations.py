@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pymc_moms.evidence.estimates import Estimate, Places, log_mean
 from pymc_moms.inference.bayes_factors.geometry import Geometry
 from pymc_moms.inference.bayes_factors.landscape import Landscape, States, holds
 from pymc_moms.state import tuning
+from pymc_moms.state.mixture import Mixture
 
 PILOT = 20
 """Draws to which a map is fitted. A station's own are left out of its estimates."""
@@ -28,6 +30,10 @@ MOST_NUMBERS = 2e7
 
 class Untrusted(Exception):
     """No estimate of this kind can be relied on."""
+
+
+class Apart(Untrusted):
+    """Nor can the draws, since chains are in different modes."""
 
 
 class Stopped(Exception):
@@ -116,6 +122,14 @@ class Station:
     def started(self) -> bool:
         return bool(self.points)
 
+    @cached_property
+    def mixture(self) -> Mixture | None:
+        """For its jumps between modes. No mode is known where a value is frozen part of the way."""
+        landscape = self.work.landscape
+        pinned = {landscape.positions[unit][0] for unit in self.event if unit >= landscape.terms}
+        mixture = self.kit.warmup.mixture if pinned.issuperset(self.frozen) else None
+        return landscape.confine(mixture, self.event)
+
     @property
     def pilot(self) -> np.ndarray:
         """Stacked only on demand, since hundreds of stations may share the same draws."""
@@ -170,6 +184,8 @@ class Station:
         chain.selection.locked[confined[confined < landscape.terms]] = True
         chain.target.frozen[list(self.frozen)] = True
         landscape.go_to(self._last)
+        if warmup.mixture is not None:
+            warmup = replace(warmup, mixture=self.mixture)
         elements = confined[confined >= landscape.terms].tolist()
         if not elements or warmup.landings is None or warmup.metric is None:
             return warmup

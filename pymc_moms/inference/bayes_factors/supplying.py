@@ -3,14 +3,14 @@
 import concurrent.futures
 import functools
 import gc
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_moms._parallel import progress, workers
 from pymc_moms.inference.bayes_factors import odds, screening
-from pymc_moms.inference.bayes_factors.estimator import COARSE, FINE, Estimator, Question
+from pymc_moms.inference.bayes_factors.estimator import COARSE, FAILURES, FINE, Estimator, Question
 from pymc_moms.inference.bayes_factors.ledger import Ledger
 from pymc_moms.inference.bayes_factors.refining import need, share_out
 from pymc_moms.inference.bayes_factors.stations import EVALUATION, MOST_NUMBERS, Station
@@ -119,10 +119,14 @@ def _climb(
     # A far-off term takes several stations, but the hard ones together must not take all day.
     limit = 10 * effort if patient else max(4 * effort / count, 1000 * estimator.thinning)
 
-    def ask(unit: int, root: Station) -> list[odds.Plan]:
-        if unit < estimator.landscape.terms:
-            return [odds.term_odds(root, unit)[0]]
-        return odds.subspace_odds(root, unit)
+    def ask(unit: int, root: Station) -> Sequence[odds.Plan]:
+        try:
+            return estimator.plans(root.work, lambda route: route.unit_odds(root, unit))
+        except FAILURES:
+            if estimator.ladders_hold or ledger.error(unit) < ROUGH:
+                raise
+        ledger.doubt_modes(ledger.rows[unit])  # One mode's answer is better than none.
+        return odds.unit_odds(root, unit)
 
     questions: dict[int, Question] = {}
 
