@@ -37,9 +37,11 @@ def _columns(factorial: Factorial, design: Design, sloped: np.ndarray) -> np.nda
     """Vectors whose inner products are the prior precision at g σ² = 1."""
     columns = np.eye(len(sloped))
     if sloped.any():
-        slopes = design.matrix[:, sloped] - design.matrix[:, sloped].mean(axis=0)
-        sds = slopes.std(axis=0)
-        correlation = (slopes / sds).T @ (slopes / sds) / len(slopes)
+        fitted, slopes = design.variables, design.matrix[:, sloped]
+        sds = fitted.sd(slopes)
+        slopes = (slopes - fitted.mean(slopes)) / sds
+        slopes *= 1.0 if fitted.trials is None else np.sqrt(fitted.trials)[:, None]
+        correlation = slopes.T @ slopes / fitted.observations
         values, vectors = np.linalg.eigh(correlation)
         if values[0] < 1e-10:
             labels = np.array(design.labels)[sloped][np.abs(vectors[:, 0]) > 1e-4]

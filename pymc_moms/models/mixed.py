@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 
@@ -93,7 +92,6 @@ def regression(
     kind, priors = with_link(family, link), dict(priors or {})
     is_anova = _check_slab(slab, scale, priors)
     _check_priors(priors, [*kind.parameters, "sd"])
-    columns = {"offset": offset, "trials": None if isinstance(trials, numbers.Real) else trials}
     design = Design(
         formula,
         data,
@@ -102,19 +100,20 @@ def regression(
         centre=slab is None,
         contrasts="orthonormal" if is_anova else "treatment",
         factors=with_booleans(factors, data) if is_anova else factors,
-        extras=columns,
+        extras={"offset": offset, "trials": trials},
         additions=("trials", "event"),
     )
     factorial = read_factorial(design, scale) if is_anova else None
     response = kind.read(design.response.set_axis(design.index), family)
-    given = _read_trials(design, trials, family, response) | _read_events(design, family)
+    given = _read_trials(design, family, response) | _read_events(design, family)
     shift = 0.0 if design.offset is None else design.offset
     shift = shift + read_numbers(design.extras["offset"]) if offset is not None else shift
+    counts = design.variables.trials
     # Empty cells can make a contrast constant, which the ANOVA's prior allows.
     centre = (
-        design.matrix.mean(axis=0)
+        design.variables.mean(design.matrix)
         if is_anova
-        else standardize([design.matrix], design.labels).centre
+        else standardize([design.matrix], design.labels, counts).centre
     )
 
     level, unit = _typical(kind.link, response.values, shift, given.get("event"))
@@ -149,9 +148,8 @@ def regression(
         elif "sigma" in given:
             beta = JZS("beta", design.matrix, sigma, inclusion, scale=width, **space)
         else:
-            beta = GPrior(
-                "beta", design.matrix, sigma, len(design.matrix) * width**2, inclusion, **space
-            )
+            g = design.variables.observations * width**2
+            beta = GPrior("beta", design.matrix, sigma, g, inclusion, trials=counts, **space)
 
         # On centred predictors, the intercept's prior means the same in every model and coding.
         predictor = (design.matrix - centre) @ beta + shift
@@ -175,6 +173,8 @@ def regression(
         sources = {"offset": _source(offset), "trials": _source(trials)}
         about = {"family": family, "link": kind.link, "levels": response.levels}
         pm.Data("regression_table", table)
+        if counts is not None:
+            pm.Data("regression_trials", counts)
         pm.Data(
             "regression_record",
             encode({"design": described, **about, **sources}),
@@ -248,23 +248,24 @@ def _check_priors(priors: Mapping[str, Any], known: list[str]) -> None:
             )
 
 
-def _read_trials(design: Design, trials: Any, family: str, response: Response) -> dict[str, Any]:
-    if trials is not None and design.trials is not None:
+def _read_trials(design: Design, family: str, response: Response) -> dict[str, Any]:
+    if "trials" in design.extras and design.trials is not None:
         raise ValueError("The formula gives the number of trials, and so does `trials`. Keep one.")
     column = design.extras.get("trials", design.trials)
-    if isinstance(trials, numbers.Real):
-        column = pd.Series(trials, index=design.response.index, name="trials")
-    if (column is None) == (family == "binomial"):
+    if column is None and family == "binomial":
         raise ValueError(
-            'family="binomial", and no other, needs the number of trials: pass `trials`, '
-            "or write the response as cbind(successes, failures) or successes | trials(n). "
-            'For single trials use family="bernoulli".'
+            'family="binomial" needs the number of trials: pass `trials`, or write the response '
+            "as cbind(successes, failures) or successes | trials(n). For single trials use "
+            'family="bernoulli".'
         )
-    return (
-        {}
-        if column is None
-        else {"trials": read_trials(column.set_axis(design.index), response.values)}
-    )
+    if column is None:
+        return {}
+    if family != "binomial":
+        raise ValueError(
+            f'The {family} family takes no trials. Pass family="binomial", or give the response '
+            "alone and leave `trials` out."
+        )
+    return {"trials": read_trials(column.set_axis(design.index), response.values)}
 
 
 def _add_parameter(

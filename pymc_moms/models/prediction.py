@@ -63,7 +63,8 @@ def predict(
         )
     record = decode(constants["regression_record"].values)
     table = constants["regression_table"].values
-    design = Design.from_record(record["design"], table, partial(_misfit, fit))
+    counted = constants["regression_trials"].values if "regression_trials" in constants else None
+    design = Design.from_record(record["design"], table, partial(_misfit, fit), counted)
     family = with_link(record["family"], record.get("link"))
     frame, times = as_new_rows(data, "data", design.needs()), _read_times(times, record["family"])
     new = design.evaluate(frame, random_effects)

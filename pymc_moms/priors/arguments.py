@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_moms._checks import as_list, check_count, listing, suggestion
 from pymc_moms.priors.beta_binomial import BetaBinomial, size_weights
+from pymc_moms.priors.impossible import warn_of_restrictions
 from pymc_moms.priors.space import ModelSpace
 
 
@@ -31,7 +32,7 @@ def build_space(
     names, term = _read_groups(groups, labels, shape)
     finder = TermFinder(names, labels, term)
     space = ModelSpace(names, term, np.zeros(len(names)), np.zeros(len(names) + 1), (), len(labels))
-    return _set_prior(
+    space, excluded = _set_prior(
         replace(space, requires=_read_requires(requires, finder)),
         inclusion,
         finder,
@@ -40,6 +41,8 @@ def build_space(
         never=finder.find_all("never", never),
         max_size=max_size,
     )
+    warn_of_restrictions(space, excluded)
+    return space
 
 
 def replace_inclusion(space: ModelSpace, inclusion: float | BetaBinomial) -> ModelSpace:
@@ -52,7 +55,7 @@ def replace_inclusion(space: ModelSpace, inclusion: float | BetaBinomial) -> Mod
         always=np.flatnonzero(space.always).tolist(),
         never=np.flatnonzero(space.log_odds == -np.inf).tolist(),
         max_size=int(np.flatnonzero(np.isfinite(space.size_weight))[-1]),
-    )
+    )[0]
 
 
 def _set_prior(
@@ -64,8 +67,8 @@ def _set_prior(
     always: Sequence[int],
     never: Sequence[int],
     max_size: int | None,
-) -> ModelSpace:
-    """Give a space's terms and links another prior."""
+) -> tuple[ModelSpace, set[int]]:
+    """Give a space's terms and links another prior. Also returns the terms ruled out by name."""
     count = len(space.names)
     shared = isinstance(inclusion, BetaBinomial)
     log_odds = (
@@ -91,8 +94,8 @@ def _set_prior(
             f"{listing(space.names[t] for t in clash)} must be both in and out of every model. "
             "Check `always`, `never`, `requires` and any `inclusion` of 0 or 1."
         )
-    outside |= {t for t, lineage in enumerate(space.ancestors) if outside.intersection(lineage)}
-    log_odds[list(inside)], log_odds[list(outside)] = np.inf, -np.inf
+    orphans = {t for t, lineage in enumerate(space.ancestors) if outside.intersection(lineage)}
+    log_odds[list(inside)], log_odds[list(outside | orphans)] = np.inf, -np.inf
 
     if max_size is not None:
         if check_count("max_size", max_size, 0) < len(inside):
@@ -101,7 +104,7 @@ def _set_prior(
                 "toward it. Raise `max_size`."
             )
         size_weight[int(max_size) + 1 :] = -np.inf
-    return replace(space, log_odds=log_odds, size_weight=size_weight)
+    return replace(space, log_odds=log_odds, size_weight=size_weight), outside
 
 
 def _text(key: Any) -> str:

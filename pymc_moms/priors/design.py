@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,9 +11,15 @@ import scipy
 
 from pymc_moms._checks import listing
 from pymc_moms._linalg import triangle
+from pymc_moms.priors import impossible
 from pymc_moms.priors.space import ModelSpace
+from pymc_moms.tables.doubts import warn
 
 MAX_DEPENDENCIES = 2_000
+
+
+class _TooManyDependencies(ValueError):
+    """The smallest dependent sets are too many to list."""
 
 
 class Standardized(NamedTuple):
@@ -67,35 +72,82 @@ def compress(columns: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(factor.T)
 
 
+def merge_equal_rows(
+    matrix: np.ndarray, trials: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The distinct rows and the trials of each, where they are few enough to limit a model."""
+    if trials is not None:
+        matrix, trials = matrix[trials > 0], trials[trials > 0]
+    keys = np.ascontiguousarray(matrix + 0.0).view(f"V{8 * matrix.shape[1]}").ravel()  # No -0.0.
+    _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
+    if len(first) > matrix.shape[1] or len(first) == len(matrix):
+        return matrix, trials
+    return matrix[first], np.bincount(cell, trials).astype(float)
+
+
 def limit_to_full_rank(
-    space: ModelSpace, columns: np.ndarray, noise: np.ndarray, labels: Sequence[str], rows: int
+    space: ModelSpace,
+    columns: np.ndarray,
+    noise: np.ndarray,
+    labels: Sequence[str],
+    rows: int,
+    *,
+    error_variance: bool = True,
+    observations: float | None = None,
 ) -> ModelSpace:
-    """Give prior 0 to models with more than ``rows - 2`` columns or with dependent ones."""
-    if rows < 3 or space.width[space.always].sum() > rows - 2:
-        needed = max(space.width[space.always].sum(), 1) + 2
+    """Give prior 0 to models with dependent columns, or with more than the rows can identify.
+
+    The intercept takes up one row, and an error variance another. `observations` is the number of
+    trials, where a row stands for several.
+    """
+    others = "the intercept and the error variance" if error_variance else "the intercept"
+    most = rows - 1 - error_variance
+    if (least := max(space.width[space.always].sum(), 1)) > most:
         raise ValueError(
-            f"There are too few rows: {rows}, where {needed} are needed for the intercept, the "
-            "error and the predictors that are always in."
+            f"There are too few rows: {rows}, where {rows + least - most} are needed for "
+            f"{others}, beside one predictor or those that are always in."
         )
-    used = np.flatnonzero(space.log_odds[space.term] > -np.inf)
-    found = _plain_dependencies if len(used) >= rows else _dependencies
-    candidates = columns if len(used) == len(columns) else columns[used]
-    circuits = [used[list(each)] for each in found(candidates, noise[used])]
+    space = replace(space, max_columns=min(space.max_columns, most))
+    circuits = _find_dependencies(space, columns, noise, rows, observations or rows)
     if circuits:
         named = "; ".join(listing(labels[j] for j in each) for each in circuits[:8])
         if any(space.always[space.term[each]].all() for each in circuits):
             raise ValueError(
                 f"Columns that are always in are linearly dependent: {named}. Remove one of them."
             )
-        warnings.warn(
+        warn(
             f"These columns are linearly dependent, as duplicates or a full set of dummies are: "
-            f"{named}. A model that holds a whole such set has prior probability 0.",
-            stacklevel=4,
+            f"{named}. A model that holds a whole such set has prior probability 0."
         )
     excludes = {tuple(sorted(set(space.term[each].tolist()))) for each in circuits}
-    return replace(
-        space, max_columns=min(space.max_columns, rows - 2), excludes=tuple(sorted(excludes))
-    )
+    space = replace(space, excludes=tuple(sorted(excludes)))
+    counted = f"{rows} rows" if error_variance else f"{rows} distinct rows"
+    impossible.warn_of_rank(space, f"{counted} leave room for {most} beside {others}")
+    return space
+
+
+def _find_dependencies(
+    space: ModelSpace, columns: np.ndarray, noise: np.ndarray, rows: int, observations: float
+) -> list[np.ndarray]:
+    """Smallest sets of dependent columns: all of them, unless there are more columns than rows."""
+    used = np.flatnonzero(space.log_odds[space.term] > -np.inf)
+    candidates = columns if len(used) == len(columns) else columns[used]
+    if len(used) < observations:
+        try:
+            found = _dependencies(candidates, noise[used])
+            # Any set of as many columns as rows is dependent, and is beyond the limit already.
+            return [used[list(each)] for each in found if len(each) < rows]
+        except _TooManyDependencies:
+            if len(used) < rows:
+                raise
+    sets = {tuple(used[list(each)]) for each in _plain_dependencies(candidates, noise[used])}
+    for chosen in impossible.nearly_dependent(space, columns, 1e-3).values():
+        try:
+            own = _dependencies(columns[chosen], noise[chosen])
+            sets |= {tuple(chosen[list(each)]) for each in own}
+        except _TooManyDependencies:
+            sets.add(tuple(chosen))
+    return [np.array(each) for each in sorted(sets)]
 
 
 def _plain_dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...]]:
@@ -153,7 +205,7 @@ def _dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...
     for basis in (null[:, family == each] for each in range(count)):
         support, nullity = np.flatnonzero(basis.any(axis=1)), basis.shape[1]
         if math.comb(len(support), nullity - 1) > MAX_DEPENDENCIES:
-            raise ValueError(
+            raise _TooManyDependencies(
                 f"{len(support)} columns, from number {support[0]} on, have {nullity} overlapping "
                 "linear dependencies: too many to work out the prior. Remove redundant columns."
             )

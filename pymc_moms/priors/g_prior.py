@@ -1,6 +1,6 @@
 """Zellner's g-prior on the included coefficients, and its Jeffreys-Zellner-Siow mixture."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from pytensor.graph.basic import Variable
 from pymc_moms._checks import check_positive
 from pymc_moms._record import Record
 from pymc_moms.priors.copies import can_change, counterpart, keep_copy, renew
-from pymc_moms.priors.design import compress, limit_to_full_rank, standardize
+from pymc_moms.priors.design import compress, limit_to_full_rank, merge_equal_rows, standardize
+from pymc_moms.priors.impossible import warn_of_collinearity
 from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
 from pymc_moms.priors.ops import Draw, LogVolume
 from pymc_moms.priors.selectable import (
@@ -29,8 +30,8 @@ from pymc_moms.priors.slab import shape_of
 from pymc_moms.priors.space import ModelSpace
 from pymc_moms.priors.spike_slab import record_indicators
 from pymc_moms.priors.symbolic import Tensor, is_random, settled, value_of, with_observations
-from pymc_moms.tables.columns import read_matrix
-from pymc_moms.tables.frames import as_frame, complete_rows
+from pymc_moms.tables.columns import read_matrix, read_numbers
+from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels
 
 MAX_PREDICTORS = 10_000
 
@@ -45,15 +46,50 @@ def _read_design(X: Any) -> pd.DataFrame:
     return frame
 
 
+def _read_trials(trials: Any, X: Any, frame: pd.DataFrame) -> np.ndarray | None:
+    if trials is None:
+        return None
+    if is_random(trials):
+        raise ValueError("`trials` depends on a random variable, and a g-prior needs fixed ones.")
+    trials = value_of(trials) if isinstance(trials, Variable) else trials
+    trials = np.full(len(frame), trials) if np.ndim(trials) == 0 else trials
+    column = as_column(trials, "trials", frame, has_labels(X))
+    complete_rows([column.to_frame()], None)
+    values = read_numbers(column)
+    if (values < 0).any() or (values % 1 != 0).any() or not values.any():
+        raise ValueError("`trials` must be whole numbers from 0 up, and not all 0.")
+    return values
+
+
+def _observations(frame: pd.DataFrame, trials: np.ndarray | None) -> int:
+    return len(frame) if trials is None else int(trials.sum())
+
+
 def _centred_columns(
-    frame: pd.DataFrame, labels: list[str], space: ModelSpace
+    frame: pd.DataFrame,
+    trials: np.ndarray | None,
+    labels: list[str],
+    space: ModelSpace,
+    error_variance: bool,
 ) -> tuple[np.ndarray, ModelSpace]:
     """Short vectors with the centred columns' inner products, and the models of full rank."""
-    named = frame.set_axis(labels, axis=1)
+    named, observations = frame.set_axis(labels, axis=1), _observations(frame, trials)
     complete_rows([named], None)
-    design = standardize([read_matrix(named)], labels)
+    matrix = read_matrix(named)
+    if not error_variance:
+        matrix, trials = merge_equal_rows(matrix, trials)
+    design = standardize([matrix], labels, trials)
     columns = compress(design.columns)
-    space = limit_to_full_rank(space, columns, design.noise, labels, len(frame))
+    space = limit_to_full_rank(
+        space,
+        columns,
+        design.noise,
+        labels,
+        len(matrix),
+        error_variance=error_variance,
+        observations=observations,
+    )
+    warn_of_collinearity(space, columns)
     return columns * design.length[:, None], space
 
 
@@ -74,10 +110,14 @@ class ZellnerPrior(Prior):
     labels: list[str]
     unlimited: ModelSpace
     source: Tensor | None
-    """`X`, if it depends on data or other variables of the model."""
+    """`X`, if it or the trials depend on data or other variables of the model."""
     scale: float | None
     """The JZS scale, or None if g is the user's own."""
     rows: int
+    """The number of observations: the rows, or their trials."""
+    trials: Any = field(default=None, kw_only=True)
+    """As they were given, if there is a `source`."""
+    error_variance: bool = field(default=True, kw_only=True)
 
     @property
     def uniforms(self) -> int:
@@ -120,7 +160,8 @@ class ZellnerPrior(Prior):
         return {"kind": "selection", "slab": slab, **self.inclusion.record(chance)}
 
     def sources(self, model: pm.Model) -> list[Tensor]:
-        return [] if self.source is None else [counterpart(self.source, model)]
+        given = [each for each in (self.source, self.trials) if each is not None]
+        return [counterpart(each, model) for each in given]
 
     def follow(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
         """Bring the prior up to date with `X`.
@@ -130,12 +171,15 @@ class ZellnerPrior(Prior):
         """
         if self.source is None:
             return
-        [X] = with_observations(self.sources(model), model)
+        X, *given = with_observations(self.sources(model), model)
         if is_random(X):
             raise ValueError(f"The `X` of {name!r} is now random, and a g-prior needs a fixed one.")
         frame, space, known = _read_design(X), None, self.inclusion.space
+        trials = _read_trials(given[0], X, frame) if given else None
         if frame.shape[1] == self.shape[0]:
-            columns, space = _centred_columns(frame, self.labels, self.unlimited)
+            columns, space = _centred_columns(
+                frame, trials, self.labels, self.unlimited, self.error_variance
+            )
         if space is None or (space.max_columns, space.excludes) != (
             known.max_columns,
             known.excludes,
@@ -146,7 +190,7 @@ class ZellnerPrior(Prior):
             )
         renew(parameters[0], columns)
         if f"{name}_rows" in model.named_vars:
-            renew(model[f"{name}_rows"], len(frame))
+            renew(model[f"{name}_rows"], _observations(frame, trials))
 
 
 def _scalar(argument: str, value: Any) -> Tensor:
@@ -158,6 +202,18 @@ def _scalar(argument: str, value: Any) -> Tensor:
     return value.reshape(()) if value.ndim else value
 
 
+def _sources(
+    X: Any, trials: Any, frame: pd.DataFrame, counts: np.ndarray | None
+) -> tuple[Tensor | None, Tensor | None]:
+    """`X` and `trials` as graphs, if the model's data can change either."""
+    model = pm.modelcontext(None)
+    if not can_change(X, model) and not can_change(trials, model):
+        return None, None
+    if counts is not None and not isinstance(trials, Variable):
+        trials = pt.as_tensor(counts if np.ndim(trials) else counts[0])
+    return X if isinstance(X, Variable) else pt.as_tensor(read_matrix(frame)), trials
+
+
 def _declare(
     name: str,
     X: Any,
@@ -166,6 +222,7 @@ def _declare(
     scale: float | None,
     inclusion: Any,
     *,
+    trials: Any = None,
     dims: Any = None,
     shape: Any = None,
     initval: Any = None,
@@ -186,19 +243,31 @@ def _declare(
 
     unlimited, given = read_inclusion(inclusion, labels, shape, **options)
     shown = labels if dims is not None else list(frame.columns)
-    columns, space = _centred_columns(frame, shown, unlimited)
+    counts, sigma = _read_trials(trials, X, frame), _scalar("sigma", sigma)
+    observations, error_variance = _observations(frame, counts), is_random(sigma) and counts is None
+    columns, space = _centred_columns(frame, counts, shown, unlimited, error_variance)
     over_models, chance = bind(space, shape, given)
-    source, sigma = X if can_change(X, model) else None, _scalar("sigma", sigma)
+    source, trials = _sources(X, trials, frame, counts)
     if source is None:
         keep_design(name, columns)
     else:
         columns = keep_copy(f"{name}_design", columns)
     if scale is not None:
-        rows = len(frame) if source is None else keep_copy(f"{name}_rows", float(len(frame)))
+        rows = observations if source is None else keep_copy(f"{name}_rows", float(observations))
         g = pm.InverseGamma(f"{name}_g", 0.5, 0.5 * scale**2 * rows)
     g = _scalar("g", g)
 
-    prior = ZellnerPrior(shape, over_models, shown, unlimited, source, scale, len(frame))
+    prior = ZellnerPrior(
+        shape,
+        over_models,
+        shown,
+        unlimited,
+        source,
+        scale,
+        observations,
+        trials=trials,
+        error_variance=error_variance,
+    )
     label = "GPrior" if scale is None else "JZS"
     variable = declare(name, prior, [columns, sigma, g, chance], label, dims, initval)
     record_indicators(name, variable, dims)
@@ -207,12 +276,22 @@ def _declare(
     return variable
 
 
-def GPrior(name: str, X: Any, sigma: Any, g: Any, inclusion: Any = 0.5, **options: Any) -> Tensor:
+def GPrior(
+    name: str,
+    X: Any,
+    sigma: Any,
+    g: Any,
+    inclusion: Any = 0.5,
+    *,
+    trials: Any = None,
+    **options: Any,
+) -> Tensor:
     """Coefficients for the columns of `X`, the included ones being N(0, g σ² (Xγ'Xγ)⁻¹).
 
     The prior centres `X` itself, and gives the same posterior over models in any units. A model
-    with more than n − 2 columns, or with linearly dependent ones, has prior 0. The model also
-    records ``NAME_included``, and ``NAME_norm``, which `sensitivity` needs.
+    with linearly dependent columns has prior 0. So has one with more than n − 2 columns, if `sigma`
+    is an unknown; otherwise a saturated model is allowed. The model also records
+    ``NAME_included``, and ``NAME_norm``, which `sensitivity` needs.
 
     Parameters
     ----------
@@ -222,7 +301,10 @@ def GPrior(name: str, X: Any, sigma: Any, g: Any, inclusion: Any = 0.5, **option
     sigma : float or random variable
         The residual SD; 1 for a likelihood without one.
     g : float or random variable
-        The number of rows makes the prior as informative as one observation.
+        The number of rows, or of all trials, makes the prior as informative as one observation.
+    trials : column, number or pm.Data, optional
+        For a binomial likelihood, each row's number of trials. The prior is then that of the same
+        data with a row for each trial.
     inclusion, **options
         As for `SpikeSlab`: `groups`, `requires`, `always`, `never`, `max_size`, `dims`, `shape`
         and `initval`.
@@ -233,18 +315,25 @@ def GPrior(name: str, X: Any, sigma: Any, g: Any, inclusion: Any = 0.5, **option
     >>> with pm.Model():
     ...     beta = moms.GPrior("beta", X, pm.HalfNormal("sigma", 100), g=len(X))
     """
-    return _declare(name, X, sigma, g, None, inclusion, **options)
+    return _declare(name, X, sigma, g, None, inclusion, trials=trials, **options)
 
 
 def JZS(
-    name: str, X: Any, sigma: Any, inclusion: Any = 0.5, *, scale: float = 1.0, **options: Any
+    name: str,
+    X: Any,
+    sigma: Any,
+    inclusion: Any = 0.5,
+    *,
+    scale: float = 1.0,
+    trials: Any = None,
+    **options: Any,
 ) -> Tensor:
     """The paper's prior: `GPrior` with ``g ~ InverseGamma(1/2, n scale² / 2)``, as ``NAME_g``.
 
     Parameters
     ----------
-    name, X, sigma, inclusion, **options
-        As for `GPrior`.
+    name, X, sigma, inclusion, trials, **options
+        As for `GPrior`. With `trials`, n is their total.
     scale : float
         The Cauchy scale of the standardized effects. The paper has 1, and JASP 0.354.
 
@@ -256,4 +345,6 @@ def JZS(
     ...     beta = moms.JZS("beta", X, sigma)
     ...     _ = pm.Normal("y", pm.Flat("intercept") + X.values @ beta, sigma, observed=y)
     """
-    return _declare(name, X, sigma, None, check_positive("scale", scale), inclusion, **options)
+    return _declare(
+        name, X, sigma, None, check_positive("scale", scale), inclusion, trials=trials, **options
+    )

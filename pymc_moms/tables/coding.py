@@ -90,14 +90,16 @@ class CodedTerm:
         The other terms whose variables it holds.
     """
 
-    def __init__(self, term: Term, variables: list[CodedVariable], centred: set[Node]) -> None:
+    def __init__(
+        self, term: Term, variables: list[CodedVariable], centred: set[Node], fitted: Variables
+    ) -> None:
         self.name, self.parts, self.variables = term_name(term), frozenset(term), variables
         self.lower: list[CodedTerm] = []
         self.has_factor = any(each.contrasts is not None for each in variables)
         _check_width(self.name, math.prod(len(each.labels) for each in variables))
         values = [each.columns(each.value) for each in variables]
         # Centred contrasts span the same space whichever level is the reference.
-        self.centres = [x.mean(axis=0) if each in centred else 0.0 for each, x in zip(term, values)]
+        self.centres = [fitted.mean(x) if each in centred else 0.0 for each, x in zip(term, values)]
         self.labels = [":".join(each) for each in itertools.product(*(v.labels for v in variables))]
         self.kept = np.arange(len(self.labels))
         self.matrix = self._multiply(values)
@@ -109,12 +111,12 @@ class CodedTerm:
         )
         return product[:, self.kept]
 
-    def drop_redundant(self, quiet: bool) -> None:
+    def drop_redundant(self, fitted: Variables, quiet: bool) -> None:
         """Drop the columns of an interaction that its lower-order terms already span."""
         if not self.has_factor or len(self.parts) == 1:
             return
         known = np.column_stack([np.ones(len(self.matrix)), *(each.matrix for each in self.lower)])
-        columns = np.column_stack([known, self.matrix])
+        columns = fitted.observed(np.column_stack([known, self.matrix]))
         columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         basis: list[np.ndarray] = []
         fresh = []
@@ -179,11 +181,11 @@ def code_terms(
         centred = implied if coding.heredity else stated | implied
         centred = centred if plain else set(term) - factors
         centre = (coding.centre or not plain) and len(term) > 1
-        coded[frozenset(term)] = CodedTerm(term, parts, centred if centre else set())
+        coded[frozenset(term)] = CodedTerm(term, parts, centred if centre else set(), variables)
     found = [coded[frozenset(term)] for term in terms]
     _find_lower(found)
     for each in coded.values() if intercept and plain else ():
-        each.drop_redundant(quiet)
+        each.drop_redundant(variables, quiet)
     return found
 
 

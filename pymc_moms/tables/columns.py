@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_moms._checks import listing
+from pymc_moms.tables.syntax import quoted
 
 _NUMBER = re.compile(
     r"[<>≤≥~=(]?\s*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?\s*[%‰$€£¥)]?", re.I
@@ -100,11 +101,12 @@ def read_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
     return labels.cat.set_categories(known)
 
 
-def refuse_identifier(factor: pd.Series) -> None:
-    if (levels := len(factor.cat.categories)) > max(_MANY_LEVELS, len(factor) / 2):
+def refuse_identifier(factor: pd.Series, observations: int) -> None:
+    if (levels := len(factor.cat.categories)) > max(_MANY_LEVELS, observations / 2):
         raise ValueError(
             f"Column {factor.name!r} is text with {levels} different values in {len(factor)} "
-            "rows, like an identifier. Leave it out of the formula, or convert it."
+            "rows, like an identifier. Leave it out of the formula, or write "
+            f"factor({quoted(str(factor.name))}) if each value is to have an effect of its own."
         )
 
 

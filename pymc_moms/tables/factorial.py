@@ -19,7 +19,7 @@ from pymc_moms.tables.frames import as_frame
 from pymc_moms.tables.model_frame import ModelFrame
 from pymc_moms.tables.syntax import Node
 from pymc_moms.tables.terms import Block, Formula
-from pymc_moms.tables.variables import Factor
+from pymc_moms.tables.variables import Factor, Variables
 
 SCALES = {"fixed": 0.5, "random": 1.0, "covariates": math.sqrt(2) / 4}
 FEW_VALUES = 8
@@ -209,7 +209,7 @@ def read_factorial(
     values = {name: frame.variables.value(node) for name, node in nodes.items()}
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
     covariates = {
-        name: _centred(nodes[name], value)
+        name: _centred(nodes[name], value, frame.variables)
         for name, value in values.items()
         if not isinstance(value, Factor)
     }
@@ -239,13 +239,13 @@ def read_factorial(
     return found
 
 
-def _centred(node: Node, values: np.ndarray) -> np.ndarray:
-    distinct, counts = np.unique(values, return_counts=True)
+def _centred(node: Node, values: np.ndarray, fitted: Variables) -> np.ndarray:
+    distinct, counts = np.unique(fitted.observed(values), return_counts=True)
     if len(distinct) == 1:
         raise ValueError(f"{node.name!r} is constant: it has only one level. Remove it.")
     few = len(distinct) <= FEW_VALUES
     numbered = (np.diff(distinct) == 1).all() and (counts == counts[0]).all()
-    if node.kind == "name" and (few or numbered) and len(distinct) <= len(values) / 2:
+    if node.kind == "name" and (few or numbered) and len(distinct) <= fitted.observations / 2:
         shown = (
             ", ".join(f"{v:g}" for v in distinct) if few else f"{distinct[0]:g} to {distinct[-1]:g}"
         )
@@ -256,7 +256,7 @@ def _centred(node: Node, values: np.ndarray) -> np.ndarray:
             f"meant, write I({node.source})."
         )
     values = values.reshape(len(values), -1)
-    return values - values.mean(axis=0)
+    return values - fitted.mean(values)
 
 
 def _question_terms(found: Factorial) -> None:

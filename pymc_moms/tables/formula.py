@@ -43,8 +43,8 @@ class Design:
         Each selectable term's coding; all their columns; and each column's label and term.
     response, additions, offset, random, extras
         The rest of the formula, and the columns of `extras`, on the same rows.
-    index
-        What the data call those rows.
+    index, dropped
+        What the data call those rows; and how many others were left out, by the reason.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Design:
         self.coding = Coding(contrasts, bool(heredity), centre)
         frame = ModelFrame(formula, data, **reading)
         self.response, self.additions, self.extras = frame.response, frame.additions, frame.extras
-        self.index = frame.index
+        self.index, self.dropped = frame.index, frame.dropped
         self._code(frame.formula, frame.variables, quiet=False)
 
     @property
@@ -171,22 +171,25 @@ class Design:
         record: Mapping[str, Any],
         values: np.ndarray,
         misfit: Callable[[np.ndarray], float] = lambda matrix: 0.0,
+        trials: np.ndarray | None = None,
     ) -> "Design":
         """A design that can code new rows. It has no response.
 
         A record of format 1 can have two readings. `misfit` then says how badly a reading's matrix
-        agrees with the rest of the fit.
+        agrees with the rest of the fit. `trials` are those by which the fitted rows were counted.
         """
         records = [record] if "terms" in record else migration.upgrade(record)
-        designs = [cls._rebuild(each, values) for each in records]
+        designs = [cls._rebuild(each, values, trials) for each in records]
         return min(designs, key=lambda each: misfit(each.matrix)) if designs[1:] else designs[0]
 
     @classmethod
-    def _rebuild(cls, record: Mapping[str, Any], values: np.ndarray) -> "Design":
+    def _rebuild(
+        cls, record: Mapping[str, Any], values: np.ndarray, trials: np.ndarray | None
+    ) -> "Design":
         design = cls.__new__(cls)
         design.coding = Coding._make(record[name] for name in Coding._fields)
         formula, table = saved.read(record, values)
-        design._code(formula, Variables(table), quiet=True)
+        design._code(formula, Variables(table, trials=trials), quiet=True)
         for name, now in design._checksums().items():
             then = record["checksums"].get(name, now)
             if not np.allclose(now, then, rtol=0, atol=1e-7 * then[1]):

@@ -34,7 +34,7 @@ class Grouping:
     def __init__(
         self, blocks: Sequence[Block], variables: Variables, coding: Coding, quiet: bool
     ) -> None:
-        self.blocks, self.by = blocks, blocks[0].by
+        self.blocks, self.by, self.fitted = blocks, blocks[0].by, variables
         self.name = ":".join(self.by)
         self.known = self._keys(variables.table).unique().sort_values()
         if len(self.known) < 2:
@@ -44,7 +44,7 @@ class Grouping:
         coding = coding if self.orthonormal else coding._replace(contrasts="sorted", centre=False)
         self.slopes = [code_terms(b.terms, variables, coding, b.intercept, quiet) for b in blocks]
         for term in (term for terms in self.slopes for term in terms):
-            if not term.matrix.std(axis=0).all():
+            if not np.ptp(variables.observed(term.matrix), axis=0).all():
                 raise ValueError(f"The random slope {term.name!r} is constant. Remove it.")
         for block, terms in zip(blocks, self.slopes):
             if block.split and terms and len(terms[0].labels) > 1 and not self.orthonormal:
@@ -72,8 +72,8 @@ class Grouping:
             columns += [np.ones((len(index), 1))] * block.intercept
             for term in terms:
                 # Only a correlation with the intercept can make up for a shift of the slope's zero.
-                centre = term.matrix.mean(axis=0) * block.intercept
-                values, spread = term.evaluate(variables), term.matrix.std(axis=0)
+                centre = self.fitted.mean(term.matrix) * block.intercept
+                values, spread = term.evaluate(variables), self.fitted.sd(term.matrix)
                 columns.append(values if self.orthonormal else (values - centre) / spread)
             labels = ["intercept"] * block.intercept + [x for term in terms for x in term.labels]
             effects += [f"{x}.{len(sizes)}" if x in effects else x for x in labels]

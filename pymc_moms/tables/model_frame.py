@@ -1,6 +1,7 @@
 """A formula's variables on the complete rows of a table: all that comes before any coding."""
 
 import logging
+import numbers
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -10,7 +11,13 @@ from pandas.api.types import is_numeric_dtype
 
 from pymc_moms._checks import as_list, listing
 from pymc_moms.tables import doubts, functions
-from pymc_moms.tables.columns import level_text, read_column, read_labels, refuse_identifier
+from pymc_moms.tables.columns import (
+    level_text,
+    read_column,
+    read_labels,
+    read_numbers,
+    refuse_identifier,
+)
 from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels, require_columns
 from pymc_moms.tables.misread import refuse_misread
 from pymc_moms.tables.syntax import Node, parse, quoted
@@ -30,6 +37,7 @@ class ModelFrame:
         Columns to read as factors, whatever they hold.
     extras
         More columns for the same rows, such as weights: each a name in `data`, or values.
+        Those called ``trials`` count the rows, as trials on the left side do.
     additions
         The roles that the caller can use, of those that a left side may give beside the response.
     revise
@@ -43,8 +51,8 @@ class ModelFrame:
         The clean columns that the right side uses, and what evaluates a variable on them.
     response, additions, extras
         Columns on the same rows, as the user gave them.
-    index
-        What the data call those rows.
+    index, dropped
+        What the data call those rows; and how many others were left out, by the reason.
     """
 
     def __init__(
@@ -76,6 +84,8 @@ class ModelFrame:
         self.predictors = columns_in(self.formula.variables, frame.columns)
         outcomes = columns_in(left, frame.columns)
         used = list(dict.fromkeys([*outcomes, *self.predictors, *self.formula.groupings]))
+        if isinstance(extras.get("trials"), numbers.Real):
+            extras["trials"] = np.full(len(frame), extras["trials"])
         given = {
             name: frame[value]
             if isinstance(value, str)
@@ -83,21 +93,56 @@ class ModelFrame:
             for name, value in extras.items()
         }
         keep = complete_rows([frame[used], *(each.to_frame() for each in given.values())], missing)
-        rows = frame.loc[keep, used].reset_index(drop=True)
-        self.index = frame.index[np.asarray(keep)]
-        self.extras = {name: column[keep].reset_index(drop=True) for name, column in given.items()}
-        self.response = read_outcome(self.formula.response, rows)
-        self.additions = {role: read_outcome(v, rows) for role, v in self.formula.additions.items()}
         declared = {*factors, *_made_factors(self.formula.variables)}
-        self.table = self._clean(rows, set(factors), declared)
-        self.variables = Variables(self.table)
+        self.dropped = {"missing values": int((~keep).sum())}
+        rows = self._read(frame[used], given, keep, set(factors), declared)
+        if (untried := self._untried_rows()).size:
+            keep[np.flatnonzero(keep)[untried]] = False
+            self.dropped["having no trials"] = len(untried)
+            rows = self._read(frame[used], given, keep, set(factors), declared)
 
         self._question_data(rows, frame[keep], [name for name in used if name not in declared])
         self._question_formula()
         _question_powers(tree)
         _log.info("%s", self.formula.describe())
 
-    def _clean(self, rows: pd.DataFrame, factors: set[str], declared: set[str]) -> pd.DataFrame:
+    def _read(
+        self,
+        frame: pd.DataFrame,
+        extras: Mapping[str, pd.Series],
+        keep: np.ndarray,
+        factors: set[str],
+        declared: set[str],
+    ) -> pd.DataFrame:
+        """Take up the rows to `keep`, and return them as they were given."""
+        rows, self.index = frame[keep].reset_index(drop=True), frame.index[keep]
+        self.extras = {name: column[keep].reset_index(drop=True) for name, column in extras.items()}
+        self.response = read_outcome(self.formula.response, rows)
+        self.additions = {role: read_outcome(v, rows) for role, v in self.formula.additions.items()}
+        trials = _as_counts(self.additions.get("trials", self.extras.get("trials")))
+        observations = len(rows) if trials is None else int(trials.sum())
+        self.table = self._clean(rows, factors, declared, observations)
+        self.variables = Variables(self.table, trials=trials)
+        return rows
+
+    def _untried_rows(self) -> np.ndarray:
+        """The rows with no trials, if they must go because some level has no others."""
+        trials = self.variables.trials
+        if trials is None or trials.all() or (read_numbers(self.response) > trials).any():
+            return np.zeros(0, int)
+        for each in self.formula.variables:
+            value = self.variables.value(each)
+            if isinstance(value, Factor) and not (totals := np.bincount(value.codes, trials)).all():
+                doubts.warn(
+                    f"The level {listing(np.array(value.levels)[totals == 0])} of {each.name!r} "
+                    f"has no trials, so the {(trials == 0).sum()} rows without any were dropped."
+                )
+                return np.flatnonzero(trials == 0)
+        return np.zeros(0, int)
+
+    def _clean(
+        self, rows: pd.DataFrame, factors: set[str], declared: set[str], observations: int
+    ) -> pd.DataFrame:
         """The columns of the right side: each is floats, or a factor whose levels are text."""
         clean = {name: read_labels(rows[name]) for name in self.formula.groupings}
         for name in self.predictors:
@@ -107,7 +152,9 @@ class ModelFrame:
             else:
                 column = read_column(column)
             if column.dtype == "category" and name not in factors:
-                refuse_identifier(column := read_labels(column))
+                column = read_labels(column)
+                if name not in declared:
+                    refuse_identifier(column, observations)
             clean[name] = column
         return pd.DataFrame(clean)
 
@@ -136,11 +183,21 @@ class ModelFrame:
                 )
         for each in self.formula.variables:
             value = self.variables.value(each) if each.calls(*functions.FACTORS) else None
-            if isinstance(value, Factor) and len(value.levels) > max(20, len(self.table) / 2):
+            if not isinstance(value, Factor) or not value.arranged:
+                continue
+            if len(value.levels) > max(20, self.variables.observations / 2):
                 doubts.warn(
                     f"{each.name!r} makes a factor of {len(value.levels)} levels from "
                     f"{len(self.table)} rows. If these are measurements, write the name alone."
                 )
+
+
+def _as_counts(trials: pd.Series | None) -> np.ndarray | None:
+    """None also for what cannot be trials, which the model's family then refuses."""
+    if trials is None:
+        return None
+    values = read_numbers(trials)
+    return values if (values >= 0).all() and (values % 1 == 0).all() and values.any() else None
 
 
 def _check_sense(formula: Formula, columns: Collection[str], additions: Collection[str]) -> None:

@@ -15,6 +15,9 @@ from pymc_moms.tables import functions
 from pymc_moms.tables.columns import level_text
 from pymc_moms.tables.syntax import Node
 
+MOST_TRIALS = 1_000_000
+"""Summaries and bases are learnt from about so many trials at most, in proportion to all."""
+
 
 class Factor(NamedTuple):
     codes: np.ndarray
@@ -43,16 +46,45 @@ class Variables:
     """Evaluates trees on a clean table. Whatever they learn from it, they keep for new rows.
 
     A value is a `Factor`, an array with an entry for each row, or a constant, of which a tuple
-    is a list.
+    is a list. A row with several `trials` counts as that many rows in all that is learnt.
     """
 
-    def __init__(self, table: pd.DataFrame, learnt: dict[Node, Any] | None = None) -> None:
-        self.table, self.fitting = table, learnt is None
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        learnt: dict[Node, Any] | None = None,
+        trials: np.ndarray | None = None,
+    ) -> None:
+        self.table, self.fitting, self.trials = table, learnt is None, trials
         self.learnt = {} if learnt is None else learnt
 
     def on(self, table: pd.DataFrame) -> "Variables":
         """For new rows."""
         return Variables(table, self.learnt)
+
+    @property
+    def observations(self) -> int:
+        """The number of rows, or of their trials."""
+        return len(self.table) if self.trials is None else int(self.trials.sum())
+
+    def observed(self, values: np.ndarray) -> np.ndarray:
+        """Without the rows that have no trials."""
+        return values if self.trials is None else values[self.trials > 0]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of each column, over the observations."""
+        return np.average(values, axis=0, weights=self.trials)
+
+    def sd(self, values: np.ndarray) -> np.ndarray:
+        """Of each column, over the observations, dividing by their number."""
+        return np.sqrt(self.mean((values - self.mean(values)) ** 2))
+
+    def _by_trial(self, value: Any) -> Any:
+        """A column with an entry for each trial. Anything else stays as it is."""
+        if self.trials is None or not isinstance(value, np.ndarray):
+            return value
+        share = min(1.0, MOST_TRIALS / self.observations)
+        return np.repeat(value, np.ceil(share * self.trials).astype(np.int64), axis=0)
 
     def value(self, variable: Node) -> Factor | np.ndarray:
         """A factor, or finite numbers with a row for each of the table's."""
@@ -124,8 +156,9 @@ class Variables:
             return _rowwise(functions.ROWWISE[name], *args, **named)
         if name in functions.SUMMARIES:
             named.pop("na.rm", None)  # No row has a gap by now.
-            found = functions.SUMMARIES[name](*map(_numeric, args), **named)
-            return _constant(found)
+            args = [self._by_trial(_numeric(each)) for each in args]
+            named = {key: self._by_trial(each) for key, each in named.items()}
+            return _constant(functions.SUMMARIES[name](*args, **named))
         if name in functions.CONTRASTS:
             return functions.CONTRASTS[name](*args, **named)
         if name in functions.BASES:
@@ -141,6 +174,7 @@ class Variables:
         return _PLAIN[name](*args, **named)
 
     def _basis(self, node: Node, args: list[Any], named: dict[str, Any]) -> np.ndarray:
+        is_new = node not in self.learnt
         basis = self._learn(node, functions.BASES[node.value])
         if "Boundary.knots" in named:
             named["lower_bound"], named["upper_bound"] = named.pop("Boundary.knots")
@@ -151,8 +185,11 @@ class Variables:
         if not np.isfinite(x).all():
             return x
         options = {name: functions.basis_option(name, value) for name, value in options.items()}
-        if self.fitting and node.value == "poly" and len(np.unique(x)) <= options.get("degree", 1):
+        is_polynomial = self.fitting and node.value == "poly"
+        if is_polynomial and len(np.unique(self.observed(x))) <= options.get("degree", 1):
             raise ValueError("its degree must be less than the number of distinct values")
+        if is_new and self.trials is not None:
+            basis(self._by_trial(x), **options)
         if not (columns := np.asarray(basis(x, **options), float)).size:
             raise ValueError("it has no columns")
         return columns

@@ -130,7 +130,7 @@ def test_what_cannot_be_followed_is_refused():
     with pytest.raises(ValueError, match="is now random"):
         follow_model(pm.do(model, {"Z": model["scale"] * X}))
     with pytest.raises(ValueError, match="other models of full rank"):
-        follow_model(pm.do(model, {"X": X[:4]}))
+        follow_model(pm.do(model, {"X": X[:3]}))
     with pm.Model() as grouped:
         moms.SpikeSlab("b", pm.Normal.dist(), pm.Data("p", [0.5] * 3), groups={"g": [0, 1]})
     with pytest.raises(ValueError, match="differs within the group 'g'"):

@@ -101,6 +101,7 @@ def test_each_family_agrees_with_importance_sampling(family, tmp_path):
 
     def log_joint(beta, rest):
         inside = beta[0] != 0
+        # With 4 trials a row, g and the cross-products are both 4 times as large.
         covariance = (
             50 * np.linalg.inv(CENTRED[:, inside].T @ CENTRED[:, inside])
             if slab is None

@@ -12,6 +12,9 @@ from tests import oracles
 from tests.checks import assert_within
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:The term .* can never be in")
+
+
 def build(term, prior):
     return build_space([f"x{j}" for j in range(len(term))], **oracles.as_arguments(term, prior))
 

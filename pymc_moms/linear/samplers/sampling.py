@@ -19,6 +19,7 @@ from pymc_moms.linear.problem import Options, Problem, define
 from pymc_moms.linear.rare.supplying import supply
 from pymc_moms.linear.samplers.chains import WIDE_FROM, Run, run_chain
 from pymc_moms.numerics.tableau import SINGULAR
+from pymc_moms.priors.impossible import warn_of_collinearity
 
 MAX_PAPER_COLUMNS = 10_000
 
@@ -176,6 +177,7 @@ def _check_suitable(problem: Problem, method: str) -> None:
             f"method={method!r} takes at most {MAX_PAPER_COLUMNS:,} predictors, and there are "
             f'{problem.count:,}. Use method="collapsed".'
         )
+    warn_of_collinearity(space, problem.columns[:-1])
     if problem.count > rows - 2:
         if space.marginal @ space.width > max(0.9 * (rows - 2), 100):
             warnings.warn(
