@@ -5,15 +5,18 @@ from collections.abc import Callable, Iterator
 
 from pymc_moms.evidence.estimates import Estimate, log_sum
 
-Event = dict[int, bool]
-"""Whether each of some terms is in. Terms are numbered through all the variables of a fit."""
+Event = dict[int, int]
+"""Whether each of some terms is in, and which subspace holds each of some elements.
+
+Terms are numbered through all the variables of a fit, and the elements of its `Subspaces` follow.
+"""
 
 Estimator = Callable[[Event, Event | None], Estimate]
 """The log posterior odds of one event against another, or against its own complement."""
 
 
 def complement(event: Event) -> Iterator[Event]:
-    """Disjoint events that make up all the other models."""
+    """Disjoint events that make up all the other models. The event must be of terms alone."""
     decided: Event = {}
     for term, inside in event.items():
         yield decided | {term: not inside}

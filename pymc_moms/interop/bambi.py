@@ -19,8 +19,9 @@ import scipy
 
 from pymc_moms._checks import as_list, suggestion
 from pymc_moms._optional import require
+from pymc_moms._record import Record
 from pymc_moms.priors.design import compress
-from pymc_moms.priors.selectable import keep_design, remove_named
+from pymc_moms.priors.selectable import describe_model, keep_design, remove_named
 from pymc_moms.priors.slab import check_slab
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor, is_distribution
@@ -102,6 +103,7 @@ def select(
             raise ValueError("The Bambi model has no common terms, so there is nothing to select.")
         restrictions["requires"] = _links(predictors, heredity, requires)
         restrictions["always"] += [t.name for each in predictors for t in _stand_in(*each)]
+        fitted = _describe(bambi_model, terms)
         hand_out = _share_out(name, terms, _join_slabs(terms, plain), inclusion, restrictions)
         for term in terms:
             term.source.prior = bambi.Prior("SpikeSlab", dist=hand_out)
@@ -115,6 +117,7 @@ def select(
         turned = _free_group_terms(predictors, plain)
         model = _build(bambi_model, [*centred, *(each for each in turned if turned[each])])
     with model:
+        describe_model(model[name], fitted)
         for label, free in turned.items():
             _put_groups_last(label, free)
         for label, (_, own) in centred.items():
@@ -123,6 +126,31 @@ def select(
     for each, _ in predictors:  # Like Bambi's own, the fit does without a value for every row.
         remove_named(model, model[_name(each)])
     return model
+
+
+def _describe(bambi_model: Any, terms: list[_Term]) -> Record:
+    """For `report`, with the priors as Bambi prints them."""
+    family, formula, rows = bambi_model.family, bambi_model.formula, len(terms[0].columns)
+    predictors = _predictors(bambi_model)
+    others = [each.intercept_term for each in predictors if each.intercept_term is not None]
+    if hasattr(bambi_model, "marginal_parameters"):
+        others += bambi_model.marginal_parameters.values()
+    else:
+        others += bambi_model.constant_components.values()
+    return {
+        "family": family.name,
+        "link": family.link[family.likelihood.parent].name,
+        "formula": "; ".join([formula.main, *formula.additionals]),
+        "rows": rows,
+        "dropped": {"missing values": len(bambi_model.data) - rows},
+        "slab": "Bambi's priors, " + ", ".join(f"{t.name} ~ {t.source.prior}" for t in terms),
+        "random": [
+            {"name": f"the random effects {_name(term)}, with the prior {term.prior}"}
+            for each in predictors
+            for term in each.group_specific_terms.values()
+        ],
+        "priors": [{"name": _name(each), "prior": f"the prior {each.prior}"} for each in others],
+    }
 
 
 def _share_out(

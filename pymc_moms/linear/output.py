@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_moms._compat import Fit, make_fit
-from pymc_moms._record import SUFFIX, encode
+from pymc_moms._record import SUFFIX, Record, encode
 from pymc_moms.linear.evidence import HYPER, JZS, LOCAL
 from pymc_moms.linear.problem import Problem, Rows
 
@@ -146,6 +146,22 @@ def _log_likelihood(
     return values
 
 
+def describe_model(data: Rows, formula: str | None) -> Record:
+    """The record's ``fitted`` (docs/format.md)."""
+    return {
+        "family": "gaussian",
+        "link": "identity",
+        "formula": formula,
+        "rows": len(data.response),
+        "dropped": {"missing values": data.dropped},
+        "weights": data.weights_name or data.weights is not None,
+        "priors": [
+            {"name": "the intercept", "prior": "a flat prior"},
+            {"name": "sigma", "prior": "Jeffreys's prior, flat in its log"},
+        ],
+    }
+
+
 def _constants(problem: Problem, data: Rows, method: str) -> xr.Dataset:
     record = {
         "position": 0,
@@ -156,6 +172,7 @@ def _constants(problem: Problem, data: Rows, method: str) -> xr.Dataset:
         "slab": {"family": "linear", "mixing": list(problem.mixing)},
         "method": method,
         "weights": data.weights_name or data.weights is not None,
+        "fitted": describe_model(data, None if data.design is None else data.design.formula.text),
     }
     constants = {
         "beta_columns": (("beta_column", "beta_entry"), problem.columns),

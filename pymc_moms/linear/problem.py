@@ -102,6 +102,8 @@ class Rows(NamedTuple):
     """Kept only for the pointwise log likelihood."""
     weights_name: str | None = None
     """The column that the weights came from."""
+    dropped: int = 0
+    """How many rows were left out for missing values."""
 
 
 def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
@@ -125,8 +127,9 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
             design.links(requires),
         )
         always, never = design.find(always), design.find(never)
+        dropped = sum(design.dropped.values())
     else:
-        values, labels, response, weights = _read_table(X, y, weights, missing)
+        values, labels, response, weights, dropped = _read_table(X, y, weights, missing)
     response = pd.Series(read_numbers(response), name=response.name)
 
     share = None if weights is None else read_numbers(weights)
@@ -168,12 +171,13 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
         problem.refuse_perfect_fit(used)
     kept = values if options.log_likelihood else None
     named = options.weights if isinstance(options.weights, str) else None
-    return problem, Rows(response.to_numpy(), share, design, kept, named)
+    return problem, Rows(response.to_numpy(), share, design, kept, named, dropped)
 
 
 def _read_table(
     X: Any, y: Any, weights: Any, missing: str
-) -> tuple[np.ndarray, list[str], pd.Series, Any]:
+) -> tuple[np.ndarray, list[str], pd.Series, Any, int]:
+    """The predictors, their labels, the response, the weights and the number of rows dropped."""
     if isinstance(X, xr.DataArray) and isinstance(y, xr.DataArray) and y.dims == X.dims[1:]:
         X = X.T
     frame, labelled = as_frame(X, "X"), has_labels(X)
@@ -189,4 +193,4 @@ def _read_table(
     doubts.question_numbers(values, labels)
     doubts.question_numbers(read_numbers(others[0])[:, None], [str(others[0].name)])
     doubts.question_last_row(values, labels, frame)
-    return values, labels, others[0], others[1] if others[1:] else None
+    return values, labels, others[0], others[1] if others[1:] else None, int((~keep).sum())

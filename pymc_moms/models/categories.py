@@ -23,6 +23,7 @@ from pymc_moms.tables.groupings import RandomTerm
 
 CONTRAST = "response_contrast"
 """The dimension of the levels after the first."""
+INTERCEPT_SD = 2.5
 
 
 def contrast_factor(count: int) -> np.ndarray:
@@ -46,7 +47,9 @@ def add_intercepts(prior: Any) -> Tensor:
     model = pm.modelcontext(None)
     count = len(model.coords[CONTRAST])
     if prior is None:
-        return 2.5 * contrast_factor(count) @ pm.Normal("intercept_standardized", shape=count)
+        return (
+            INTERCEPT_SD * contrast_factor(count) @ pm.Normal("intercept_standardized", shape=count)
+        )
     own = change_dist_size(prior, (count + 1,))
     own = model.register_rv(own, "intercept_centred", dims="response_level")
     return own[1:] - own[0]

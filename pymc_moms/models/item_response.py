@@ -10,7 +10,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from pymc_moms._checks import as_list, check_count, listing
+from pymc_moms._record import Record
+from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
+from pymc_moms.priors.wording import describe_family
 from pymc_moms.tables.columns import read_numbers
 from pymc_moms.tables.frames import as_frame, require_columns
 
@@ -134,7 +137,22 @@ def partial_credit(
             dtype="int64",
             observed=observed.astype(np.int64),
         )
+        if select:
+            describe_model(loadings, _describe(answers, anchors))
     return model
+
+
+def _describe(answers: np.ndarray, anchors: list[str]) -> Record:
+    standard, given = describe_family("normal", [0, 1]), int((~np.isnan(answers)).sum())
+    return {
+        "model": f"a generalized partial credit model of {answers.shape[1]} items, on factors "
+        f"anchored by {', '.join(anchors)}",
+        "rows": len(answers),
+        "totals": {"answer": given, "missing answer": answers.size - given},
+        "dropped": {},
+        "slab": f"{standard}, or for an anchor {describe_family('invgamma', ANCHOR_PRIOR)}",
+        "priors": [{"name": "each trait and threshold", "prior": standard}],
+    }
 
 
 def _standard_normal(size: Any) -> Any:

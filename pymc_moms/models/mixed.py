@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms._checks import check_positive, listing
-from pymc_moms._record import encode
+from pymc_moms._record import Record, encode
 from pymc_moms.models import anova_slab, categories
 from pymc_moms.models.families import family_name, with_link
-from pymc_moms.models.random_effects import add_random_term
+from pymc_moms.models.parameters import add_parameter
+from pymc_moms.models.random_effects import add_random_term, describe_random_term
 from pymc_moms.models.responses import Response, read_events, read_trials
 from pymc_moms.priors.design import standardize
 from pymc_moms.priors.g_prior import JZS, GPrior
+from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import is_distribution
 from pymc_moms.tables.columns import read_numbers
@@ -124,10 +125,11 @@ def regression(
         _check_categorical(is_anova, bool(np.ndim(shift)))
         coords |= categories.coords(design, coords["response_level"], slab is not None)
     with pm.Model(coords=coords) as model:
-        given |= {
-            name: _add_parameter(name, priors.get(name), kind.link, level, unit, response)
+        parameters = {
+            name: add_parameter(name, priors.get(name), kind.link, level, unit, response)
             for name in kind.parameters
         }
+        given |= {name: each.value for name, each in parameters.items()}
         space: dict[str, Any] = {
             "groups": design.groups,
             "requires": design.links(requires),
@@ -161,8 +163,10 @@ def regression(
             pm.Deterministic("cutpoints", given["cutpoints"] + centre @ beta, dims="cutpoint")
         if factorial is not None:
             predictor += anova_slab.add_random_terms(factorial, design, sigma)
+        random = [] if factorial is None else factorial.describe_random(_unit_name(given))
         for term in [] if is_anova else design.random:
             sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * unit))
+            random.append(describe_random_term(term, sd_prior))
             if several:
                 predictor += categories.add_random_effects(term, sd_prior)
             else:
@@ -172,6 +176,14 @@ def regression(
         described, table = design.to_record()
         sources = {"offset": _source(offset), "trials": _source(trials)}
         about = {"family": family, "link": kind.link, "levels": response.levels}
+        fitted: Record = {
+            "family": family,
+            "link": kind.link,
+            "offset": sources["offset"],
+            "random": random,
+        }
+        fitted["priors"] = [each.record(name) for name, each in parameters.items()]
+        describe_model(model["beta"], fitted | _describe_data(design, given))
         pm.Data("regression_table", table)
         if counts is not None:
             pm.Data("regression_trials", counts)
@@ -182,6 +194,21 @@ def regression(
         if response.levels:
             pm.Data("response_code", np.arange(len(response.levels)), dims="response_level")
     return model
+
+
+def _unit_name(given: Mapping[str, Any]) -> str:
+    """What the ANOVA's effects are measured in."""
+    return "1/shape" if "shape" in given else "sigma" if "sigma" in given else ""
+
+
+def _describe_data(design: Design, given: Mapping[str, Any]) -> Record:
+    nouns = {"trials": "trial", "event": "event"}
+    return {
+        "formula": design.formula.text,
+        "rows": len(design.index),
+        "dropped": design.dropped,
+        "totals": {noun: int(given[key].sum()) for key, noun in nouns.items() if key in given},
+    }
 
 
 def _typical(link: str, values: np.ndarray, shift: Any, event: Any) -> tuple[Any, Any]:
@@ -266,38 +293,3 @@ def _read_trials(design: Design, family: str, response: Response) -> dict[str, A
             "alone and leave `trials` out."
         )
     return {"trials": read_trials(column.set_axis(design.index), response.values)}
-
-
-def _add_parameter(
-    name: str, prior: Any, link: str, level: float, unit: float, response: Response
-) -> Any:
-    model = pm.modelcontext(None)
-    if name == "cutpoints":
-        assert response.levels is not None
-        count = len(response.levels) - 1
-        model.add_coord(
-            "cutpoint", [f"{a}|{b}" for a, b in zip(response.levels, response.levels[1:])]
-        )
-        ladder, ordered = np.linspace(-1, 1, count + 2)[1:-1], pm.distributions.transforms.ordered
-        start = None if prior is None else ladder
-        prior = pm.Normal.dist(ladder, 2.5) if prior is None else change_dist_size(prior, (count,))
-        return model.register_rv(
-            prior, "cutpoints_centred", dims="cutpoint", transform=ordered, initval=start
-        )
-    if categories.CONTRAST in model.coords:
-        return categories.add_intercepts(prior)
-    if prior is not None:
-        return model.register_rv(
-            change_dist_size(prior, ()), "intercept_centred" if name == "intercept" else name
-        )
-    if name == "intercept" and link == "identity":
-        return level + unit * pm.Normal("intercept_standardized", 0, 10)
-    if name == "intercept":
-        return pm.Normal("intercept_centred", level, 2.5)
-    if name == "sigma":
-        return pm.Deterministic("sigma", pm.math.exp(pm.Normal("log_sigma", np.log(unit), 5)))
-    if name == "shape":
-        return pm.Deterministic("shape", pm.math.exp(pm.Normal("log_shape", 0, 1.5)))
-    if name == "psi":
-        return pm.Beta("psi", 1, 1)
-    return pm.Gamma("nu", 2, 0.1) if name == "nu" else pm.InverseGamma("alpha", 0.4, 0.3)

@@ -8,11 +8,32 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
+from pymc_moms._record import Record
+from pymc_moms.priors.wording import describe_prior
 from pymc_moms.tables.groupings import RandomTerm
+
+LKJ_ETA = 2
 
 
 def variable_name(term: RandomTerm) -> str:
     return f"u_{term.name}".replace("/", "_")
+
+
+def describe_random_term(term: RandomTerm, sd_prior: Any) -> Record:
+    """As a fit's record keeps it (docs/format.md)."""
+    slopes = [each for each in term.effects if each != "intercept"]
+    parts = ["intercepts"] * ("intercept" in term.effects)
+    parts += [f"slopes of standardized {', '.join(slopes)}"] * bool(slopes)
+    prior = describe_prior(sd_prior)
+    if max(term.blocks) > 1:
+        within = " within each bracket" * (len(term.blocks) > 1)
+        prior += f", and their correlations{within} an LKJ({LKJ_ETA}) prior"
+    return {
+        "name": f"random {' and '.join(parts)} by {term.name} ({len(term.levels):,} levels)",
+        "spread": "their SD" + "s" * (len(term.effects) > 1),
+        "variable": f"{variable_name(term)}_sd",
+        "prior": prior,
+    }
 
 
 def _is_well_measured(term: RandomTerm, response: np.ndarray) -> bool:
@@ -93,7 +114,7 @@ def _add_block(name: str, suffix: str, size: int, sd_prior: Any) -> tuple[Any, A
     return pm.LKJCholeskyCov(
         f"{name}_factor{suffix}",
         n=size,
-        eta=2,
+        eta=LKJ_ETA,
         sd_dist=change_dist_size(sd_prior, (size,)),
         store_in_trace=False,
     )

@@ -16,6 +16,7 @@ from pymc_moms._record import SUFFIX, Record
 from pymc_moms.priors.selectable import Prior, prior_of, read_shape, remove_named, write_record
 from pymc_moms.priors.space import ModelSpace
 from pymc_moms.priors.symbolic import Tensor, is_data, value_of, with_observations
+from pymc_moms.priors.wording import family_of
 
 _followed: WeakKeyDictionary[Tensor, bytes] = WeakKeyDictionary()
 """The data under which each variable was last described. A copy of a variable is not in here."""
@@ -50,14 +51,20 @@ def _follow(model: pm.Model, variable: Tensor, prior: Prior) -> None:
     record = prior.record(model, variable.name, *parameters)
     if prior.inclusion is not None and prior.declared_labels not in (None, labels):
         record = _relabelled(record, labels, variable.name)
-    write_record(model, variable, record)
+    write_record(model, variable, record | {"likelihood": _likelihood(model, variable)})
     _followed[variable] = _stamp(model, variable, prior)
+
+
+def _likelihood(model: pm.Model, variable: Tensor) -> dict[str, str]:
+    """The family of each observed variable that depends on this one."""
+    return {rv.name: family_of(rv) for rv in model.observed_RVs if variable in ancestors([rv])}
 
 
 def _stamp(model: pm.Model, variable: Tensor, prior: Prior) -> bytes:
     """A digest of everything about a variable's prior that can change in place."""
     dims = model.named_vars_to_dims.get(variable.name, ())
     digest = hashlib.blake2b(repr([model.coords.get(dim) for dim in dims]).encode())
+    digest.update(repr([rv.name for rv in model.observed_RVs]).encode())
     graphs = [*variable.owner.inputs[1:], *prior.sources(model)]
     graphs += [model.dim_lengths[dim] for dim in dims if dim is not None]
     for data in filter(is_data, ancestors(with_observations(graphs, model))):

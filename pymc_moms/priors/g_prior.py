@@ -30,6 +30,7 @@ from pymc_moms.priors.slab import shape_of
 from pymc_moms.priors.space import ModelSpace
 from pymc_moms.priors.spike_slab import record_indicators
 from pymc_moms.priors.symbolic import Tensor, is_random, settled, value_of, with_observations
+from pymc_moms.priors.wording import describe_prior
 from pymc_moms.tables.columns import read_matrix, read_numbers
 from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels
 
@@ -156,8 +157,11 @@ class ZellnerPrior(Prior):
         if self.scale is not None and any(rv.name == f"{name}_g" for rv in model.free_RVs):
             rows = self.rows if self.source is None else value_of(model.root[f"{name}_rows"])
             slab = {"family": "jzs", "rate": 0.5 * self.scale**2 * float(rows)}
-        [chance] = with_observations(parameters[-1:], model)
-        return {"kind": "selection", "slab": slab, **self.inclusion.record(chance)}
+        g, chance = with_observations(parameters[-2:], model)
+        record = {"kind": "selection", "slab": slab, **self.inclusion.record(chance)}
+        if slab["family"] == "g" and g.ndim == 0:
+            record["g"] = describe_prior(g) if is_random(g) else float(value_of(g))
+        return record
 
     def sources(self, model: pm.Model) -> list[Tensor]:
         given = [each for each in (self.source, self.trials) if each is not None]

@@ -83,7 +83,9 @@ def _warn(space: ModelSpace, terms: Iterable[int], cause: str) -> None:
 
 def warn_of_restrictions(space: ModelSpace, excluded: Collection[int]) -> None:
     """`excluded` are the terms that the user ruled out by name."""
-    if orphans := [t for t in np.flatnonzero(space.log_odds == -np.inf) if t not in excluded]:
+    if orphans := [
+        t for t in np.flatnonzero(space.log_odds == -np.inf).tolist() if t not in excluded
+    ]:
         parents = listing(space.names[t] for t in space.ancestors[orphans[0]] if t in excluded)
         _warn(
             space,

@@ -15,7 +15,7 @@ from pymc.logprob.abstract import _logprob
 
 from pymc_moms._checks import as_list, listing
 from pymc_moms._compat import new_rng, uniform
-from pymc_moms._record import SUFFIX, Record, encode
+from pymc_moms._record import SUFFIX, Record, decode, encode
 from pymc_moms.priors.guard import guarded
 from pymc_moms.priors.inclusion import Inclusion
 from pymc_moms.priors.symbolic import Tensor, is_data, value_of
@@ -44,6 +44,8 @@ class Prior:
     position: int | None = None
     """The variable's place in the model that declared it. A copy of a model has another order."""
     declared_labels: list[str] | None = None
+    fitted: Record | None = None
+    """What the function that built the model says of it, for `report`."""
 
     @property
     def uniforms(self) -> int:
@@ -159,6 +161,8 @@ def write_record(model: pm.Model, variable: Tensor, record: Record) -> None:
     root, name = model.root, variable.name + SUFFIX
     position = getattr(prior_of(variable), "position", None)
     position = root.free_RVs.index(variable) if position is None else position
+    if fitted := getattr(prior_of(variable), "fitted", None):
+        record = record | {"fitted": fitted}
     codes = encode({"position": position, **record})
     if (data := root.named_vars.get(name)) is not None:
         if is_data(data):
@@ -168,6 +172,14 @@ def write_record(model: pm.Model, variable: Tensor, record: Record) -> None:
     # A frozen model takes no new variables, but nothing that it has compiled reads this one.
     root.data_vars.append(data := pytensor.shared(codes.astype("int32"), name=name))
     root.named_vars[name] = data
+
+
+def describe_model(variable: Tensor, fitted: Record) -> None:
+    """Add to a selectable variable's record what the rest of its model is (docs/format.md)."""
+    model, prior = pm.modelcontext(None), prior_of(variable)
+    assert prior is not None
+    prior.fitted = fitted
+    write_record(model, variable, decode(value_of(model.root[variable.name + SUFFIX])))
 
 
 def remove_named(model: pm.Model, variable: Tensor) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pymc_moms._checks import check_choice
+from pymc_moms._checks import check_choice, listing
 from pymc_moms._compat import Fit
+from pymc_moms.evidence.events import Event
 from pymc_moms.results.events import compare, describe, holds
 from pymc_moms.results.models import linear_evidence
 from pymc_moms.results.posterior import Posterior
@@ -19,6 +20,9 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
     Terms that are always in need not be listed. It is exact for any linear fit. Otherwise it comes
     from the chains' visits, and where those are too few from the estimator that `sample` or
     `compute_bayes_factors` left with the fit. That takes a moment, and the fit keeps the answer.
+
+    Name a subspace as `summary` does, on both sides: ``["b", "sign[positive]"]`` against
+    ``["b", "sign[zero]"]``. A `Subspaces` element that neither side names is averaged over.
 
     Returns
     -------
@@ -32,9 +36,10 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
     >>> print(round(moms.bayes_factor(fit, [*core, "S1", "S2"], [*core, "S3"])["bf"], 2))
     1.26
     """
-    posterior = Posterior(fit, var_names)
+    posterior = Posterior(fit, var_names, subspaces=True)
     posterior.require_joint_prior()
-    models = np.tile(np.concatenate([each.space.always for each in posterior.variables]), (2, 1))
+    models, terms = np.zeros((2, len(posterior.terms)), bool), int(posterior.edges[-1])
+    models[:, :terms] = [always for each in posterior.variables for always in each.space.always]
     for row, (argument, names) in zip(models, (("model", model), ("against", against))):
         row[posterior.find(argument, names)] = True
         if posterior.log_prior(row) == -np.inf:
@@ -42,12 +47,25 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
                 f"`{argument}`, {posterior.name(row)}, has prior probability 0: it breaks "
                 "a restriction."
             )
+    _check_subspaces(posterior, models)
     if (linear := linear_evidence(posterior, models)) is not None:
         return pd.Series(describe(linear[0][0] - linear[0][1], 0.0))
     if (models[0] == models[1]).all():
         return pd.Series(describe(0.0, 0.0))
-    one, other = (dict(enumerate(row.tolist())) for row in models)
+    one, other = ({t: on for t, on in enumerate(row.tolist()) if on or t < terms} for row in models)
     return pd.Series(compare(posterior, one, other, -np.diff(posterior.log_prior(models))[0]))
+
+
+def _check_subspaces(posterior: Posterior, models: np.ndarray) -> None:
+    """Of each element, both models name one subspace, or neither names any."""
+    for columns in posterior.elements:
+        counts = models[:, columns].sum(axis=1)
+        if counts.max() > 1 or counts.min() < counts.max():
+            raise ValueError(
+                f"Of the subspaces {listing(posterior.terms[t] for t in columns)}, `model` names "
+                f"{counts[0]} and `against` {counts[1]}. Name one in each, or none in either to "
+                "average over them."
+            )
 
 
 def inclusion_bayes_factor(
@@ -77,7 +95,8 @@ def inclusion_bayes_factor(
     names = ["prior", "pip", "bf", "mcse", "note", "log_bf", "log_bf_mcse"]
     if len(chosen) == 1:
         return posterior.table.iloc[chosen[0]][names].rename(None)
-    event, sign = dict.fromkeys(chosen, which == "all"), 1 if which == "all" else -1
+    event: Event = dict.fromkeys(chosen, which == "all")
+    sign = 1 if which == "all" else -1
     log_prior = min(posterior.log_prior_of(event), 0.0)
     with np.errstate(divide="ignore"):
         log_prior_odds = sign * (log_prior - np.log(-np.expm1(log_prior)))

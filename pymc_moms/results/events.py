@@ -47,6 +47,8 @@ def compare(
     if its_error < np.inf and not error < min(its_error, inclusion.ROUGH):
         return describe((better if one else -better) - log_prior_odds, its_error)
     cure = inclusion.REFUSED if its_error == np.inf else inclusion.POINTER
+    if cure == inclusion.POINTER and any("method" in v.record for v in posterior.variables):
+        cure = "; fit it again, and ask before you save it"  # Such a fit has no PyMC model.
     return describe(log_odds - log_prior_odds, error, note and note + cure)
 
 
@@ -69,28 +71,35 @@ def _count(posterior: Posterior, sides: list[np.ndarray]) -> tuple[float, float,
 
 def _estimate(posterior: Posterior, one: Event, other: Event | None) -> tuple[float, float]:
     """Log odds that the fit keeps, or can work out now; else NaN."""
-    whole = Posterior(posterior.fit)
-    starts = dict(zip((each.name for each in whole.variables), whole.edges.tolist()))
-    number = [starts[each.name] + t for each in posterior.variables for t in range(len(each.terms))]
-    first, second = (
-        {number[t]: bool(side[t]) for t in sorted(side)} for side in (one, other or {})
-    )
+    first, second = posterior.states(one), posterior.states(other or {})
     key = json.dumps([list(first.items()), list(second.items())], separators=(",", ":"))
     if known := storage.read_comparisons(posterior.fit).get(key):
         return known[0], known[1]
-    if (estimator := _estimator(whole)) is None:
-        return np.nan, np.nan
+    if (estimator := _estimator(posterior)) is None:
+        return _between_subspaces(posterior, one, other or {})
     found = estimator(first, second or None)
     if found.trusted:
         storage.write_comparison(posterior.fit, key, found.value, found.error)
     return found.value, found.error
 
 
-def _estimator(whole: Posterior) -> Estimator | None:
+def _between_subspaces(posterior: Posterior, one: Event, other: Event) -> tuple[float, float]:
+    """Two subspaces of one element, whatever the rest, are compared by their rows of `summary`."""
+    columns = [*one, *other]
+    if len(columns) != 2 or not any(set(columns) <= set(each) for each in posterior.elements):
+        return np.nan, np.nan
+    rows = posterior.table.iloc[columns]
+    if not (rows["averaged"].all() and (rows["pip"] > 0).all()):
+        return np.nan, np.nan
+    # The errors are added, as they must be where there are just these two.
+    return -np.diff(np.log(rows["pip"]))[0], float(rows["out"] @ rows["log_bf_mcse"])
+
+
+def _estimator(posterior: Posterior) -> Estimator | None:
     """A linear fit holds its whole model, so it can answer even after it was saved."""
-    linear = (whole.variables[0].record["slab"] or {}).get("family") == "linear"
-    if linear and storage.attached(whole.fit) is None:
+    fit = posterior.fit
+    if posterior.is_linear and storage.attached(fit) is None:
         from pymc_moms.linear.rare.supplying import estimator_of
 
-        storage.attach(whole.fit, estimator_of(whole.fit, np.random.default_rng(0)).log_odds)
-    return storage.attached(whole.fit)
+        storage.attach(fit, estimator_of(fit, np.random.default_rng(0)).log_odds)
+    return storage.attached(fit)

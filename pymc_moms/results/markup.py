@@ -52,8 +52,13 @@ class Table(NamedTuple):
 def as_text(table: Table) -> str:
     header, *rows = ("  ".join(row) for row in table.escaped(str, "e%+03d").padded())
     rule = "-" * len(header)
-    lines = [header, rule, *map(str.rstrip, rows), rule, *textwrap.wrap(table.paragraph, WIDTH)]
-    return "\n".join(lines)
+    lines = [
+        header,
+        rule,
+        *map(str.rstrip, rows),
+        rule,
+    ]
+    return "\n".join([*lines, *textwrap.wrap(table.paragraph, WIDTH, break_on_hyphens=False)])
 
 
 def as_markdown(table: Table) -> str:

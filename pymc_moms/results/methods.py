@@ -7,24 +7,9 @@ import pandas as pd
 from scipy.special import expit
 
 from pymc_moms._compat import Fit, get_group
+from pymc_moms.priors.wording import describe_family, number
 from pymc_moms.results.reading import Variable
 
-# PyTensor's names, and its parameters in order.
-_FAMILIES = {
-    "normal": ("Normal", "mean", "SD"),
-    "cauchy": ("Cauchy", "location", "scale"),
-    "laplace": ("Laplace", "location", "scale"),
-    "logistic": ("logistic", "location", "scale"),
-    "halfnormal": ("half-Normal", "location", "scale"),
-    "halfcauchy": ("half-Cauchy", "scale"),
-    "t": ("Student t", "degrees of freedom", "location", "scale"),
-    "studentt": ("Student t", "degrees of freedom", "location", "scale"),
-    "exponential": ("exponential", "scale"),
-    "gamma": ("gamma", "shape", "scale"),
-    "lognormal": ("log-normal", "log mean", "log SD"),
-    "uniform": ("uniform", "lower end", "upper end"),
-    "beta": ("beta", "alpha", "beta"),
-}
 _SAMPLERS = {
     "collapsed": "collapsed Gibbs sampling",
     "rjmcmc": "reversible jump MCMC",
@@ -47,20 +32,18 @@ def _prior(variable: Variable) -> str:
 def _slab(variable: Variable) -> str:
     slab = variable.record["slab"]
     if slab is None:
-        return "the prior that the model gave them"
+        return variable.record.get("fitted", {}).get("slab", "the prior that the model gave them")
     if "description" in slab:
         return slab["description"]
     if slab["family"] == "linear":
         return _g_prior(*slab["mixing"][:4])
     if slab["family"] == "jzs":
-        return f"a Jeffreys-Zellner-Siow prior, with g ~ InverseGamma(1/2, {slab['rate']:.4g})"
+        return f"a Jeffreys-Zellner-Siow prior, with g ~ InverseGamma(1/2, {slab['rate']:.6g})"
     if slab["family"] == "g":
-        return "Zellner's g-prior"
-    name, *titles = _FAMILIES.get(slab["family"], (slab["family"],))
-    values = [_number(each) for each in slab.get("parameters", ())]
-    if len(titles) == len(values):
-        values = [f"{title} {value}" for title, value in zip(titles, values)]
-    return f"{'an' if name[0] in 'aeio' else 'a'} {name} prior ({', '.join(values)})"
+        if isinstance(g := variable.record.get("g"), str):
+            return f"Zellner's g-prior, where g had {g}"
+        return "Zellner's g-prior" + ("" if g is None else f" with g = {g:.8g}")
+    return describe_family(slab["family"], slab.get("parameters", ()))
 
 
 def _g_prior(kind: int, scale: float, a: float, rows: int) -> str:
@@ -71,18 +54,14 @@ def _g_prior(kind: int, scale: float, a: float, rows: int) -> str:
     if kind == LOCAL:
         return "Zellner's g-prior with each model's g estimated by local empirical Bayes"
     if kind == JZS:
-        return f"a Jeffreys-Zellner-Siow prior with scale {np.sqrt(2 * scale / rows):.3g}"
+        width = np.sqrt(2 * scale / rows)
+        return (
+            f"a Jeffreys-Zellner-Siow prior with scale {width:.3g}, that is "
+            f"g ~ InverseGamma(1/2, {scale:.6g})"
+        )
     if kind == HYPER:
         return f"a hyper-g{'/n' * (scale != 1)} prior with a = {a:g}"
-    return f"Zellner's g-prior with g = {scale:g}"
-
-
-def _number(value: str | float | list | np.ndarray) -> str:
-    """A variable's name, a number, or the range of several."""
-    if isinstance(value, str):
-        return value
-    ends = dict.fromkeys(f"{end:.3g}" for end in (np.min(value), np.max(value)))
-    return " to ".join(ends)
+    return f"Zellner's g-prior with g = {scale:.8g}"
 
 
 def _models(variable: Variable) -> str:
@@ -91,15 +70,17 @@ def _models(variable: Variable) -> str:
         return "the prior fixed every term in or out"
     weights = space.size_weight[np.isfinite(space.size_weight)]
     if np.ptp(weights) > 0 or not variable.record["joint"]:
-        chance = _number(variable.prior[space.free])
+        chance = number(variable.prior[space.free])
         text = f"the probability of inclusion had a prior of its own, giving each term {chance}"
     else:
-        chance = _number(expit(space.log_odds[space.free]))
+        chance = number(expit(space.log_odds[space.free]))
         text = f"each term had prior inclusion probability {chance}"
     limits = ["no term without those that it requires"] * bool(space.requires)
     if space.size_weight[-1] == -np.inf:
         limits.append(f"at most {np.flatnonzero(np.isfinite(space.size_weight))[-1]} terms")
-    if space.excludes or space.max_columns < len(space.term):
+    if space.max_columns < len(space.term):
+        limits.append(f"at most {space.max_columns:,} columns")
+    if space.excludes:
         limits.append("only models of full rank")
     return text + (f" before restrictions ({'; '.join(limits)})" if limits else "")
 

@@ -40,6 +40,10 @@ def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, n
 def top_models(fit: Fit, n: int = 10, var_names: Any = None) -> pd.DataFrame:
     """The `n` most probable models, best first.
 
+    With `Subspaces`, a model is its terms and the subspace of each element, named as in `summary`:
+    ``"b + sign[positive]"``. Its size counts the terms alone. `var_names` limits the table to some
+    variables, and sums over the others.
+
     Returns
     -------
     DataFrame
@@ -53,14 +57,15 @@ def top_models(fit: Fit, n: int = 10, var_names: Any = None) -> pd.DataFrame:
     >>> moms.top_models(fit).loc[1, "terms"]
     'SEX + BMI + BP + S1 + S2 + S5'
     """
-    posterior = Posterior(fit, var_names)
+    posterior = Posterior(fit, var_names, subspaces=True)
     models, probability, mcse = rank_models(posterior, n)
     log_prior = (
         posterior.log_prior(models) if posterior.has_joint_prior else np.full(len(models), np.nan)
     )
     with np.errstate(divide="ignore"):
         evidence = np.log(probability) - log_prior
-    table = {"terms": [posterior.name(model) for model in models], "size": models.sum(axis=1)}
+    sizes = models[:, : posterior.edges[-1]].sum(axis=1)
+    table = {"terms": [posterior.name(model) for model in models], "size": sizes}
     table |= {"prior": np.exp(log_prior), "probability": probability, "mcse": mcse}
     linear = linear_evidence(posterior, models)
     evidence = evidence if linear is None else linear[0]
@@ -79,11 +84,11 @@ def linear_evidence(
     posterior: Posterior, models: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """For a linear fit, each model's exact log Bayes factor and 1 − R²."""
-    variable = posterior.variables[0]
-    if (variable.record["slab"] or {}).get("family") != "linear":
+    if not posterior.is_linear:
         return None
     from pymc_moms.linear.evidence import Mixing, log_bayes_factors
 
+    variable = posterior.variables[0]
     columns, chosen = variable.constants["beta_columns"].values, models[:, variable.space.term]
     unexplained = [triangle(columns[np.r_[each, True]].T)[-1, -1] ** 2 for each in chosen]
     mixing = Mixing(*variable.record["slab"]["mixing"])

@@ -11,7 +11,8 @@ from pymc_moms._compat import Fit, get_group
 from pymc_moms.evidence.events import Event
 from pymc_moms.priors.arguments import TermFinder
 from pymc_moms.results import inclusion
-from pymc_moms.results.reading import read_selections
+from pymc_moms.results.reading import Variable, read_selections, read_variables
+from pymc_moms.results.summary_table import membership, rows_of
 
 
 class Posterior:
@@ -20,18 +21,27 @@ class Posterior:
     Attributes
     ----------
     included
-        A row for each model and a column for each term.
+        A row for each model and a column for each of `terms`.
+    subspaces
+        If they were asked for, the `Subspaces` variables. Each of their subspaces is then one more
+        of the `terms`, after those of `variables`.
+    elements
+        For each element of those, the columns of its subspaces. A model has exactly one of them.
     stored
         The enumeration's ``models`` group, or None.
     """
 
-    def __init__(self, fit: Fit, var_names: Any = None) -> None:
-        self.fit, self.variables = fit, read_selections(fit, var_names)
-        self.terms = [term for each in self.variables for term in each.terms]
+    def __init__(self, fit: Fit, var_names: Any = None, *, subspaces: bool = False) -> None:
+        found = (read_variables if subspaces else read_selections)(fit, var_names)
+        self.variables = [each for each in found if each.record["kind"] == "selection"]
+        self.subspaces = [each for each in found if each.record["kind"] == "subspaces"]
+        self.fit, self.terms = fit, [term for each in self.variables for term in each.terms]
         self.edges = np.cumsum([0, *(len(each.terms) for each in self.variables)])
-        self.stored, self.exact = get_group(fit, "models"), self.variables[0].exact
+        self.stored, self.exact = get_group(fit, "models"), found[0].exact
+        self.elements: list[range] = []
         if self.stored is None:
-            flags = np.concatenate([each.included for each in self.variables], axis=2)
+            parts = [each.included for each in self.variables]
+            flags = np.concatenate([*parts, *map(self._add_subspaces, self.subspaces)], axis=2)
             self.chains, self.included = len(flags), flags.reshape(-1, len(self.terms))
             self.weights = np.full(len(self.included), 1 / len(self.included))
         else:
@@ -39,6 +49,18 @@ class Posterior:
                 self.stored["included"].values != 0,
                 self.stored["weight"].values,
             )
+
+    def _add_subspaces(self, variable: Variable) -> np.ndarray:
+        (inside, labels), count = membership(variable), len(variable.record["labels"])
+        starts = range(len(self.terms), len(self.terms) + len(labels), count)
+        self.elements += [range(start, start + count) for start in starts]
+        self.terms += labels
+        return inside
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the fit holds all that its models' exact evidence needs."""
+        return any((each.record["slab"] or {}).get("family") == "linear" for each in self.variables)
 
     @property
     def complete(self) -> bool:
@@ -48,13 +70,15 @@ class Posterior:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The inclusion of each term, with its error."""
-        return pd.concat(map(inclusion.of_terms, self.variables)).set_axis(self.terms)
+        tables = [*map(inclusion.of_terms, self.variables)]
+        tables += [rows_of(each, by_term=True) for each in self.subspaces]
+        return pd.concat(tables).set_axis(self.terms)
 
     def find(self, argument: str, names: Any) -> list[int]:
         labels = [label for each in self.variables for label in each.labels]
-        term = np.concatenate(
-            [each.space.term + edge for each, edge in zip(self.variables, self.edges)]
-        )
+        labels += self.terms[self.edges[-1] :]
+        owners = [each.space.term + edge for each, edge in zip(self.variables, self.edges)]
+        term = np.concatenate([*owners, np.arange(self.edges[-1], len(self.terms))])
         return list(dict.fromkeys(TermFinder(self.terms, labels, term).find_all(argument, names)))
 
     def name(self, model: np.ndarray) -> str:
@@ -72,17 +96,36 @@ class Posterior:
             )
 
     def log_prior(self, models: np.ndarray) -> Any:
+        """An element none of whose subspaces is flagged may lie in any."""
         parts = zip(self.variables, self.edges, self.edges[1:])
-        return sum(
+        shares = [p for v in self.subspaces for _ in v.elements for p in v.record["prior"]]
+        return models[..., self.edges[-1] :] @ np.log(shares) + sum(
             each.space.log_weight(models[..., a:b]) - each.space.log_total for each, a, b in parts
         )
 
-    def log_prior_of(self, fixed: Mapping[int, bool]) -> float:
+    def states(self, event: Event) -> Event:
+        """An event over these columns, numbered as `Event` is for the whole fit."""
+        whole = Posterior(self.fit, subspaces=bool(self.subspaces))
+        starts = dict(zip((each.name for each in whole.variables), whole.edges.tolist()))
+        first = int(whole.edges[-1])
+        for each in whole.subspaces:
+            starts[each.name], first = first, first + len(each.elements)
+        terms = [starts[each.name] + t for each in self.variables for t in range(len(each.terms))]
+        units = [
+            starts[each.name] + e for each in self.subspaces for e in range(len(each.elements))
+        ]
+        found: Event = {terms[t]: bool(event[t]) for t in sorted(event) if t < len(terms)}
+        for unit, columns in zip(units, self.elements):
+            if named := [k for k, column in enumerate(columns) if event.get(column)]:
+                found[unit] = named[0]
+        return found
+
+    def log_prior_of(self, fixed: Mapping[int, int]) -> float:
         """The log prior probability that some terms are in or out."""
         self.require_joint_prior()
         total = 0.0
         for each, a, b in zip(self.variables, self.edges, self.edges[1:]):
-            own = {int(t - a): inside for t, inside in fixed.items() if a <= t < b}
+            own = {int(t - a): bool(inside) for t, inside in fixed.items() if a <= t < b}
             total += each.space.log_mass(own) - each.space.log_total if own else 0.0
         return total
 
@@ -92,7 +135,7 @@ class Posterior:
         for each, edge in zip(self.variables, self.edges.tolist()):
             for t, (parents, children) in enumerate(zip(each.space.parents, each.space.children)):
                 if (parents or children) and 0 < each.prior[t] < 1:
-                    context = {edge + p: True for p in parents}
+                    context: Event = {edge + p: True for p in parents}
                     context |= {edge + c: False for c in children}
                     found[edge + t] = [context | {edge + t: inside} for inside in (True, False)]
         return found

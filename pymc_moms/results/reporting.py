@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_moms._checks import check_choice, check_share
 from pymc_moms._compat import Fit
-from pymc_moms.results import digits, inclusion, markup, methods
+from pymc_moms.results import digits, inclusion, markup, methods, specification
 from pymc_moms.results.intervals import estimates
 from pymc_moms.results.printing import evidence_cells, footnotes
 from pymc_moms.results.reading import Variable, read_variables
@@ -16,10 +16,12 @@ from pymc_moms.results.summary_table import membership, rows_of
 
 
 def report(fit: Fit, format: str = "text", *, var_names: Any = None, prob: float = 0.95) -> str:
-    """The results as a journal wants them, with the priors, sampler and diagnostics in words.
+    """The results as a journal wants them, with the model, priors and sampler in words.
 
     Each term has its prior and posterior inclusion probability, its Bayes factor, the log of that
-    with its Monte Carlo error, and the model-averaged mean and interval of each coefficient.
+    with its Monte Carlo error, and the model-averaged mean and interval of each coefficient. The
+    paragraph below states the family and link, the rows used and dropped, any weights, the random
+    effects, the priors, the sampler and its diagnostics.
 
     Parameters
     ----------
@@ -63,7 +65,12 @@ def report(fit: Fit, format: str = "text", *, var_names: Any = None, prob: float
         rows.append([label, *cells, *(own[0][1:] if len(own) == 1 else ["", ""])])
         rows += [[f"  {name}", *[""] * len(cells), *rest] for name, *rest in own if len(own) > 1]
     header = ["Term", "Prior", "Posterior", "Bayes factor", "Log BF", "Estimate"]
-    words = [methods.describe(fit, variables, table), _legend(variables, table), *notes]
+    words = [
+        *specification.describe(variables),
+        methods.describe(fit, variables, table),
+        _legend(variables, table),
+        *notes,
+    ]
     return markup.FORMATS[format](
         markup.Table([*header, f"{100 * prob:g}% interval"], rows, " ".join(words))
     )

@@ -159,10 +159,21 @@ class Factorial:
             if len(set(own.values())) == 1:
                 own = {kind + " effects" * (kind != "covariates"): own.popitem()[1]}
             parts += [f"{scale:.3g} for {name}" for name, scale in own.items()]
-        text = f"the ANOVA priors of Rouder et al. (2012), with scale {', '.join(parts)}"
-        names = [effect.name for effect in self.random]
-        shown = ", ".join(names[:7]) + f" and {len(names) - 7} more" * (len(names) > 7)
-        return text + f" (every model has the random effects {shown})" * bool(names)
+        return f"the ANOVA priors of Rouder et al. (2012), with scale {', '.join(parts)}"
+
+    def describe_random(self, unit: str) -> list[dict[str, str]]:
+        """The random terms of each scale, as a record keeps them. Their SDs are in this `unit`."""
+        by_scale: dict[float, list[str]] = {}
+        for effect in self.random:
+            by_scale.setdefault(self.scales[effect], []).append(effect.name)
+        return [
+            {
+                "name": f"the random effects {', '.join(names)}",
+                "spread": "each term's SD" + f", in units of {unit}," * bool(unit),
+                "prior": f"the prior of {scale:.3g} sqrt(g), with g ~ InverseGamma(1/2, 1/2)",
+            }
+            for scale, names in by_scale.items()
+        ]
 
 
 def with_booleans(factors: Any, data: Any) -> list[str]:

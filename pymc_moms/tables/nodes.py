@@ -27,6 +27,8 @@ class Nodes(NamedTuple):
     """Categories counted from 0, or continuous columns with mean 0 and SD 1."""
     levels: list[list[str]] | None
     """What each code of each ordinal column stands for."""
+    dropped: int = 0
+    """How many rows were left out for missing values."""
 
 
 def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
@@ -41,7 +43,8 @@ def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
         )
     if len(frame) == 0:
         return _without_rows(frame, kind)
-    frame = frame[complete_rows([frame], missing)]
+    keep = complete_rows([frame], missing)
+    frame, dropped = frame[keep], int((~keep).sum())
     question_row_numbers(frame, "it became a node. Drop it from `data`.")
     names, scores = list(frame.columns), [_scores(column) for _, column in frame.items()]
     values = np.column_stack([each for each, _ in scores])
@@ -53,9 +56,9 @@ def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
     labels = [each for _, each in scores]
     kind = kind or _read_kind(names, values, labels)
     if kind == "gaussian":
-        return Nodes(kind, names, _standardize(names, values), None)
+        return Nodes(kind, names, _standardize(names, values), None, dropped)
     codes, levels = zip(*map(_categories, names, values.T, labels))
-    return Nodes(kind, names, np.column_stack(codes), list(levels))
+    return Nodes(kind, names, np.column_stack(codes), list(levels), dropped)
 
 
 def _without_rows(frame: pd.DataFrame, kind: str | None) -> Nodes:

@@ -11,7 +11,6 @@ from pymc_moms.priors.arguments import build_space
 from tests import oracles
 from tests.checks import assert_within
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:The term .* can never be in")
 
 

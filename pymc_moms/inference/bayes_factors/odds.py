@@ -4,6 +4,8 @@ An answer is a *plan*: a function that gives the estimate from the draws made so
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +13,7 @@ import numpy as np
 from pymc_moms.evidence import events
 from pymc_moms.evidence.estimates import Estimate, log_chance, log_sum
 from pymc_moms.inference.bayes_factors.ladders import Ladder, frozen_at
-from pymc_moms.inference.bayes_factors.landscape import States
+from pymc_moms.inference.bayes_factors.landscape import Landscape, States
 from pymc_moms.inference.bayes_factors.stations import Station, Untrusted
 from pymc_moms.inference.bayes_factors.transport import Transport
 
@@ -19,6 +21,8 @@ Plan = Callable[[], Estimate]
 
 COMMON = 0.3
 """An event with this share of the draws is simply counted."""
+MOST_CELLS = 16
+"""Combinations of cells that the subspaces of one event may fall into."""
 
 
 def launch(parent: Station, station: Station) -> Station:
@@ -122,12 +126,19 @@ def log_probability(station: Station, event: States) -> tuple[Plan, Station]:
     """By the chain rule, counting as many terms at a time as it can. Also the event's station."""
     landscape, parts = station.work.landscape, []
     while left := {t: state for t, state in event.items() if t not in station.event}:
+        # Terms come first: a term's ladder may shift an element, and the end of a cell blocks that.
+        left = {t: state for t, state in left.items() if t < landscape.terms} or left
         station.extend(station.work.least)
         # Some draws choose what is counted, and the others count it.
         first = len(station.points) // 4
         if common := _common(np.array(station.states[:first]), left):
             parts.append(functools.partial(station.log_share, common, first))
-            station = launch(station, station.within(common))
+            station = launch(station, _within(station, common))
+            continue
+        if (unit := max(left)) >= landscape.terms:
+            ratios, sides = _cell_ratios(station, unit)
+            parts.append(functools.partial(_log_cell_chance, ratios, left[unit]))
+            station = sides[left[unit]]
             continue
         # Deletions come first, to make room: children before parents, and then the other way.
         term = min(left, key=lambda t: (left[t], len(landscape.ancestors[t]) * (2 * left[t] - 1)))
@@ -139,6 +150,32 @@ def log_probability(station: Station, event: States) -> tuple[Plan, Station]:
 
 def _log_chance(odds: Plan, state: int) -> Estimate:
     return log_chance(odds() if state else -odds())
+
+
+def _log_cell_chance(ratios: list[Plan], cell: int) -> Estimate:
+    found = [ratio() for ratio in ratios]
+    return log_chance(found[cell] - log_sum(found[:cell] + found[cell + 1 :]))
+
+
+def _within(station: Station, event: States) -> Station:
+    """A narrower station, in which an element whose cell is a point is held there."""
+    landscape = station.work.landscape
+    cells = {unit: landscape.cells[unit][k] for unit, k in event.items() if unit >= landscape.terms}
+    points = {unit: cell.lower for unit, cell in cells.items() if cell.lower == cell.upper}
+    return station.within(event, {int(landscape.positions[u][0]): x for u, x in points.items()})
+
+
+def _by_cell(landscape: Landscape, event: events.Event) -> list[States]:
+    """Disjoint events that name cells, where this one names subspaces."""
+    options = [
+        [k for k, cell in enumerate(landscape.cells[unit]) if cell.subspace == state]
+        if unit >= landscape.terms
+        else [int(state)]
+        for unit, state in event.items()
+    ]
+    if not 0 < math.prod(map(len, options)) <= MOST_CELLS:
+        raise Untrusted
+    return [dict(zip(event, states)) for states in itertools.product(*options)]
 
 
 def _common(states: np.ndarray, event: States) -> States:
@@ -153,23 +190,28 @@ def _common(states: np.ndarray, event: States) -> States:
 def event_odds(station: Station, one: events.Event, other: events.Event | None) -> Plan:
     """The log odds of one event against another, or against its complement."""
     landscape, plans = station.work.landscape, {}
-    shared = landscape.close({t: s for t, s in one.items() if (other or {}).get(t) == s})
-    if shared:  # What the two have in common cancels, however improbable it is.
-        station = launch(station, station.within(shared))
+    shared = {t: int(s) for t, s in one.items() if (other or {}).get(t) == s}
+    # The terms that the two have in common cancel, however improbable they are.
+    if given := landscape.close({t: s for t, s in shared.items() if t < landscape.terms}):
+        station = launch(station, station.within(given))
 
-    def probability(event: events.Event) -> Estimate:
-        closed = landscape.close({t: int(state) for t, state in event.items()})
+    def of_cells(event: States) -> Estimate:
+        closed = landscape.close(event)
         if closed is None or any(station.event.get(t, s) != s for t, s in closed.items()):
             return Estimate(-np.inf)
         if (key := frozenset(closed.items())) not in plans:
             plans[key] = log_probability(station, closed)[0]
         return plans[key]()
 
+    def probability(event: events.Event) -> Estimate:
+        parts = [of_cells(each) for each in _by_cell(landscape, event)]
+        return log_sum(parts) if parts[1:] else parts[0]
+
     return lambda: events.log_odds(probability, one, other)
 
 
-def subspace_odds(station: Station, unit: int) -> list[Plan]:
-    """The log odds of each subspace of an element against the rest, through its likeliest cell."""
+def _cell_ratios(station: Station, unit: int) -> tuple[list[Plan], list[Station]]:
+    """The log weight of each cell of an element over its likeliest, and each cell's station."""
     landscape = station.work.landscape
     cells, changed = landscape.cells[unit], landscape.positions[unit]
     if not cells or not landscape.has_gradient:
@@ -194,7 +236,13 @@ def subspace_odds(station: Station, unit: int) -> list[Plan]:
         there = Ladder(likeliest, meeting, changed, middle)
         return lambda: there() - back()
 
-    ratios = [(cell.subspace, log_ratio(k)) for k, cell in enumerate(cells)]
+    return [log_ratio(k) for k in range(len(cells))], sides
+
+
+def subspace_odds(station: Station, unit: int) -> list[Plan]:
+    """The log odds of each subspace of an element against the rest."""
+    cells = station.work.landscape.cells[unit]
+    ratios = list(zip((cell.subspace for cell in cells), _cell_ratios(station, unit)[0]))
 
     def odds(subspace: int) -> Estimate:
         own = log_sum([ratio() for k, ratio in ratios if k == subspace])

@@ -15,7 +15,7 @@ from pymc_moms.linear.anova.blocks import Blocks
 from pymc_moms.linear.anova.conditional import draw_effects
 from pymc_moms.linear.anova.output import CHAINS, build_fit
 from pymc_moms.linear.anova.reduction import reduce_rows
-from pymc_moms.linear.output import check_memory
+from pymc_moms.linear.output import check_memory, describe_model
 from pymc_moms.linear.problem import Rows
 from pymc_moms.priors.arguments import build_space
 from pymc_moms.tables.columns import read_numbers
@@ -149,7 +149,8 @@ def anova(
         max_size=max_size,
     )
     blocks, columns = reduced.blocks, len(space.term) + len(reduced.blocks.gram)
-    check_memory(CHAINS, draws, 2 * columns, Rows(response, None, None, None))
+    rows = Rows(response, None, None, None, dropped=sum(frame.dropped.values()))
+    check_memory(CHAINS, draws, 2 * columns, rows)
 
     models = None if method == "sample" else enumerating.list_models(space)
     if models is None and method == "enumerate":
@@ -173,7 +174,8 @@ def anova(
                 blocks, space, CHAINS, draws, pool, progressbar, rng
             )
     effects = draw_effects(blocks, *drawn, rng)
-    fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, found)
+    fitted = describe_model(rows, formula) | {"random": factorial.describe_random("sigma")}
+    fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, found, fitted)
     if odds is not None:
         log_bf, error = np.full((2, len(levels)), np.nan)
         for t, each in rare.items():

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_moms._cells import cell_means
 from pymc_moms._compat import Fit, make_fit
-from pymc_moms._record import SUFFIX, encode
+from pymc_moms._record import SUFFIX, Record, encode
 from pymc_moms.linear.anova.enumerating import Draws, Enumeration
 from pymc_moms.linear.anova.reduction import Reduced
 from pymc_moms.priors.space import ModelSpace
@@ -27,6 +27,7 @@ def build_fit(
     draws: Draws,
     effects: np.ndarray,
     enumeration: Enumeration | None,
+    fitted: Record,
 ) -> Fit:
     """`levels` holds `Factorial.to_levels` of each term, and `effects` is from `draw_effects`."""
     blocks, unit = reduced.blocks, reduced.unit
@@ -60,6 +61,7 @@ def build_fit(
         "joint": True,
         "slab": slab,
         "method": method,
+        "fitted": fitted,
     }
     groups = {
         "posterior": xr.Dataset(posterior, coords | labels | cells, attrs),

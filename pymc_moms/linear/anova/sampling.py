@@ -164,7 +164,7 @@ def sample(
 
     models = np.array([each.models for each in found])
     changes, share = (models[:, 1:] != models[:, :-1]).sum(axis=(0, 1)), models.mean(axis=(0, 1))
-    rare = {
+    rare: dict[int, events.Event] = {
         t: {t: bool(share[t] < 0.5)}
         for t in np.flatnonzero(space.free & (changes < ENOUGH_CHANGES)).tolist()
         if _restricted(space, {t: True}) is not None

@@ -95,10 +95,8 @@ class Bridges:
     def _fade(self, whole: Visits, part: Visits, strong: np.ndarray) -> tuple[Visits, Estimate]:
         """A chain in which the strong terms explain nothing, and its weight against `whole`."""
         space, vectors = self.problem.space, self.problem.columns
-        columns, event = (
-            np.flatnonzero(strong[space.term]),
-            dict.fromkeys(np.flatnonzero(strong).tolist(), True),
-        )
+        columns = np.flatnonzero(strong[space.term])
+        event: Event = dict.fromkeys(np.flatnonzero(strong).tolist(), True)
         left = [unexplained(vectors, each.models[-1:, space.term])[0] for each in (whole, part)]
         growth = max(np.log(left[1] / left[0]), 0.1)
 

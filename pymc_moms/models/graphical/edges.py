@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc_moms._checks import as_list, listing, suggestion
 from pymc_moms._record import encode
 from pymc_moms.models.graphical import gaussian, ordinal
+from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor
 from pymc_moms.tables.nodes import read_nodes
@@ -63,8 +64,8 @@ def network(
     pairs = [f"{a} -- {b}" for a, b in itertools.combinations(names, 2)]
     if len(set(pairs)) < len(pairs):
         raise ValueError("Two edges would have one label. Rename the columns that hold ' -- '.")
-    if slab is None:
-        slab = (ordinal if nodes.kind == "ordinal" else gaussian).default_slab()
+    family = ordinal if nodes.kind == "ordinal" else gaussian
+    slab = family.default_slab() if slab is None else slab
     with pm.Model(coords={"pair": pairs, "node": names}) as model:
         edge = SpikeSlab(
             "edge",
@@ -81,6 +82,8 @@ def network(
         else:
             gaussian.observe(weights, nodes.values)
         pm.Data("network_record", encode({"kind": nodes.kind, "nodes": names}))
+        used = {"rows": len(nodes.values), "dropped": {"missing values": nodes.dropped}}
+        describe_model(edge, family.describe(len(names)) | used)
     return model
 
 

@@ -13,7 +13,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_moms._record import Record
 from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.wording import describe_family
 
 VARIANCE_SHAPE = 5.0
 """Each standardized column's variance is Gamma with this shape and mean 1."""
@@ -21,6 +23,14 @@ VARIANCE_SHAPE = 5.0
 
 def default_slab() -> Tensor:
     return pm.StudentT.dist(3, mu=0, sigma=0.5)
+
+
+def describe(nodes: int) -> Record:
+    prior = describe_family("gamma", [VARIANCE_SHAPE, 1 / VARIANCE_SHAPE])
+    return {
+        "model": f"a Gaussian graphical model of {nodes} standardized nodes",
+        "priors": [{"name": "each node's variance", "prior": prior}],
+    }
 
 
 def observe(weights: Tensor, standardized: np.ndarray) -> None:

@@ -13,7 +13,9 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy.special import logit
 
+from pymc_moms._record import Record
 from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.wording import describe_family
 
 GIBBS_SWEEPS = 100
 HIGHEST_DEGREE = 6
@@ -22,6 +24,14 @@ HIGHEST_DEGREE = 6
 
 def default_slab() -> Tensor:
     return pm.Cauchy.dist(0, 2.5)
+
+
+def describe(nodes: int) -> Record:
+    prior = describe_family("beta", [0.5, 0.5])
+    return {
+        "model": f"an ordinal Markov random field of {nodes} nodes, by pseudo-likelihood",
+        "priors": [{"name": "the logistic function of each threshold", "prior": prior}],
+    }
 
 
 def observe(weights: Tensor, codes: np.ndarray, levels: dict[str, list[str]]) -> None:

@@ -18,9 +18,10 @@ def plot_top_models(
 ) -> Axes:
     """The `n` best models as a matrix: a column for each, filled where a term is in.
 
-    Beyond `max_terms`, the terms that are in most of these models are shown.
+    Each subspace of a `Subspaces` has a row too. Beyond `max_terms`, the terms that are in most of
+    these models are shown.
     """
-    posterior = Posterior(fit, var_names)
+    posterior = Posterior(fit, var_names, subspaces=True)
     models, probability, _ = rank_models(posterior, n)
     shown = style.leading(models.sum(axis=0) + posterior.table["pip"].to_numpy(), max_terms)
     ax = style.axes(ax, height=0.4 + style.height_for(len(shown)))
