@@ -15,7 +15,8 @@ from pymc_moms.linear.single_model import Draws, within
 from pymc_moms.tables.columns import read_matrix, read_numbers
 from pymc_moms.tables.doubts import warn
 from pymc_moms.tables.formula import Design
-from pymc_moms.tables.frames import as_new_rows, complete_rows, new_column, require_columns
+from pymc_moms.tables.frames import as_new_rows, new_column, require_columns
+from pymc_moms.tables.gaps import complete_rows
 
 
 def predict(

@@ -17,8 +17,9 @@ from pymc_moms.priors.space import ModelSpace
 from pymc_moms.tables import doubts
 from pymc_moms.tables.columns import read_matrix, read_numbers
 from pymc_moms.tables.formula import Design
-from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels
-from pymc_moms.tables.misread import refuse_misread
+from pymc_moms.tables.frames import as_column, as_frame, has_labels
+from pymc_moms.tables.gaps import complete_rows
+from pymc_moms.tables.misread import refuse_header_rows, refuse_misread
 
 
 @dataclass(frozen=True)
@@ -115,11 +116,7 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
         design = Design(
             X, y, missing=missing, heredity=options.heredity, extras={"weights": weights}
         )
-        if design.random or design.offset is not None or design.trials is not None:
-            raise ValueError(
-                "The linear model takes no random effects, offsets or trials. For a formula with "
-                "those, use models.regression."
-            )
+        _refuse_other_parts(design)
         values, labels, response = design.matrix, design.labels, design.response
         weights, groups, requires = (
             design.extras.get("weights"),
@@ -130,7 +127,7 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
         dropped = sum(design.dropped.values())
     else:
         values, labels, response, weights, dropped = _read_table(X, y, weights, missing)
-    response = pd.Series(read_numbers(response), name=response.name)
+    response = pd.Series(read_response(response), name=response.name)
 
     share = None if weights is None else read_numbers(weights)
     if share is not None and not (share > 0).all():
@@ -174,6 +171,23 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
     return problem, Rows(response.to_numpy(), share, design, kept, named, dropped)
 
 
+def read_response(column: pd.Series) -> np.ndarray:
+    return read_numbers(
+        column, 'model its labels with models.regression and family="categorical" or "ordinal"'
+    )
+
+
+def _refuse_other_parts(design: Design) -> None:
+    if not design.random and design.offset is None and design.trials is None:
+        return
+    family = ' with family="binomial"' * (design.trials is not None)
+    weights = ", which takes no weights" * ("weights" in design.extras)
+    raise ValueError(
+        "The linear model takes no random effects, offsets or trials. Leave them out, or use "
+        f"models.regression{family}{weights}."
+    )
+
+
 def _read_table(
     X: Any, y: Any, weights: Any, missing: str
 ) -> tuple[np.ndarray, list[str], pd.Series, Any, int]:
@@ -182,15 +196,17 @@ def _read_table(
         X = X.T
     frame, labelled = as_frame(X, "X"), has_labels(X)
     refuse_misread(frame)
+    refuse_header_rows(frame, frame.columns)
     others = [as_column(y, "y", frame, labelled)]
     if weights is not None:
         others.append(as_column(weights, "weights", frame, labelled))
-    keep = complete_rows([frame, *(each.to_frame() for each in others)], missing)
+    tables = [frame, *(each.to_frame() for each in others)]
+    keep = complete_rows(tables, missing, lambda names: names < set(frame.columns))
     if not keep.all():
         frame, others = frame[keep], [each[keep] for each in others]
     values, labels = read_matrix(frame), list(frame.columns)
     doubts.question_row_numbers(frame, "is a predictor. Drop it from `X`, or rename it to keep it.")
     doubts.question_numbers(values, labels)
-    doubts.question_numbers(read_numbers(others[0])[:, None], [str(others[0].name)])
-    doubts.question_last_row(values, labels, frame)
+    doubts.question_numbers(read_response(others[0])[:, None], [str(others[0].name)])
+    doubts.question_last_row(values, labels, frame, keep)
     return values, labels, others[0], others[1] if others[1:] else None, int((~keep).sum())

@@ -235,7 +235,8 @@ def _read_events(design: Design, family: str) -> dict[str, Any]:
         return {"event": np.ones(len(design.index))} if family == "weibull" else {}
     if family != "weibull":
         raise ValueError(f'Surv() does not suit the {family} family. Pass family="weibull".')
-    return {"event": read_events(column.set_axis(design.index))}
+    source = design.formula.additions["event"].source
+    return {"event": read_events(column.set_axis(design.index), source)}
 
 
 def _source(given: Any) -> str | float | bool:

@@ -87,6 +87,9 @@ def counts(column: pd.Series, family: str) -> Response:
     need = "whole numbers from 0 up"
     values = _numbers(column, family, need)
     if (odd := (values < 0) | (values % 1 != 0)).any():
+        if family == "binomial" and ((values >= 0) & (values <= 1)).all():
+            cure = "For a proportion p of n trials, write round(p * n) | trials(n)."
+            raise _misfit(column, family, need, odd, cure)
         raise _misfit(column, family, need, odd)
     return Response(values.astype(np.int64) if values.any() else _varying(column, values))
 
@@ -161,8 +164,11 @@ def times(column: pd.Series, family: str) -> Response:
     return Response(_varying(column, values))
 
 
-def read_events(column: pd.Series) -> np.ndarray:
-    """1 for an event and 0 for a censored time. Like R's `Surv`, it also reads 2 and 1 so."""
+def read_events(column: pd.Series, source: str) -> np.ndarray:
+    """1 for an event and 0 for a censored time. Like R's `Surv`, it also reads 2 and 1 so.
+
+    `source` is the column as the formula spells it.
+    """
     read, need = read_column(column), "1 or True for an event, and 0 or False for a censored time"
     if isinstance(read.dtype, pd.CategoricalDtype):
         words = read.astype(str).str.strip().str.casefold()
@@ -173,7 +179,7 @@ def read_events(column: pd.Series) -> np.ndarray:
         _log.info("In %r, 2 is an event and 1 a censored time.", column.name)
         read = read - 1
     if (odd := ~read.isin([0, 1])).any():
-        cure = f"Say which value is the event, as in Surv(time, {column.name} == ...)."
+        cure = f"Say which value is the event, as in Surv(time, {source} == ...)."
         raise _misfit(column, "weibull", need, odd, cure)
     if not read.any():
         raise ValueError(

@@ -85,8 +85,9 @@ def _set_prior(
     for term, lineage in enumerate(space.ancestors):
         if term in lineage:
             raise ValueError(
-                f"`requires` goes in a circle through {space.names[term]!r}. Terms that need each "
-                "other belong in one of the `groups`."
+                f"`requires` goes in a circle through {space.names[term]!r}. Drop one of the "
+                "links. Where there is no formula, terms that need each other can share one of the "
+                "`groups`."
             )
     inside |= {ancestor for term in inside for ancestor in space.ancestors[term]}
     if clash := sorted(inside & outside):

@@ -32,7 +32,8 @@ from pymc_moms.priors.spike_slab import record_indicators
 from pymc_moms.priors.symbolic import Tensor, is_random, settled, value_of, with_observations
 from pymc_moms.priors.wording import describe_prior
 from pymc_moms.tables.columns import read_matrix, read_numbers
-from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels
+from pymc_moms.tables.frames import as_column, as_frame, has_labels
+from pymc_moms.tables.gaps import complete_rows
 
 MAX_PREDICTORS = 10_000
 
@@ -42,7 +43,8 @@ def _read_design(X: Any) -> pd.DataFrame:
     if frame.shape[1] > MAX_PREDICTORS:
         raise ValueError(
             f"`X` has {frame.shape[1]:,} columns, and a g-prior in a PyMC model takes at most "
-            f"{MAX_PREDICTORS:,}. Use SpikeSlab, or linear.sample."
+            f"{MAX_PREDICTORS:,}. Use SpikeSlab (in models.regression, pass a `slab`), or "
+            "linear.sample."
         )
     return frame
 
@@ -75,7 +77,7 @@ def _centred_columns(
 ) -> tuple[np.ndarray, ModelSpace]:
     """Short vectors with the centred columns' inner products, and the models of full rank."""
     named, observations = frame.set_axis(labels, axis=1), _observations(frame, trials)
-    complete_rows([named], None)
+    complete_rows([named], None, lambda names: names < set(labels))
     matrix = read_matrix(named)
     if not error_variance:
         matrix, trials = merge_equal_rows(matrix, trials)

@@ -9,7 +9,8 @@ import scipy.linalg
 from pymc_moms.priors.design import compress
 from pymc_moms.results.reading import Variable
 from pymc_moms.tables.columns import read_matrix
-from pymc_moms.tables.frames import as_frame, complete_rows, require_columns
+from pymc_moms.tables.frames import as_frame, require_columns
+from pymc_moms.tables.gaps import complete_rows
 
 
 class Correlations:

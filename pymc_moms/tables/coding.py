@@ -144,7 +144,7 @@ def _check_width(name: str, width: int) -> None:
     if width > MAX_WIDTH:
         raise ValueError(
             f"The term {name!r} has {width:,} columns, and the limit is {MAX_WIDTH:,}. Merge "
-            "levels, or make it a grouping, as in (1 | g)."
+            "levels, or make it a grouping in models.regression, as in (1 | g)."
         )
 
 

@@ -23,7 +23,8 @@ _DATE = re.compile(
 )
 # In AA, Aa and aa the case is the meaning.
 _GENOTYPE = re.compile(r"(([a-z])/?\2)+", re.I)
-_BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>", "?", "."}
+BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>", "?", "."}
+BLANKS |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}  # A spreadsheet's errors.
 _MANY_LEVELS = 20
 
 
@@ -60,7 +61,7 @@ def read_factor(column: pd.Series) -> pd.Series:
     for level in factor.array.categories.tolist():
         plain = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
         spellings.setdefault(plain, []).append(level)
-    if blank := [level for plain in sorted(_BLANKS) for level in spellings.get(plain, [])]:
+    if blank := [level for plain in sorted(BLANKS) for level in spellings.get(plain, [])]:
         raise ValueError(
             f"Column {column.name!r} has {column.isin(blank).sum()} missing values written as "
             f"text: {listing(blank)}. Replace them with NaN, or with a label of their own."
@@ -110,8 +111,8 @@ def refuse_identifier(factor: pd.Series, observations: int) -> None:
         )
 
 
-def read_numbers(column: pd.Series) -> np.ndarray:
-    """The column as floats, where a factor will not do."""
+def read_numbers(column: pd.Series, otherwise: str = "") -> np.ndarray:
+    """The column as floats, where a factor will not do. `otherwise` says where one will."""
     read = read_column(column)
     if not isinstance(read.dtype, pd.CategoricalDtype):
         return read.to_numpy()
@@ -120,7 +121,7 @@ def read_numbers(column: pd.Series) -> np.ndarray:
         return read.astype(float).to_numpy()
     raise ValueError(
         f"Column {column.name!r} is categorical or text, with levels {listing(levels, 4)}, where "
-        "numbers are needed. Convert it, or give a formula, in which a predictor can be a factor."
+        f"numbers are needed. Convert it to numbers{otherwise and ', or '}{otherwise}."
     )
 
 
@@ -132,7 +133,11 @@ def read_matrix(frame: pd.DataFrame) -> np.ndarray:
         values = frame.to_numpy(float)
         if np.isfinite(values).all():
             return values
-    return np.column_stack([read_numbers(column) for _, column in frame.items()])
+    otherwise = (
+        "to dummies with pd.get_dummies(X, drop_first=True). In a formula, a predictor can be a "
+        "factor"
+    )
+    return np.column_stack([read_numbers(column, otherwise) for _, column in frame.items()])
 
 
 def _refuse_dates(column: pd.Series) -> None:
@@ -144,31 +149,41 @@ def _refuse_dates(column: pd.Series) -> None:
 def _dates_error(column: pd.Series) -> ValueError:
     return ValueError(
         f"Column {column.name!r} holds dates or times, such as {str(column.iloc[0])!r}. Turn them "
-        "into a number (days since a start) or a factor (the month)."
+        "into a number (days since a start) or a factor (the month's name)."
     )
 
 
 def _refuse_text(column: pd.Series, distinct: list[Any]) -> None:
     """Refuse text that stands for dates or numbers."""
     texts = [str(value).strip() for value in distinct]
-    texts = [text for text in texts if text.casefold() not in _BLANKS]
+    texts = [text for text in texts if text.casefold() not in BLANKS]
     if 2 * sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts):
         raise _dates_error(column)
     patterns = [_NUMBER, _MEASURE] if len(texts) > _MANY_LEVELS else [_NUMBER]
     numeric = sum(any(pattern.fullmatch(text) for pattern in patterns) for text in texts)
     if 2 * numeric > len(texts):
-        parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
-        odd = [value for value, number in zip(distinct, parsed) if pd.isna(number)]
-        if odd and not column.iloc[3:].isin(odd).any() and column.iloc[0] in odd:
-            raise ValueError(
-                f"Column {column.name!r} holds numbers as text, because it starts with "
-                f"{listing(odd)}. That looks like a header row that was read as data. Read the "
-                "file again with the right `header=` or `skiprows=`, or convert it with "
-                "pd.to_numeric."
-            )
-        examples = listing((odd or distinct)[:3])
-        raise ValueError(
-            f"Column {column.name!r} holds numbers as text, such as {examples}. Convert it with "
-            "pd.to_numeric, after mending decimal commas, units and marks for missing values. "
-            'If these are labels, declare that with .astype("category").'
+        raise _numbers_error(column, distinct)
+
+
+def _numbers_error(column: pd.Series, distinct: list[Any]) -> ValueError:
+    parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
+    odd = [value for value, number in zip(distinct, parsed) if pd.isna(number)]
+    texts = [str(value).strip() for value in odd]
+    cure = "Convert it with pd.to_numeric."
+    if any(_NUMBER.fullmatch(text) or _MEASURE.fullmatch(text) for text in texts):
+        cure = (
+            "Mend its decimal commas, units, signs and marks for missing values with "
+            ".str.replace(), and convert it with pd.to_numeric."
         )
+    elif odd:
+        cure = (
+            f"Correct what is no number ({column.isin(odd).sum()} of {len(column)} rows) and "
+            'convert it, or make that missing with pd.to_numeric(..., errors="coerce").'
+        )
+    # A categorical of many numbers is refused or doubted in its turn, and a blank is no label.
+    if not any(text.casefold() in BLANKS for text in texts):
+        few = len(distinct) <= 10
+        how = 'use .astype("category")' if few else f"write factor({quoted(str(column.name))})"
+        cure += f" If these are labels, {how}{' in a formula' * (not few)}."
+    examples = listing((odd or distinct)[:3])
+    return ValueError(f"Column {column.name!r} holds numbers as text, such as {examples}. {cure}")

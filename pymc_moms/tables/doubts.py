@@ -83,7 +83,7 @@ def question_factors(rows: pd.DataFrame) -> None:
             continue
         warn(
             f"Column {name!r} {what}, so it became a factor of {len(levels)} levels. {cure}, or "
-            f"write factor({name}) if a factor is meant."
+            f"write factor({quoted(name)}) if a factor is meant."
         )
 
 
@@ -135,8 +135,10 @@ def _is_far(code: float, count: int, real: np.ndarray) -> bool:
     return gap > max(0.3 * span if repeated else span, 4 * widest)
 
 
-def question_last_row(values: np.ndarray, names: Sequence[str], table: pd.DataFrame) -> None:
-    """`values` are the numeric columns in use, and `table` has all columns, in the same rows."""
+def question_last_row(
+    values: np.ndarray, names: Sequence[str], table: pd.DataFrame, keep: np.ndarray
+) -> None:
+    """`values` are the numeric columns in use, and `table` has all, in the rows to `keep`."""
     if len(values) < 5 or not values.size:
         return
     last, others = values[-1], values[:-1]
@@ -154,7 +156,11 @@ def question_last_row(values: np.ndarray, names: Sequence[str], table: pd.DataFr
         evidence = f"it is labelled {label!r}"
     else:
         return
-    warn(f"The last row looks like a row of totals: {evidence}. If so, drop it with .iloc[:-1].")
+    count = 1 + int(keep[::-1].argmax())
+    warn(
+        f"The last row{' in use' * (count > 1)} looks like a row of totals: {evidence}. If so, "
+        f"drop it with .iloc[:-{count}]."
+    )
 
 
 def _is_total(parts: np.ndarray, total: float) -> bool:

@@ -19,7 +19,7 @@ from pymc_moms.tables.frames import as_frame
 from pymc_moms.tables.model_frame import ModelFrame
 from pymc_moms.tables.syntax import Node
 from pymc_moms.tables.terms import Block, Formula
-from pymc_moms.tables.variables import Factor, Variables
+from pymc_moms.tables.variables import Factor
 
 SCALES = {"fixed": 0.5, "random": 1.0, "covariates": math.sqrt(2) / 4}
 FEW_VALUES = 8
@@ -220,7 +220,7 @@ def read_factorial(
     values = {name: frame.variables.value(node) for name, node in nodes.items()}
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
     covariates = {
-        name: _centred(nodes[name], value, frame.variables)
+        name: _centred(nodes[name], value, frame)
         for name, value in values.items()
         if not isinstance(value, Factor)
     }
@@ -250,7 +250,8 @@ def read_factorial(
     return found
 
 
-def _centred(node: Node, values: np.ndarray, fitted: Variables) -> np.ndarray:
+def _centred(node: Node, values: np.ndarray, frame: ModelFrame | Design) -> np.ndarray:
+    fitted = frame.variables
     distinct, counts = np.unique(fitted.observed(values), return_counts=True)
     if len(distinct) == 1:
         raise ValueError(f"{node.name!r} is constant: it has only one level. Remove it.")
@@ -260,7 +261,9 @@ def _centred(node: Node, values: np.ndarray, fitted: Variables) -> np.ndarray:
         shown = (
             ", ".join(f"{v:g}" for v in distinct) if few else f"{distinct[0]:g} to {distinct[-1]:g}"
         )
-        people = f", or subject={node.value!r} if they are people" * (not few)
+        is_anova = isinstance(frame, ModelFrame)  # A regression has no `subject`.
+        grouping = f"subject={node.value!r}" if is_anova else f"write (1 | {node.source}) for it"
+        people = f", or {grouping} if they are people" * (not few)
         warn(
             f"Column {node.value!r} has only the values {shown}, and is read as a slope. If they "
             f"are codes or conditions, pass factors=[{node.value!r}]{people}. If a slope is "

@@ -11,7 +11,8 @@ from pymc_moms._checks import as_list, check_choice, listing
 from pymc_moms.tables import functions, migration, saved
 from pymc_moms.tables.coding import Coding, code_terms
 from pymc_moms.tables.columns import read_labels, read_like
-from pymc_moms.tables.frames import complete_rows, require_columns
+from pymc_moms.tables.frames import require_columns
+from pymc_moms.tables.gaps import complete_rows
 from pymc_moms.tables.groupings import Grouping, RandomTerm
 from pymc_moms.tables.model_frame import ModelFrame, read_outcome
 from pymc_moms.tables.terms import Formula, columns_in

@@ -8,8 +8,9 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from pymc_moms._checks import check_choice, listing, suggestion
+from pymc_moms._checks import listing, suggestion
 from pymc_moms.tables.doubts import warn
+from pymc_moms.tables.gaps import complete_rows
 from pymc_moms.tables.misread import refuse_misread
 
 
@@ -96,7 +97,8 @@ def _from_columns(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
     if len(series) < len(lengths) and any(not c.index.equals(series[0].index) for c in series):
         raise ValueError(
             f"`{argument}` mixes plain arrays with Series whose indexes differ, so it is unclear "
-            "which rows belong together. Make it a DataFrame first."
+            "which rows belong together. Make every column a Series to match by label, or an array "
+            "(.to_numpy()) to match by position."
         )
     return pd.DataFrame(columns, index=None if lengths else [0])
 
@@ -185,10 +187,17 @@ def new_column(source: Any, argument: str, frame: pd.DataFrame, data: Any) -> pd
 def _check_labels(index: pd.Index, like: pd.Index, argument: str) -> None:
     """Rows are matched by position, so refuse labels that say otherwise."""
     ours, theirs = set(index), set(like)
-    cure = (
-        f"Pass `{argument}.loc[X.index]` to match by label, or `{argument}.to_numpy()` to match "
-        "by position."
-    )
+    cure = f"Pass `{argument}.to_numpy()` to match by position."
+    if index.is_unique and like.is_unique and ours == theirs:
+        cure += (
+            f" To match by label, put it in the predictors' order: `{argument}.loc[X.index]`, "
+            "where X is their table, or .sel() in xarray."
+        )
+    elif index.is_unique and like.is_unique and ours & theirs:
+        cure += (
+            " To match by label, keep the rows that both have: "
+            f'`X.align({argument}, join="inner", axis=0)`, where X is the table, or xarray.align.'
+        )
     if ours == theirs:
         raise ValueError(
             f"The index of `{argument}` holds the predictors' labels in another order, so it is "
@@ -209,31 +218,6 @@ def _check_labels(index: pd.Index, like: pd.Index, argument: str) -> None:
 
 def _is_run(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and bool((np.diff(index) == 1).all())
-
-
-def complete_rows(tables: list[pd.DataFrame], missing: str | None) -> np.ndarray:
-    """Which rows to keep. `missing` is the user's choice, or None where there is none to make."""
-    if missing is not None:
-        check_choice("missing", missing, ("raise", "drop"))
-    absent = [table.isna() for table in tables]
-    incomplete = np.logical_or.reduce([table.to_numpy(bool).any(axis=1) for table in absent])
-    if not incomplete.any() and len(incomplete):
-        return ~incomplete
-    counts = pd.concat([table.sum() for table in absent])
-    counts = counts[(counts > 0) & ~counts.index.duplicated()]
-    where = ", ".join(f"{count} in {name!r}" for name, count in counts.iloc[:8].items())
-    where += ", ..." * (len(counts) > 8)
-    share = f"{incomplete.sum()} of {len(incomplete)} rows"
-    if incomplete.any() and missing != "drop":
-        cure = 'pass missing="drop" to leave out' if missing else "remove"
-        raise ValueError(
-            f"There are missing values (NaN): {where}. Fill them in, or {cure} those {share}."
-        )
-    if incomplete.all():
-        why = f" The missing values are {where}." if where else ""
-        raise ValueError(f"There are too few rows: no row is complete.{why}")
-    warn(f"{share} were dropped for missing values: {where}.")
-    return ~incomplete
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str], complaint: str) -> None:

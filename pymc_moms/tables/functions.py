@@ -227,8 +227,9 @@ _INSTEAD = {
     "cut": "Make the factor a column first, with pd.cut.",
     "offset": "An offset is a term of its own, on the right side.",
     **dict.fromkeys(
-        ["cbind", "p", "prop", "proportion", "trials", "Surv"], "It belongs on the left of '~'."
+        ["cbind", "p", "prop", "proportion", "Surv"], "It belongs on the left of '~', by itself."
     ),
+    "trials": "It follows the response, as in successes | trials(n) ~ x.",
     **dict.fromkeys(
         ["rank", "lag", "diff", "cumsum", "np.cumsum", "np.diff", "np.sort", "np.roll"],
         "It depends on the other rows, so it has no value for a new one. Make it a column first.",
@@ -278,7 +279,8 @@ def _advice(call: Node, columns: Collection[str]) -> str:
         if name.replace(" ", "") == call.name.replace(" ", ""):
             return f"For the column write {quoted(name)}."
     if call.value in columns:
-        return f"An operator such as '+' may be missing after the column {call.value!r}."
+        missing = f"An operator such as '+' may be missing after the column {call.value!r}."
+        return f"{missing} {_INSTEAD.get(call.value, '')}".strip()
     if call.value in _INSTEAD:
         return _INSTEAD[call.value]
     close = difflib.get_close_matches(call.value.replace("numpy.", "np."), _KNOWN, 1, 0.75)

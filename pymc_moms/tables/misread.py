@@ -1,16 +1,18 @@
 """Recognizing a file that was read with the wrong separator or header row."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from pymc_moms._checks import listing
+from pymc_moms.tables.columns import BLANKS
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
 _NUMBER = re.compile(r"(-?\d+(\.\d+)?(e[-+]?\d+)?)(\.\d+)?", re.I)  # pandas adds .1 to a repeat.
-_TOP = 20
+_MARKS = BLANKS | {"-", "--", "na", "nd", "n.a.", "n.d.", "none", "missing", "error"}
+_TOP, _HEADER_ROWS = 20, 3
 
 
 def refuse_misread(frame: pd.DataFrame, absent: Sequence[str] = ()) -> None:
@@ -35,6 +37,34 @@ def refuse_misread(frame: pd.DataFrame, absent: Sequence[str] = ()) -> None:
             "it was read with the wrong header row. If the file has none, read it with "
             "header=None and names=[...]. If these are its names, rename the columns."
         )
+
+
+def refuse_header_rows(frame: pd.DataFrame, used: Collection[str]) -> None:
+    """Refuse words above the numbers of a `used` column, if no column starts with a number."""
+    is_number = np.array([kind.kind in "iuf" for kind in frame.dtypes], bool)
+    if len(frame) <= _HEADER_ROWS or frame.iloc[0, is_number].notna().any():
+        return
+    first = {
+        name: str(column.iloc[0]).strip() if pd.notna(column.iloc[0]) else ""
+        for name, column in frame.items()
+        if column.dtype != "category" and _holds_numbers(column.iloc[_HEADER_ROWS:])
+    }
+    if len(first) < 2 or any(re.match(r"\W*\d", text) for text in first.values()):
+        return
+    words = {name: text for name, text in first.items() if text.casefold() not in _MARKS}
+    if names := [name for name in words if name in used]:
+        raise ValueError(
+            f"Column {names[0]!r} holds numbers as text, because the table starts with "
+            f"{listing(words.values(), 4)}. That looks like a header row that was read as data. "
+            "Read the file again with the right `header=` or `skiprows=`: skiprows=[1] skips a "
+            "line under the names."
+        )
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    return not column.dropna().empty and all(
+        _NUMBER.fullmatch(str(value).strip()) for value in column.dropna()
+    )
 
 
 def _separator(frame: pd.DataFrame, absent: Sequence[str]) -> str | None:

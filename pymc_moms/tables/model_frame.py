@@ -3,6 +3,7 @@
 import logging
 import numbers
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,15 @@ from pymc_moms.tables.columns import (
     read_numbers,
     refuse_identifier,
 )
-from pymc_moms.tables.frames import as_column, as_frame, complete_rows, has_labels, require_columns
-from pymc_moms.tables.misread import refuse_misread
+from pymc_moms.tables.frames import as_column, as_frame, has_labels, require_columns
+from pymc_moms.tables.gaps import complete_rows
+from pymc_moms.tables.misread import refuse_header_rows, refuse_misread
 from pymc_moms.tables.syntax import Node, parse, quoted
 from pymc_moms.tables.terms import Formula, columns_in, expand
 from pymc_moms.tables.variables import Factor, Variables
 
 _log = logging.getLogger("pymc")
-_ADDITIONS = {"trials": "A number of trials", "event": "A censored time"}
+_ADDITIONS = {"trials": ("A number of trials", "binomial"), "event": ("A censored time", "weibull")}
 
 
 class ModelFrame:
@@ -92,8 +94,11 @@ class ModelFrame:
             else as_column(value, name, frame, has_labels(data))
             for name, value in extras.items()
         }
-        keep = complete_rows([frame[used], *(each.to_frame() for each in given.values())], missing)
         declared = {*factors, *_made_factors(self.formula.variables)}
+        labels = {*declared, *_made_factors(left), *self.formula.groupings}
+        refuse_header_rows(frame, set(used) - labels)
+        tables = [frame[used], *(each.to_frame() for each in given.values())]
+        keep = complete_rows(tables, missing, partial(_can_spare, self.formula, frame.columns))
         self.dropped = {"missing values": int((~keep).sum())}
         rows = self._read(frame[used], given, keep, set(factors), declared)
         if (untried := self._untried_rows()).size:
@@ -101,7 +106,7 @@ class ModelFrame:
             self.dropped["having no trials"] = len(untried)
             rows = self._read(frame[used], given, keep, set(factors), declared)
 
-        self._question_data(rows, frame[keep], [name for name in used if name not in declared])
+        self._question_data(rows, frame, keep, [name for name in used if name not in declared])
         self._question_formula()
         _question_powers(tree)
         _log.info("%s", self.formula.describe())
@@ -159,9 +164,9 @@ class ModelFrame:
         return pd.DataFrame(clean)
 
     def _question_data(
-        self, rows: pd.DataFrame, whole: pd.DataFrame, undeclared: list[str]
+        self, rows: pd.DataFrame, whole: pd.DataFrame, keep: np.ndarray, undeclared: list[str]
     ) -> None:
-        """`whole` has all the table's columns, and `undeclared` are not called factors."""
+        """`whole` is the table as it was given, and `undeclared` are not called factors."""
         dotted, predictors = self.formula.dotted, set(self.predictors)
         doubts.question_row_numbers(
             rows[[name for name in self.predictors if name in dotted]],
@@ -172,7 +177,7 @@ class ModelFrame:
         names = [n for n in undeclared if n not in labels and is_numeric_dtype(rows[n])]
         values = rows[names].to_numpy(float)
         doubts.question_numbers(values, names)
-        doubts.question_last_row(values, names, whole)
+        doubts.question_last_row(values, names, whole[keep], keep)
 
     def _question_formula(self) -> None:
         for name in self.formula.groupings:
@@ -192,6 +197,12 @@ class ModelFrame:
                 )
 
 
+def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> bool:
+    """Whether a formula keeps its left side and a term without these columns."""
+    left = [formula.response, *formula.additions.values()]
+    return any(names.isdisjoint(columns_in([*left, *term], columns)) for term in formula.terms)
+
+
 def _as_counts(trials: pd.Series | None) -> np.ndarray | None:
     """None also for what cannot be trials, which the model's family then refuses."""
     if trials is None:
@@ -205,10 +216,17 @@ def _check_sense(formula: Formula, columns: Collection[str], additions: Collecti
         raise ValueError(f"The formula {formula.text!r} has no term to select.")
     for each in (variable for term in formula.terms for variable in term):
         if not columns_in([each], columns):
-            raise each.error(f"{each.name!r} uses no column, so it is constant. Remove it.")
+            texts = [n.value for n in each.walk() if n.kind == "text" and n.value in columns]
+            cure = (
+                f"For the column, write {quoted(texts[0])} without quotes" if texts else "Remove it"
+            )
+            raise each.error(f"{each.name!r} uses no column, so it is constant. {cure}.")
     for role in formula.additions:
         if role not in additions:
-            raise formula.response.error(f"{_ADDITIONS[role]} does not suit this model.")
+            what, family = _ADDITIONS[role]
+            raise formula.response.error(
+                f'{what} does not suit this model. Use models.regression with family="{family}".'
+            )
     outcomes = columns_in([formula.response], columns)
     if not outcomes:
         raise formula.response.error("The response must be a column, or a function of columns.")

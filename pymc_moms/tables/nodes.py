@@ -10,8 +10,9 @@ import pandas as pd
 from pymc_moms._checks import check_choice, listing
 from pymc_moms.tables.columns import level_text, read_column
 from pymc_moms.tables.doubts import question_numbers, question_row_numbers, warn
-from pymc_moms.tables.frames import as_frame, complete_rows
-from pymc_moms.tables.misread import refuse_misread
+from pymc_moms.tables.frames import as_frame
+from pymc_moms.tables.gaps import complete_rows
+from pymc_moms.tables.misread import refuse_header_rows, refuse_misread
 
 MOST_NODES = 70
 USUAL_CATEGORIES, MOST_CATEGORIES = 12, 25
@@ -36,6 +37,7 @@ def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
         check_choice("kind", kind, ("ordinal", "gaussian"))
     frame = as_frame(data, "data")
     refuse_misread(frame)
+    refuse_header_rows(frame, frame.columns)
     if not 2 <= frame.shape[1] <= MOST_NODES:
         raise ValueError(
             f"A network takes from 2 to {MOST_NODES} columns, and `data` has {frame.shape[1]}. "
@@ -43,7 +45,7 @@ def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
         )
     if len(frame) == 0:
         return _without_rows(frame, kind)
-    keep = complete_rows([frame], missing)
+    keep = complete_rows([frame], missing, lambda names: frame.shape[1] - len(names) >= 2)
     frame, dropped = frame[keep], int((~keep).sum())
     question_row_numbers(frame, "it became a node. Drop it from `data`.")
     names, scores = list(frame.columns), [_scores(column) for _, column in frame.items()]

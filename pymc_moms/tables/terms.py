@@ -150,13 +150,31 @@ def _as_name(node: Node) -> Node:
     return Node("name", node.value, (), node.tokens) if node.kind == "text" else node
 
 
+def _instead_of(addition: Node) -> str:
+    """What to do for one of brms's other additions to a response."""
+    calls = [node for node in addition.walk() if node.kind == "call" and node.args]
+    if weights := [node.args[0] for node in calls if node.calls("weights")]:
+        name = weights[0].value if weights[0].kind == "name" else "w"
+        return (
+            f"Take weights({weights[0].source}) out. If it counts identical rows, repeat them: "
+            f"data.take(np.arange(len(data)).repeat(data[{name!r}])). If it divides the error "
+            "variance of a Gaussian model without random effects, pass it to linear.sample or "
+            "linear.enumerate_models as their argument `weights`, which no other model has."
+        )
+    if addition.calls("cens"):
+        return 'For a censored time, write Surv(time, event) ~ with family="weibull".'
+    if addition.calls("rate") and addition.args:
+        return f"For an exposure, add offset(log({addition.args[0].source})) to the right side."
+    return "For another likelihood, write the model in PyMC, with SpikeSlab on its coefficients."
+
+
 def _read_left(left: Node) -> tuple[Node, dict[str, Node]]:
     additions = {}
     if _is_bar(left):
         addition = left.args[1]
         if left.value != ("|",) or not addition.calls("trials") or len(addition.args) != 1:
             raise addition.error(
-                "After the response, '|' takes only trials(n). Pass weights as `weights=`."
+                f"After the response, '|' takes only trials(n). {_instead_of(addition)}"
             )
         left, additions = left.args[0], {"trials": addition.args[0]}
     elif left.calls(*_PAIRS):
@@ -230,7 +248,8 @@ class _Algebra:
             if sign.symbol == "~":
                 raise sign.error("It has a second '~'. A formula has one response.")
             if sign.symbol not in ("+", "-", "*", ":", "/", "^", "%in%"):
-                raise sign.error(f"{sign.text!r} does not join terms. Write I({node.source}).")
+                source = node.source.replace(" && ", " & ")  # Only & works row by row.
+                raise sign.error(f"{sign.text!r} does not join terms. Write I({source}).")
         if node.value[0] == "^":
             return self.power(self.terms(node.args[0], adding), node)
         if node.value[0] not in "+-":
@@ -299,7 +318,7 @@ class _Algebra:
         if count > MAX_TERMS:
             raise sign.error(
                 f"It expands past the limit of {MAX_TERMS:,} terms. Ask for fewer interactions, "
-                "as in (a + b + c)^2, or pass many predictors as a table `X`, without a formula."
+                "as in (a + b + c)^2, or pass many predictors to linear.sample as a table `X`."
             )
 
 

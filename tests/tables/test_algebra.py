@@ -192,7 +192,7 @@ def test_the_terms_reach_the_fit(text, columns, priors):
         ("y ~ a - (1 | g)", "|", "cannot be taken away"),
         ("y ~ a + (0 | g)", "|", "Nothing varies"),
         ("y ~ a + (b | 1)", "1", "A grouping is"),
-        ("y | weights(b) ~ a", "weights", "`weights=`"),
+        ("y | weights(b) ~ a", "weights", "argument `weights`"),
         ("Surv(y, b) ~ a", "y", "does not suit"),
     ],
 )

@@ -16,9 +16,8 @@ from pymc_moms.linear.anova.conditional import draw_effects
 from pymc_moms.linear.anova.output import CHAINS, build_fit
 from pymc_moms.linear.anova.reduction import reduce_rows
 from pymc_moms.linear.output import check_memory, describe_model
-from pymc_moms.linear.problem import Rows
+from pymc_moms.linear.problem import Rows, read_response
 from pymc_moms.priors.arguments import build_space
-from pymc_moms.tables.columns import read_numbers
 from pymc_moms.tables.doubts import warn
 from pymc_moms.tables.factorial import read_factorial, with_booleans, with_subject
 from pymc_moms.tables.model_frame import ModelFrame
@@ -136,7 +135,7 @@ def anova(
     if frame.formula.offsets:
         raise ValueError("An ANOVA takes no offset. Subtract it from the response: I(y - x) ~ a.")
     factorial = read_factorial(frame, scale, subject, random_slopes, within)
-    response = read_numbers(frame.response)
+    response = read_response(frame.response)
     reduced = reduce_rows(factorial, response)
     levels = [factorial.to_levels(each) for each in factorial.fixed]
     space = build_space(
