@@ -7,6 +7,12 @@ from pymc_moms._compat import get_group
 from pymc_moms._record import Record, decode
 from pymc_moms.results.reading import Variable
 
+# A record that names no link is older than the choice of one. Its other families had the logit.
+_OLD_LINKS = {
+    **dict.fromkeys(["gaussian", "student-t"], "identity"),
+    **dict.fromkeys(["poisson", "negative-binomial"], "log"),
+}
+
 
 def describe(variables: Sequence[Variable]) -> list[str]:
     """Sentences. Variables that serve one likelihood say so once."""
@@ -89,18 +95,19 @@ def _recover(variable: Variable) -> Record:
     if "method" in record:
         found = {"family": "gaussian", "link": "identity", "weights": record.get("weights")}
         found |= {"rows": observed["y"].size} if "y" in observed else {}
-        return found | {"formula": record.get("design", {}).get("formula")}
+        return found | {"formula": _design(record)["formula"] if "design" in record else None}
     if variable.name == "beta" and "regression_record" in constants:
         saved = decode(constants["regression_record"].values)
+        design = _design(saved)
         return {
             "family": saved["family"],
-            "link": saved.get("link", "usual"),
-            "formula": saved["design"]["formula"],
+            "link": saved.get("link", _OLD_LINKS.get(saved["family"], "logit")),
+            "formula": design["formula"],
             "offset": saved.get("offset"),
             "rows": len(constants["regression_table"]),
             "random": [
                 {"name": f"random effects by {by}, whose prior the fit does not record"}
-                for by in _groupings(saved["design"])
+                for by in dict.fromkeys(":".join(each["by"]) for each in design.get("random", ()))
             ],
         }
     if variable.name == "edge" and "network_record" in constants:
@@ -109,10 +116,11 @@ def _recover(variable: Variable) -> Record:
     return {}
 
 
-def _groupings(design: Record) -> list[str]:
-    if "random" not in design:  # Format 1 has only the formula's text.
+def _design(record: Record) -> Record:
+    """In today's format, if it can be read."""
+    if "terms" not in record["design"]:
         from pymc_moms.tables.migration import upgrade
 
         with contextlib.suppress(ValueError):
-            design = upgrade(design)[0]
-    return list(dict.fromkeys(":".join(block["by"]) for block in design.get("random", ())))
+            return upgrade(record["design"])[0]
+    return record["design"]

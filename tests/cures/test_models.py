@@ -6,7 +6,9 @@ import pymc as pm
 import pytest
 
 import pymc_moms as moms
+from pymc_moms.linear.anova import enumerating, reduction
 from pymc_moms.models import network, partial_credit
+from tests.checks import round_trip
 from tests.cures.following import (
     RNG,
     TABLE,
@@ -266,6 +268,36 @@ CASES = [
 @pytest.mark.parametrize(("call", "mistake", "cures"), CASES)
 def test_a_cure_works(call, mistake, cures):
     follow(call, mistake, cures)
+
+
+def test_an_anova_that_is_too_large(monkeypatch):
+    monkeypatch.setattr(reduction, "MOST_COLUMNS", 5)
+    follow(anova, {}, {"Drop terms": formula("y ~ a + b")})
+    assert 'models.regression(..., slab="anova")' in message(anova)
+    succeeds(model, formula="y ~ a * b", slab="anova")
+
+
+@pytest.mark.slow
+def test_an_anova_of_too_many_models(monkeypatch, tmp_path):
+    monkeypatch.setattr(enumerating, "MOST_MODELS", 4)
+    strong = columns(y=Y + 5 * (TABLE["a"] == "p")) | {"draws": 500, "random_seed": 1}
+    mistake = strong | formula("y ~ a + b + x", method="enumerate")
+    cures = {"Leave `method`": {"method": "auto"}, "set `max_size`": {"max_size": 1}}
+    follow(anova, mistake, cures)
+
+    fit = anova(**mistake | {"method": "auto"})
+    assert "ask before you save" in moms.bayes_factor(round_trip(fit, tmp_path), "a", "x")["note"]
+    asked = moms.bayes_factor(fit, "a", "x")
+    (later := tmp_path / "later").mkdir()
+    assert asked["note"] == "" and moms.bayes_factor(round_trip(fit, later), "a", "x").equals(asked)
+
+
+def test_a_median_model_that_the_prior_rules_out():
+    alike = X.assign(total=X.sum(axis=1))
+    with pytest.warns(UserWarning, match="linearly dependent"):
+        fit = linear(alike, Y + 5 * (X["x"] - X["z"]))
+    cures = {'estimator="best"': {"estimator": "best"}, '"average"': {"estimator": "average"}}
+    follow(moms.linear.predict, {"fit": fit, "X_new": alike, "estimator": "median"}, cures)
 
 
 def test_predictors_too_collinear_to_sample():

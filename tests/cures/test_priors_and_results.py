@@ -130,9 +130,9 @@ def test_a_bambi_model():
         return moms.select(bambi.Model("y ~ beta", data, priors={"beta": prior}), name=name)
 
     follow(select, {}, {"Pass another `name`": {"name": "slopes"}})
-    nested = bambi.Prior("Normal", sigma=bambi.Prior("HalfNormal", sigma=1))
+    computed = bambi.Prior("Own", dist=lambda name, **more: 2 * pm.Normal(name, **more))
     cure = {"bambi.Prior('Normal', sigma=1)": {"prior": bambi.Prior("Normal", sigma=1)}}
-    follow(select, {"prior": nested, "name": "slopes"}, cure)
+    follow(select, {"prior": computed, "name": "slopes"}, cure)
 
 
 def test_a_prior_of_pymc_extras():

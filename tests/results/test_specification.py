@@ -15,7 +15,9 @@ from pymc_moms.priors.following import follow_model
 from tests.checks import load, round_trip
 from tests.fits import markov
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*rows were dropped", "ignore:Too few changes")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*rows were dropped", "ignore:Too few changes", "ignore:The chains disagree"
+)
 
 x, noise = np.random.default_rng(0).normal(size=(2, 50))
 TABLE = pd.DataFrame(
@@ -28,6 +30,7 @@ TABLE = pd.DataFrame(
         "flag": 1 * (noise > 0),
     }
 )
+SAVED = Path(__file__).parents[1] / "saved"
 USED = "It used 47 rows; 3 were dropped for missing values."
 
 
@@ -53,7 +56,7 @@ def unsampled(model, name="beta"):
 @pytest.mark.slow
 def test_a_sampled_mixed_model(tmp_path):
     model = regression("y ~ x + (1 | g)", TABLE, "student-t", missing="drop")
-    fit = moms.sample(model=model, random_seed=1, progressbar=False, bayes_factors=False)
+    fit = moms.sample(model=model, random_seed=1, progressbar=False)
     text = words(round_trip(fit, tmp_path))
     assert text == words(fit) and USED in text and "student-t family with the identity link" in text
     assert "random intercepts by g (5 levels)" in text
@@ -149,8 +152,15 @@ def test_a_bambi_model():
 @pytest.mark.parametrize("version", ["v1", "v2"])
 @pytest.mark.parametrize("kind", ["regression", "enumeration"])
 def test_an_older_fit_says_what_it_holds_and_no_more(version, kind):
-    fit = load(str(Path(__file__).parents[1] / "saved" / version / f"{kind}.nc"))
+    fit = load(str(SAVED / version / f"{kind}.nc"))
     text = words(fit)
-    assert "gaussian family" in text and "dropped" not in text
+    assert "gaussian family with the identity link" in text and "dropped" not in text
     assert f"It used {fit.observed_data['y'].size} rows." in text
     assert ("random effects by clinic" in text) == (kind == "regression")
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.rglob("*.nc")), ids=lambda path: path.stem)
+def test_every_older_fit_has_a_report_and_its_models(path):
+    fit = load(str(path))
+    assert "The included coefficients of" in words(fit) and "Q0Q_" not in words(fit)
+    assert moms.top_models(fit, 10**4)["probability"].sum() == pytest.approx(1)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import pymc_moms as moms
 from pymc_moms._compat import make_fit
@@ -74,6 +74,32 @@ def log_evidence(y, inside, subspace):
     covariance = np.eye(50) + inside * np.outer(x, x)
     heights = stats.multivariate_normal.logpdf(y - level[:, None], cov=covariance)
     return logsumexp(heights, b=mass)
+
+
+@pytest.mark.slow
+def test_sampled_models_agree_with_quadrature():
+    with pm.Model():
+        sign = moms.Subspaces("sign", {"zero": 0, "positive": pm.Uniform.dist()})
+        pm.Normal("y", sign + moms.SpikeSlab("b", pm.Normal.dist()) * x, 1, observed=noise)
+        table = moms.top_models(moms.sample(random_seed=1, progressbar=False)).set_index("terms")
+    models = list(itertools.product((0, 1), ("zero", "positive")))
+    rows = table.loc[["b + " * b + f"sign[{each}]" for b, each in models]]
+    exact = softmax([log_evidence(noise, *each) for each in models])
+    assert_within(rows["probability"], exact, rows["mcse"])
+
+
+@pytest.mark.slow
+def test_a_bound_is_cured_by_computing_bayes_factors():
+    y, pair = 0.7 + 0.8 * x + noise, (["b", "sign[positive]"], ["sign[zero]"])
+    with pm.Model():
+        sign = moms.Subspaces("sign", {"zero": 0, "positive": pm.Uniform.dist()})
+        pm.Normal("y", sign + moms.SpikeSlab("b", pm.Normal.dist()) * x, 1, observed=y)
+        fit = moms.sample(random_seed=1, progressbar=False, bayes_factors=False)
+        assert "see compute_bayes_factors" in moms.bayes_factor(fit, *pair)["note"]
+        fit = moms.compute_bayes_factors(fit, random_seed=1, progressbar=False)
+    found = moms.bayes_factor(fit, *pair)
+    exact = log_evidence(y, 1, "positive") - log_evidence(y, 0, "zero")
+    assert_within(found["log_bf"], exact, found["log_bf_mcse"])
 
 
 @pytest.mark.slow
