@@ -55,6 +55,7 @@ def test_samplers_agree_with_enumeration(method, name, prior):
 
 @settings(max_examples=15)
 @given(oracles.spaces())
+@pytest.mark.filterwarnings("ignore:The term .* can never be in")
 def test_samplers_in_restricted_spaces(drawn):
     X, y = simulate(30, len(drawn[0]))
     options = oracles.as_arguments(*drawn)
