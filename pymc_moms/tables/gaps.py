@@ -27,7 +27,7 @@ def complete_rows(
     if not len(tables[0]):
         raise ValueError("There are too few rows: the table has none.")
     flags = np.hstack([table.isna().to_numpy(bool) for table in tables])
-    complete = ~flags.any(axis=1)
+    complete = ~np.logical_or.reduce(flags, axis=1)
     if complete.all():
         return complete
     absent = pd.DataFrame(flags, columns=[name for table in tables for name in table.columns])
