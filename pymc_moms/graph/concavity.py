@@ -14,6 +14,7 @@ from pymc_moms.graph.variables import Selected
 from pymc_moms.priors.g_prior import ZellnerPrior
 from pymc_moms.priors.subspaces import SubspacesPrior
 from pymc_moms.priors.symbolic import Tensor, is_distribution, with_observations
+from pymc_moms.priors.vouching import is_vouched_for
 
 Link = tuple[str, ...]
 """The operations that lead from a distribution's parameter down to a linear predictor."""
@@ -46,18 +47,13 @@ _OF_FACTORS = _VIEWS | {
 }
 
 
-def declare_log_concave(term: Tensor) -> Tensor:
-    """Vouch for an observed variable or a Potential whose graph is too involved to read."""
-    term.tag.log_concave = True
-    return term
-
-
 def has_one_mode(model: pm.Model, selected: Sequence[Selected], scales: Collection[Tensor]) -> bool:
     """`scales` are the free variables that act as such."""
     owned = {rv for each in selected for rv in each.owned}
     others = [rv for rv in model.free_RVs if rv not in owned and rv not in scales]
-    priors = [*others, *(slab for each in selected for slab in _slabs(each))]
-    unread = [v for v in (*model.observed_RVs, *model.potentials) if not _is_declared(v)]
+    priors = [each for each in others if not is_vouched_for(each)]
+    priors += [s for each in selected if not is_vouched_for(each.owned[0]) for s in _slabs(each)]
+    unread = [v for v in (*model.observed_RVs, *model.potentials) if not is_vouched_for(v)]
     if not (
         all(_family(each) in _LOG_CONCAVE for each in priors)
         and all(_family(each) in _OF_SCALES or "LKJ" in kind(each.owner) for each in scales)
@@ -76,10 +72,6 @@ def has_one_mode(model: pm.Model, selected: Sequence[Selected], scales: Collecti
         graph not in found.dependent or _link(graph, found) in links
         for graph, (_, links) in zip(graphs, allowed)
     ) and _are_factors(graphs, scales, found.dependent, model)
-
-
-def _is_declared(term: Tensor) -> bool:
-    return getattr(term.tag, "log_concave", False)
 
 
 def _family(dist: Tensor) -> str:

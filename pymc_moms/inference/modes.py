@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_moms._process import one_blas_thread
 from pymc_moms.chain import sampler, warmup
@@ -15,6 +16,7 @@ from pymc_moms.chain.modes.weighting import are_joined, has_several_modes, mixtu
 from pymc_moms.graph.concavity import has_one_mode
 from pymc_moms.graph.dims import plain_value
 from pymc_moms.graph.prior_draws import draw_priors
+from pymc_moms.priors.symbolic import Tensor
 from pymc_moms.state.mixture import Mixture
 
 MOST_SELECTABLE, MOST_OTHERS = 150, 50
@@ -54,7 +56,7 @@ def find_modes(model: pm.Model, chain: Chain, rng: np.random.Generator) -> Modes
     start = chain.target.point.copy()
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            return _search(chain, draws, rng)
+            return _search(chain, draws, _error_scales(model, chain, scales), rng)
     finally:
         chain.target.point[:] = start
         chain.begin()
@@ -65,7 +67,16 @@ def _may_move(chain: Chain, variable: int) -> bool:
     return len(frozen) > 0 and not frozen.any()
 
 
-def _search(chain: Chain, draws: dict[int, np.ndarray], rng: np.random.Generator) -> Modes:
+def _error_scales(model: pm.Model, chain: Chain, scales: list[Tensor]) -> list[int]:
+    """The positions of the scales that the data see directly."""
+    seen = set(ancestors([*model.observed_RVs, *model.potentials], blockers=model.free_RVs))
+    values = [plain_value(model.rvs_to_values[rv]) for rv in scales if rv in seen]
+    return [j for each in values for j in chain.positions[each].ravel()]
+
+
+def _search(
+    chain: Chain, draws: dict[int, np.ndarray], errors: list[int], rng: np.random.Generator
+) -> Modes:
     point, scales = chain.target.point, np.concatenate([np.zeros(0, int), *chain.scales])
     # The joint mode of effects and their scale is the tip of a funnel, or far up its mouth.
     layers = chain.levels.layers
@@ -78,7 +89,7 @@ def _search(chain: Chain, draws: dict[int, np.ndarray], rng: np.random.Generator
         spread = np.maximum(_pilot(chain, rng), 0.3)
     domain = Domain(chain, draws)
     covered = domain.positions
-    masks = np.isin(covered, scales), np.isin(covered, held)
+    masks = np.isin(covered, errors), np.isin(covered, held)
     search = Search(Objective(chain, covered), domain, point[covered], *masks, rng)
     search.release(np.isin(covered, np.setdiff1d(tips, mouths)))
     cheap = 0 if chain.density.obstacles else CHEAP / (chain.density.observations + 10 * len(point))

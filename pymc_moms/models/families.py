@@ -27,6 +27,8 @@ class Family(NamedTuple):
     mean: Callable[[np.ndarray, Mapping[str, Any]], np.ndarray]
     draw: Draw | None
     """``(rng, mean, given)``; None where the mean is a probability for each level."""
+    log_concave: bool = True
+    """In the predictor."""
 
 
 def category_chances(
@@ -69,6 +71,7 @@ FAMILIES = {
         ),
         lambda eta, given: eta,
         lambda rng, mean, given: mean + given["sigma"] * rng.standard_t(given["nu"], mean.shape),
+        log_concave=False,
     ),
     "bernoulli": Family(
         "logit",
@@ -133,6 +136,7 @@ FAMILIES = {
         ),
         lambda eta, given: given["psi"] * np.exp(eta),
         _inflated(lambda rng, mean, given: rng.poisson(mean)),
+        log_concave=False,
     ),
     "zero-inflated-negative-binomial": Family(
         "log",
@@ -143,6 +147,7 @@ FAMILIES = {
         ),
         lambda eta, given: given["psi"] * np.exp(eta),
         _inflated(_negative_binomial),
+        log_concave=False,
     ),
     "weibull": Family(
         "log",

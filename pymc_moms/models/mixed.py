@@ -19,6 +19,7 @@ from pymc_moms.priors.g_prior import JZS, GPrior
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import is_distribution
+from pymc_moms.priors.vouching import vouch_for
 from pymc_moms.tables.columns import read_numbers
 from pymc_moms.tables.factorial import read_factorial, with_booleans
 from pymc_moms.tables.formula import Design
@@ -172,6 +173,8 @@ def regression(
             else:
                 predictor += add_random_term(term, sd_prior, unit, response.values.astype(float))
         kind.observe("y", predictor, given, observed=response.values)
+        if kind.log_concave:
+            vouch_for(model["y"])
 
         described, table = design.to_record()
         sources = {"offset": _source(offset), "trials": _source(trials)}

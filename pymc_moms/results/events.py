@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_moms.evidence import storage
 from pymc_moms.evidence.events import Estimator, Event
-from pymc_moms.results import inclusion
+from pymc_moms.results import doubts, inclusion
 from pymc_moms.results.posterior import Posterior
 
 GOOD_COUNT = 0.05
@@ -31,6 +31,15 @@ def compare(
     posterior: Posterior, one: Event | None, other: Event | None, log_prior_odds: float
 ) -> dict[str, Any]:
     """For two disjoint events, of which None stands for all that is not the other."""
+    found = _compare(posterior, one, other, log_prior_odds)
+    if (doubt := posterior.doubts[[*(one or {}), *(other or {})]].max(initial=0)) > 0:
+        return found | {"log_bf_mcse": np.nan, "note": doubts.NOTES[doubt]}
+    return found
+
+
+def _compare(
+    posterior: Posterior, one: Event | None, other: Event | None, log_prior_odds: float
+) -> dict[str, Any]:
     flags = holds(posterior, one or other or {})
     sides = [~flags if each is None else holds(posterior, each) for each in (one, other)]
     if not np.isfinite(log_prior_odds):
@@ -59,6 +68,8 @@ def _count(posterior: Posterior, sides: list[np.ndarray]) -> tuple[float, float,
     if not shares.any():
         return np.nan, np.nan, "neither side was visited"
     log_odds = -np.diff(np.log(np.where(shares > 0, shares, table["least"])))[0]
+    if np.isnan(log_odds):
+        return np.nan, np.nan, inclusion.STUCK
     if not shares.all():
         kind = "a lower" if shares[0] else "an upper"
         return log_odds, np.nan, f"one side was never visited: bf is {kind} bound"

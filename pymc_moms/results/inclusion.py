@@ -231,8 +231,8 @@ def complaints(table: pd.DataFrame) -> list[str]:
     seldom |= long_stays & (np.minimum(table["pip"], table["out"]) > 0.01)
     apart = (table["r_hat"] > LARGEST_R_HAT) & (table["gap"] > 0.1)
     return doubts.complaints(table.index, table["doubt"]) + [
-        f"{problem} {listing(table.index[flagged], 20)}. Run longer chains; with the "
-        "random-walk proposal, centre the predictors or use the informed one."
+        f"{problem} {listing(table.index[flagged], 20)}. Run longer chains; with "
+        '`proposal="random-walk"`, centre the predictors or leave that option out.'
         for flagged, problem in (
             (apart, "The chains disagree about"),
             (seldom & ~apart, "Too few changes to trust the inclusion probability of"),

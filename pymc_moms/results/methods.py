@@ -94,10 +94,13 @@ def _sampler(fit: Fit, variable: Variable, table: pd.DataFrame) -> str:
     chains, draws = variable.values.shape[:2]
     text = (
         f"The posterior was sampled with pymc-moms by {method}, in {chains} "
-        f"chain{'s' * (chains > 1)} of {draws:,} draws after warm-up; for inclusion, the largest "
-        f"R-hat was {table['r_hat'].max():.2f} and the smallest effective sample size "
-        f"{float(f'{table.ess.min():.2g}'):,.0f}"
+        f"chain{'s' * (chains > 1)} of {draws:,} draws after warm-up"
     )
+    if not np.isnan(ess := table["ess"].min()):
+        text += (
+            f"; for inclusion, the largest R-hat was {table['r_hat'].max():.2f} and the smallest "
+            f"effective sample size {float(f'{ess:.2g}'):,.0f}"
+        )
     stats = get_group(fit, "sample_stats")
     if stats is not None and "diverging" in stats:
         count = int(stats["diverging"].sum())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moms._compat import Fit, get_group
+from pymc_moms.evidence import storage
 from pymc_moms.evidence.events import Event
 from pymc_moms.priors.arguments import TermFinder
 from pymc_moms.results import inclusion
@@ -73,6 +74,14 @@ class Posterior:
         tables = [*map(inclusion.of_terms, self.variables)]
         tables += [rows_of(each, by_term=True) for each in self.subspaces]
         return pd.concat(tables).set_axis(self.terms)
+
+    @cached_property
+    def doubts(self) -> np.ndarray:
+        """For each column, what `evidence.storage` holds against it."""
+        sizes = [len(each.terms) for each in self.variables]
+        sizes += [len(each.elements) * len(each.record["labels"]) for each in self.subspaces]
+        found = zip((*self.variables, *self.subspaces), sizes)
+        return np.concatenate([storage.read_doubts(self.fit, v.name, size) for v, size in found])
 
     def find(self, argument: str, names: Any) -> list[int]:
         labels = [label for each in self.variables for label in each.labels]
@@ -143,7 +152,8 @@ class Posterior:
     def chance(self, events: np.ndarray) -> pd.DataFrame:
         """`inclusion.estimate` for events, given as a column of flags for each."""
         if self.stored is None:
-            return inclusion.estimate(events.reshape(self.chains, -1, events.shape[1]))
+            drawn, terms = (e.reshape(self.chains, -1, e.shape[1]) for e in (events, self.included))
+            return inclusion.estimate(drawn, terms=terms)
         table = inclusion.exactly(self.weights @ events, self.weights @ ~events)
         if not self.complete:
             sampled = np.arange(len(self.weights)) >= int(self.stored["ranked"])

@@ -138,6 +138,16 @@ class Domain:
             model[units] = included
         return tuple(model.tolist())
 
+    def without_weak(self, model: Model, weak: np.ndarray) -> Model:
+        """Less each term whose values are all `weak`, as far as the prior allows."""
+        units = np.array(list(self._unit.values()))
+        for _, own in self._spaces:
+            for unit in reversed(range(own.start, own.stop)):
+                smaller = (*model[:unit], 0, *model[unit + 1 :])
+                if 0 in self.states[unit] and weak[units == unit].all() and self.allows(smaller):
+                    model = smaller
+        return model
+
     def neighbours(self, model: Model) -> Iterator[Model]:
         """Those that differ in one unit, and in what heredity then demands."""
         for unit, states in enumerate(self.states):

@@ -4,6 +4,7 @@ A mode *matters* as far as it holds a share of the mass on one side of some Baye
 goes on in rounds of growing size until they bring nothing that matters.
 """
 
+import itertools
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -19,14 +20,14 @@ HOPELESS = 20.0
 """A mode so far below its model's highest is weighed only if it is the second."""
 VALLEY = 0.3
 """The dip in log density that parts two modes."""
-DEEP = 8.0
-"""How far into a funnel a scale is put, as a logarithm."""
+DEEP, COLDEST = 8.0, 3.0
+"""As logarithms: how far a scale is put into a funnel, and an error scale below its mode."""
 SCAN, LONGEST_SCAN, PEAKS = 48, 4000, 6
 _NEARBY = np.geomspace(3, 300, 8) * [[-1], [1]]
 
 
 class Search:
-    """The `scales` are held in the first part of every other start, and the `held` ones always."""
+    """`scales` marks those of the errors, and `held` those that stay at their value in `point`."""
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class Search:
         prior = self.domain.range(model)
         ys = np.tile(self._at_point(model), (len(tried), 1))
         ys[np.arange(len(tried)), tried] -= DEEP
-        for still in (self.scales, self.held & ~candidates):
+        for still in (self.held, self.held & ~candidates):
             ys, values, _ = self.objective.maximize(prior.ends, ys, prior.scale * ~still)
         back = ys[np.arange(len(tried)), tried] > self.point[tried] - DEEP / 2
         self.held[tried[back & (values > -np.inf)]] = False
@@ -68,22 +69,23 @@ class Search:
         starts, quiet = FIRST_STARTS, 0
         for model in self.domain.few or [self.domain.draw(1.0, self.rng)]:
             self._maximize(model, self._at_point(model), self._scale(model))
-        while True:
+        for rounds in itertools.count(1):
             self._new, began = set(), self.objective.calls
-            limit = began + (most - began) // 2
-            self._from_prior(starts)
+            limit = began + max((most - began) // 3, most // 10)
+            self._from_sparse((began + limit) // 2)
+            self._from_prior(starts, limit)
             self._scan_modes(limit)
             news = self._share_of([each in self._new for each in self.modes])
             if self.several or self.domain.few or self.domain.has_subspaces:
-                self._vary_models(limit + (most - limit) // 2)
+                self._vary_models(limit + (limit - began) // 2)
             quiet = quiet + 1 if news < MATTERS else 0
             calls = self.objective.calls
             if calls >= least and quiet >= 2 * self.several:
                 return
-            if calls + (calls - began) // 2 > most or len(self.modes) >= self._most_modes:
+            if (calls > 0.9 * most and rounds > 1) or len(self.modes) >= self._most_modes:
                 self.settled = news < 0.3 or not self.several
                 return
-            starts = max(int(starts * min(1.5, (most - calls) / (calls - began))), 8)
+            starts = max(int(starts * min(1.5, (most - calls) / max(calls - began, 1))), 8)
 
     def _sides(self) -> np.ndarray:
         """By side of a Bayes factor, and the whole posterior: each mode's share of the mass."""
@@ -123,7 +125,7 @@ class Search:
             guess = np.minimum(self._scale(model), known[0].sd if known else np.inf)
             mode = approximate(self.objective, model, ends, y, value, guess)
             if np.isfinite(mode.log_mass):
-                if not any(each.log_density > value - 1 for each in joined):
+                if known and not any(each.log_density > value - 1 for each in joined):
                     self._new.add(mode)
                 known[:] = [*(each for each in known if each not in joined), mode]
                 self.modes = [*(each for each in self.modes if each not in joined), mode]
@@ -155,7 +157,37 @@ class Search:
         y = np.where((y == 0) & (ends[0] < ends[1]) & ~self.held, 1e-6 * self._scale(model), y)
         return self._moved(y, model)
 
-    def _from_prior(self, count: int) -> None:
+    def _cool(self, model: Model, starts: np.ndarray) -> np.ndarray:
+        """Maximize with small error scales. A wide heavy tail takes in every point at once."""
+        starts = np.where(self.held, self.point, starts)
+        if not (scales := self.scales & ~self.held).any():
+            return starts
+        if self.modes:
+            colder = self._best().centre - self.rng.uniform(0, COLDEST, starts.shape)
+            starts = np.where(scales, colder, starts)
+        ends = self.domain.range(model).ends
+        return self.objective.maximize(ends, starts, self._scale(model) * ~scales)[0]
+
+    def _best(self) -> Mode:
+        return max(self.modes, key=lambda each: each.log_mass)
+
+    def _from_sparse(self, limit: int) -> None:
+        """Among many terms, try each beside the strong ones: with few unknowns, basins are wide."""
+        if self.domain.few or not self.modes:
+            return
+        best = self._best()
+        sparse = self.domain.without_weak(best.model, np.abs(best.centre) < 2.5 * best.sd)
+        self._maximize(sparse, best.centre[None], self._scale(sparse))
+        others = list(self.domain.neighbours(sparse))
+        for model in [sparse, sparse, *(others[k] for k in self.rng.permutation(len(others)))]:
+            prior, scale = self.domain.range(model), self._scale(model)
+            fresh = (prior.ends != self.domain.range(sparse).ends).any(axis=0) | (model == sparse)
+            if self.objective.calls < limit and scale[fresh].any():
+                levels = self.rng.random((2, len(scale)))
+                starts = np.where(fresh, prior.at(np.r_[levels, 1 - levels]), best.centre)
+                self._maximize(model, self._cool(model, starts), scale)
+
+    def _from_prior(self, count: int, limit: int) -> None:
         """Most starts go to the models that matter, and to the full one, which holds the others."""
         domain, rng, importance = self.domain, self.rng, self.importance()
         models = [domain.draw(1.0, rng) for _ in range(2)] * (count // 8)
@@ -164,7 +196,9 @@ class Search:
             models += [self.modes[k].model for k in chosen]
         others = domain.few or [domain.draw(share, rng) for share in (0.0, 0.3, 0.6)]
         models += [others[k] for k in rng.integers(len(others), size=count - len(models))]
-        for model, number in Counter(models).items():
+        for model, number in sorted(Counter(models).items(), key=lambda each: sum(each[0])):
+            if self.objective.calls > limit:
+                break
             prior, scale = domain.range(model), self._scale(model)
             starts = prior.at(rng.random((number, len(scale))))
             if known := self.by_model[model]:
@@ -175,17 +209,13 @@ class Search:
                     starts[3 * row + 1] = np.where(
                         kept, mode.centre, near if row % 2 else starts[row]
                     )
-            starts = np.where(self.held, self.point, starts)
-            if self.scales.any():
-                # With its scale free, a heavy tail widens to take in every point at once.
-                first = self.objective.maximize(prior.ends, starts[::2], scale * ~self.scales)
-                starts[::2] = first[0]
+            starts[::2] = self._cool(model, starts[::2])
             self._maximize(model, starts, scale)
 
     def _scan_modes(self, limit: int) -> None:
         """Scan from each mode that matters, and from the best of the full model."""
         full = self.by_model[self.domain.draw(1.0, self.rng)]
-        if full:
+        if full and self.objective.calls < limit:
             self._scan(max(full, key=lambda each: each.log_mass))
         while self.modes and self.objective.calls < limit:
             importance = self.importance() * [not each.scanned for each in self.modes]
@@ -222,7 +252,7 @@ class Search:
 
     def _vary_models(self, limit: int) -> None:
         """From each mode that matters, start in each model that differs in one unit."""
-        while self.modes and self.objective.calls < limit:
+        while 0 < len(self.modes) < 0.7 * self._most_modes and self.objective.calls < limit:
             importance = self.importance() * [not each.varied for each in self.modes]
             if importance.max() < (MATTERS if self.domain.few else 5 * MATTERS):
                 break

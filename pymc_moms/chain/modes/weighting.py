@@ -22,8 +22,8 @@ NEGLIGIBLE = 1e-4
 """As a share of either side of every Bayes factor."""
 DEFENSIVE = 0.05
 """The share of a model's weight that goes to a component as wide as its prior."""
-REAL = 10.0
-"""A chain may start in a mode whose log mass lies no further than this below the best one's."""
+REAL = 1e-4
+"""A chain may start in a mode that has this share of the best one's mass."""
 PART, FEWEST_ENTRIES = 0.1, 4
 """Chains must enter a mode with this share of the mass so often, unless it has nearly all."""
 
@@ -166,15 +166,15 @@ def are_joined(chain: Chain, mixture: Mixture, points: np.ndarray) -> bool:
 
 
 def start_at_mode(chain: Chain, mixture: Mixture, number: int, given: np.ndarray) -> None:
-    """Move a chain to one of the real modes of the fullest models, all but the `given` positions.
+    """Move all but the `given` positions of a chain to a mode with real mass.
 
-    Chains of successive numbers get different modes.
+    Chains of successive numbers get different ones, and of the same model if there are such.
     """
-    coefficients = mixture.bounds[:, :, mixture.positions < chain.count]
-    size = (coefficients[:, 0] < coefficients[:, 1]).sum(axis=1)
-    fullest = np.repeat(size == size.max(), np.diff(mixture.first)) & _are_modes(mixture)
-    log_mass = np.where(fullest, mixture.log_mass, -np.inf)
-    real = np.argsort(-log_mass)[: np.count_nonzero(log_mass >= log_mass.max() - REAL)]
+    shares = expected_shares(mixture)
+    real = np.argsort(-shares)[: np.count_nonzero(shares > REAL * shares.max())]
+    models = np.searchsorted(mixture.first, real, side="right")
+    if (lesser := ~np.isin(real, mixture.first)).any():
+        real = real[models == models[lesser.argmax()]]
     point, before = chain.target.point, chain.target.point.copy()
     point[:] = np.where(given, before, centres(chain, mixture, real[[number % len(real)]])[0])
     if not (np.isfinite(chain.begin()) and chain.is_allowed()):

@@ -63,7 +63,7 @@ class Estimator:
         self.kit = Kit(warmup, Geometry(landscape, warmup, usual), pace)
         self._seal = landscape.log_density(points[:3])
         self.ladders_hold = mixture is None or weighting.lesser_share(mixture) < ONE_MODE
-        self._routes: list[Any] = [odds] * self.ladders_hold
+        self._routes: list[Any] = [odds] if self.ladders_hold else []
         if mixture is not None and len(mixture.positions) == points.shape[1]:
             plain = several or not landscape.chain.levels.layers
             if not self.ladders_hold or (plain and points.shape[1] <= SMALL):

@@ -165,7 +165,7 @@ def _within(station: Station, event: States) -> Station:
     return station.within(event, {int(landscape.positions[u][0]): x for u, x in points.items()})
 
 
-def _by_cell(landscape: Landscape, event: events.Event) -> list[States]:
+def by_cell(landscape: Landscape, event: events.Event) -> list[States]:
     """Disjoint events that name cells, where this one names subspaces."""
     options = [
         [k for k, cell in enumerate(landscape.cells[unit]) if cell.subspace == state]
@@ -204,7 +204,7 @@ def event_odds(station: Station, one: events.Event, other: events.Event | None) 
         return plans[key]()
 
     def probability(event: events.Event) -> Estimate:
-        parts = [of_cells(each) for each in _by_cell(landscape, event)]
+        parts = [of_cells(each) for each in by_cell(landscape, event)]
         return log_sum(parts) if parts[1:] else parts[0]
 
     return lambda: events.log_odds(probability, one, other)

@@ -5,6 +5,7 @@ mass is known, so the bridge gives a station's own weight (Meng and Wong, 1996).
 """
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pymc_moms.chain.modes import weighting
 from pymc_moms.evidence import events
 from pymc_moms.evidence.estimates import Bridge, Estimate, Places, bridge, log_sum
 from pymc_moms.inference.bayes_factors.landscape import States
-from pymc_moms.inference.bayes_factors.odds import Plan
+from pymc_moms.inference.bayes_factors.odds import Plan, by_cell
 from pymc_moms.inference.bayes_factors.stations import EVALUATION, Station, Untrusted
 
 FEWEST_DRAWS = 400
@@ -89,14 +90,20 @@ def unit_odds(station: Station, unit: int) -> list[Plan]:
 def event_odds(station: Station, one: events.Event, other: events.Event | None) -> Plan:
     """The log odds of one event against another, or against its complement."""
 
-    def weigh(event: events.Event) -> list[Weight]:
-        closed = station.work.landscape.close({t: int(state) for t, state in event.items()})
-        if closed is None or any(station.event.get(t, s) != s for t, s in closed.items()):
-            return []
-        return [Weight(station, closed)]
+    landscape = station.work.landscape
 
-    others = events.complement(one) if other is None else [other]
-    sides = weigh(one), [weight for each in others for weight in weigh(each)]
-    if not all(sides):
-        raise Untrusted
-    return lambda: sides[0][0]() - log_sum([weight() for weight in sides[1]])
+    @functools.cache
+    def weigh(*states: tuple[int, int]) -> Plan:
+        closed = landscape.close(dict(states))
+        if closed is None or any(station.event.get(t, s) != s for t, s in closed.items()):
+            return lambda: Estimate(-np.inf)
+        return Weight(station, closed)
+
+    def weight(sides: Iterable[events.Event]) -> Estimate:
+        return log_sum([weigh(*e.items())() for side in sides for e in by_cell(landscape, side)])
+
+    def plan() -> Estimate:
+        return weight([one]) - weight(events.complement(one) if other is None else [other])
+
+    plan()  # A station that cannot be bridged fails here, while another module can still be asked.
+    return plan
