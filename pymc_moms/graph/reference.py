@@ -30,7 +30,7 @@ class ReferenceDensity:
 
     def __init__(self, model: pm.Model) -> None:
         graphs = {("term", name): term for name, term in _terms(model).items()}
-        parts = {}
+        parts: dict[tuple[str, str], Tensor] = {}
         for rv in model.free_RVs:
             if prior := prior_of(rv):
                 own = prior.parts(model.rvs_to_values[rv], *rv.owner.inputs[1:])
