@@ -4,23 +4,19 @@ numba optimizes and assembles every function by itself, and then again within ea
 deep. Here that was two thirds of the wait before the first draw. It also let a freshly compiled
 function call another copy of a kernel than a cached one did, which may round differently.
 
-This is the only file that reaches into numba's code generator. On a numba that it has not been
-checked against, the usual pipeline is used: the results are the same, and compiling is slower.
+This reaches into numba's code generator, so only `_numba_internals` imports it, behind its gate.
 """
 
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 from llvmlite import ir
 from numba.core.compiler import Compiler
-
-_CHECKED = (0, 61) <= numba.version_info.short <= (0, 68)
 
 
 class _Pipeline(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        if _CHECKED and self.state.library is None:
+        if self.state.library is None:
             library = self.state.targetctx.codegen().create_library(function.__qualname__)
             library.enable_object_caching()
             optimize = library._optimize_final_module
