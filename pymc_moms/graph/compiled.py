@@ -1,8 +1,8 @@
 """A PyTensor graph as a C function that a numba kernel can call.
 
 The function takes one table of 64-bit integers, which starts with its own address and goes on to
-locate its buffers. It returns 1 unless it failed. `native` makes it if it can; failing that numba
-does; and failing that it calls back into Python.
+locate its buffers. It returns 1 unless it failed. `native` makes it if it can, and is switched on;
+failing that numba does; and failing that it calls back into Python.
 """
 
 import ctypes
@@ -21,6 +21,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_moms.graph import detours
 from pymc_moms.graph.native.lowering import check
 from pymc_moms.graph.native.program import Program
 from pymc_moms.graph.native.rewriting import stabilize
@@ -83,6 +84,7 @@ class Compiled:
             )
         used = set(ancestors(graphs, blockers=inputs))
         self.inputs = [each for each in inputs if each in used]
+        self._offered = list(inputs)
         self._outputs, self._data = _separate_data(self.inputs, graphs)
         self._programs: dict[Any, Program | None] = {}
         self._function: Any = None
@@ -90,21 +92,26 @@ class Compiled:
         self.obstacle: str | None = None
         self.detour: str | None = None
         """Why `native` cannot compile it, which for some graphs shows only when they are bound."""
+        if not detours.compiler_is_on():
+            self._fall_back(detours.SWITCHED_OFF)
+            return
         try:
             self._stable = stabilize(self._outputs)
             check(self.inputs, self._stable)
         except Exception as error:  # Whatever went wrong, PyTensor may still manage.
-            self._fall_back(error)
+            self._fall_back(detours.reason_for(error))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_programs": {}, "_wrapped": None}
 
-    def _fall_back(self, error: Exception) -> None:
+    def _fall_back(self, reason: str) -> None:
         from pymc_moms.graph.through_numba import compile_function
 
         arguments = [*self.inputs, *self._data.values()]
         self._function, self._wrapped, self.obstacle = compile_function(arguments, self._outputs)
-        self.detour = f"{type(error).__name__}: {error}"
+        self.detour = reason
+        if self.obstacle is None:  # An obstacle gets a warning.
+            detours.tell(reason, self._offered)
 
     def _current_data(self) -> list[np.ndarray]:
         derived = [each for each in self._data if each.owner is not None]
@@ -157,7 +164,7 @@ class Compiled:
             # numba's code does not check every shape and index, as Python's and ours do.
             self._try_in_python(arguments, sizes)
         if failure is not None:
-            self._fall_back(failure)
+            self._fall_back(detours.reason_for(failure))
             if self.obstacle is not None:  # The drivers have looked for obstacles before now.
                 warnings.warn(
                     f"numba cannot compile {self.obstacle}, so part of this model is evaluated "

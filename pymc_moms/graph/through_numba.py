@@ -5,6 +5,7 @@ address and length of each output. Data are inputs too, so the code on disk serv
 """
 
 import hashlib
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,6 @@ from numba.extending import intrinsic
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import toposort
-from pytensor.link.numba import cache
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.type_other import NoneTypeT
 
@@ -25,6 +25,10 @@ from pymc_moms._process import filtering_warnings
 from pymc_moms.graph.native.indexing import index_of
 from pymc_moms.priors.symbolic import Tensor
 
+CACHE_CHECKED = (2, 38) <= tuple(map(int, re.findall(r"\d+", pytensor.__version__)[:2])) <= (3, 4)
+"""Whether this PyTensor is one whose private cache of numba code `_cached` is known to fit."""
+
+_SIGNATURE = types.int64(types.CPointer(types.int64))
 _loaded: dict[str, Any] = {}
 
 
@@ -56,18 +60,28 @@ def c_function(function: Any) -> Any:
         ]
     source = "\n".join([*lines, " return 1"])
 
-    inner = function.vm.jit_fn
+    names: dict[str, Any] = {"carray": numba.carray, "pointer": _pointer, "np": np}
+    names |= {"function": function.vm.jit_fn, "__name__": __name__}
+    with filtering_warnings("ignore", category=numba.NumbaWarning):
+        if CACHE_CHECKED:
+            return _cached(source, names)
+        exec(source, names)
+        return numba.cfunc(_SIGNATURE)(names["evaluate"])
+
+
+def _cached(source: str, names: dict[str, Any]) -> Any:
+    """Compile the wrapper under a key made from the one that PyTensor gave the graph."""
+    from pytensor.link.numba import cache
+
+    inner = names["function"]
     key = cache.CACHED_SRC_FUNCTIONS.get(inner.py_func)
     key = key and hashlib.sha256((key + source).encode()).hexdigest()
     if key in _loaded:
         return _loaded[key]
     # Each level of calls is optimized anew, so go past PyTensor's own wrapper if there is one.
-    inner = inner.py_func.__globals__.get("jitable_func", inner) if key else inner
-    names = {"function": inner, "carray": numba.carray, "pointer": _pointer, "np": np}
+    names["function"] = inner.py_func.__globals__.get("jitable_func", inner) if key else inner
     wrapper = cache.compile_numba_function_src(source, "evaluate", globals() | names, cache_key=key)
-    signature = types.int64(types.CPointer(types.int64))
-    with filtering_warnings("ignore", category=numba.NumbaWarning):
-        native = numba.cfunc(signature, cache=bool(key) and pytensor.config.numba__cache)(wrapper)
+    native = numba.cfunc(_SIGNATURE, cache=bool(key) and pytensor.config.numba__cache)(wrapper)
     if key:
         _loaded[key] = native
     return native

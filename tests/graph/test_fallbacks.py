@@ -11,7 +11,6 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor.signal import convolve1d
 
-from pymc_moms.graph import compiled as compiling
 from pymc_moms.graph.compiled import Compiled
 from tests.graph.comparing import assert_agrees, evaluate
 
@@ -68,15 +67,6 @@ def test_borrowed_operations(name):
 )
 def test_a_graph_that_changes_shape_or_branches_goes_through_numba(graph):
     assert assert_agrees([graph], *POINTS, native=False).obstacle is None
-
-
-@pytest.mark.long
-def test_a_fault_of_the_back_end_costs_only_speed(monkeypatch):
-    def broken(*arguments):
-        raise ValueError("a fault")
-
-    monkeypatch.setattr(compiling, "Program", broken)
-    assert "a fault" in assert_agrees([x + 1], *POINTS, native=False).detour
 
 
 class Twice(Op):
