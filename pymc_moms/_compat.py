@@ -21,6 +21,8 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 TUNE_STATISTIC = "tune" in pm.NUTS.stats_dtypes_shapes
 """Early releases of 5.28 find the end of warm-up in the first step's statistics."""
 
+_TREE = getattr(xr, "DataTree", ())  # PyMC 5 also runs on an xarray from before 2024.10.
+
 
 def make_fit(groups: dict[str, xr.Dataset]) -> Fit:
     """Put datasets into the container that `pm.sample` returns."""
@@ -44,7 +46,7 @@ def make_dataset(
 
 def get_group(fit: Fit, name: str) -> Any:
     """One group of a fit in either container, as a Dataset; or None if the fit lacks it."""
-    if isinstance(fit, xr.DataTree):
+    if isinstance(fit, _TREE):
         return fit[name].to_dataset() if name in fit.children else None
     if type(fit).__name__ == "InferenceData":
         return fit[name] if name in fit.groups() else None
@@ -56,7 +58,7 @@ def get_group(fit: Fit, name: str) -> Any:
 
 def set_group(fit: Fit, name: str, dataset: xr.Dataset) -> None:
     """Add a group to a fit in either container, or replace it."""
-    if isinstance(fit, xr.DataTree):
+    if isinstance(fit, _TREE):
         fit[name] = xr.DataTree(dataset)
     elif name in fit.groups():
         setattr(fit, name, dataset)

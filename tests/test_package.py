@@ -4,6 +4,7 @@ import ast
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -52,6 +53,14 @@ def test_imports_run_one_way(folder):
                 ), f"{file} imports {name}"
             elif folder in ("numerics", "state", "moves", "chain", "linear", "results", "tables"):
                 assert name.split(".")[0] not in ("pymc", "pytensor"), f"{file} imports {name}"
+
+
+def test_every_library_is_declared_with_a_lowest_version():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    lowest = dict(each.split(">=") for each in project["project"]["dependencies"])
+    optional = {"distributed", "pymc_extras", "sklearn", "joblib"}
+    used = {name.split(".")[0] for file in ROOT.rglob("*.py") for name in imports(file)}
+    assert used - sys.stdlib_module_names - set(lowest) - optional == {"pymc_moms"}
 
 
 def test_every_public_name_is_documented():
