@@ -78,7 +78,7 @@ def test_what_has_no_rule_is_named(told):
     x = pt.dvector()
     assert_agrees([x[x > 1].sum()], {x: VALUES}, native=False)
     (message,) = told()
-    assert "has no rule for a computed mask" in message
+    assert "has no rule for a shape that depends on the parameters" in message
 
 
 @pytest.mark.slow
