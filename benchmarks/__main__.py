@@ -25,6 +25,7 @@ def main():
         waiting,
         whole_chain,
     )
+    from benchmarks.multimodal import accuracy
 
     compared = {}
     for module in (linear, step, whole_chain, anova, networks):
@@ -35,6 +36,7 @@ def main():
         "convergence": whole_chain.run_convergence,
         "fine-mapping": fine_mapping.run,
         "gradients": gradients.run,
+        "multimodal": accuracy.run,
         "paper": paper.run,
         "scaling": scaling.run,
         "waiting": waiting.run,

@@ -13,11 +13,13 @@ from scipy.special import expit
 import pymc_moms as moms
 from pymc_moms.chain import sampler, sweeps
 from pymc_moms.chain.loop import HEIGHT
+from pymc_moms.chain.modes.weighting import has_several_modes
 from pymc_moms.state import tuning as kinds
 from pymc_moms.state.dynamics import SD, SHARE, USUAL_SCALE, WIDTH
 from tests.checks import assert_within, run_step
 
-# The sweep that makes the move, the settings that single it out, and the count that it keeps.
+STEPPED = [sweeps.before_hamiltonian, sweeps.hamiltonian_sweep, sweeps.after_hamiltonian]
+# The sweeps that make the move, the settings that single it out, and the count that it keeps.
 MOVES = {
     "flip": (sweeps.random_walk_sweep, {"swaps": 0}, kinds.FLIP),
     "walk": (sweeps.random_walk_sweep, {"between_models": False}, kinds.WALK),
@@ -31,6 +33,9 @@ MOVES = {
     "scale_jump": (sweeps.scale_sweep, {}, kinds.JUMP),
     "subspace_jump": (sweeps.subspace_sweep, {}, kinds.SUBSPACE_JUMP),
     "factor_rotation": (sweeps.factor_sweep, {}, None),
+    "mode_jump": (sweeps.mode_sweep, {}, kinds.MODE_JUMP),
+    "mode_jump among some models": (sweeps.mode_sweep, {}, kinds.MODE_JUMP),
+    "mode_step": (STEPPED, {}, kinds.HAMILTONIAN),
 }
 POSTERIORS = {
     "factor_rotation": "factors",
@@ -38,6 +43,8 @@ POSTERIORS = {
     "interweave": "levels",
     "remeasured excursion": "levels",
     "scale_jump": "sds",
+    "mode_jump": "modes",
+    "mode_step": "modes",
 }
 STARTS = 8_000
 
@@ -138,6 +145,23 @@ def sd_model():
     return model
 
 
+def mode_prior(rng, size):
+    root = (rng.random(size) < 0.7) * rng.normal(0.3, 1.5, size)
+    shift = np.where(rng.random(size) < 0.4, 0.5, rng.uniform(-1, 0, size))
+    gain = rng.lognormal(0, 0.3, size)
+    residual = 1 - gain * root * (root - 1) - shift
+    return np.column_stack([root, shift, np.log(gain)]), np.exp(-0.5 * (residual / 0.7) ** 2)
+
+
+def mode_model():
+    """Two roots in each subspace, with a valley that trajectories sometimes cross."""
+    with pm.Model() as model:
+        root = moms.SpikeSlab("root", pm.Normal.dist(0.3, 1.5), 0.7)
+        shift = moms.Subspaces("shift", {"point": 0.5, "low": pm.Uniform.dist(-1, 0)}, [0.4, 0.6])
+        pm.Normal("y", pm.LogNormal("gain", 0, 0.3) * root * (root - 1) + shift, 0.7, observed=1)
+    return model
+
+
 def prepare(model, prior):
     """A warmed-up step, and exact draws from its posterior."""
     step = moms.MoMS(model=model)
@@ -169,6 +193,28 @@ def levels():
 @pytest.fixture(scope="module")
 def sds():
     return prepare(sd_model(), sd_prior)
+
+
+@pytest.fixture(scope="module")
+def modes():
+    step, starts = prepare(mode_model(), mode_prior)
+    assert has_several_modes(step.learnt.warmup.mixture)
+    return step, starts
+
+
+def spoil_mixture(mixture):
+    """Wrong in its weights, its centres and its spreads, and with unlike leapfrog steps."""
+    if mixture is None:
+        return None
+    rng = np.random.default_rng(1)
+    free = np.repeat(mixture.bounds[:, 0] < mixture.bounds[:, 1], np.diff(mixture.first), axis=0)
+    weight = mixture.weight * rng.uniform(0.2, 1, len(free))
+    return mixture._replace(
+        weight=weight / weight.sum(),
+        centre=mixture.centre + free * rng.normal(0, 0.3, free.shape),
+        factor=mixture.factor * np.where(free, rng.uniform(0.6, 1.8, free.shape), 1)[..., None],
+        stride=0.03 ** (np.arange(len(free)) % 2),
+    )
 
 
 def spoil_metric(metric):
@@ -218,9 +264,11 @@ def test_move_preserves_the_posterior(name, request):
     step, starts = request.getfixturevalue(POSTERIORS.get(name, "logistic"))
     chain, warmup, rng = step._chain, step.learnt.warmup, np.random.default_rng(2)
 
-    for barker, approximation, metric in (
-        (False, warmup.approximation, warmup.metric),
-        (True, spoil(warmup.approximation), spoil_metric(warmup.metric)),
+    order = [sweeps.begin, *(sweep if isinstance(sweep, list) else [sweep])]
+
+    for barker, approximation, metric, mixture in (
+        (False, warmup.approximation, warmup.metric, warmup.mixture),
+        (True, spoil(warmup.approximation), spoil_metric(warmup.metric), spoil_mixture(warmup.mixture)),
     ):
         tuning = warmup.tuning._replace(
             barker=barker,
@@ -235,11 +283,11 @@ def test_move_preserves_the_posterior(name, request):
             stepping=warmup.tuning.stepping * (0.5 if barker else 1),  # A wrong metric must move.
             reach=2 * barker * warmup.tuning.scale,
         )._replace(**settings)
-        chain.equip(tuning, warmup.landings, approximation.carry, approximation, metric)
+        chain.equip(tuning, warmup.landings, approximation.carry, approximation, metric, mixture)
         ends, statistics = np.empty_like(starts), []
         for start, end in zip(starts, ends):
             chain.target.point[:] = start
-            points, found = chain.run([sweeps.begin, sweep], 2, rng, False)
+            points, found = chain.run(order, 2, rng, False)
             end[:] = points[-1]
             statistics.append(found[0])
 

@@ -15,6 +15,7 @@ from pymc_moms.models.graphical import gaussian, ordinal
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.vouching import vouch_for
 from pymc_moms.tables.nodes import read_nodes
 
 
@@ -65,22 +66,22 @@ def network(
     if len(set(pairs)) < len(pairs):
         raise ValueError("Two edges would have one label. Rename the columns that hold ' -- '.")
     family = ordinal if nodes.kind == "ordinal" else gaussian
-    slab = family.default_slab() if slab is None else slab
     with pm.Model(coords={"pair": pairs, "node": names}) as model:
         edge = SpikeSlab(
             "edge",
-            slab,
+            family.default_slab() if slab is None else slab,
             _by_pair(inclusion, names),
             always=[_label("always", each, names) for each in _listed(always, names)],
             never=[_label("never", each, names) for each in _listed(never, names)],
             max_size=max_size,
             dims="pair",
         )
-        weights = as_matrix(edge, len(names))
+        weights, own = as_matrix(edge, len(names)), list(model.free_RVs)
         if nodes.levels is not None:
             ordinal.observe(weights, nodes.values, dict(zip(names, nodes.levels)))
         else:
             gaussian.observe(weights, nodes.values)
+        vouch_for(*(v for v in (*model.basic_RVs, *model.potentials) if slab is None or v not in own))
         pm.Data("network_record", encode({"kind": nodes.kind, "nodes": names}))
         used = {"rows": len(nodes.values), "dropped": {"missing values": nodes.dropped}}
         describe_model(edge, family.describe(len(names)) | used)
