@@ -43,13 +43,10 @@ class Search:
         self.by_model: dict[Model, list[Mode]] = defaultdict(list)
         self.modes: list[Mode] = []
         self.settled = True
+        self.several = False
+        """Whether any one model has had more than one mode."""
         self._most_modes = min(MOST_MODES, MOST_NUMBERS // len(point) ** 2)
         self._new: set[Mode] = set()
-
-    @property
-    def several(self) -> bool:
-        """Whether any one model has more than one mode."""
-        return any(len(each) > 1 for each in self.by_model.values())
 
     def release(self, candidates: np.ndarray) -> None:
         """Stop holding those of these scales that climb back out of their funnel's tip."""
@@ -67,12 +64,12 @@ class Search:
     def run(self, least: int, most: int) -> None:
         """Between so many evaluations."""
         starts, quiet = FIRST_STARTS, 0
-        for model in self.domain.few or [self.domain.draw(1.0, self.rng)]:
+        for model in self.domain.few or [self.domain.draw(share, self.rng) for share in (0, 1)]:
             self._maximize(model, self._at_point(model), self._scale(model))
         for rounds in itertools.count(1):
             self._new, began = set(), self.objective.calls
-            limit = began + max((most - began) // 3, most // 10)
-            self._from_sparse((began + limit) // 2)
+            self._from_sparse(began + most // (3 if rounds == 1 else 10))
+            limit = self.objective.calls + max((most - self.objective.calls) // 4, most // 10)
             self._from_prior(starts, limit)
             self._scan_modes(limit)
             news = self._share_of([each in self._new for each in self.modes])
@@ -80,6 +77,8 @@ class Search:
                 self._vary_models(limit + (limit - began) // 2)
             quiet = quiet + 1 if news < MATTERS else 0
             calls = self.objective.calls
+            if not self.domain.few:
+                self._forget()
             if calls >= least and quiet >= 2 * self.several:
                 return
             if (calls > 0.9 * most and rounds > 1) or len(self.modes) >= self._most_modes:
@@ -129,6 +128,7 @@ class Search:
                     self._new.add(mode)
                 known[:] = [*(each for each in known if each not in joined), mode]
                 self.modes = [*(each for each in self.modes if each not in joined), mode]
+                self.several |= len(known) > 1
                 left &= mode.distances(ys) > 1
 
     def _joined(self, model: Model, y: np.ndarray, value: float) -> list[Mode]:
@@ -178,8 +178,13 @@ class Search:
         best = self._best()
         sparse = self.domain.without_weak(best.model, np.abs(best.centre) < 2.5 * best.sd)
         self._maximize(sparse, best.centre[None], self._scale(sparse))
+        for mode in self.by_model[sparse][:1]:
+            if not mode.varied:
+                self._vary(mode)
         others = list(self.domain.neighbours(sparse))
-        for model in [sparse, sparse, *(others[k] for k in self.rng.permutation(len(others)))]:
+        mass = [max((e.log_mass for e in self.by_model[m]), default=-np.inf) for m in others]
+        order = np.argsort(-(mass + 3 * self.rng.gumbel(size=len(others))))
+        for model in [sparse, sparse, *(others[k] for k in order)]:
             prior, scale = self.domain.range(model), self._scale(model)
             fresh = (prior.ends != self.domain.range(sparse).ends).any(axis=0) | (model == sparse)
             if self.objective.calls < limit and scale[fresh].any():
@@ -256,10 +261,22 @@ class Search:
             importance = self.importance() * [not each.varied for each in self.modes]
             if importance.max() < (MATTERS if self.domain.few else 5 * MATTERS):
                 break
-            mode = self.modes[importance.argmax()]
-            mode.varied, ends = True, self.domain.range(mode.model).ends
-            for model in self.domain.neighbours(mode.model):
-                same = (self.domain.range(model).ends == ends).all(axis=0)
-                scale = self._scale(model)
-                start = self._moved(np.where(same, mode.centre, np.nan), model)
-                self._maximize(model, start, np.where(same, np.minimum(3 * mode.sd, scale), scale))
+            self._vary(self.modes[importance.argmax()])
+
+    def _vary(self, mode: Mode) -> None:
+        mode.varied, ends = True, self.domain.range(mode.model).ends
+        for model in self.domain.neighbours(mode.model):
+            same = (self.domain.range(model).ends == ends).all(axis=0)
+            scale = self._scale(model)
+            start = self._moved(np.where(same, mode.centre, np.nan), model)
+            self._maximize(model, start, np.where(same, np.minimum(3 * mode.sd, scale), scale))
+
+    def _forget(self) -> None:
+        """Make room, where there are too many models to keep: those that matter least go."""
+        importance = dict(zip(self.modes, self.importance()))
+        for mode in sorted(self.modes, key=importance.__getitem__):
+            if len(self.modes) <= self._most_modes // 2 or importance[mode] > MATTERS:
+                return
+            if all(importance[each] <= MATTERS for each in self.by_model[mode.model]):
+                self.by_model[mode.model] = []
+                self.modes = [each for each in self.modes if each.model != mode.model]
