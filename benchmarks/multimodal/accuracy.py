@@ -24,7 +24,10 @@ def measure(name, seed=1):
         seconds.append(time.process_time() - began)
         return found
 
-    with mock.patch.object(driver, "find_modes", timed), warnings.catch_warnings(record=True) as said:
+    with (
+        mock.patch.object(driver, "find_modes", timed),
+        warnings.catch_warnings(record=True) as said,
+    ):
         warnings.simplefilter("always")
         began = time.process_time()
         fit = moms.sample(model=model, random_seed=seed, cores=1, progressbar=False)

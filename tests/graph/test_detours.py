@@ -95,7 +95,9 @@ def test_a_whole_fit_without_the_compiler(off, told):
     model = regression(X, y)
     fit = moms.sample(model=model, **QUIET)
     assert_exact(fit, X, y)
-    np.testing.assert_allclose(fit.posterior["mean"], fit.posterior["beta"].values @ X.T, atol=1e-12)
+    np.testing.assert_allclose(
+        fit.posterior["mean"], fit.posterior["beta"].values @ X.T, atol=1e-12
+    )
     assert len(told()) == 1
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         there = moms.sample(model=model, executor=pool, bayes_factors=False, **QUIET)

@@ -268,7 +268,12 @@ def test_move_preserves_the_posterior(name, request):
 
     for barker, approximation, metric, mixture in (
         (False, warmup.approximation, warmup.metric, warmup.mixture),
-        (True, spoil(warmup.approximation), spoil_metric(warmup.metric), spoil_mixture(warmup.mixture)),
+        (
+            True,
+            spoil(warmup.approximation),
+            spoil_metric(warmup.metric),
+            spoil_mixture(warmup.mixture),
+        ),
     ):
         tuning = warmup.tuning._replace(
             barker=barker,

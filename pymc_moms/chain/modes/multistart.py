@@ -15,7 +15,8 @@ from pymc_moms.chain.modes.objective import Objective
 
 FIRST_STARTS = 24
 MOST_MODES, MOST_NUMBERS = 300, 1_000_000
-MATTERS = 0.02
+MATTERS, NEGLIGIBLE = 0.02, 1e-4
+"""As shares of either side of a Bayes factor."""
 HOPELESS = 20.0
 """A mode so far below its model's highest is weighed only if it is the second."""
 VALLEY = 0.3
@@ -72,16 +73,17 @@ class Search:
             limit = self.objective.calls + max((most - self.objective.calls) // 4, most // 10)
             self._from_prior(starts, limit)
             self._scan_modes(limit)
-            news = self._share_of([each in self._new for each in self.modes])
+            news = self._probe() + self._share_of([each in self._new for each in self.modes])
             if self.several or self.domain.few or self.domain.has_subspaces:
                 self._vary_models(limit + (limit - began) // 2)
             quiet = quiet + 1 if news < MATTERS else 0
             calls = self.objective.calls
-            if not self.domain.few:
-                self._forget()
+            if self._forget() >= 0.9 * self._most_modes:
+                self.settled = not self.several
+                return
             if calls >= least and quiet >= 2 * self.several:
                 return
-            if (calls > 0.9 * most and rounds > 1) or len(self.modes) >= self._most_modes:
+            if calls > 0.9 * most and rounds > 1:
                 self.settled = news < 0.3 or not self.several
                 return
             starts = max(int(starts * min(1.5, (most - calls) / max(calls - began, 1))), 8)
@@ -228,6 +230,16 @@ class Search:
                 break
             self._scan(self.modes[importance.argmax()])
 
+    def _probe(self) -> float:
+        """Scan from one of the lesser modes. Returns the mass that all would add, by its example."""
+        left = [not each.scanned for each in self.modes]
+        if not self.several or (share := self._share_of(left)) < 5 * MATTERS:
+            return 0.0
+        chances, before = self.importance() * left, set(self._new)
+        mode = self.modes[self.rng.choice(len(left), p=chances / chances.sum())]
+        self._scan(mode)
+        return share * sum(np.exp(each.log_mass - mode.log_mass) for each in self._new - before)
+
     def _scan(self, mode: Mode) -> None:
         """Maximize from the highest new peaks along each coordinate."""
         mode.scanned, known, starts = True, self.by_model[mode.model], []
@@ -271,12 +283,15 @@ class Search:
             start = self._moved(np.where(same, mode.centre, np.nan), model)
             self._maximize(model, start, np.where(same, np.minimum(3 * mode.sd, scale), scale))
 
-    def _forget(self) -> None:
-        """Make room, where there are too many models to keep: those that matter least go."""
+    def _forget(self) -> int:
+        """Where room is short, drop the models and modes that matter least. Returns the rest."""
         importance = dict(zip(self.modes, self.importance()))
-        for mode in sorted(self.modes, key=importance.__getitem__):
-            if len(self.modes) <= self._most_modes // 2 or importance[mode] > MATTERS:
-                return
-            if all(importance[each] <= MATTERS for each in self.by_model[mode.model]):
-                self.by_model[mode.model] = []
-                self.modes = [each for each in self.modes if each.model != mode.model]
+        totals = {model: sum(importance[e] for e in each) for model, each in self.by_model.items()}
+        for model in sorted(totals, key=totals.__getitem__):
+            if len(self.modes) <= self._most_modes // 2:
+                break
+            ranked = sorted(self.by_model[model], key=lambda each: -each.log_mass)
+            kept = [each for k, each in enumerate(ranked) if k < 2 or importance[each] > NEGLIGIBLE]
+            self.by_model[model] = kept if self.domain.few or totals[model] > MATTERS else []
+            self.modes = [each for each in self.modes if each in self.by_model[each.model]]
+        return len(self.modes)

@@ -5,7 +5,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_moms._jit import entry
 from pymc_moms.chain.memory import Chain
-from pymc_moms.chain.modes.multistart import Search
+from pymc_moms.chain.modes.multistart import NEGLIGIBLE, Search
 from pymc_moms.state.mixture import (
     Jumps,
     Mixture,
@@ -18,8 +18,6 @@ from pymc_moms.state.mixture import (
 )
 from pymc_moms.state.target import Target
 
-NEGLIGIBLE = 1e-4
-"""As a share of either side of every Bayes factor."""
 DEFENSIVE = 0.05
 """The share of a model's weight that goes to a component as wide as its prior."""
 REAL = 1e-4

@@ -81,7 +81,9 @@ def network(
             ordinal.observe(weights, nodes.values, dict(zip(names, nodes.levels)))
         else:
             gaussian.observe(weights, nodes.values)
-        vouch_for(*(v for v in (*model.basic_RVs, *model.potentials) if slab is None or v not in own))
+        vouch_for(
+            *(v for v in (*model.basic_RVs, *model.potentials) if slab is None or v not in own)
+        )
         pm.Data("network_record", encode({"kind": nodes.kind, "nodes": names}))
         used = {"rows": len(nodes.values), "dropped": {"missing values": nodes.dropped}}
         describe_model(edge, family.describe(len(names)) | used)
