@@ -20,6 +20,7 @@ nav:
   - formulas.md
   - results.md
   - evidence.md
+  - modes.md
   - anova.md
   - networks.md
   - diagnostics.md
