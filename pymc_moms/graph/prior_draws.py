@@ -1,6 +1,7 @@
 """Draws from a model's prior as a chain's points, with every term in. They serve only as starts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -46,7 +47,7 @@ def draw_priors(model: pm.Model, density: Density, wanted: list[int]) -> dict[in
 
 def _transformed(model: pm.Model, rv: Tensor) -> Tensor:
     transform = model.rvs_to_transforms[rv]
-    value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+    value: Any = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
     return getattr(value, "values", value).reshape((1, -1))
 
 

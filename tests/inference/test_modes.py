@@ -59,7 +59,7 @@ def assert_curve(fit, mean, y):
     log_bf, chances = quadrature(mean, y)
     assert_log_bf(fit, log_bf)
     b = fit.posterior["b"].values
-    assert_mean(np.stack([b, b < 1], -1), [chances @ GRID, 1 - chances @ (GRID > 1)])
+    assert_mean(np.stack([b, np.sign(b - 1)], -1), [chances @ GRID, 2 * chances @ (GRID > 1) - 1])
 
 
 @pytest.mark.parametrize("name", CURVES)
@@ -154,7 +154,7 @@ def assert_withheld(fit, folder, complaint, note):
         assert table[["mcse", "ess", "log_bf_mcse"]].isna().all(axis=None)
         assert table["note"].str.contains(note).all()
         with pytest.warns(UserWarning, match=complaint):
-            text = moms.report(each)
+            text = " ".join(moms.report(each).split())
         assert note in text and "±" not in text and "nan" not in text.split()
 
 
@@ -180,7 +180,6 @@ def test_a_chain_that_never_moved_has_no_bound_and_no_ess():
     with pm.Model() as model:
         pm.Normal("y", moms.SpikeSlab("b", pm.Normal.dist()) * X, 1, observed=2 * X + NOISE)
     fit = sample(model, draws=200, tune=200, bayes_factors=False)
-    del fit.sample_stats["b_log_odds"]
     row = moms.summary(fit).iloc[0]
     assert row[["ess", "mcse", "bf", "log_bf"]].isna().all() and "hardly moved" in row["note"]
     assert "effective sample size" not in moms.report(fit)

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,9 +54,9 @@ def to_line(x: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return np.where(lower == upper, 0.0, np.where(np.isinf(ends).all(axis=0), x, y))
 
 
-def _range(lower: float, upper: float, draws: np.ndarray, value: float) -> Range:
+def _range(interval: Any, draws: np.ndarray, value: float) -> Range:
     """Without enough draws inside, a Cauchy around the present value stands in for the prior."""
-    ends = np.array([lower, upper])
+    lower, upper = ends = np.array(interval, float)
     if lower == upper:
         return Range(ends, np.zeros(len(LEVELS)))
     draws = to_line(draws[(lower < draws) & (draws < upper)], ends)
@@ -80,7 +80,7 @@ class Domain:
         self.states: list[list[int]] = []
         """By unit, those that the prior allows."""
         self._spaces: list[tuple[ModelSpace, slice]] = []
-        self._ranges = {j: [_range(-np.inf, np.inf, pool, point[j])] for j, pool in pools.items()}
+        self._ranges = {j: [_range((-np.inf, np.inf), pool, point[j])] for j, pool in pools.items()}
         self._unit, atoms = dict.fromkeys(pools, -1), {j: [np.nan] for j in pools}
         support = _supports(chain, pools)
         cells = find_cells(chain) if self.positions.max() >= chain.count < chain.values else []
@@ -91,7 +91,7 @@ class Domain:
                 for j in own:
                     ends = [cell[1:] for cell in cells[j - chain.count]]
                     ends = ends or [(-np.inf, np.inf), *zip(points, points)]
-                    self._ranges[j] = [_range(*each, pools[j], point[j]) for each in ends]
+                    self._ranges[j] = [_range(each, pools[j], point[j]) for each in ends]
                     self._unit[j], atoms[j] = len(self.states), points or [np.nan]
                     self.states.append(list(range(len(ends))))
                 continue
@@ -99,7 +99,7 @@ class Domain:
             self.states += [[0, 1] if np.isfinite(x) else [int(x > 0)] for x in space.log_odds]
             self._spaces.append((space, slice(first, len(self.states))))
             for j, term in zip(own, space.term):
-                self._ranges[j] = [_range(*e, pools[j], point[j]) for e in ((0, 0), support[:, j])]
+                self._ranges[j] = [_range(e, pools[j], point[j]) for e in ((0, 0), support[:, j])]
                 self._unit[j], atoms[j] = first + term, [0.0]
         self.atoms = np.array(
             list(itertools.zip_longest(*atoms.values(), fillvalue=np.nan))

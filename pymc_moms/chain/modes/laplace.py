@@ -75,7 +75,7 @@ def approximate(
         values, vectors = np.linalg.eigh(np.clip(0.5 * (hessian + hessian.T), -1e3, 1e3))
         axes = (vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))).T @ steps
         axes *= _sds(objective, ends, centre, top, axes)[:, None]
-        root = np.linalg.qr(axes[:, free], mode="r")
+        root = np.linalg.qr(axes[:, free]).R
         factor[np.ix_(free, free)] = root.T * np.sign(np.diag(root))
     log_mass = top + np.log(np.diag(factor)).sum() + 0.5 * len(free) * np.log(2 * np.pi)
     return Mode(model, centre, top, factor, float(log_mass))

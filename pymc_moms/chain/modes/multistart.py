@@ -231,7 +231,7 @@ class Search:
             self._scan(self.modes[importance.argmax()])
 
     def _probe(self) -> float:
-        """Scan from one of the lesser modes. Returns the mass that all would add, by its example."""
+        """Scan from one lesser mode. Returns the mass that all would add, by its example."""
         left = [not each.scanned for each in self.modes]
         if not self.several or (share := self._share_of(left)) < 5 * MATTERS:
             return 0.0
@@ -243,7 +243,7 @@ class Search:
     def _scan(self, mode: Mode) -> None:
         """Maximize from the highest new peaks along each coordinate."""
         mode.scanned, known, starts = True, self.by_model[mode.model], []
-        for i in np.flatnonzero(self._scale(mode.model)):
+        for i in np.flatnonzero(self._scale(mode.model)).tolist():
             ys, values = self._peaks(mode, i)
             centres, sds = np.array([(each.centre[i], each.sd[i]) for each in (mode, *known)]).T
             new = (np.abs(ys[:, i, None] - centres) > 1.5 * sds).all(axis=1)

@@ -33,7 +33,7 @@ class Weight:
         if (mixture := self.station.mixture) is None:
             raise Untrusted
         self.mixture, self._forward, self._backward = mixture, np.zeros(0), np.zeros(0)
-        best = mixture.log_mass.argmax(keepdims=True)
+        best = np.array([mixture.log_mass.argmax()])
         self.station.start(weighting.centres(landscape.chain, mixture, best))
         for size in (FEWEST_DRAWS, 4 * FEWEST_DRAWS):
             self.station.grow(size)
@@ -89,7 +89,6 @@ def unit_odds(station: Station, unit: int) -> list[Plan]:
 
 def event_odds(station: Station, one: events.Event, other: events.Event | None) -> Plan:
     """The log odds of one event against another, or against its complement."""
-
     landscape = station.work.landscape
 
     @functools.cache
