@@ -46,7 +46,7 @@ def run(code, *options):
 
 def test_only_the_gated_files_reach_into_numba():
     reaching = {file.name for file in ROOT.rglob("*.py") if PRIVATE.search(file.read_text("utf-8"))}
-    assert reaching - {"conditional.py"} == {"_numba_internals.py", "_linking.py"}
+    assert reaching == {"_numba_internals.py", "_linking.py"}
 
 
 @pytest.mark.slow

@@ -1,8 +1,11 @@
 """Fits in several threads leave the settings of the process as they were."""
 
+import contextlib
+import re
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -12,6 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pymc_moms as moms
 from pymc_moms import _process
 from pymc_moms.inference import chains
+from pymc_moms.linear.rare.bridging import Bridges
+from pymc_moms.linear.rare.supplying import FEW
 
 
 def blas_threads():
@@ -25,6 +30,13 @@ def unchanged():
             pytest.skip("This BLAS has no threads to count.")
         before = list(warnings.filters)
         yield lambda: (blas_threads(), warnings.filters) == ({2}, before)
+
+
+def test_only_one_file_changes_the_settings():
+    changes = re.compile(r"threadpoolctl|catch_warnings|simplefilter|filterwarnings")
+    files = Path(moms.__file__).parent.rglob("*.py")
+    changing = {each.name for each in files if changes.search(each.read_text("utf-8"))}
+    assert changing == {"_process.py"}
 
 
 def test_the_first_to_enter_may_be_the_first_to_leave(unchanged):
@@ -69,3 +81,22 @@ def test_two_fits_that_overlap(unchanged, monkeypatch):
         short, long = threads.map(fit, (100, 101))
     np.testing.assert_array_equal(short, long[:, :100])
     assert unchanged()
+
+
+def test_linear_bayes_factors_that_outlast_another_fit(unchanged, monkeypatch):
+    rng, log_odds = np.random.default_rng(0), Bridges.log_odds
+    X = rng.normal(size=(100, FEW + 2))
+    y = X.sum(axis=1) + rng.normal(size=100)
+
+    def after_the_other_has_ended(*arguments):
+        thread.submit(other.close).result()
+        assert blas_threads() == {1}
+        bridged.append(True)
+        return log_odds(*arguments)
+
+    monkeypatch.setattr(Bridges, "log_odds", after_the_other_has_ended)
+    with ThreadPoolExecutor(1) as thread:
+        other, bridged = contextlib.ExitStack(), []
+        thread.submit(other.enter_context, _process.one_blas_thread()).result()
+        moms.linear.sample(X, y, draws=200, cores=1, random_seed=1, progressbar=False)
+    assert len(bridged) > FEW and unchanged()

@@ -1,7 +1,6 @@
 """Two PyTensor operations that the priors need and PyTensor lacks."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
+
+from pymc_moms._process import filtering_warnings
 
 
 class _Flat(Op):
@@ -88,6 +89,5 @@ def _register_with_numba() -> None:
 
     @basic.numba_funcify.register(Draw)
     def draw(op: Op, node: Apply, **_: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Numba will use object mode")
+        with filtering_warnings("ignore", "Numba will use object mode"):
             return basic.generate_fallback_impl(op, node)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from pymc_moms._checks import check_share
 from pymc_moms._compat import Fit
+from pymc_moms._process import filtering_warnings
 from pymc_moms._record import read_records
 from pymc_moms.results.inclusion import chunks
 from pymc_moms.results.reading import Variable, read_selections
@@ -73,8 +73,7 @@ def _estimates(variable: Variable, tails: list[float]) -> pd.DataFrame:
     for part in chunks(variable.values):
         values = variable.values[..., part].reshape(math.prod(variable.values.shape[:2]), -1)
         nonzero = np.where(values == 0, np.nan, values)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # Coefficients that never entered.
+        with filtering_warnings("ignore", "", RuntimeWarning):  # Coefficients that never entered.
             given = [
                 np.nanmean(nonzero, axis=0),
                 np.nanstd(nonzero, axis=0, ddof=1),

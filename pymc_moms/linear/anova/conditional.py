@@ -8,10 +8,9 @@ for a response with mean 0 and y'y = n.
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from pymc_moms._jit import entry, inline, kernel
+from pymc_moms._jit import counting, entry, inline, kernel
 from pymc_moms.linear.anova.blocks import ALWAYS, FLAT, Blocks
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
@@ -125,7 +124,7 @@ def _take_away(row: np.ndarray, pivot: float, columns: np.ndarray, work: Work, s
 
 
 # np.dot needs the reference counting that a kernel, and so whatever it calls, goes without.
-@numba.njit(_nrt=True)
+@counting
 def _take_away_stack(stack: np.ndarray, room: np.ndarray, reduced: np.ndarray) -> None:
     np.dot(stack.T, stack, room)
     for a in range(len(reduced)):

@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 import numpy as np
 from scipy.special import expit, logit
-from threadpoolctl import threadpool_limits
 
 from pymc_moms import _parallel as parallel
 from pymc_moms._compat import Fit, get_group
@@ -94,7 +93,6 @@ def supply(
 
     tasks = ((bridges.branch(rng.spawn(1)[0]), t) for t in np.flatnonzero(wanted).tolist())
     with (
-        threadpool_limits(1) if count > FEW else contextlib.nullcontext(),
         parallel.progress("Bayes factors", count, progressbar and count > FEW) as advance,
         parallel.workers(None, cores if count > FEW else 1) as pool,
         contextlib.closing(parallel.in_order(pool, cross, tasks)) as results,

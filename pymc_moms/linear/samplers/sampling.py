@@ -1,17 +1,16 @@
 """The linear model by compiled MCMC."""
 
-import contextlib
 import threading
 import warnings
 from concurrent.futures import wait
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pymc_moms import _parallel as parallel
 from pymc_moms._checks import check_choice, check_count
 from pymc_moms._compat import Fit
+from pymc_moms._process import one_blas_thread
 from pymc_moms.linear import output
 from pymc_moms.linear.evidence import LOCAL
 from pymc_moms.linear.output import Block
@@ -105,7 +104,6 @@ def sample(
     rng = np.random.default_rng(random_seed)
     rngs = rng.spawn(chains)
     with (
-        _one_blas_thread(problem),
         parallel.progress("Sampling", chains * (run.tune + run.draws), progressbar) as advance,
         parallel.workers(executor, cores) as pool,
     ):
@@ -123,16 +121,11 @@ def sample(
     fit = output.build_fit(problem, rows, blocks, method)
     if bayes_factors and output.length(blocks[0]) == run.draws:
         try:
-            with _one_blas_thread(problem):
+            with one_blas_thread():
                 supply(fit, rng.spawn(1)[0], progressbar, cores)
         except KeyboardInterrupt:
             warnings.warn("The Bayes factors were interrupted. The fit is whole.", stacklevel=2)
     return fit
-
-
-def _one_blas_thread(problem: Problem) -> Any:
-    """Threaded BLAS only gets in the way of the small products that working sets need."""
-    return threadpool_limits(1) if problem.count >= WIDE_FROM else contextlib.nullcontext()
 
 
 def _run_on_threads(
