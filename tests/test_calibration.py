@@ -2,18 +2,27 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from pymc_moms import calibration
+from pymc_moms.calibration import error_bars
 
 ERROR_BARS = [name for name in calibration.SCENARIOS if name.startswith("bayes-factors")]
 
 
-def is_quick(scenario):
-    """PyMC's loop makes the step's scenarios slow, so one for each proposal stands for the rest."""
-    compiled = "whole-chain" in scenario or "linear.sample" in scenario
-    return compiled or scenario in ("logistic/informed", "grouped/random-walk")
+@pytest.mark.slow
+def test_the_error_bars_of_bayes_factors_from_few_seeds():
+    """Together the scenarios have seeds enough for the usual bounds.
+
+    For each alone, the bounds on the ratio's logarithm grow with its Monte Carlo error.
+    """
+    seeds = 20
+    report = calibration.run(ERROR_BARS, seeds, progressbar=False)
+    assert error_bars.judge(report.coefficients)["passed"], report.table
+    bounds = np.power([error_bars.LOWEST, error_bars.HIGHEST], np.sqrt(error_bars.SEEDS / seeds))
+    assert report.table["error_ratio"].between(*bounds).all(), report.table
 
 
 @pytest.mark.long
@@ -24,14 +33,7 @@ def test_the_error_bars_of_bayes_factors(scenario):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "scenario",
-    [
-        pytest.param(each, marks=[pytest.mark.long] * (not is_quick(each)))
-        for each in calibration.SCENARIOS
-        if each not in ERROR_BARS
-    ],
-)
+@pytest.mark.parametrize("scenario", [s for s in calibration.SCENARIOS if s not in ERROR_BARS])
 def test_calibrated(scenario):
     report = calibration.run(scenario, 100 if "sample" in scenario else 20, progressbar=False)
     assert report.table["passed"].all(), report.table

@@ -97,7 +97,7 @@ def test_a_flip_touches_only_its_rows(predictor, likelihood, share):
     assert share is None or touched == pytest.approx(share, rel=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.sampled_from(["dense", "indexed", "scaled", "moving knot", "product"]),

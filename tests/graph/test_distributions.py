@@ -126,7 +126,7 @@ def latent(kind, **options):
 
 
 @pytest.mark.parametrize(
-    "name", [*COMMON, *(pytest.param(name, marks=pytest.mark.long) for name in OTHERS)]
+    "name", [*COMMON, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
 )
 def test_density_and_gradient(name):
     with pm.Model() as model:

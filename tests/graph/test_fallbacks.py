@@ -49,7 +49,7 @@ def test_an_operation_without_a_rule_is_borrowed():
     assert_agrees([pt.exp(x)[pt.argmax(x)] + x], *POINTS)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BORROWED)
 def test_borrowed_operations(name):
     compiled = assert_agrees(BORROWED[name](), *POINTS, rtol=1e-8, atol=1e-9)
@@ -59,7 +59,7 @@ def test_borrowed_operations(name):
     np.testing.assert_array_equal(*map(np.concatenate, results))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "graph",
     [x[x > 1].sum(), pytensor.ifelse(x[0] > 1, x.sum(), x.max())],
@@ -77,7 +77,7 @@ class Twice(Op):
         outputs[0][0] = 2 * inputs[0]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_operation_in_python_stays_there():
     assert "Twice" in assert_agrees([Twice()(x) + 1], *POINTS, native=False).obstacle
 
@@ -106,7 +106,7 @@ def test_a_computed_index_out_of_range_fails_the_call(wrong):
     assert evaluate(compiled, {x: np.ones(6), index: [0, wrong, 5]}, [3, 6]) is None
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("around", [pt.sort, lambda x: x[x > -1]], ids=["borrowed", "numba"])
 @pytest.mark.parametrize("add", [False, True])
 def test_an_index_out_of_range_is_caught_on_every_route(around, add):
@@ -116,7 +116,7 @@ def test_an_index_out_of_range_is_caught_on_every_route(around, add):
         evaluate(compiled, POINTS[0], [1])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("add", [False, True])
 def test_numba_checks_a_computed_index(add):
     kept = pt.stack([x, x])[:, x > -1]

@@ -60,7 +60,7 @@ def test_equal_rows_are_multiplied_once():
     assert_agrees([design @ x, pytensor.grad(total, x)], {x: rng.normal(size=5)})
 
 
-@pytest.mark.parametrize("shape", [(9_001,), pytest.param((3, 70), marks=pytest.mark.long)])
+@pytest.mark.parametrize("shape", [(9_001,), (3, 70)])
 def test_a_logistic_likelihood_takes_one_logarithm(shape):
     answers, odds = rng.integers(0, 2, shape), x.reshape(shape)
     likelihood = pm.logp(pm.Bernoulli.dist(logit_p=odds), answers).sum()

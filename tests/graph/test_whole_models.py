@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import pymc_moms as moms
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.slow
 QUIET = {"random_seed": 1, "progressbar": False, "chains": 2}
 DECAY = 0.6
 

@@ -22,7 +22,7 @@ from pymc_moms.inference.bayes_factors.transport import Transport
 from tests.oracles import brute_prior
 
 QUICK = {"draws": 400, "tune": 300, "chains": 2, "random_seed": 1, "progressbar": False}
-long = pytest.mark.long
+slow = pytest.mark.slow
 
 
 def assert_close(table, truth, largest=0.2):
@@ -180,7 +180,7 @@ def test_dropping_a_term_changes_a_variance_component(mixed):
     assert_close(by_term(mixed), mixed_truth())
 
 
-@long
+@slow
 def test_a_fit_from_pymc_after_saving(tmp_path):
     import arviz as az
 
@@ -206,7 +206,7 @@ SLABS = {
 
 
 @pytest.mark.parametrize(
-    "slab", ["half-normal", *(pytest.param(name, marks=long) for name in list(SLABS)[1:])]
+    "slab", ["half-normal", *(pytest.param(name, marks=slow) for name in list(SLABS)[1:])]
 )
 def test_bounded_and_heavy_slabs(slab):
     z = [15.0, 4.0, 0.0, -20.0]
@@ -217,7 +217,7 @@ def test_bounded_and_heavy_slabs(slab):
     assert_close(by_term(fit), [log_mean_ratio(each, SLABS[slab][1]) for each in z])
 
 
-@pytest.mark.parametrize("zero", [True, pytest.param(False, marks=long)])
+@pytest.mark.parametrize("zero", [True, pytest.param(False, marks=slow)])
 def test_subspaces(zero):
     z = [12.0, -0.5]
     X, y = orthogonal(z)
@@ -235,7 +235,7 @@ def test_subspaces(zero):
     assert_close(by_term(fit), truth)
 
 
-@long
+@slow
 def test_a_subspace_in_two_pieces():
     z = [25.0, 0.1]
     X, y = orthogonal(z)
@@ -251,7 +251,7 @@ def test_a_subspace_in_two_pieces():
     assert_close(table, np.c_[small, -small].ravel())
 
 
-@long
+@slow
 def test_a_subspace_whose_end_is_unknown_keeps_its_bound():
     X, y = orthogonal([20.0])
     with pm.Model():
@@ -280,7 +280,7 @@ def test_many_strong_terms_are_answered_a_few_at_a_time(monkeypatch):
     assert len(most) == len(z) and max(most) == supplying.FEW
 
 
-@long
+@slow
 def test_many_weak_terms_are_screened():
     z = np.r_[9.0, -12.0, np.random.default_rng(0).normal(size=150)]
     X, y = orthogonal(z)
@@ -290,7 +290,7 @@ def test_many_weak_terms_are_screened():
     assert_close(by_term(fit), 0.5 * z**2 * 100 / 101 - 0.5 * np.log(101), 0.3)
 
 
-@long
+@slow
 @pytest.mark.parametrize("options", [{"max_size": 2}, {"inclusion": 0.001}], ids=str)
 def test_a_term_that_enters_only_in_place_of_another(options):
     X, y = correlated([1.0, 0.8, 0.5, 0.0], rows=100)
@@ -301,7 +301,7 @@ def test_a_term_that_enters_only_in_place_of_another(options):
     )
 
 
-@long
+@slow
 def test_an_unknown_inclusion_probability_and_slab_width():
     z = np.array([8.0, 0.0, 5.0, 1.0])
     X, y = orthogonal(z)
@@ -316,7 +316,7 @@ def test_an_unknown_inclusion_probability_and_slab_width():
     assert_close(by_term(fit), log_inclusion_factors(models, prior, evidence))
 
 
-@long
+@slow
 def test_a_discrete_unknown_goes_through_pymcs_loop():
     z = np.array([9.0, 0.0])
     X, y = orthogonal(z)
@@ -339,7 +339,7 @@ def test_a_discrete_unknown_goes_through_pymcs_loop():
     assert_close(by_term(fit), log_inclusion_factors(models, prior, np.array(evidence)))
 
 
-@long
+@slow
 def test_bernoulli_indicators_and_no_gradient():
     z = np.array([9.0, 0.0])
     X, y = orthogonal(z)
@@ -356,13 +356,13 @@ def test_bernoulli_indicators_and_no_gradient():
         assert_close(by_term(moms.sample(cores=1, **QUICK)), truth)
 
 
-@long
+@slow
 def test_diabetes(diabetes, exact):
     fit = moms.sample(model=jzs(*diabetes), random_seed=1, progressbar=False)
     assert (by_term(fit)["log_bf"] - by_term(exact)["log_bf"]).abs().max() < 0.1
 
 
-@long
+@slow
 @pytest.mark.parametrize(
     ("name", "truth", "bound"),
     [
@@ -448,7 +448,7 @@ def test_bad_input_is_refused(small):
         small["X"].set_value(X)
 
 
-@long
+@slow
 def test_a_linear_fit_needs_no_model(diabetes, exact):
     fit = moms.linear.sample(*diabetes, draws=500, random_seed=1, progressbar=False)
     moms.compute_bayes_factors(fit, terms=["S5"], tolerance=0.03, random_seed=1, progressbar=False)

@@ -147,7 +147,7 @@ def sample(model, **options):
     [
         ("frozen model", "never", {}),
         *(
-            pytest.param(*each, marks=pytest.mark.long)
+            pytest.param(*each, marks=pytest.mark.slow)
             for each in [
                 ("same", "before", {"cores": 2, "mp_ctx": "fork"}),
                 ("copy", "before", {"cores": 2, "mp_ctx": "spawn"}),
@@ -179,7 +179,7 @@ def test_every_step_samples_the_new_design(copied, when, options):
     np.testing.assert_allclose(table["prior"], 0.2)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_observed_chance_of_indicators():
     with pm.Model() as model:
         z, b = pm.Bernoulli("z", pm.Beta("p", 1, 1), shape=3), pm.Normal("b", shape=3)
@@ -200,7 +200,7 @@ def test_a_step_made_before_the_likelihood_is_refused():
         sample(model, step=step)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(("copied", "cores"), [("same", 1), ("frozen data", 1), ("all", 2)])
 def test_the_whole_chain_follows_every_change(copied, cores):
     """Also when the model was sampled before, and for the Bayes factors of strong effects."""

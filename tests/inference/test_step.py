@@ -312,16 +312,17 @@ def test_subspaces_agree_with_quadrature(name, observed):
     )
 
 
-@pytest.mark.long
-def test_a_thousand_candidates_at_default_settings():
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [150, pytest.param(1000, marks=pytest.mark.long)])
+def test_many_candidates_at_default_settings(count):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(1000, 1000))
+    X = rng.normal(size=(1000, count))
     y = rng.logistic(X[:, :5].sum(axis=1)) > 0
     with pm.Model():
-        beta = moms.SpikeSlab("beta", pm.Normal.dist(), 0.005, shape=1000)
+        beta = moms.SpikeSlab("beta", pm.Normal.dist(), 0.005, shape=count)
         pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 2.5) + X @ beta, observed=y)
         fit = pm.sample(random_seed=1, progressbar=False)
     # Each idle column beside the five real ones. The slack is for the other idle ones.
-    evidence = [oracles.logistic_evidence(X[:, [*range(5), j]], y) for j in range(5, 1000)]
+    evidence = [oracles.logistic_evidence(X[:, [*range(5), j]], y) for j in range(5, count)]
     log_odds = np.array(evidence) - oracles.logistic_evidence(X[:, :5], y) + np.log(0.005 / 0.995)
     assert_pips(fit, np.r_[np.ones(5), expit(log_odds)], 0.01)

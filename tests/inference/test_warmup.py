@@ -35,9 +35,10 @@ def test_every_chain_recovers_from_a_far_start(diabetes, exact):
     assert_pips(fit, moms.summary(exact)["pip"])
 
 
-@pytest.mark.long
-def test_no_chain_in_hundreds_is_stuck(diabetes):
-    fit = moms.sample(100, tune=200, chains=400, model=jzs(*diabetes), **PLAIN)
+@pytest.mark.slow
+@pytest.mark.parametrize("chains", [100, pytest.param(400, marks=pytest.mark.long)])
+def test_no_chain_of_many_is_stuck(diabetes, chains):
+    fit = moms.sample(100, tune=200, chains=chains, model=jzs(*diabetes), **PLAIN)
     assert (fit.posterior["log_sigma"].std("draw") > 0.02).all()
 
 

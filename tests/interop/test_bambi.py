@@ -70,7 +70,7 @@ def evaluate(model, graphs, point):
 @pytest.mark.parametrize(
     "kind",
     [
-        pytest.param(each, marks=[] if each == "interactions" else pytest.mark.long)
+        pytest.param(each, marks=[] if each == "interactions" else pytest.mark.slow)
         for each in MODELS
     ],
 )
@@ -154,7 +154,7 @@ def sample(model, sampler="moms"):
 
 @pytest.mark.parametrize(
     ("family", "sampler"),
-    [("StudentT", "moms"), pytest.param("Normal", "pymc", marks=pytest.mark.long)],
+    [("StudentT", "moms"), pytest.param("Normal", "pymc", marks=pytest.mark.slow)],
 )
 def test_against_the_closed_form(family, sampler):
     """A t with so many degrees of freedom is a Normal, by way of two kinds of slab."""
@@ -181,7 +181,7 @@ def test_against_the_closed_form(family, sampler):
     assert_mean(get_group(fit, "posterior")["mu"], means[:6])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_mixed_model_written_by_hand_and_interpreted():
     source = bmb.Model("count ~ y + g + (1 | site)", DATA, family="poisson")
     fit = sample(moms.select(source))

@@ -128,7 +128,7 @@ def test_refusals():
             made(moms.SpikeSlabPrior(*arguments))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_prior_draws():
     prior = moms.SpikeSlabPrior(NORMAL, 0.2, "channel")
     draws = prior.sample_prior(COORDS, draws=4000, random_seed=1)["variable"].values
@@ -136,7 +136,7 @@ def test_prior_draws():
     assert draws[draws != 0].std() == pytest.approx(2, abs=0.13)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("imports", ["import pymc_moms", "import pymc_extras.prior, pymc_moms"])
 def test_another_process_reads_it(imports):
     data = moms.SpikeSlabPrior(NORMAL).to_dict()

@@ -19,7 +19,7 @@ STRONG = {
 }
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("library", BLOCKS)
 def test_example(library):
     if library == "causalpy" and PYMC_6:

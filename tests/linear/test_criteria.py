@@ -65,7 +65,7 @@ def test_rare_terms_groups_and_weak_models(g):
     assert_within(found["log_bf"], exact["log_bf"], found["log_bf_mcse"])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("g", ["bic", "eb-local"])
 def test_many_columns(g):
     X, y = simulate(60, 1500)

@@ -32,7 +32,7 @@ def test_the_prior_of_the_rows_is_that_of_the_dense_model():
     assert stats.kstest((white**2).sum(axis=0), "chi2", [len(white)]).pvalue > 0.001
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "data"),
     [("y ~ A * B + G * x", small(5, 12)), ("y ~ A * B + (1 + A + B | subject)", small(5, 12))],
@@ -52,7 +52,7 @@ def test_a_gaussian_family_agrees_with_linear_anova(formula, data):
     assert predicted == pytest.approx(right.posterior["cell_mean"].sel(at).mean().item(), abs=0.05)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_logistic_model_treats_levels_alike():
     data = small(0, 25).assign(y=lambda d: d.y > d.y.median())
     tables = []

@@ -24,7 +24,7 @@ from pymc_moms.priors.symbolic import interpret
 from tests import oracles
 from tests.checks import QUIET, assert_pips, round_trip
 
-long = pytest.mark.long
+slow, long = pytest.mark.slow, pytest.mark.long
 
 
 def table(package, name, y, u, v, rows=None, **more):
@@ -123,10 +123,9 @@ def build(case, data=None, right="u + v", **options):
 @pytest.mark.parametrize(
     ("case", "sampler"),
     [
-        pytest.param(case, sampler, marks=[] if (case, sampler) in quick else long)
-        for quick in [[("categorical", "moms")]]
-        for case in CASES
-        for sampler in ("moms", "pymc")
+        *(pytest.param(c, "moms", marks=[] if c == "categorical" else slow) for c in CASES),
+        # Both samplers read the same density, and PyMC takes long to compile it.
+        *(pytest.param(c, "pymc", marks=slow if c == "weibull" else long) for c in CASES),
     ],
 )
 def test_agrees_with_importance_sampling_and_predicts(case, sampler, tmp_path):
@@ -188,8 +187,8 @@ def one_draw(model, point):
     [
         ("u * f + (1 | site)", {}),
         ("u", {"slab": pm.Laplace.dist(0, 1)}),
-        pytest.param("u + (1 + v | site)", {}, marks=long),
-        pytest.param("u + (0 + v | site)", {"priors": {"intercept": pm.Normal.dist()}}, marks=long),
+        pytest.param("u + (1 + v | site)", {}, marks=slow),
+        pytest.param("u + (0 + v | site)", {"priors": {"intercept": pm.Normal.dist()}}, marks=slow),
     ],
 )
 def test_categorical_predictions_are_the_models_chances(right, options):

@@ -24,7 +24,7 @@ from pymc_moms.tables.nodes import read_nodes
 from tests import checks
 from tests.models import graph_sums
 
-long = pytest.mark.long
+slow, long = pytest.mark.slow, pytest.mark.long
 
 
 def table_of(kind, nodes):
@@ -47,7 +47,7 @@ def oracle(kind, table, draws, **options):
 
 
 @pytest.mark.parametrize("nodes", [3, pytest.param(4, marks=long)])
-@pytest.mark.parametrize("kind", [pytest.param("binary", marks=long), "ordinal", "gaussian"])
+@pytest.mark.parametrize("kind", [pytest.param("binary", marks=slow), "ordinal", "gaussian"])
 def test_edges_agree_with_the_sum_over_graphs(kind, nodes):
     table = table_of(kind, nodes)
     truth = oracle(kind, table, 4000 if nodes == 3 else 10_000)
@@ -58,7 +58,7 @@ def test_edges_agree_with_the_sum_over_graphs(kind, nodes):
     checks.assert_mean(fit.posterior["edge"].values, truth.mean, 0.03 * spread)
 
 
-@long
+@slow
 def test_real_items_agree_with_long_runs_of_bgms():
     """With a binary item, a short one, one that skips a category and one that starts at 1."""
     truth = json.loads(Path(__file__).with_name("bgms.json").read_text())
@@ -72,7 +72,7 @@ def test_real_items_agree_with_long_runs_of_bgms():
     )
 
 
-@long
+@slow
 @pytest.mark.parametrize("kind", ["ordinal", "gaussian"])
 def test_another_slab_and_prior_over_graphs(kind):
     table = table_of(kind, 3)
@@ -88,7 +88,7 @@ def test_another_slab_and_prior_over_graphs(kind):
     assert np.allclose(checks.assert_pips(fit, truth.pip, 3 * truth.error)["prior"], 1 / 3)
 
 
-@long
+@slow
 @pytest.mark.parametrize("kind", ["ordinal", "gaussian"])
 def test_permuting_the_columns_permutes_the_answer(kind):
     table = table_of(kind, 4)
@@ -98,7 +98,7 @@ def test_permuting_the_columns_permutes_the_answer(kind):
     checks.assert_within(one, other, error)
 
 
-@long
+@slow
 @pytest.mark.parametrize("kind", ["ordinal", "gaussian"])
 def test_pymc_samples_a_network_too(kind):
     truth = oracle(kind, table := table_of(kind, 3), 10_000)
@@ -109,7 +109,7 @@ def test_pymc_samples_a_network_too(kind):
 
 @pytest.mark.filterwarnings("ignore:.*(divergence|mix too slowly)")
 @pytest.mark.parametrize("nodes", [3, pytest.param(4, marks=long)])
-@pytest.mark.parametrize("kind", [pytest.param("ordinal", marks=long), "gaussian"])
+@pytest.mark.parametrize("kind", [pytest.param("ordinal", marks=slow), "gaussian"])
 def test_without_data_the_chain_returns_the_stated_prior(kind, nodes):
     chances = np.linspace(0.2, 0.8, nodes * (nodes - 1) // 2)
     with pytest.warns(UserWarning, match="the prior alone"):
@@ -174,7 +174,7 @@ def test_any_edges_have_a_diagonal_with_the_drawn_variances(nodes, scale, seed):
     assert np.allclose(np.diag(np.linalg.inv(precision)), drawn, rtol=1e-5)
 
 
-@long
+@slow
 @pytest.mark.parametrize("kind, observed", [("ordinal", "answers"), ("gaussian", "scatter")])
 def test_predictive_draws_resemble_the_data(kind, observed):
     model = moms.models.network(table_of(kind, 3))

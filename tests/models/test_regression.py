@@ -156,7 +156,7 @@ def test_default_priors_ignore_reference_levels_and_units(family):
     assert densities[0] == pytest.approx(densities[1])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_random_intercepts_and_slopes():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(

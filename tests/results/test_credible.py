@@ -64,19 +64,23 @@ def assert_calibrated(cases, prob, rate):
         assert_within(excess.mean(), 0, excess.std() / np.sqrt(len(excess)))
 
 
-@pytest.mark.parametrize("count", [80, 3000])
-@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [80, pytest.param(3000, marks=pytest.mark.long)])
 def test_calibration_of_enumerations(count):
     assert_calibrated((enumerated(seed)[::2] for seed in range(count)), 0.7, 0.3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("count", "length"),
+    [(120, {"draws": 200, "tune": 50}), pytest.param(400, {}, marks=pytest.mark.long)],
+)
 @pytest.mark.filterwarnings("ignore:Too few changes|The chains disagree")
-def test_calibration_of_samples():
+def test_calibration_of_samples(count, length):
     rng = np.random.default_rng(1)
     options = {"g": 100, "inclusion": 0.03, "chains": 2, "random_seed": rng}
-    options |= {"bayes_factors": False, "progressbar": False}
-    tables = (simulate(rng) for _ in range(400))
+    options |= {"bayes_factors": False, "progressbar": False} | length
+    tables = (simulate(rng) for _ in range(count))
     cases = ((moms.linear.sample(X, y, **options), truth) for X, y, truth in tables)
     assert_calibrated(cases, 0.95, 0.05)
 

@@ -71,7 +71,7 @@ def test_accepted(fit):
     assert (quiet_summary(fit())["pip"] > 0).all()
 
 
-@pytest.mark.parametrize("beside_moms", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("beside_moms", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_metropolis_that_got_past_the_priors(monkeypatch, beside_moms):
     monkeypatch.setattr(guard, "_unfit_caller", lambda name: None)
     with pm.Model():

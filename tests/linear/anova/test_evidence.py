@@ -95,7 +95,7 @@ def test_the_grid_agrees_with_importance_sampling(case, monkeypatch):
     assert (abs(sampled["log_bf"] - exact["log_bf"]) <= 4.5 * sampled["log_bf_mcse"]).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_seven_random_terms_agree_with_dense_importance_sampling():
     """Here BayesFactor's own error is too small to settle the answer."""
     data, name = repeated(), "A + B + A:B + C + A:C + B:C"
@@ -147,7 +147,7 @@ def test_quadrature_agrees_with_importance_sampling(formula, data, monkeypatch):
     assert (abs(sampled["log_bf"] - exact["log_bf"]) < 4.5 * sampled["log_bf_mcse"]).all()
 
 
-@pytest.mark.parametrize("subjects", [2, 5, pytest.param(300, marks=pytest.mark.long)])
+@pytest.mark.parametrize("subjects", [2, 5, 300])
 @pytest.mark.parametrize("effect", [0, 100])
 def test_quadrature_keeps_within_its_stated_error(subjects, effect, monkeypatch):
     data = oracle.repeated(2, subjects, levels=3).assign(y=lambda d: d.y + effect * (d.A == "a1"))
@@ -166,7 +166,7 @@ def test_quadrature_keeps_within_its_stated_error(subjects, effect, monkeypatch)
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_errors_are_honest():
     data = oracle.repeated(2, 15).sample(frac=0.85, random_state=0)
     runs = [
@@ -222,9 +222,9 @@ def crossover():
     ("formula", "data", "options"),
     [
         pytest.param(
-            "y ~ A * B * C", repeated()[3:], {"subject": "subject"}, marks=pytest.mark.long
+            "y ~ A * B * C", repeated()[3:], {"subject": "subject"}, marks=pytest.mark.slow
         ),
-        pytest.param("y ~ A * B", one_replicate(), {"subject": "subject"}, marks=pytest.mark.long),
+        pytest.param("y ~ A * B", one_replicate(), {"subject": "subject"}, marks=pytest.mark.slow),
         ("y ~ A * B * C", crossover(), {"inclusion": moms.BetaBinomial(1, 2)}),
         ("y ~ A * x + B + G + I(x^2)", small(3, 20), {"max_size": 4, "inclusion": 0.3}),
     ],
@@ -264,7 +264,7 @@ def test_five_factors_within_subjects_are_enumerated():
 
 
 @pytest.mark.parametrize(
-    "pool", [ThreadPoolExecutor, pytest.param(ProcessPoolExecutor, marks=pytest.mark.long)]
+    "pool", [ThreadPoolExecutor, pytest.param(ProcessPoolExecutor, marks=pytest.mark.slow)]
 )
 def test_an_executor_changes_nothing(pool):
     with pool(2) as executor:
