@@ -11,7 +11,7 @@ import pymc_moms as moms
 from pymc_moms._compat import PYMC_6
 from tests.checks import QUIET, assert_pips, quiet_summary
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.slow
 LENGTH = {"draws": 800, "tune": 400, "chains": 1, "cores": 1, "random_seed": 1}
 RUN = LENGTH | QUIET
 

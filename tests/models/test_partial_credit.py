@@ -85,6 +85,7 @@ def test_sparse_loadings_are_recovered_even_from_a_flipped_start():
 
 @pytest.mark.long
 def test_bfi_converges():
+    """The recovery of sparse loadings, above, is the short form."""
     fit = pm.sample(
         2000, chains=4, random_seed=1, model=partial_credit(workloads.bfi(), 3), **QUIET
     )
