@@ -52,9 +52,10 @@ def assert_pips(fit, truth, slack=0.0, **options):
     table = quiet_summary(fit, **options)
     truth = np.asarray(truth, float)
     # The error of a rare event is badly estimated from its own few occurrences.
-    effective = min(table["ess"].min(), fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
+    draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+    effective = np.fmin(table["ess"].min(), draws)
     floor = np.sqrt(truth * (1 - truth) / effective) * (np.minimum(truth, 1 - truth) < 0.02)
-    assert_within(table["pip"], truth, np.maximum(table["mcse"], floor), slack)
+    assert_within(table["pip"], truth, np.fmax(table["mcse"], floor), slack)
     return table
 
 

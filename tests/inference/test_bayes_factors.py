@@ -422,10 +422,12 @@ def test_without_overlap_the_bound_stands(small, monkeypatch):
 def test_chains_in_different_modes_get_no_estimate(small):
     fit = sample_small(small, bayes_factors=False)
     fit.posterior["beta"].values[0] *= -1
-    with pytest.warns(UserWarning, match="visits alone, because the chains disagree"):
-        moms.compute_bayes_factors(fit, small, progressbar=False)
-    with pytest.warns(UserWarning, match="The chains disagree"):
-        assert by_term(fit)["note"].iloc[0].endswith("could be trusted")
+    with pytest.warns(UserWarning, match="may have modes"):
+        with pytest.warns(UserWarning, match="visits alone, because the chains disagree"):
+            moms.compute_bayes_factors(fit, small, progressbar=False)
+        with pytest.warns(UserWarning, match="The chains disagree"):
+            table = by_term(fit)
+    assert table["note"].str.endswith("no error bar").all() and table["log_bf_mcse"].isna().all()
 
 
 def test_bad_input_is_refused(small):
