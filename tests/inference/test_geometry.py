@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_moms as moms
-from tests.checks import assert_mean
+from tests.checks import assert_mean, assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(divergence|R-hat|effective)")
 
@@ -89,8 +89,12 @@ def test_heavy_tails_and_bounds():
         for name, (slab, _) in slabs.items():
             always(name, slab)
         pm.Cauchy("cauchy", 0, 1)
-        fit = run()
-    assert_uniform(stats.cauchy.cdf(fit.posterior["cauchy"].values))
+        fit = run(1500, chains=40)
+    # A Cauchy's tails are reached in rare, long excursions, which one chain's autocorrelation
+    # misses. Independent chains give a true error.
+    levels, chances = [0.05, 0.5, 0.95], stats.cauchy.cdf(fit.posterior["cauchy"].values)
+    shares = (chances[..., None] < levels).mean(axis=1)
+    assert_within(shares.mean(axis=0), levels, stats.sem(shares))
     assert_uniform(*(truth.cdf(fit.posterior[name].values) for name, (_, truth) in slabs.items()))
 
 
