@@ -52,7 +52,7 @@ def climb(warmup: Warmup, chain: Chain) -> bool:
         sd[:] = np.where(found > 0, found, 1.0)
         sd[: chain.values] = warmup.tuning.scale / SD_TO_SCALE
         moved = [
-            _ascend(chain, free, sd[free], bounds[:, free])
+            ascend(chain, free, sd[free], bounds[:, free])
             for free in (np.concatenate([included, *chain.blocks]), scales)
         ]
         chain.begin()
@@ -61,7 +61,10 @@ def climb(warmup: Warmup, chain: Chain) -> bool:
     return True
 
 
-def _ascend(chain: Chain, free: np.ndarray, sd: np.ndarray, bounds: np.ndarray) -> bool:
+def ascend(
+    chain: Chain, free: np.ndarray, sd: np.ndarray, bounds: np.ndarray, to_top: bool = False
+) -> bool:
+    """Move the `free` positions uphill: if they are far out, or else only with `to_top`."""
     point, trial = chain.target.point, chain.target.trial
     start = point[free]
 
@@ -76,15 +79,16 @@ def _ascend(chain: Chain, free: np.ndarray, sd: np.ndarray, bounds: np.ndarray) 
     with np.errstate(all="ignore"):
         before, slope = depth(np.zeros(len(free)))
         # At a draw from the posterior, each coordinate adds about 1.
-        far = bool(slope @ slope > 10 * len(free) + 30)
+        far = bool(slope @ slope > (0 if to_top else 10 * len(free) + 30))
         if far:
             limits = scipy.optimize.Bounds(*(0.99 * (bounds - start) / sd))
-            options = {"maxiter": 150, "gtol": 0.3, "ftol": 0.0}
+            steps, flat = (40, 0.02) if to_top else (150, 0.3)
+            options = {"maxiter": steps, "gtol": flat, "ftol": 0.0}
             found = scipy.optimize.minimize(
                 depth, np.zeros(len(free)), jac=True, bounds=limits, options=options
             )
             end = start + sd * found.x
-            if far := bool(depth(found.x)[0] < before - 1):
+            if far := bool(depth(found.x)[0] < before - (0 if to_top else 1)):
                 point[free] = np.where(end == 0, start, end)
     trial[:] = point
     return far

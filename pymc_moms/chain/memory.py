@@ -297,6 +297,12 @@ class Chain:
         height = float(self.target.known[OUTPUT]) + float(self.target.slabs.sum())
         return height if worked and height < math.inf else -math.inf
 
+    def log_density(self) -> float:
+        """The same with the `remainder`, which has the priors of the held variables."""
+        if not (self.remainder() and (remainder := float(self.target.known[OUTPUT])) > -math.inf):
+            return -math.inf
+        return remainder + self.height()
+
     def height_and_gradient(self) -> tuple[float, np.ndarray]:
         """What the Hamiltonian move sees at `target.trial`, before any change of coordinates."""
         assert self.exact_gradient is not None and self.prior_gradient is not None

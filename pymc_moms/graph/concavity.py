@@ -52,7 +52,7 @@ def has_one_mode(model: pm.Model, selected: Sequence[Selected], scales: Collecti
     owned = {rv for each in selected for rv in each.owned}
     others = [rv for rv in model.free_RVs if rv not in owned and rv not in scales]
     priors = [each for each in others if not is_vouched_for(each)]
-    priors += [s for each in selected if not is_vouched_for(each.owned[0]) for s in _slabs(each)]
+    priors += [s for each in selected if not is_vouched_for(each.owned[0]) for s in slabs_of(each)]
     unread = [v for v in (*model.observed_RVs, *model.potentials) if not is_vouched_for(v)]
     if not (
         all(_family(each) in _LOG_CONCAVE for each in priors)
@@ -78,7 +78,8 @@ def _family(dist: Tensor) -> str:
     return str(dist.owner.op.name) if is_distribution(dist) else ""
 
 
-def _slabs(each: Selected) -> Iterator[Tensor]:
+def slabs_of(each: Selected) -> Iterator[Tensor]:
+    """A g-prior has none."""
     if isinstance(each.prior, SubspacesPrior):
         yield from each.parameters
     elif not isinstance(each.prior, ZellnerPrior):

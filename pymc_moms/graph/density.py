@@ -46,6 +46,8 @@ class Density:
         The rest's gradient and its value, as if every ``z * b`` were switched on.
     exact_gradient, prior_gradient
         The same for the rest as it is, and for the other terms that vary within a model.
+    priors
+        The log density of each of the model's other free variables.
     remainder
         What the model's log density has beyond `rest`, `slabs` and a g-prior's volume.
     """
@@ -79,6 +81,7 @@ class Density:
             self._transforms |= dict.fromkeys(each.owned)
 
         terms, slabs, log_odds, typical, self.columns, priors = self._read(model, others, point)
+        self.priors = dict(zip(others, terms))
         rest, smooth = self._in_terms_of_values(terms, False), self._in_terms_of_values(terms, True)
         self.carried: list[Tensor] = []
         self.scales: list[Tensor] = []

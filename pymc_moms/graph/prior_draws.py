@@ -45,6 +45,15 @@ def draw_priors(model: pm.Model, density: Density, wanted: list[int]) -> dict[in
     return found
 
 
+def draw_integers(model: pm.Model, rv: Tensor) -> np.ndarray:
+    """Of a discrete variable, by row; none if PyMC cannot draw from its prior."""
+    try:
+        function = _sampler(model, [_transformed(model, rv)])
+        return np.concatenate([function()[0] for _ in range(DRAWS)])
+    except Exception:
+        return np.zeros((0, 0), int)
+
+
 def _transformed(model: pm.Model, rv: Tensor) -> Tensor:
     transform = model.rvs_to_transforms[rv]
     value: Any = rv if transform is None else transform.forward(rv, *rv.owner.inputs)

@@ -12,10 +12,9 @@ from pymc_moms._parallel import workers
 from pymc_moms.chain import loop, sampler, warmup
 from pymc_moms.chain.fitting import Warmup
 from pymc_moms.chain.memory import Chain
-from pymc_moms.chain.modes.weighting import start_at_mode
 from pymc_moms.graph.density import Density
 from pymc_moms.graph.variables import Point
-from pymc_moms.state.mixture import Mixture
+from pymc_moms.inference.modes import ONE_MODE, Modes
 
 BATCH_SECONDS = 0.1
 """How long compiled code runs before Python looks at the progress bar and at Ctrl-C."""
@@ -28,7 +27,7 @@ class Job(NamedTuple):
     draws: int
     target_accept: float
     rng: np.random.Generator
-    mixture: Mixture | None = None
+    modes: Modes = ONE_MODE
     number: int = 0
     """Chains of different numbers start in different modes."""
 
@@ -63,9 +62,9 @@ def run_chain(job: Job, given: Sequence[str], go_on: Callable[[int], bool] | Non
     fixed = np.repeat([each.name in given for each in job.density.variables], np.diff(chain.edges))
     with np.errstate(all="ignore"):
         _jitter(chain, job.rng, fixed)
-    if job.mixture is not None and job.tune > 0:
-        start_at_mode(chain, job.mixture, job.number, fixed)
-    learnt = warmup.start(chain, tune=job.tune > 0, target=job.target_accept, mixture=job.mixture)
+    if tune := job.tune > 0:
+        job.modes.start(chain, job.number, fixed)
+    learnt = warmup.start(chain, tune=tune, target=job.target_accept, mixture=job.modes.mixture)
     running = all(map(go_on, sampler.warm_up(chain, learnt, job.tune, job.rng)))
     left, batch = job.draws, 1
     while running and left:

@@ -12,10 +12,12 @@ from pymc_moms.chain.memory import Chain
 from pymc_moms.chain.modes.domain import Domain
 from pymc_moms.chain.modes.multistart import Search
 from pymc_moms.chain.modes.objective import Objective
-from pymc_moms.chain.modes.weighting import are_joined, has_several_modes, mixture_of
+from pymc_moms.chain.modes.profiles import Basins, go_to, whole_point
+from pymc_moms.chain.modes.weighting import are_joined, has_several_modes, mixture_of, start_at_mode
 from pymc_moms.graph.concavity import has_one_mode
 from pymc_moms.graph.dims import plain_value
 from pymc_moms.graph.prior_draws import draw_priors
+from pymc_moms.inference.held import examine
 from pymc_moms.priors.symbolic import Tensor
 from pymc_moms.state.mixture import Mixture
 
@@ -32,34 +34,60 @@ class Modes(NamedTuple):
     """None where the chain's other moves need no help."""
     settled: bool = True
     """False if the search was still finding modes that matter when it had to stop."""
+    basins: tuple[Basins, ...] = ()
+    """Along each variable that the search holds still, and that has several modes."""
 
     def are_counted(self, chain: Chain, points: np.ndarray) -> bool:
         """Whether draws, by chain, can be taken to hold every mode in proportion."""
+        if not (self.settled and all(each.are_joined(points) for each in self.basins)):
+            return False
         if self.mixture is None or not has_several_modes(self.mixture):
-            return self.settled
-        return self.settled and are_joined(chain, self.mixture, points)
+            return True
+        return are_joined(chain, self.mixture, points)
+
+    def start(self, chain: Chain, number: int, given: np.ndarray) -> None:
+        """Move all but the `given` positions to a mode. Successive numbers get different ones."""
+        if self.mixture is not None:
+            start_at_mode(chain, self.mixture, number, given)
+        if self.basins:
+            before, point = whole_point(chain), self.basins[-1].start(number).copy()
+            point[np.flatnonzero(given)] = before[np.flatnonzero(given)]
+            go_to(chain, point)
+            if not (np.isfinite(chain.begin()) and chain.is_allowed()):
+                go_to(chain, before)
+
+
+ONE_MODE = Modes(None)
 
 
 def find_modes(model: pm.Model, chain: Chain, rng: np.random.Generator) -> Modes:
     """Leaves the chain at its point."""
-    density, sizes = chain.density, np.diff(chain.edges)
+    density, start = chain.density, whole_point(chain)
     scales = [rv for rv in model.free_RVs if plain_value(model.rvs_to_values[rv]) in density.scales]
-    movable = [k for k in np.argsort(sizes, kind="stable").tolist() if _may_move(chain, k)]
-    covered = []
-    for selectable, most in ((True, MOST_SELECTABLE), (False, MOST_OTHERS)):
-        kind = [k for k in movable if (k < len(density.selected)) == selectable]
-        covered += [k for k, total in zip(kind, np.cumsum(sizes[kind])) if total <= most]
-    if not covered or has_one_mode(model, density.selected, scales):
-        return Modes(None)
-
-    draws = {k: np.zeros((0, sizes[k])) for k in covered} | draw_priors(model, density, covered)
-    start = chain.target.point.copy()
+    covered, errors = _covered(chain), _error_scales(model, chain, scales)
+    if not covered:
+        return ONE_MODE
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            return _search(chain, draws, _error_scales(model, chain, scales), rng)
+            conflict, basins = examine(model, chain, errors)
+            if not conflict and has_one_mode(model, density.selected, scales):
+                return Modes(None, basins=basins)
+            go_to(chain, start)
+            draws = {k: np.zeros((0, chain.edges[k + 1] - chain.edges[k])) for k in covered}
+            draws |= draw_priors(model, density, covered)
+            return _search(chain, draws, errors, rng)._replace(basins=basins)
     finally:
-        chain.target.point[:] = start
-        chain.begin()
+        go_to(chain, start)
+
+
+def _covered(chain: Chain) -> list[int]:
+    """The numbers of the variables to search."""
+    sizes, covered = np.diff(chain.edges), []
+    movable = [k for k in np.argsort(sizes, kind="stable").tolist() if _may_move(chain, k)]
+    for selectable, most in ((True, MOST_SELECTABLE), (False, MOST_OTHERS)):
+        kind = [k for k in movable if (k < len(chain.density.selected)) == selectable]
+        covered += [k for k, total in zip(kind, np.cumsum(sizes[kind])) if total <= most]
+    return covered
 
 
 def _may_move(chain: Chain, variable: int) -> bool:
@@ -71,7 +99,7 @@ def _error_scales(model: pm.Model, chain: Chain, scales: list[Tensor]) -> list[i
     """The positions of the scales that the data see directly."""
     seen = set(ancestors([*model.observed_RVs, *model.potentials], blockers=model.free_RVs))
     values = [plain_value(model.rvs_to_values[rv]) for rv in scales if rv in seen]
-    return [j for each in values for j in chain.positions[each].ravel()]
+    return [j for v in values for j in chain.positions[v].ravel() if not chain.target.frozen[j]]
 
 
 def _search(
@@ -99,7 +127,7 @@ def _search(
     alone = len(covered) == len(point) and not (search.held.any() or chain.held)
     if search.modes and (search.several or domain.has_subspaces or (domain.few and alone)):
         return Modes(mixture_of(search, spread[covered]), search.settled)
-    return Modes(None)
+    return ONE_MODE
 
 
 def _pilot(chain: Chain, rng: np.random.Generator) -> np.ndarray:

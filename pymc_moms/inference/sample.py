@@ -124,7 +124,7 @@ def sample(
         began = time.perf_counter()
         modes = find_modes(model, chain, search_rng)
         jobs = [
-            Job(density, start, tune, draws, target_accept, rng, modes.mixture, number)
+            Job(density, start, tune, draws, target_accept, rng, modes, number)
             for number, (start, rng) in enumerate(zip(starts, rngs))
         ]
         given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]

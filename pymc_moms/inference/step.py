@@ -200,6 +200,9 @@ class MoMS(Step):
                 overhead=plan.PYMC_COST,
                 mixture=self._find_modes(chain),
             )
+            # The start in a mode may have changed an integer that another step samples.
+            moved = [v for v, now in chain.held.items() if np.any(now != point[v.name])]
+            point = point | {v.name: chain.held[v].copy() for v in moved}
         counts = sampler.step(chain, self.learnt.warmup, self.sweeps, self.tune, self.rng).tolist()
         for name, kinds in sampler.RATES.items():
             # A rate whose moves were not tried in this draw keeps its last value.
@@ -211,7 +214,6 @@ class MoMS(Step):
 
     def _find_modes(self, chain: "Chain") -> "Mixture | None":
         """Each chain searches for itself, and sets out from one of the modes at random."""
-        from pymc_moms.chain.modes.weighting import start_at_mode
         from pymc_moms.inference.modes import find_modes
 
         if self.proposal != "informed":
@@ -224,8 +226,8 @@ class MoMS(Step):
                 "off. Narrow the priors to the region that you mean.",
                 stacklevel=2,
             )
-        if modes.mixture is not None and self.tune:
-            start_at_mode(chain, modes.mixture, int(self.rng.integers(2**30)), chain.target.frozen)
+        if self.tune and (modes.mixture is not None or modes.basins):
+            modes.start(chain, int(self.rng.integers(2**30)), chain.target.frozen)
         return modes.mixture
 
     def _swaps(self) -> int:

@@ -10,6 +10,7 @@ from pymc_moms._record import Record
 from pymc_moms.models import categories
 from pymc_moms.models.responses import Response
 from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.vouching import vouch_for
 from pymc_moms.priors.wording import describe_family, describe_prior
 
 
@@ -40,19 +41,25 @@ def add_parameter(
         own = "intercept_centred" if name == "intercept" else name
         value = model.register_rv(change_dist_size(prior, ()), own)
     elif name == "intercept" and link == "identity":
-        value = level + unit * pm.Normal("intercept_standardized", 0, 10)
+        value = level + unit * _default_intercept("intercept_standardized", 0, 10)
         return Parameter(value, describe_family("normal", [level, 10 * unit]))
     elif name in ("sigma", "shape"):
         mean, sd = (np.log(unit), 5) if name == "sigma" else (0, 1.5)
         value = pm.Deterministic(name, pm.math.exp(pm.Normal(f"log_{name}", mean, sd)))
         return Parameter(value, describe_family("lognormal", [mean, sd]))
     elif name == "intercept":
-        value = pm.Normal("intercept_centred", level, 2.5)
+        value = _default_intercept("intercept_centred", level, 2.5)
     elif name == "psi":
         value = pm.Beta("psi", 1, 1)
     else:
         value = pm.Gamma("nu", 2, 0.1) if name == "nu" else pm.InverseGamma("alpha", 0.4, 0.3)
     return Parameter(value, describe_prior(value))
+
+
+def _default_intercept(name: str, mean: float, sd: float) -> Tensor:
+    """It is centred on the data, and so cannot conflict with them."""
+    vouch_for(intercept := pm.Normal(name, mean, sd))
+    return intercept
 
 
 def _add_cutpoints(prior: Any, levels: list[str]) -> Parameter:

@@ -155,6 +155,11 @@ def are_joined(chain: Chain, mixture: Mixture, points: np.ndarray) -> bool:
     found = np.array([classify(chain, mixture, each) for each in points])
     if (found < 0).mean() > 0.5:  # Too many models to list. R-hat must tell, as chains start apart.
         return len(points) > 1 or lesser_share(mixture) < PART
+    return is_counted(found, expected)
+
+
+def is_counted(found: np.ndarray, expected: np.ndarray) -> bool:
+    """`found` numbers each draw's mode, by chain, and `expected` has the modes' shares."""
     entered = found[:, 1:][found[:, 1:] != found[:, :-1]]
     return all(
         (entered == k).sum() >= FEWEST_ENTRIES
