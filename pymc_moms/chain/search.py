@@ -76,6 +76,15 @@ def find_scales(chain: Chain, starts: np.ndarray, sd: np.ndarray, climb: bool) -
     chain.begin()
 
 
+def find_sds(chain: Chain, positions: np.ndarray) -> list[float]:
+    """The conditional SDs of these selectable values, where they are."""
+    chain.begin()
+    attempt, found = _trial(chain), [1.0]
+    for j in positions.tolist():
+        found.append(_measure(attempt, j, chain.target.point[j], found[-1])[0])
+    return found[1:]
+
+
 def find_ends(holds: Callable[[np.ndarray], np.ndarray], inside: np.ndarray) -> np.ndarray:
     """For each value, the two ends of the interval around `inside` on which a condition holds."""
 

@@ -30,7 +30,7 @@ class Findings(NamedTuple):
 
 def examine(model: pm.Model, chain: Chain, errors: list[int]) -> Findings:
     """`errors` are the positions of the scales that the data see directly. Moves the chain."""
-    if chain.exact_gradient is None or chain.prior_gradient is None:
+    if chain.prior_gradient is None or chain.density.obstacles:
         return Findings()
     scales = np.concatenate([np.zeros(0, int), *chain.scales])
     sizes = {

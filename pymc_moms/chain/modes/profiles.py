@@ -59,18 +59,16 @@ class Profiler:
     def __init__(self, chain: Chain, scales: Sequence[int] = ()) -> None:
         self.chain, point = chain, chain.target.point
         moving = off_points(chain, point[: chain.values]) & ~chain.target.frozen[: chain.values]
-        self._values = np.where(moving, point[: chain.values], chain.typical())
         self.free = np.concatenate([np.flatnonzero(moving), *chain.blocks, scales]).astype(int)
         bounds = np.full((2, len(point)), np.inf) * [[-1], [1]]
         bounds[:, : chain.values] = support_of(chain)
         self._bounds, self._sd = bounds[:, self.free], np.ones(len(self.free))
 
     def _measure(self) -> None:
-        chain, own = self.chain, np.ones(self.chain.values)
-        values = chain.target.point[: chain.values]
-        search.find_scales(chain, np.where(values != 0, values, self._values), own, climb=False)
+        chain = self.chain
         sd = curvature.conditional_sds(chain, [curvature.take_snapshot(chain)])
-        sd[: chain.values] = own
+        values = self.free[self.free < chain.values]
+        sd[values] = search.find_sds(chain, values)
         self._sd = np.where(sd > 0, sd, 1.0)[self.free]
 
     def maximize(self, positions: list[int] | int, values: np.ndarray, anew: bool = True) -> None:

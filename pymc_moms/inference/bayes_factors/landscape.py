@@ -17,6 +17,8 @@ from pymc_moms.chain.cells import find_cells
 from pymc_moms.chain.fitting import Warmup
 from pymc_moms.chain.memory import Chain
 from pymc_moms.chain.modes import weighting
+from pymc_moms.chain.modes.leaps import leap
+from pymc_moms.chain.modes.profiles import whole_point
 from pymc_moms.graph.density import Density
 from pymc_moms.graph.variables import Point
 from pymc_moms.inference.bayes_factors.heights import heights
@@ -27,11 +29,17 @@ States = dict[int, int]
 
 
 class Landscape:
-    """`steps` are PyMC's, for the variables that the chain holds still."""
+    """`steps` are PyMC's, for the variables that the chain holds still, and `grids` `leap`'s."""
 
-    def __init__(self, chain: Chain, start: Point, steps: Sequence[Any] = ()) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        start: Point,
+        steps: Sequence[Any] = (),
+        grids: dict[int, np.ndarray] | None = None,
+    ) -> None:
         self.density: Density = chain.density
-        self.start, self.steps = start, steps
+        self.start, self.steps, self._grids = start, steps, grids or {}
         self._chains = {threading.get_ident(): chain}
         self.values, self.size = chain.values, len(chain.target.point)
         self.spaces = self.density.spaces
@@ -181,7 +189,7 @@ class Landscape:
         for _ in range(draws):
             statistics.append(sampler.draw(chain, warmup, 1, rng)[1][0])
             self.step_others(rng)
-            points.append(np.concatenate([chain.target.point, *map(np.ravel, chain.held.values())]))
+            points.append(whole_point(chain))
         return np.array(points), np.array(statistics)
 
     def step_others(self, rng: np.random.Generator) -> None:
@@ -192,6 +200,7 @@ class Landscape:
             point = step.step(point)[0]
         for variable, buffer in chain.held.items():
             buffer[...] = point[variable.name]
+        leap(chain, self._grids, rng)
         chain.begin()
 
 

@@ -19,6 +19,7 @@ from pymc_moms.inference.bayes_factors.estimator import Estimator
 from pymc_moms.inference.bayes_factors.landscape import Landscape
 from pymc_moms.inference.bayes_factors.ledger import Ledger
 from pymc_moms.inference.bayes_factors.stations import Apart, Untrusted
+from pymc_moms.inference.held import integer_grids
 from pymc_moms.inference.modes import find_modes
 from pymc_moms.inference.step import _select, load_start
 from pymc_moms.results import mixing
@@ -58,7 +59,8 @@ def open_landscape(fit: Fit, model: pm.Model, rng: np.random.Generator) -> Lands
         density = Density(model, selected, True, None, start, cheap_flips=False)
     chain = Chain(density, start)
     load_start(model, chain, start)
-    return Landscape(chain, start, [_step_for(model, each, rng) for each in density.held])
+    steps = [_step_for(model, each, rng) for each in density.held]
+    return Landscape(chain, start, steps, integer_grids(model, chain))
 
 
 def _step_for(model: pm.Model, value: Any, rng: np.random.Generator) -> Any:
