@@ -32,42 +32,56 @@ def examine(model: pm.Model, chain: Chain, errors: list[int]) -> Findings:
     """`errors` are the positions of the scales that the data see directly. Moves the chain."""
     if chain.prior_gradient is None or chain.density.obstacles:
         return Findings()
-    scales = np.concatenate([np.zeros(0, int), *chain.scales])
-    sizes = {
-        int(j): each.entries.stop - each.entries.start
-        for each in sorted(chain.levels.layers, key=lambda e: e.entries.start - e.entries.stop)
-        for j in np.intersect1d(each.scales, scales)
-    }
+    sizes = _level_sizes(chain)
     errors = [j for j in errors if j not in sizes]
     priors = find_fixed_priors(model, chain.density) if errors or sizes else None
     grids = integer_grids(model, chain)
     if priors is None and not grids:
         return Findings()
 
-    conflict, models, levels = False, _full_and_present(chain), list(sizes)
-    start = models[0]
-    for point in models[::-1]:
-        if priors is None:
-            break
-        go_to(chain, point)
-        chain.target.point[levels] += LEVELS[0]
-        conflict |= _strain(Profiler(chain), priors, errors, ERRORS) > chain.density.observations
-        chain.target.point[errors + levels] = point[errors + levels]
-        strain = _strain(Profiler(chain, errors), priors, levels, LEVELS) if levels else 0.0
-        if strained := [j for j in levels if strain > sizes[j]]:
-            grids |= {j: point[j] + np.linspace(*LEVELS, GRID) for j in strained}
-            start = whole_point(chain)
-            start[levels] = point[levels]
+    conflict, present = False, whole_point(chain)
+    start = full = _enter_full_model(chain)
+    if priors is not None:
+        for point in [full] if (full == present).all() else [present, full]:
+            of_errors, of_levels = _strains(chain, point, priors, errors, list(sizes))
+            conflict |= of_errors > chain.density.observations
+            if strained := [j for j, size in sizes.items() if of_levels > size]:
+                grids |= {j: point[j] + np.linspace(*LEVELS, GRID) for j in strained}
+                start = whole_point(chain)
     go_to(chain, start)
     return Findings(conflict, _basins(chain, errors, grids) if grids else ())
 
 
-def _full_and_present(chain: Chain) -> list[np.ndarray]:
-    """A point with every term in, if there is one, and the chain's own, which starts with none."""
-    present, typical = whole_point(chain), chain.typical()
+def _level_sizes(chain: Chain) -> dict[int, int]:
+    """By the position of a hierarchical scale, the fewest effects that share it."""
+    scales, sizes = np.concatenate([np.zeros(0, int), *chain.scales]), dict[int, int]()
+    for layer in chain.levels.layers:
+        size = int(layer.entries.stop - layer.entries.start)
+        for j in np.intersect1d(layer.scales, scales).tolist():
+            sizes[j] = min(size, sizes.get(j, size))
+    return sizes
+
+
+def _enter_full_model(chain: Chain) -> np.ndarray:
+    """A point with every term in, if there is one, and `Subspaces` values off their points."""
+    typical = chain.typical()
     chain.target.point[chain.count : chain.values] = typical[chain.count :]
     enter_full_model(chain, typical)
-    return [present] if (present == whole_point(chain)).all() else [whole_point(chain), present]
+    return whole_point(chain)
+
+
+def _strains(
+    chain: Chain, point: np.ndarray, priors: FixedPriors, errors: list[int], levels: list[int]
+) -> tuple[float, float]:
+    """Of the error scales, with all groups pooled, and then of the hierarchical ones."""
+    go_to(chain, point)
+    now = chain.target.point
+    now[levels] += LEVELS[0]
+    of_errors = _strain(Profiler(chain), priors, errors, ERRORS) if errors else 0.0
+    now[errors + levels] = point[errors + levels]
+    of_levels = _strain(Profiler(chain, errors), priors, levels, LEVELS) if levels else 0.0
+    now[levels] = point[levels]
+    return of_errors, of_levels
 
 
 def _strain(
@@ -75,14 +89,12 @@ def _strain(
 ) -> float:
     """The log prior density that these scales can save. Leaves the locations with the data."""
     chain, found, points = profiler.chain, [], []
-    for values in np.add.outer(shifts, chain.target.point[scales]) if scales else ():
+    for values in np.add.outer(shifts, chain.target.point[scales]):
         profiler.maximize(scales, values)
         slabs = chain.slabs_at(chain.target.point[: chain.values])
         parts = [slabs[chain.spans[k]] for k in priors.slabs]
         found.append(sum(map(np.sum, [*parts, *priors.locations(*chain.buffers.values())])))
         points.append(whole_point(chain))
-    if not found:
-        return 0.0
     go_to(chain, points[np.argmin(found)])
     return float(np.ptp(found))
 

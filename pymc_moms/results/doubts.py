@@ -18,7 +18,8 @@ _COMPLAINTS = {
     "if that does not help, give each subspace its own copy of the parameters that they share.",
     MODES: "The posterior may have modes that the chains did not find, or did not move between, "
     "so the results for {} have no error bar and may be far off. Run longer chains with "
-    "`moms.sample`; if that does not help, narrow the priors to the region that you mean.",
+    "`moms.sample`. If that does not help, widen any prior that conflicts with the data, or keep "
+    "the priors to the region that you mean.",
 }
 
 
