@@ -101,4 +101,5 @@ def test_a_whole_fit_without_the_compiler(off, told):
     assert len(told()) == 1
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         there = moms.sample(model=model, executor=pool, bayes_factors=False, **QUIET)
-    assert there.posterior["beta"].equals(fit.posterior["beta"])
+    # PyTensor lets numba reorder arithmetic, and code compiled in another process may do so anew.
+    np.testing.assert_allclose(there.posterior["beta"], fit.posterior["beta"], rtol=0, atol=1e-10)
