@@ -172,9 +172,7 @@ def test_bad_declarations(declare, message):
 
 def outside(name):
     def run():
-        import nutpie
-
-        nutpie.compile_pymc_model(pm.modelcontext(None))
+        pytest.importorskip("nutpie").compile_pymc_model(pm.modelcontext(None))
 
     return run if name == "direct" else lambda: pm.sample(nuts_sampler=name)
 
