@@ -34,6 +34,13 @@ def enter_full_model(chain: Chain, centre: np.ndarray) -> bool:
     return bool(entered)
 
 
+def bounds_of(chain: Chain) -> np.ndarray:
+    """The lower and upper ends of each position of a point."""
+    bounds = np.full((2, len(chain.target.point)), np.inf) * [[-1], [1]]
+    bounds[:, : chain.values] = support_of(chain)
+    return bounds
+
+
 def climb(warmup: Warmup, chain: Chain) -> bool:
     """Go uphill from a start so far out that proposals would be refused. True if it was.
 
@@ -44,9 +51,7 @@ def climb(warmup: Warmup, chain: Chain) -> bool:
     included = np.flatnonzero((point[:count] != 0) & ~chain.target.frozen[:count])
     hierarchical = [each for layer in chain.levels.layers for each in layer.scales]
     scales = np.setdiff1d(np.concatenate([np.zeros(0, int), *chain.scales]), hierarchical)
-    bounds = np.full((2, len(point)), np.inf) * [[-1], [1]]
-    bounds[:, : chain.values] = support_of(chain)
-    sd = np.ones(len(point))
+    bounds, sd = bounds_of(chain), np.ones(len(point))
     for attempt in range(6):
         found = curvature.conditional_sds(chain, [curvature.take_snapshot(chain)])
         sd[:] = np.where(found > 0, found, 1.0)

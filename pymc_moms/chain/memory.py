@@ -286,6 +286,23 @@ class Chain:
             buffer[...] = point[variable.name]
         return self.begin()
 
+    def whole_point(self) -> np.ndarray:
+        """`target.point`, followed by the held variables."""
+        return np.concatenate([self.target.point, *map(np.ravel, self.held.values())])
+
+    def put(self, point: np.ndarray) -> None:
+        """Write a `whole_point` into `target.trial` and the held variables."""
+        at = len(self.target.trial)
+        self.target.trial[:] = point[:at]
+        for buffer in self.held.values():
+            buffer[...] = point[at : (at := at + buffer.size)].reshape(buffer.shape)
+
+    def go_to(self, point: np.ndarray) -> float:
+        """Take up a `whole_point`. Returns what `begin` does."""
+        self.put(point)
+        self.target.point[:] = self.target.trial
+        return self.begin()
+
     def begin(self) -> float:
         """Take up `target.point`, and return its log density without the model's prior."""
         self.run([sweeps.begin], 1, _UNUSED, False)

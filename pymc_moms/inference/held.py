@@ -12,7 +12,7 @@ import pymc as pm
 
 from pymc_moms.chain.initialization import enter_full_model
 from pymc_moms.chain.memory import Chain
-from pymc_moms.chain.modes.profiles import Basins, Profiler, go_to, whole_point
+from pymc_moms.chain.modes.profiles import Basins, Profiler
 from pymc_moms.graph.dims import plain_value
 from pymc_moms.graph.fixed_priors import FixedPriors, find_fixed_priors
 from pymc_moms.graph.prior_draws import draw_integers
@@ -39,7 +39,7 @@ def examine(model: pm.Model, chain: Chain, errors: list[int]) -> Findings:
     if priors is None and not grids:
         return Findings()
 
-    conflict, present = False, whole_point(chain)
+    conflict, present = False, chain.whole_point()
     start = full = _enter_full_model(chain)
     if priors is not None:
         for point in [full] if (full == present).all() else [present, full]:
@@ -47,8 +47,8 @@ def examine(model: pm.Model, chain: Chain, errors: list[int]) -> Findings:
             conflict |= of_errors > chain.density.observations
             if strained := [j for j, size in sizes.items() if of_levels > size]:
                 grids |= {j: point[j] + np.linspace(*LEVELS, GRID) for j in strained}
-                start = whole_point(chain)
-    go_to(chain, start)
+                start = chain.whole_point()
+    chain.go_to(start)
     return Findings(conflict, _basins(chain, errors, grids) if grids else ())
 
 
@@ -67,14 +67,14 @@ def _enter_full_model(chain: Chain) -> np.ndarray:
     typical = chain.typical()
     chain.target.point[chain.count : chain.values] = typical[chain.count :]
     enter_full_model(chain, typical)
-    return whole_point(chain)
+    return chain.whole_point()
 
 
 def _strains(
     chain: Chain, point: np.ndarray, priors: FixedPriors, errors: list[int], levels: list[int]
 ) -> tuple[float, float]:
     """Of the error scales, with all groups pooled, and then of the hierarchical ones."""
-    go_to(chain, point)
+    chain.go_to(point)
     now = chain.target.point
     now[levels] += LEVELS[0]
     of_errors = _strain(Profiler(chain), priors, errors, ERRORS) if errors else 0.0
@@ -94,8 +94,8 @@ def _strain(
         slabs = chain.slabs_at(chain.target.point[: chain.values])
         parts = [slabs[chain.spans[k]] for k in priors.slabs]
         found.append(sum(map(np.sum, [*parts, *priors.locations(*chain.buffers.values())])))
-        points.append(whole_point(chain))
-    go_to(chain, points[np.argmin(found)])
+        points.append(chain.whole_point())
+    chain.go_to(points[np.argmin(found)])
     return float(np.ptp(found))
 
 

@@ -12,7 +12,7 @@ from pymc_moms.chain.memory import Chain
 from pymc_moms.chain.modes.domain import Domain
 from pymc_moms.chain.modes.multistart import Search
 from pymc_moms.chain.modes.objective import Objective
-from pymc_moms.chain.modes.profiles import Basins, go_to, whole_point
+from pymc_moms.chain.modes.profiles import Basins
 from pymc_moms.chain.modes.weighting import are_joined, has_several_modes, mixture_of, start_at_mode
 from pymc_moms.graph.concavity import has_one_mode
 from pymc_moms.graph.dims import plain_value
@@ -50,11 +50,10 @@ class Modes(NamedTuple):
         if self.mixture is not None:
             start_at_mode(chain, self.mixture, number, given)
         if self.basins:
-            before, point = whole_point(chain), self.basins[-1].start(number).copy()
+            before, point = chain.whole_point(), self.basins[-1].start(number).copy()
             point[np.flatnonzero(given)] = before[np.flatnonzero(given)]
-            go_to(chain, point)
-            if not (np.isfinite(chain.begin()) and chain.is_allowed()):
-                go_to(chain, before)
+            if not (np.isfinite(chain.go_to(point)) and chain.is_allowed()):
+                chain.go_to(before)
 
 
 ONE_MODE = Modes(None)
@@ -62,7 +61,7 @@ ONE_MODE = Modes(None)
 
 def find_modes(model: pm.Model, chain: Chain, rng: np.random.Generator) -> Modes:
     """Leaves the chain at its point."""
-    density, start = chain.density, whole_point(chain)
+    density, start = chain.density, chain.whole_point()
     scales = [rv for rv in model.free_RVs if plain_value(model.rvs_to_values[rv]) in density.scales]
     covered, errors = _covered(chain), _error_scales(model, chain, scales)
     if not covered:
@@ -72,12 +71,12 @@ def find_modes(model: pm.Model, chain: Chain, rng: np.random.Generator) -> Modes
             conflict, basins = examine(model, chain, errors)
             if not conflict and has_one_mode(model, density.selected, scales):
                 return Modes(None, basins=basins)
-            go_to(chain, start)
+            chain.go_to(start)
             draws = {k: np.zeros((0, chain.edges[k + 1] - chain.edges[k])) for k in covered}
             draws |= draw_priors(model, density, covered)
             return _search(chain, draws, errors, rng)._replace(basins=basins)
     finally:
-        go_to(chain, start)
+        chain.go_to(start)
 
 
 def _covered(chain: Chain) -> list[int]:

@@ -13,8 +13,8 @@ import scipy.signal
 from scipy.special import logsumexp, softmax
 
 from pymc_moms.chain import curvature, search
-from pymc_moms.chain.fitting import off_points, support_of
-from pymc_moms.chain.initialization import ascend
+from pymc_moms.chain.fitting import off_points
+from pymc_moms.chain.initialization import ascend, bounds_of
 from pymc_moms.chain.memory import Chain
 from pymc_moms.chain.modes.weighting import PART, is_counted
 
@@ -41,18 +41,6 @@ class Basins(NamedTuple):
         return self.peaks[real[number % len(real)]]
 
 
-def whole_point(chain: Chain) -> np.ndarray:
-    return np.concatenate([chain.target.point, *map(np.ravel, chain.held.values())])
-
-
-def go_to(chain: Chain, point: np.ndarray) -> None:
-    at = len(chain.target.point)
-    chain.target.point[:] = point[:at]
-    for buffer in chain.held.values():
-        buffer[...] = point[at : (at := at + buffer.size)].reshape(buffer.shape)
-    chain.begin()
-
-
 class Profiler:
     """Moves a chain's locations and these `scales`, within the model that it is in."""
 
@@ -60,9 +48,7 @@ class Profiler:
         self.chain, point = chain, chain.target.point
         moving = off_points(chain, point[: chain.values]) & ~chain.target.frozen[: chain.values]
         self.free = np.concatenate([np.flatnonzero(moving), *chain.blocks, scales]).astype(int)
-        bounds = np.full((2, len(point)), np.inf) * [[-1], [1]]
-        bounds[:, : chain.values] = support_of(chain)
-        self._bounds, self._sd = bounds[:, self.free], np.ones(len(self.free))
+        self._bounds, self._sd = bounds_of(chain)[:, self.free], np.ones(len(self.free))
 
     def _measure(self) -> None:
         chain = self.chain
@@ -73,9 +59,9 @@ class Profiler:
 
     def maximize(self, positions: list[int] | int, values: np.ndarray, anew: bool = True) -> None:
         """With these positions set. `anew` if that changes the others' conditional SDs."""
-        point = whole_point(self.chain)
+        point = self.chain.whole_point()
         point[positions] = values
-        go_to(self.chain, point)
+        self.chain.go_to(point)
         if anew:
             self._measure()
         ascend(self.chain, self.free, self._sd, self._bounds, to_top=True)
@@ -85,7 +71,7 @@ class Profiler:
         if not 0 < len(self.free) <= curvature.MOST_DENSE:
             return 0.0
         chain, trial = self.chain, self.chain.target.trial
-        go_to(chain, point)
+        chain.go_to(point)
         here, rows = chain.height_and_gradient()[1], []
         for j, sd in zip(self.free, self._sd):
             trial[j] += 1e-3 * sd
@@ -103,7 +89,7 @@ class Profiler:
             for value in grid:
                 self.maximize(position, value, anew=scale)
                 mass = self.chain.log_density() + np.log(self._sd).sum()
-                found[value] = mass, whole_point(self.chain), self._sd
+                found[value] = mass, self.chain.whole_point(), self._sd
             values = np.array(sorted(found))
             heights, points, sds = map(np.array, zip(*(found[each] for each in values)))
             higher = np.maximum(heights[1:], heights[:-1])
@@ -114,12 +100,12 @@ class Profiler:
         padded = np.r_[-np.inf, heights, -np.inf]
         tops = scipy.signal.find_peaks(padded, prominence=VALLEY)[0] - 1
         if len(tops) < 2:
-            go_to(self.chain, points[heights.argmax()])
+            self.chain.go_to(points[heights.argmax()])
             return None
         floors = [a + heights[a:b].argmin() for a, b in zip(tops, tops[1:])]
         masses = list(map(logsumexp, np.split(heights + np.log(np.gradient(values)), floors)))
         for k, top in enumerate(tops):
             self._sd = sds[top]
             masses[k] += self._dependence(points[top])
-        go_to(self.chain, points[tops[np.argmax(masses)]])
+        self.chain.go_to(points[tops[np.argmax(masses)]])
         return Basins(position, values[floors], softmax(masses), points[tops])

@@ -39,7 +39,7 @@ class Geometry:
             return
         self.sd, self.breaks = metric.scales[SD, values:], metric.breaks
         self.precision = metric.precision[-values:, -values:]
-        landscape.go_to(points[0])
+        landscape.chain.go_to(points[0])
         if warmup.approximation is not None and values == chain.count:
             self._sharpen(landscape, warmup, points)
         self._centre(landscape, points[0])

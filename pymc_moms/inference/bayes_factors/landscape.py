@@ -18,7 +18,6 @@ from pymc_moms.chain.fitting import Warmup
 from pymc_moms.chain.memory import Chain
 from pymc_moms.chain.modes import weighting
 from pymc_moms.chain.modes.leaps import leap
-from pymc_moms.chain.modes.profiles import whole_point
 from pymc_moms.graph.density import Density
 from pymc_moms.graph.variables import Point
 from pymc_moms.inference.bayes_factors.heights import heights
@@ -126,17 +125,6 @@ class Landscape:
                     kept &= (lower == cell.lower) & (upper == cell.upper)
         return weighting.restrict(mixture, kept)
 
-    def _put(self, chain: Chain, point: np.ndarray) -> None:
-        chain.target.trial[:], at = point[: self.size], self.size
-        for buffer in chain.held.values():
-            buffer[...] = point[at : (at := at + buffer.size)].reshape(buffer.shape)
-
-    def go_to(self, point: np.ndarray) -> None:
-        chain = self.chain
-        self._put(chain, point)
-        chain.target.point[:] = chain.target.trial
-        chain.begin()
-
     def log_prior(self, included: np.ndarray) -> np.ndarray:
         """The declared weight of models, which is minus infinity for those ruled out."""
         parts = zip(self.spaces, self.edges, self.edges[1:])
@@ -152,7 +140,7 @@ class Landscape:
         functions = target.slab_function, target.rest_function
         buffers = target.trial, target.slabs, target.known, chain.selection.log_odds
         for rows in [slice(i, i + 1) for i in range(len(points))] if chain.held else [slice(None)]:
-            self._put(chain, points[rows][0])
+            chain.put(points[rows][0])
             heights(points[rows], functions, buffers, found[rows], log_odds[rows])
         if self.density.obstacles:
             chain.raise_pending()
@@ -176,7 +164,7 @@ class Landscape:
         chain = self.chain
         found, gradients = np.zeros(len(points)), np.zeros((len(points), self.size))
         for i, point in enumerate(points):
-            self._put(chain, point)
+            chain.put(point)
             found[i], gradients[i] = chain.height_and_gradient()
         return found, np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
 
@@ -189,7 +177,7 @@ class Landscape:
         for _ in range(draws):
             statistics.append(sampler.draw(chain, warmup, 1, rng)[1][0])
             self.step_others(rng)
-            points.append(whole_point(chain))
+            points.append(chain.whole_point())
         return np.array(points), np.array(statistics)
 
     def step_others(self, rng: np.random.Generator) -> None:

@@ -183,7 +183,7 @@ class Station:
         chain.selection.locked[:] = chain.target.frozen[: landscape.values] = False
         chain.selection.locked[confined[confined < landscape.terms]] = True
         chain.target.frozen[list(self.frozen)] = True
-        landscape.go_to(self._last)
+        landscape.chain.go_to(self._last)
         if warmup.mixture is not None:
             warmup = replace(warmup, mixture=self.mixture)
         elements = confined[confined >= landscape.terms].tolist()
