@@ -12,7 +12,7 @@ import pymc as pm
 
 import pymc_moms as moms
 from benchmarks import step, workloads
-from pymc_moms.inference import sample as driver
+from pymc_moms.sampling import sample as driver
 
 REFERENCES = {
     # By importance sampling of every model, with errors of 0.01 and 0.03.

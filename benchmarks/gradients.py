@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 
 from benchmarks import step, untuned, workloads
-from pymc_moms.graph import through_numba
-from pymc_moms.graph.compiled import Bound, Compiled
+from pymc_moms.backend.compiler import through_numba
+from pymc_moms.backend.compiler.function import Bound, Compiled
 
 LOGISTIC = ("pima", "verbagg", "recall")
 

@@ -8,40 +8,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pymc_moms import datasets
-from pymc_moms.inference import convergence as _convergence
-from pymc_moms.inference.step import MoMS
-from pymc_moms.interop import registering as _registering
-from pymc_moms.priors.beta_binomial import BetaBinomial
+from pymc_moms.interop import registry as _registering
 from pymc_moms.priors.g_prior import JZS, GPrior
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
+from pymc_moms.sampling import convergence as _convergence
+from pymc_moms.sampling.step import MoMS
+from pymc_moms.space.beta_binomial import BetaBinomial
 
 if TYPE_CHECKING:
     from pymc_moms import calibration, linear, models
     from pymc_moms import sklearn as sklearn
-    from pymc_moms.inference.bayes_factors.computing import compute_bayes_factors
-    from pymc_moms.inference.sample import sample
+    from pymc_moms.comparisons.model_sets import (
+        bayes_factor,
+        inclusion_bayes_factor,
+        matched_models,
+    )
     from pymc_moms.interop.bambi import select
     from pymc_moms.interop.factory import SpikeSlabPrior
-    from pymc_moms.results import (
-        adjacency,
-        bayes_factor,
-        centrality,
-        credible_sets,
-        estimates,
-        inclusion_bayes_factor,
-        indicator_ess,
-        joint_inclusion,
-        matched_models,
-        median_model,
-        model_size,
-        report,
-        select_by_fdr,
-        sensitivity,
-        summary,
-        to_networkx,
-        top_models,
-    )
     from pymc_moms.results.plots import (
         plot_coefficients,
         plot_evidence,
@@ -56,6 +40,22 @@ if TYPE_CHECKING:
         plot_shrinkage,
         plot_top_models,
     )
+    from pymc_moms.results.tables.centrality import centrality
+    from pymc_moms.results.tables.credible_sets import credible_sets
+    from pymc_moms.results.tables.estimates import estimates
+    from pymc_moms.results.tables.false_discoveries import select_by_fdr
+    from pymc_moms.results.tables.models import (
+        joint_inclusion,
+        median_model,
+        model_size,
+        top_models,
+    )
+    from pymc_moms.results.tables.networks import adjacency, to_networkx
+    from pymc_moms.results.tables.sensitivity import sensitivity
+    from pymc_moms.results.tables.summary import indicator_ess, summary
+    from pymc_moms.results.text.report import report
+    from pymc_moms.sampling.bayes_factors import compute_bayes_factors
+    from pymc_moms.sampling.sample import sample
 
 __version__ = "0.2.0"
 
@@ -106,10 +106,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    "compute_bayes_factors": "inference.bayes_factors.computing",
-    "sample": "inference.sample",
-    "select": "interop.bambi",
-    "SpikeSlabPrior": "interop.factory",
+    "comparisons.model_sets": ["bayes_factor", "inclusion_bayes_factor", "matched_models"],
+    "interop.bambi": ["select"],
+    "interop.factory": ["SpikeSlabPrior"],
+    "results.tables.centrality": ["centrality"],
+    "results.tables.credible_sets": ["credible_sets"],
+    "results.tables.estimates": ["estimates"],
+    "results.tables.false_discoveries": ["select_by_fdr"],
+    "results.tables.models": ["joint_inclusion", "median_model", "model_size", "top_models"],
+    "results.tables.networks": ["adjacency", "to_networkx"],
+    "results.tables.sensitivity": ["sensitivity"],
+    "results.tables.summary": ["indicator_ess", "summary"],
+    "results.text.report": ["report"],
+    "sampling.bayes_factors": ["compute_bayes_factors"],
+    "sampling.sample": ["sample"],
+    "results.plots": [name for name in __all__ if name.startswith("plot_")],
 }
 
 _convergence.install()
@@ -120,9 +131,9 @@ def __getattr__(name: str) -> Any:
     # These bring numba, formulae, matplotlib and much of SciPy, so they load when first used.
     if name in ("linear", "models", "calibration", "sklearn"):
         return importlib.import_module(f"{__name__}.{name}")
-    if name in __all__:
-        home = _HOMES.get(name, "results.plots" if name.startswith("plot_") else "results")
-        return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

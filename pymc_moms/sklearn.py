@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_moms import linear
-from pymc_moms._checks import check_share, listing
-from pymc_moms._compat import Fit, get_group
-from pymc_moms._optional import require
-from pymc_moms.priors.arguments import TermFinder
-from pymc_moms.results import summary
+from pymc_moms.common.checks import check_share, listing, require
+from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.results.tables.summary import summary
+from pymc_moms.space.arguments import TermFinder
 
 require("sklearn", "scikit-learn", "moms.sklearn")
 

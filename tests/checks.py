@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_moms as moms
 from benchmarks.truth import REFERENCE
-from pymc_moms._compat import PYMC_6, seed_step
+from pymc_moms.compat.versions import PYMC_6, seed_step
 
 SIGMAS = 4.5
 """The suite makes a few thousand comparisons, and each fails by chance once in 150,000 times."""

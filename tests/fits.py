@@ -5,7 +5,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_moms as moms
-from pymc_moms._compat import make_fit
+from pymc_moms.fit.groups import make_fit
 
 
 def fit_of(values, slab=None, coords=None, name="beta", **options):

@@ -1,6 +1,7 @@
 """The shape of the package: what it offers, what importing it costs, and which way imports run."""
 
 import ast
+import graphlib
 import os
 import subprocess
 import sys
@@ -12,23 +13,30 @@ import pytest
 import pymc_moms as moms
 
 ROOT = Path(moms.__file__).parent
-MAY_IMPORT = {
-    "datasets": set(),
-    "tables": set(),
-    "priors": {"tables"},
-    "graph": {"priors", "numerics"},
-    "numerics": set(),
-    "evidence": set(),
-    "state": {"priors", "numerics"},
-    "moves": {"state", "numerics"},
-    "chain": {"priors", "graph", "state", "moves", "numerics"},
-    "inference": {"evidence", "priors", "graph", "state", "chain", "results", "linear.rare"},
-    "linear": {"evidence", "tables", "priors", "state", "numerics", "results"},
-    "models": {"tables", "priors"},
-    "interop": {"priors"},
-    "results": {"tables", "priors", "evidence", "linear.evidence", "linear.rare"},
-    "calibration": {"priors", "inference", "linear", "models", "results"},
-}
+LAYERS = [
+    "calibration",
+    "sklearn",
+    "interop",
+    "models",
+    "sampling",
+    "comparisons",
+    "linear",
+    "results",
+    "evidence",
+    "mcmc",
+    "backend",
+    "priors",
+    "fit",
+    "space",
+    "formula",
+    "data",
+    "numerics",
+    "compat",
+    "common",
+    "datasets",
+]
+"""Imports go down this list, and never up (docs/architecture.md)."""
+WITHOUT_PYMC = ["comparisons", "linear", "results", "mcmc", "space", "formula", "data", "numerics"]
 
 
 def imports(file):
@@ -39,20 +47,47 @@ def imports(file):
             yield from (each.name for each in node.names)
 
 
-def test_every_folder_has_its_place():
-    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} == set(MAY_IMPORT)
+def module_of(file):
+    return ".".join(file.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_run_one_way(folder):
-    for file in (ROOT / folder).rglob("*.py"):
-        for name in imports(file):
-            if name.startswith("pymc_moms."):
-                assert name.removeprefix("pymc_moms.").startswith(
-                    ("_", folder, *MAY_IMPORT[folder])
-                ), f"{file} imports {name}"
-            elif folder in ("numerics", "state", "moves", "chain", "linear", "results", "tables"):
-                assert name.split(".")[0] not in ("pymc", "pytensor"), f"{file} imports {name}"
+MODULES = {module_of(file): file for file in ROOT.rglob("*.py")}
+
+
+def own_imports(module):
+    """The modules of this package that one imports, inside functions and for typing too."""
+    names = (name for name in imports(MODULES[module]) if name.startswith("pymc_moms"))
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names}
+
+
+def layer_of(module):
+    return module.split(".")[1]
+
+
+def test_every_module_has_a_layer():
+    assert {layer_of(module) for module in MODULES if module != "pymc_moms"} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_go_down_the_layers(layer):
+    below = {f"pymc_moms.{each}" for each in LAYERS[LAYERS.index(layer) :]}
+    assert not [
+        f"{module} imports {name}"
+        for module in MODULES
+        if module.startswith(f"pymc_moms.{layer}")
+        for name in own_imports(module)
+        if ".".join(name.split(".")[:2]) not in below
+    ]
+
+
+def test_no_files_import_each_other():
+    graphlib.TopologicalSorter({module: own_imports(module) for module in MODULES}).prepare()
+
+
+@pytest.mark.parametrize("layer", WITHOUT_PYMC)
+def test_arithmetic_and_results_know_no_pymc(layer):
+    for file in (ROOT / layer).rglob("*.py"):
+        assert not {name.split(".")[0] for name in imports(file)} & {"pymc", "pytensor"}, file
 
 
 def test_every_library_is_declared_with_a_lowest_version():
@@ -86,8 +121,10 @@ def test_importing_loads_no_kernel_or_heavy_library():
     assert not [
         name
         for name in loaded
-        if name.startswith(("numba", "formulae", "matplotlib", "scipy.special", "pymc_moms.moves"))
-        or name.startswith(("bambi", "pymc_extras", "sklearn"))
+        if name.startswith(
+            ("numba", "formulae", "matplotlib", "scipy.special", "pymc_moms.mcmc.moves")
+        )
+        or name.startswith(("bambi", "pymc_extras", "sklearn", "pymc_moms.mcmc.moves"))
     ]
 
 

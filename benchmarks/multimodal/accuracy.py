@@ -10,7 +10,7 @@ import pandas as pd
 import pymc_moms as moms
 from benchmarks.multimodal.models import CASES
 from benchmarks.multimodal.truth import PATH
-from pymc_moms.inference import sample as driver
+from pymc_moms.sampling import sample as driver
 
 
 def measure(name, seed=1):

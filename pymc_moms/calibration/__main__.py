@@ -6,9 +6,9 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from pymc_moms._parallel import usable_cores
 from pymc_moms.calibration import SCENARIOS, run
 from pymc_moms.calibration.figure import save_figure
+from pymc_moms.common.tasks import usable_cores
 
 
 def main() -> int:

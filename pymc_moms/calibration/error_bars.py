@@ -9,10 +9,10 @@ import pymc as pm
 from scipy.special import expit, logit, logsumexp
 
 from pymc_moms import linear
-from pymc_moms.inference.sample import sample
 from pymc_moms.priors.g_prior import JZS
 from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.results.summary_table import summary
+from pymc_moms.results.tables.summary import summary
+from pymc_moms.sampling.sample import sample
 
 SEEDS = 50
 LOWEST, HIGHEST = 0.7, 1.4

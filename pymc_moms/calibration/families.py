@@ -7,9 +7,9 @@ import pytensor
 from scipy.special import expit
 
 from pymc_moms.calibration.scenarios import DRAWS, ROWS, TUNE, Outcome, Replicate
-from pymc_moms.inference.chains import Job, run_chain
-from pymc_moms.inference.sample import compile_model
-from pymc_moms.models.mixed import regression
+from pymc_moms.models.formula_regression import regression
+from pymc_moms.sampling.chains import Job, run_chain
+from pymc_moms.sampling.sample import compile_model
 
 FAMILIES = (
     "categorical",

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_moms import _parallel as parallel
-from pymc_moms._checks import as_list, check_choice, check_count
-from pymc_moms._process import filtering_warnings
 from pymc_moms.calibration import error_bars, families
 from pymc_moms.calibration import scenarios as models
+from pymc_moms.common import tasks as parallel
+from pymc_moms.common.checks import as_list, check_choice, check_count
+from pymc_moms.common.process import filtering_warnings
 
 _BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
     **{

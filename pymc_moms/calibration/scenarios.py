@@ -9,13 +9,13 @@ from pymc.step_methods.compound import CompoundStep
 from scipy.special import expit
 
 from pymc_moms import linear
-from pymc_moms._compat import seed_step
-from pymc_moms.inference.chains import Job, run_chain
-from pymc_moms.inference.sample import compile_model
-from pymc_moms.inference.step import MoMS
+from pymc_moms.compat.versions import seed_step
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
-from pymc_moms.results.summary_table import summary
+from pymc_moms.results.tables.summary import summary
+from pymc_moms.sampling.chains import Job, run_chain
+from pymc_moms.sampling.sample import compile_model
+from pymc_moms.sampling.step import MoMS
 
 ROWS, COLUMNS, LEVELS = 40, 6, 8
 TUNE, DRAWS = 150, 300

@@ -17,14 +17,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy
 
-from pymc_moms._checks import as_list, suggestion
-from pymc_moms._optional import require
-from pymc_moms._record import Record
-from pymc_moms.priors.design import compress
+from pymc_moms.common.checks import as_list, require, suggestion
+from pymc_moms.fit.record import Record
 from pymc_moms.priors.selectable import describe_model, keep_design, remove_named
 from pymc_moms.priors.slab import check_slab
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor, is_distribution
+from pymc_moms.space.design_matrix import compress
 
 CENTRED = "_centered"
 """Marks a variable as Bambi samples it, where Bambi reports it in another form."""

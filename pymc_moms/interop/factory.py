@@ -9,9 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_moms._checks import as_list, listing
-from pymc_moms._optional import require
-from pymc_moms.interop import registering, serializing
+from pymc_moms.common.checks import as_list, listing, require
+from pymc_moms.interop import registry, serialization
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor
 
@@ -128,13 +127,13 @@ class SpikeSlabPrior:
 
     def to_dict(self) -> dict[str, Any]:
         """The prior as JSON data, which `pymc_extras.deserialize.deserialize` reads."""
-        arguments = {key: serializing.write(key, each) for key, each in self._arguments().items()}
-        return {"class": "SpikeSlabPrior", "__type__": registering.TYPE, "data": arguments}
+        arguments = {key: serialization.write(key, each) for key, each in self._arguments().items()}
+        return {"class": "SpikeSlabPrior", "__type__": registry.TYPE, "data": arguments}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "SpikeSlabPrior":
         """The prior that `to_dict` described."""
-        return cls(**{key: serializing.read(each) for key, each in data["data"].items()})
+        return cls(**{key: serialization.read(each) for key, each in data["data"].items()})
 
     def sample_prior(self, coords: Any = None, name: str = "variable", **options: Any) -> Any:
         """Draws from the prior, as `Prior.sample_prior` returns them."""
@@ -155,7 +154,7 @@ class SpikeSlabPrior:
         for key, value in arguments.items():
             if not hasattr(value, "create_variable"):
                 with contextlib.suppress(TypeError):
-                    arguments[key] = serializing.read(serializing.write(key, value))
+                    arguments[key] = serialization.read(serialization.write(key, value))
         return f"SpikeSlabPrior({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
 
 

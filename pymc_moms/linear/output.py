@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_moms._compat import Fit, make_fit
-from pymc_moms._record import SUFFIX, Record, encode
-from pymc_moms.linear.evidence import HYPER, JZS, LOCAL
+from pymc_moms.evidence.closed_form import HYPER, JZS, LOCAL
+from pymc_moms.fit.groups import Fit, make_fit
+from pymc_moms.fit.record import SUFFIX, Record, encode
 from pymc_moms.linear.problem import Problem, Rows
 
 # Columns of `Block.scalars`.

@@ -8,15 +8,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from pymc_moms._checks import check_choice, check_share, listing
-from pymc_moms._compat import Fit, get_group
-from pymc_moms._record import read_records
+from pymc_moms.common.checks import check_choice, check_share, listing, warn
+from pymc_moms.data.columns import read_matrix, read_numbers
+from pymc_moms.data.frames import as_new_rows, new_column, require_columns
+from pymc_moms.data.missing import complete_rows
+from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.record import read_records
+from pymc_moms.formula.design import Design
 from pymc_moms.linear.single_model import Draws, within
-from pymc_moms.tables.columns import read_matrix, read_numbers
-from pymc_moms.tables.doubts import warn
-from pymc_moms.tables.formula import Design
-from pymc_moms.tables.frames import as_new_rows, new_column, require_columns
-from pymc_moms.tables.gaps import complete_rows
 
 
 def predict(

@@ -9,17 +9,17 @@ import pandas as pd
 import scipy.linalg
 import xarray as xr
 
-from pymc_moms._checks import listing
-from pymc_moms.linear.evidence import BIC, Mixing, read_mixing
-from pymc_moms.priors.arguments import build_space
-from pymc_moms.priors.design import compress, limit_to_full_rank, standardize
-from pymc_moms.priors.space import ModelSpace
-from pymc_moms.tables import doubts
-from pymc_moms.tables.columns import read_matrix, read_numbers
-from pymc_moms.tables.formula import Design
-from pymc_moms.tables.frames import as_column, as_frame, has_labels
-from pymc_moms.tables.gaps import complete_rows
-from pymc_moms.tables.misread import refuse_header_rows, refuse_misread
+from pymc_moms.common.checks import listing
+from pymc_moms.data import cautions
+from pymc_moms.data.columns import read_matrix, read_numbers
+from pymc_moms.data.frames import as_column, as_frame, has_labels
+from pymc_moms.data.misread import refuse_header_rows, refuse_misread
+from pymc_moms.data.missing import complete_rows
+from pymc_moms.evidence.closed_form import BIC, Mixing, read_mixing
+from pymc_moms.formula.design import Design
+from pymc_moms.space.arguments import build_space
+from pymc_moms.space.design_matrix import compress, limit_to_full_rank, standardize
+from pymc_moms.space.model_space import ModelSpace
 
 
 @dataclass(frozen=True)
@@ -205,8 +205,10 @@ def _read_table(
     if not keep.all():
         frame, others = frame[keep], [each[keep] for each in others]
     values, labels = read_matrix(frame), list(frame.columns)
-    doubts.question_row_numbers(frame, "is a predictor. Drop it from `X`, or rename it to keep it.")
-    doubts.question_numbers(values, labels)
-    doubts.question_numbers(read_response(others[0])[:, None], [str(others[0].name)])
-    doubts.question_last_row(values, labels, frame, keep)
+    cautions.question_row_numbers(
+        frame, "is a predictor. Drop it from `X`, or rename it to keep it."
+    )
+    cautions.question_numbers(values, labels)
+    cautions.question_numbers(read_response(others[0])[:, None], [str(others[0].name)])
+    cautions.question_last_row(values, labels, frame, keep)
     return values, labels, others[0], others[1] if others[1:] else None, int((~keep).sum())

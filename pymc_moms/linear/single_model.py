@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms._compat import Fit
+from pymc_moms.evidence.closed_form import Mixing, mean_shrinkage, new_grid
+from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
 from pymc_moms.linear.enumeration.exact_draws import draw_within
-from pymc_moms.linear.evidence import Mixing, mean_shrinkage, new_grid
-from pymc_moms.results.models import rank_models
 from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.tables.models import rank_models
 
 DRAWS = 10_000
 

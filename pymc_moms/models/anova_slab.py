@@ -11,16 +11,16 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy
 
-from pymc_moms._checks import listing
-from pymc_moms._record import Record
+from pymc_moms.common.checks import listing
+from pymc_moms.fit.record import Record
+from pymc_moms.formula.design import Design
+from pymc_moms.formula.factorial import Effect, Factorial, random_effects
 from pymc_moms.models.random_effects import variable_name
 from pymc_moms.priors.g_prior import ZellnerPrior
 from pymc_moms.priors.inclusion import bind, read_inclusion
 from pymc_moms.priors.selectable import declare
 from pymc_moms.priors.spike_slab import record_indicators
 from pymc_moms.priors.symbolic import Tensor
-from pymc_moms.tables.factorial import Effect, Factorial, random_effects
-from pymc_moms.tables.formula import Design
 
 
 @dataclass

@@ -13,13 +13,13 @@ import pymc as pm
 import scipy
 from pymc.distributions.shape_utils import change_dist_size
 
+from pymc_moms.formula.design import Design
+from pymc_moms.formula.groupings import RandomTerm
 from pymc_moms.models.random_effects import add_random_contrasts
-from pymc_moms.priors.design import compress, standardize
 from pymc_moms.priors.g_prior import GPrior
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor
-from pymc_moms.tables.formula import Design
-from pymc_moms.tables.groupings import RandomTerm
+from pymc_moms.space.design_matrix import compress, standardize
 
 CONTRAST = "response_contrast"
 """The dimension of the levels after the first."""

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit, gamma, ndtr, softmax
 
-from pymc_moms._checks import listing, suggestion
+from pymc_moms.common.checks import listing, suggestion
 from pymc_moms.models import likelihoods, responses
 from pymc_moms.models.responses import Response
 

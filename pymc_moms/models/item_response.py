@@ -9,13 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from pymc_moms._checks import as_list, check_count, listing
-from pymc_moms._record import Record
+from pymc_moms.common.checks import as_list, check_count, listing
+from pymc_moms.data.columns import read_numbers
+from pymc_moms.data.frames import as_frame, require_columns
+from pymc_moms.fit.descriptions import describe_family
+from pymc_moms.fit.record import Record
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.priors.wording import describe_family
-from pymc_moms.tables.columns import read_numbers
-from pymc_moms.tables.frames import as_frame, require_columns
 
 ANCHOR_PRIOR = (31 / 3, 140 / 9)
 """An InverseGamma with mean 5/3 and variance 1/3, which keeps an anchor's loading away from 0."""

@@ -6,12 +6,13 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_moms._record import Record
+from pymc_moms.fit.descriptions import describe_family
+from pymc_moms.fit.record import Record
 from pymc_moms.models import categories
 from pymc_moms.models.responses import Response
+from pymc_moms.priors.descriptions import describe_prior
 from pymc_moms.priors.symbolic import Tensor
-from pymc_moms.priors.vouching import vouch_for
-from pymc_moms.priors.wording import describe_family, describe_prior
+from pymc_moms.priors.unimodal import vouch_for
 
 
 class Parameter(NamedTuple):

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moms._checks import check_share
-from pymc_moms._compat import Fit, get_group
-from pymc_moms._record import decode
+from pymc_moms.common.checks import check_share
+from pymc_moms.data.columns import read_numbers
+from pymc_moms.data.frames import as_new_rows, new_column
+from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.record import decode
+from pymc_moms.formula.design import Design
 from pymc_moms.models.families import Family, with_link
 from pymc_moms.models.random_effects import variable_name
 from pymc_moms.models.responses import read_trials
-from pymc_moms.tables.columns import read_numbers
-from pymc_moms.tables.formula import Design
-from pymc_moms.tables.frames import as_new_rows, new_column
 
 _COLUMNS = ["mean", "lower", "upper", "mean_lower", "mean_upper"]
 

@@ -8,9 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_moms._record import Record
-from pymc_moms.priors.wording import describe_prior
-from pymc_moms.tables.groupings import RandomTerm
+from pymc_moms.fit.record import Record
+from pymc_moms.formula.groupings import RandomTerm
+from pymc_moms.priors.descriptions import describe_prior
 
 LKJ_ETA = 2
 

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_moms._checks import listing
-from pymc_moms.tables.columns import read_column, read_labels, read_numbers
-from pymc_moms.tables.doubts import warn
+from pymc_moms.common.checks import listing, warn
+from pymc_moms.data.columns import read_column, read_labels, read_numbers
 
 _log = logging.getLogger("pymc")
 MAX_LEVELS = 50

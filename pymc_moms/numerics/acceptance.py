@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_moms._jit import inline
+from pymc_moms.numerics.jit import inline
 
 TARGET_RATE = 0.44
 """The acceptance rate toward which a one-dimensional random walk is tuned."""

@@ -8,7 +8,7 @@ not bite. Either end may be infinite.
 
 import math
 
-from pymc_moms._jit import inline, kernel
+from pymc_moms.numerics.jit import inline, kernel
 
 
 @inline

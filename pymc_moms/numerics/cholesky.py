@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms._jit import inline, kernel
+from pymc_moms.numerics.jit import inline, kernel
 from pymc_moms.numerics.vectors import dot, subtract
 
 SINGULAR = 1e-10

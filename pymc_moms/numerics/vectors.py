@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_moms._jit import inline
+from pymc_moms.numerics.jit import inline
 
 _ONE = ir.DoubleType()
 _FOUR = ir.VectorType(_ONE, 4)

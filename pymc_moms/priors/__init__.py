@@ -1,1 +1,1 @@
-"""What a user declares: the distributions, and the model space behind them."""
+"""The selectable distributions that a user declares in a PyMC model."""

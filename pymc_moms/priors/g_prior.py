@@ -11,11 +11,13 @@ import scipy
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
-from pymc_moms._checks import check_positive
-from pymc_moms._record import Record
+from pymc_moms.common.checks import check_positive
+from pymc_moms.data.columns import read_matrix, read_numbers
+from pymc_moms.data.frames import as_column, as_frame, has_labels
+from pymc_moms.data.missing import complete_rows
+from pymc_moms.fit.record import Record
 from pymc_moms.priors.copies import can_change, counterpart, keep_copy, renew
-from pymc_moms.priors.design import compress, limit_to_full_rank, merge_equal_rows, standardize
-from pymc_moms.priors.impossible import warn_of_collinearity
+from pymc_moms.priors.descriptions import describe_prior
 from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
 from pymc_moms.priors.ops import Draw, LogVolume
 from pymc_moms.priors.selectable import (
@@ -27,13 +29,16 @@ from pymc_moms.priors.selectable import (
     smallest_model,
 )
 from pymc_moms.priors.slab import shape_of
-from pymc_moms.priors.space import ModelSpace
 from pymc_moms.priors.spike_slab import record_indicators
 from pymc_moms.priors.symbolic import Tensor, is_random, settled, value_of, with_observations
-from pymc_moms.priors.wording import describe_prior
-from pymc_moms.tables.columns import read_matrix, read_numbers
-from pymc_moms.tables.frames import as_column, as_frame, has_labels
-from pymc_moms.tables.gaps import complete_rows
+from pymc_moms.space.design_matrix import (
+    compress,
+    limit_to_full_rank,
+    merge_equal_rows,
+    standardize,
+)
+from pymc_moms.space.impossible import warn_of_collinearity
+from pymc_moms.space.model_space import ModelSpace
 
 MAX_PREDICTORS = 10_000
 

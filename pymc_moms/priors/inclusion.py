@@ -10,13 +10,13 @@ import scipy
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BetaRV
 
-from pymc_moms._checks import listing
-from pymc_moms.priors.arguments import build_space
-from pymc_moms.priors.beta_binomial import BetaBinomial, size_weights
+from pymc_moms.common.checks import listing
 from pymc_moms.priors.ops import Draw
 from pymc_moms.priors.slab import check_broadcast, shape_of
-from pymc_moms.priors.space import ModelSpace
 from pymc_moms.priors.symbolic import Tensor, interpret, is_random, settled, value_of, without_dims
+from pymc_moms.space.arguments import build_space
+from pymc_moms.space.beta_binomial import BetaBinomial, size_weights
+from pymc_moms.space.model_space import ModelSpace
 
 PRIOR_DRAWS = 20_000
 

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 
-from pymc_moms._process import filtering_warnings
+from pymc_moms.common.process import filtering_warnings
 
 
 class _Flat(Op):

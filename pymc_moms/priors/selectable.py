@@ -13,10 +13,10 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.distributions.shape_utils import convert_dims
 from pymc.logprob.abstract import _logprob
 
-from pymc_moms._checks import as_list, listing
-from pymc_moms._compat import new_rng, uniform
-from pymc_moms._record import SUFFIX, Record, decode, encode
-from pymc_moms.priors.guard import guarded
+from pymc_moms.common.checks import as_list, listing
+from pymc_moms.compat.call_stack import guarded
+from pymc_moms.compat.versions import new_rng, uniform
+from pymc_moms.fit.record import SUFFIX, Record, decode, encode
 from pymc_moms.priors.inclusion import Inclusion
 from pymc_moms.priors.symbolic import Tensor, is_data, value_of
 

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_moms._process import filtering_warnings
+from pymc_moms.common.process import filtering_warnings
 from pymc_moms.priors.symbolic import (
     Tensor,
     has_data,

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph.basic import Variable
 
-from pymc_moms._record import Record
+from pymc_moms.fit.record import Record
 from pymc_moms.priors import slab as slabs
 from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
 from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape, smallest_model

@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_moms._checks import listing
-from pymc_moms._record import Record
+from pymc_moms.common.checks import listing
+from pymc_moms.fit.record import Record
 from pymc_moms.priors import slab as slabs
 from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape
 from pymc_moms.priors.symbolic import Tensor, has_data, interpret, with_observations

@@ -18,8 +18,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_moms._compat import new_rng
-from pymc_moms._process import keeping_warning_filters
+from pymc_moms.common.process import keeping_warning_filters
+from pymc_moms.compat.versions import new_rng
 
 Tensor = Any
 _flags = threading.RLock()

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moms._checks import listing
-from pymc_moms.evidence.storage import CONFLICT, MODES
+from pymc_moms.common.checks import listing
+from pymc_moms.fit.bayes_factors import CONFLICT, MODES
 
 NOTES = {
     CONFLICT: "the draws and the bridges disagree, so bf has no error bar",

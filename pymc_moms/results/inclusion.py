@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, logsumexp, softmax
 
-from pymc_moms._checks import listing
-from pymc_moms._compat import get_group
-from pymc_moms.evidence import storage
-from pymc_moms.results import doubts, mixing
-from pymc_moms.results.reading import Variable
+from pymc_moms.common.checks import listing
+from pymc_moms.fit import bayes_factors
+from pymc_moms.fit.groups import get_group
+from pymc_moms.fit.variables import Variable
+from pymc_moms.numerics import ess as mixing
+from pymc_moms.results import doubts
 
 FEW_CHANGES = 10
 LARGEST_MCSE = 0.04
@@ -119,7 +120,7 @@ def exactly(inside: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
 def of_terms(variable: Variable) -> pd.DataFrame:
     """Each term's inclusion and Bayes factor, from the best source that the fit has."""
     where = variable.fit, variable.name, len(variable.prior)
-    log_bf, error = storage.read_terms(*where)
+    log_bf, error = bayes_factors.read_terms(*where)
     if variable.exact is not None:
         table = exactly(variable.exact["inside"].values, variable.exact["outside"].values)
         _sum_stored_models(variable, table, log_bf, error)
@@ -130,7 +131,7 @@ def of_terms(variable: Variable) -> pd.DataFrame:
         table = estimate(variable.included, log_odds)
         table["averaged"] &= ~refused
     table = with_bayes_factors(table, variable.prior, log_bf, error)
-    return doubts.mark(table, storage.read_doubts(*where))
+    return doubts.mark(table, bayes_factors.read_doubts(*where))
 
 
 def _sum_stored_models(

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moms._compat import Fit, get_group
-from pymc_moms.evidence import storage
 from pymc_moms.evidence.events import Event
-from pymc_moms.priors.arguments import TermFinder
+from pymc_moms.fit import bayes_factors
+from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.variables import Variable, membership, read_selections, read_variables
 from pymc_moms.results import inclusion
-from pymc_moms.results.reading import Variable, read_selections, read_variables
-from pymc_moms.results.summary_table import membership, rows_of
+from pymc_moms.results.tables.summary import rows_of
+from pymc_moms.space.arguments import TermFinder
 
 
 class Posterior:
@@ -81,7 +81,9 @@ class Posterior:
         sizes = [len(each.terms) for each in self.variables]
         sizes += [len(each.elements) * len(each.record["labels"]) for each in self.subspaces]
         found = zip((*self.variables, *self.subspaces), sizes)
-        return np.concatenate([storage.read_doubts(self.fit, v.name, size) for v, size in found])
+        return np.concatenate(
+            [bayes_factors.read_doubts(self.fit, v.name, size) for v, size in found]
+        )
 
     def find(self, argument: str, names: Any) -> list[int]:
         labels = [label for each in self.variables for label in each.labels]

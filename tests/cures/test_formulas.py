@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_moms.tables.formula import Design
+from pymc_moms.formula.design import Design
 from tests.cures.following import TABLE, anova, linear, message, model, sampled, succeeds
 
 DATA = TABLE.assign(**{"dose (mg)": TABLE["t"], "2020": TABLE["z"]})

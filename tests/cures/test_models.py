@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_moms as moms
-from pymc_moms.linear.anova import enumerating, reduction
+from pymc_moms.linear.factorial import enumeration, reduction
 from pymc_moms.models import network, partial_credit
 from tests.checks import round_trip
 from tests.cures.following import (
@@ -279,7 +279,7 @@ def test_an_anova_that_is_too_large(monkeypatch):
 
 @pytest.mark.slow
 def test_an_anova_of_too_many_models(monkeypatch, tmp_path):
-    monkeypatch.setattr(enumerating, "MOST_MODELS", 4)
+    monkeypatch.setattr(enumeration, "MOST_MODELS", 4)
     strong = columns(y=Y + 5 * (TABLE["a"] == "p")) | {"draws": 500, "random_seed": 1}
     mistake = strong | formula("y ~ a + b + x", method="enumerate")
     cures = {"Leave `method`": {"method": "auto"}, "set `max_size`": {"max_size": 1}}

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_moms as moms
-from pymc_moms._compat import PYMC_6
+from pymc_moms.compat.versions import PYMC_6
 from tests.checks import QUIET, assert_pips, quiet_summary
 
 pytestmark = pytest.mark.slow

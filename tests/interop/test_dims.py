@@ -7,8 +7,8 @@ from pytensor import xtensor
 from scipy import stats
 
 import pymc_moms as moms
-from pymc_moms.chain.memory import Chain
-from pymc_moms.inference.sample import compile_model
+from pymc_moms.mcmc.chain import Chain
+from pymc_moms.sampling.sample import compile_model
 
 pmd = pytest.importorskip("pymc.dims")
 signal = pytest.importorskip("pytensor.xtensor.signal")

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import pymc_moms as moms
-from pymc_moms._record import decode
+from pymc_moms.fit.record import decode
 from pymc_moms.priors.symbolic import interpret
 
 pytest.importorskip("pymc_extras")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import pymc_moms as moms
-from pymc_moms._compat import PYMC_6
+from pymc_moms.compat.versions import PYMC_6
 
 PAGE = (Path(__file__).parents[2] / "docs" / "interop.md").read_text("utf-8")
 LIBRARIES = ["bambi", "pymc_extras", "pymc_marketing", "causalpy", "sklearn"]

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_moms as moms
-from pymc_moms._optional import require
+from pymc_moms.common.checks import require
 
 
 def hide(monkeypatch, library):

@@ -117,7 +117,7 @@ def test_refusals():
         moms.sensitivity(uscrime("bic")[2], width=[1, 2])
     with pytest.raises(ValueError, match="`estimator`"):
         moms.linear.predict(uscrime("bic")[2], X, estimator="MPM")
-    old = load(Path(__file__).parents[1] / "saved" / "v1" / "collapsed.nc")
+    old = load(Path(__file__).parents[1] / "fit" / "saved" / "v1" / "collapsed.nc")
     with pytest.raises(ValueError, match="too old"):
         moms.linear.single_model.within(old, "best")
 

@@ -136,8 +136,8 @@ def test_streaming_matches_storing_everything(monkeypatch):
     data = workloads.uscrime()
     whole = enumerate_models(workloads.predictors(data), data["y"])
     monkeypatch.setattr(tasks, "MODELS_PER_TASK", 2**11)
-    monkeypatch.setattr("pymc_moms.linear.enumeration.enumerating.ALL_KEPT_UP_TO", 1)
-    monkeypatch.setattr("pymc_moms.linear.enumeration.enumerating.SAMPLE", 2000)
+    monkeypatch.setattr("pymc_moms.linear.enumeration.enumerate_models.ALL_KEPT_UP_TO", 1)
+    monkeypatch.setattr("pymc_moms.linear.enumeration.enumerate_models.SAMPLE", 2000)
     streamed = enumerate_models(workloads.predictors(data), data["y"], keep=50, progressbar=False)
     for result in (
         moms.summary,

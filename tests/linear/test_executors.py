@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 import pymc_moms as moms
 from benchmarks import workloads
 from pymc_moms.linear.enumeration import tasks
-from pymc_moms.linear.samplers.sampling import WIDE_FROM
+from pymc_moms.linear.samplers.sample import WIDE_FROM
 
 
 class LosingAWorker:

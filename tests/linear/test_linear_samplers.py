@@ -12,7 +12,7 @@ import pymc_moms as moms
 from benchmarks import workloads
 from pymc_moms.linear import enumerate_models
 from pymc_moms.linear.problem import Options, define
-from pymc_moms.linear.samplers import chains, rjmcmc, starting, state
+from pymc_moms.linear.samplers import chains, initialization, rjmcmc, state
 from pymc_moms.linear.samplers import moms as algorithm_2
 from tests import oracles
 from tests.checks import (
@@ -112,7 +112,7 @@ def test_identity_jump_and_moms_accept_alike(diabetes):
         return prior - 0.5 * np.sum((vectors[-1] - beta @ vectors[:-1]) ** 2) / sigma**2
 
     for _ in range(30):
-        chain = starting.whole_state(problem, (rng.random(10) < 0.5) | (np.arange(10) < 2))
+        chain = initialization.whole_state(problem, (rng.random(10) < 0.5) | (np.arange(10) < 2))
         state.start(chain, rng)
         j, scale = rng.integers(10), rng.uniform(0.02, 0.2, 10)
         by_moms, by_jump = both(chain, np.array([j]), scale, rng.normal(size=1))

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 import pymc_moms as moms
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.linear import enumerate_models
-from pymc_moms.linear.rare import bridging
+from pymc_moms.linear.rare import bridges as bridging
 from tests import oracles
 from tests.checks import assert_within, quiet_summary, round_trip
 
@@ -37,7 +37,7 @@ def test_an_enumeration_is_exact_beyond_the_range_of_a_float(monkeypatch):
     truth = [logsumexp(evidence[each]) - logsumexp(evidence[~each]) for each in models.T]
     assert max(truth) > 3000
     for kept in (16, 4):
-        monkeypatch.setattr("pymc_moms.linear.enumeration.enumerating.ALL_KEPT_UP_TO", kept)
+        monkeypatch.setattr("pymc_moms.linear.enumeration.enumerate_models.ALL_KEPT_UP_TO", kept)
         table = moms.summary(enumerate_models(*data, g=1500, keep=2))
         np.testing.assert_allclose(table["log_bf"], truth, atol=1e-6)
         assert (table["log_bf_mcse"] == 0).all()

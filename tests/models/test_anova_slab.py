@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_moms as moms
-from tests.linear.anova import oracle
-from tests.linear.anova.test_evidence import anova, small
+from tests.linear.factorial import oracle
+from tests.linear.factorial.test_evidence import anova, small
 
 QUIET = {"progressbar": False, "random_seed": 1, "chains": 2, "cores": 1, "bayes_factors": False}
 

@@ -8,11 +8,11 @@ from scipy import stats
 from scipy.special import gammaln, log_expit, logsumexp
 
 import pymc_moms as moms
-from pymc_moms._record import decode
+from pymc_moms.fit.record import decode
+from pymc_moms.formula.design import Design
 from pymc_moms.models import predict, regression
-from pymc_moms.priors.following import follow_model
 from pymc_moms.priors.symbolic import interpret
-from pymc_moms.tables.formula import Design
+from pymc_moms.priors.updates import follow_model
 from tests.checks import assert_within, round_trip
 from tests.models.test_families import one_draw
 

@@ -18,7 +18,7 @@ from scipy import stats
 from scipy.special import expit, log_ndtr, log_softmax, ndtr
 
 import pymc_moms as moms
-from pymc_moms._compat import make_fit
+from pymc_moms.fit.groups import make_fit
 from pymc_moms.models import likelihoods, predict, regression
 from pymc_moms.priors.symbolic import interpret
 from tests import oracles

@@ -12,7 +12,7 @@ from pymc_moms.models import predict, regression
 from pymc_moms.priors.symbolic import interpret
 from tests import oracles
 from tests.checks import QUIET, assert_pips, round_trip
-from tests.tables.test_formulas import DATA, FORMULA
+from tests.formula.test_formulas import DATA, FORMULA
 
 RNG = np.random.default_rng(1)
 X = RNG.normal(size=(50, 2)) + RNG.normal(size=(50, 1)) + 2

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_moms as moms
-from pymc_moms._record import decode
+from pymc_moms.fit.record import decode
 from pymc_moms.priors.symbolic import interpret
 from tests import oracles
 from tests.checks import assert_within

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import pymc_moms as moms
 from benchmarks.fine_mapping import positions, simulate
-from pymc_moms._compat import get_group, make_fit
+from pymc_moms.fit.groups import get_group, make_fit
 from tests.checks import assert_within
 from tests.fits import fit_of
 

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import pymc_moms as moms
-from pymc_moms._compat import make_fit
-from pymc_moms._record import encode
+from pymc_moms.fit.groups import make_fit
+from pymc_moms.fit.record import encode
 from tests import checks
 from tests.fits import fit_of
 

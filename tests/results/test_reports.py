@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_moms as moms
-from pymc_moms.evidence import storage
-from pymc_moms.results import digits
+from pymc_moms.fit import bayes_factors
+from pymc_moms.results.text import digits
 from tests.checks import round_trip
 from tests.fits import fit_of, markov
 
@@ -23,7 +23,9 @@ def awkward():
     values = markov([1, 1, 0.3, 0], [0, 0, 0.3, 1]) * [1e-9, 1e9, 1, 1]
     fit = fit_of(values, coords={"term": AWKWARD})
     nan = np.nan
-    storage.write_terms(fit, "beta", np.r_[2500.123, nan, nan, -40], np.r_[0.2, np.inf, nan, 0.02])
+    bayes_factors.write_terms(
+        fit, "beta", np.r_[2500.123, nan, nan, -40], np.r_[0.2, np.inf, nan, 0.02]
+    )
     return fit
 
 

@@ -9,12 +9,12 @@ from scipy import stats
 
 import pymc_moms as moms
 from pymc_moms.linear import enumerate_models
-from pymc_moms.results import mixing
+from pymc_moms.numerics import ess as mixing
 from tests import oracles
 from tests.checks import QUIET, assert_within, round_trip
 from tests.fits import fit_of, markov
+from tests.formula.test_formulas import DATA
 from tests.linear.test_enumeration import simulate
-from tests.tables.test_formulas import DATA
 
 
 @settings(max_examples=25)

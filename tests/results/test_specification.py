@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import pymc_moms as moms
-from pymc_moms._compat import make_fit
+from pymc_moms.fit.groups import make_fit
 from pymc_moms.models import network, partial_credit, regression
-from pymc_moms.priors.following import follow_model
+from pymc_moms.priors.updates import follow_model
 from tests.checks import load, round_trip
 from tests.fits import markov
 
@@ -30,7 +30,7 @@ TABLE = pd.DataFrame(
         "flag": 1 * (noise > 0),
     }
 )
-SAVED = Path(__file__).parents[1] / "saved"
+SAVED = Path(__file__).parents[1] / "fit" / "saved"
 USED = "It used 47 rows; 3 were dropped for missing values."
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pymc_moms as moms
-from pymc_moms._compat import make_fit
+from pymc_moms.fit.groups import make_fit
 from tests.checks import assert_within, round_trip
 
 x, noise = np.random.default_rng(0).normal(size=(2, 50))

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_moms._jit import entry, kernel
-from pymc_moms.linear.evidence import Mixing, draw_g, rows_left
+from pymc_moms.evidence.closed_form import Mixing, draw_g, rows_left
 from pymc_moms.linear.output import OFFSET, SIGMA, UNEXPLAINED, Block, G
+from pymc_moms.numerics.jit import entry, kernel
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms._jit import inline, kernel
+from pymc_moms.numerics.jit import inline, kernel
 from pymc_moms.numerics.vectors import copy
 
 KEY, LOG_WEIGHT, LOG_BAYES_FACTOR, UNEXPLAINED = range(4)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms._jit import entry, inline, kernel
+from pymc_moms.evidence.closed_form import Table, look_up
 from pymc_moms.linear.enumeration.reservoir import Kept, offer, priority
-from pymc_moms.linear.evidence import Table, look_up
+from pymc_moms.mcmc.state.selection import listed
+from pymc_moms.numerics.jit import entry, inline, kernel
 from pymc_moms.numerics.vectors import add_squares, combine, dot
-from pymc_moms.state.selection import listed
 
 
 class Tree(NamedTuple):

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_moms.evidence.closed_form import Mixing, Table, new_table
 from pymc_moms.linear.enumeration import reservoir, subsets
 from pymc_moms.linear.enumeration.reservoir import Models
 from pymc_moms.linear.enumeration.subsets import REFERENCE, Sums, Tree
-from pymc_moms.linear.evidence import Mixing, Table, new_table
 from pymc_moms.linear.problem import Problem
-from pymc_moms.state.selection import pack
+from pymc_moms.mcmc.state.selection import pack
 
 MODELS_PER_TASK = 2**21
 _local = threading.local()

@@ -7,7 +7,7 @@ models that lack it. Given g those are in closed form, for all the columns in on
 import numpy as np
 import scipy.linalg
 
-from pymc_moms.linear.evidence import LOCAL, Mixing, log_bayes_factors
+from pymc_moms.evidence.closed_form import LOCAL, Mixing, log_bayes_factors
 from pymc_moms.linear.problem import Problem
 from pymc_moms.numerics.tableau import SINGULAR
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_moms.linear.output import Block, new_block
 from pymc_moms.linear.problem import Problem
-from pymc_moms.linear.samplers import collapsed, joint_flips, moms, rjmcmc, starting, wide
+from pymc_moms.linear.samplers import collapsed, initialization, joint_flips, moms, rjmcmc, wide
 from pymc_moms.linear.samplers import state as chain
 from pymc_moms.linear.samplers.collapsed import Schedule
 from pymc_moms.linear.samplers.state import State
@@ -62,14 +62,14 @@ def _blocks(problem: Problem, run: Run, draws: int, terms: np.ndarray) -> Iterat
 
 
 def _paper(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    state = starting.whole_state(problem, starting.random_start(problem, rng))
-    state = starting.with_strong_terms(problem, state)
+    state = initialization.whole_state(problem, initialization.random_start(problem, rng))
+    state = initialization.with_strong_terms(problem, state)
     full = problem.space.log_odds > -np.inf
     size, rows = problem.space.width[full].sum(), problem.mixing.rows
-    exists = size <= min(problem.largest, 500) and starting.has_full_rank(problem, full)
-    anchor = starting.whole_state(problem, full, state.tableau.matrix) if exists else state
+    exists = size <= min(problem.largest, 500) and initialization.has_full_rank(problem, full)
+    anchor = initialization.whole_state(problem, full, state.tableau.matrix) if exists else state
     sigma = math.sqrt(anchor.scalars[chain.UNEXPLAINED] / (rows - 1 - size * exists))
-    scale, trades = np.full(problem.count, 2.4 * sigma), starting.trades_needed(problem)
+    scale, trades = np.full(problem.count, 2.4 * sigma), initialization.trades_needed(problem)
     if run.method == "moms" and exists:
         moms.adapt(anchor, scale, run.tune, rng)
     chain.start(state, rng)
@@ -86,7 +86,7 @@ def _paper(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Blo
 
 
 def _start(problem: Problem, run: Run, rng: np.random.Generator) -> np.ndarray:
-    return starting.random_start(problem, rng) if run.start is None else run.start
+    return initialization.random_start(problem, rng) if run.start is None else run.start
 
 
 def _schedule(problem: Problem, terms: np.ndarray, sets: np.ndarray) -> Schedule:
@@ -97,13 +97,13 @@ def _schedule(problem: Problem, terms: np.ndarray, sets: np.ndarray) -> Schedule
         sets=sets,
         successes=np.zeros(len(sets)),
         linked=np.unique([child for child, _ in space.requires]).astype(np.int64),
-        trades=starting.trades_needed(problem),
+        trades=initialization.trades_needed(problem),
         sums=np.zeros((len(terms), 2)),
     )
 
 
 def _collapsed(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    space, state = problem.space, starting.whole_state(problem, _start(problem, run, rng))
+    space, state = problem.space, initialization.whole_state(problem, _start(problem, run, rng))
     terms, partners = (
         state.selection.terms,
         find_partners(state.tableau.matrix, space.term, space.free),
@@ -130,7 +130,7 @@ def _collapsed(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator
 
 
 def _wide(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    space, state = problem.space, starting.new_state(problem, _start(problem, run, rng))
+    space, state = problem.space, initialization.new_state(problem, _start(problem, run, rng))
     state = _focus_on_model(problem, state)
     early = {min(draw, run.tune) for draw in (1, 2, 3, 5, 8, 12)}
     scans = early | set(np.linspace(0, run.tune, 11).astype(int).tolist())
@@ -162,6 +162,6 @@ def _wide(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Bloc
 def _focus_on_model(problem: Problem, state: State) -> State:
     working = np.flatnonzero(state.selection.included[problem.space.term])
     vectors = problem.columns[working]
-    return starting.focus(
+    return initialization.focus(
         problem, state, working, vectors @ vectors.T, vectors @ problem.columns[-1]
     )

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms._jit import entry, inline, kernel
-from pymc_moms.linear.evidence import criterion, is_criterion
+from pymc_moms.evidence.closed_form import criterion, is_criterion
 from pymc_moms.linear.output import Block
 from pymc_moms.linear.samplers import state as chain
 from pymc_moms.linear.samplers.state import MOVED, TRIED, UNEXPLAINED, G, State
+from pymc_moms.mcmc.state import selection as model
 from pymc_moms.numerics import tableau as tab
 from pymc_moms.numerics.acceptance import accept
-from pymc_moms.state import selection as model
+from pymc_moms.numerics.jit import entry, inline, kernel
 
 
 class Schedule(NamedTuple):

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_moms._jit import entry, inline, kernel
 from pymc_moms.linear.output import Block
 from pymc_moms.linear.samplers import state as chain
 from pymc_moms.linear.samplers.state import SIGMA, TRIED, G, State
 from pymc_moms.numerics.acceptance import DECAY, TARGET_RATE, accept, normal_log_density
+from pymc_moms.numerics.jit import entry, inline, kernel
 from pymc_moms.numerics.vectors import copy, dot
 
 

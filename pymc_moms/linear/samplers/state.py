@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms._jit import entry, inline, kernel
-from pymc_moms.linear.enumeration.exact_draws import draw_scales
-from pymc_moms.linear.evidence import (
+from pymc_moms.evidence.closed_form import (
     FIXED,
     Mixing,
     criterion_g,
@@ -16,12 +14,9 @@ from pymc_moms.linear.evidence import (
     rows_left,
     spread,
 )
+from pymc_moms.linear.enumeration.exact_draws import draw_scales
 from pymc_moms.linear.output import ACCEPTED, SIZE, Block
-from pymc_moms.numerics import tableau as tab
-from pymc_moms.numerics.acceptance import accept
-from pymc_moms.numerics.tableau import Tableau
-from pymc_moms.numerics.vectors import copy, dot, subtract
-from pymc_moms.state.selection import (
+from pymc_moms.mcmc.state.selection import (
     Selection,
     list_changed,
     listed,
@@ -30,6 +25,11 @@ from pymc_moms.state.selection import (
     propose_trade,
     toggle,
 )
+from pymc_moms.numerics import tableau as tab
+from pymc_moms.numerics.acceptance import accept
+from pymc_moms.numerics.jit import entry, inline, kernel
+from pymc_moms.numerics.tableau import Tableau
+from pymc_moms.numerics.vectors import copy, dot, subtract
 
 # Entries of `State.scalars`.
 UNEXPLAINED, G, SIGMA, WEAR, FRESH, TRIED, MOVED = range(7)

@@ -11,7 +11,7 @@ import scipy.linalg
 from scipy.special import expit
 
 from pymc_moms.linear.problem import Problem
-from pymc_moms.linear.samplers import starting
+from pymc_moms.linear.samplers import initialization
 from pymc_moms.linear.samplers.state import UNEXPLAINED, G, State
 
 RESIDENTS = 120
@@ -88,5 +88,5 @@ class WorkingSets:
         matrix[known:, :known] = vectors @ self.vectors.T
         matrix[:known, known:] = matrix[known:, :known].T
         working = np.concatenate([self.columns, columns])
-        state = starting.focus(self.problem, state, working, matrix, self.linear[working])
+        state = initialization.focus(self.problem, state, working, matrix, self.linear[working])
         return state, np.concatenate([self.terms, terms])

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moms._compat import Fit
+from pymc_moms.fit.groups import Fit
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, VERMILION, Axes
-from pymc_moms.results.summary_table import summary
+from pymc_moms.results.tables.summary import summary
 
 THRESHOLDS = (3, 10, 100)
 """Where evidence is usually called moderate, strong and extreme."""

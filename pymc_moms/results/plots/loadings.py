@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from pymc_moms._compat import Fit, get_group
+from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.variables import read_selections
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, ORANGE, Axes
-from pymc_moms.results.reading import read_selections
-from pymc_moms.results.summary_table import summary
+from pymc_moms.results.tables.summary import summary
 
 
 class _Loadings(NamedTuple):

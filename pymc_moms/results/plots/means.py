@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moms._cells import cell_means
-from pymc_moms._checks import as_list, check_share, listing, suggestion
-from pymc_moms._compat import Fit
+from pymc_moms.common.checks import as_list, check_share, listing, suggestion
+from pymc_moms.fit.cell_means import cell_means
+from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.variables import read_selections
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import Axes
-from pymc_moms.results.reading import read_selections
 
 MOST_LINES = 24
 

@@ -9,12 +9,12 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from pymc_moms._checks import as_list, check_choice, listing
-from pymc_moms._compat import Fit
-from pymc_moms.results import layout
-from pymc_moms.results.networks import CLASSES, Network
+from pymc_moms.common.checks import as_list, check_choice, listing
+from pymc_moms.fit.groups import Fit
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, ORANGE, VERMILION, Axes
+from pymc_moms.results.tables import layout
+from pymc_moms.results.tables.networks import CLASSES, Network
 
 FONT_SIZE, THICKEST = 9.0, 5.0
 _LINES: dict[str, dict[str, Any]] = {

@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from pymc_moms._checks import check_count
-from pymc_moms.results import printing
+from pymc_moms.common.checks import check_count
+from pymc_moms.results.text import screen
 
 Axes = Any
 
@@ -34,7 +34,7 @@ def axes(ax: Axes, width: float = 7.0, height: float = 4.0) -> Axes:
 
 
 def shorten(label: str) -> str:
-    return printing.shorten(label, LONGEST_LABEL)
+    return screen.shorten(label, LONGEST_LABEL)
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:

@@ -7,15 +7,15 @@ import pandas as pd
 from matplotlib.ticker import NullLocator
 from scipy.special import expit
 
-from pymc_moms._checks import check_choice
-from pymc_moms._compat import Fit
-from pymc_moms.priors.beta_binomial import BetaBinomial
+from pymc_moms.common.checks import check_choice
+from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.variables import read_selections
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, ORANGE, Axes
 from pymc_moms.results.posterior import Posterior
-from pymc_moms.results.reading import read_selections
-from pymc_moms.results.reweighting import WIDTHS, sensitivity
-from pymc_moms.results.summary_table import summary
+from pymc_moms.results.tables.sensitivity import WIDTHS, sensitivity
+from pymc_moms.results.tables.summary import summary
+from pymc_moms.space.beta_binomial import BetaBinomial
 
 
 def plot_inclusion(

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
-from pymc_moms._compat import Fit
-from pymc_moms.results.models import model_size, rank_models
+from pymc_moms.fit.groups import Fit
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import Axes
 from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.tables.models import model_size, rank_models
 
 
 def plot_top_models(

@@ -1,0 +1,1 @@
+"""What a model's PyTensor graph shows of its structure."""

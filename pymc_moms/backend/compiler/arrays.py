@@ -1,0 +1,271 @@
+"""Arrays of expressions: rearranging, joining and reducing them.
+
+A rearrangement is whatever numpy does to an array of positions in memory. So negative steps, masks,
+mixed indices and the check of bounds are numpy's own.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_moms.backend.compiler.expressions import (
+    Buffer,
+    Node,
+    Shape,
+    Unsupported,
+    apply,
+    broadcast,
+    constant,
+    convert,
+    forwarded,
+    gather,
+    known,
+    layout,
+    padded,
+    read,
+    scratch,
+    select,
+    sliced,
+    stored,
+    unbroadcast,
+    walk,
+    write,
+)
+
+SHORT = 12
+"""An axis up to this long may be unrolled, so that the loop runs along a longer one."""
+_MOST_UNROLLED = 800
+_BUNDLE = 8
+
+
+class Array(NamedTuple):
+    node: Node
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def as_array(value: Any) -> Array:
+    return value if isinstance(value, Array) else Array(known(np.asarray(value)), np.shape(value))
+
+
+def each(function: Callable[..., Node], *arrays: Array) -> Array:
+    shape = broadcast(*(array.shape for array in arrays))
+    return Array(function(*(array.node for array in arrays)), shape)
+
+
+def grid(offset: int, strides: Shape, shape: Shape) -> np.ndarray:
+    """The position in memory of each entry."""
+    total = np.asarray(offset)
+    for stride, length in zip(strides, shape):
+        total = total[..., None] + stride * np.arange(length if stride else 1)
+    return np.broadcast_to(total, shape)
+
+
+def in_memory(array: Array) -> tuple[Buffer, np.ndarray]:
+    """A buffer that holds the array, and where each entry is."""
+    node = array.node
+    if node.op == "gather" and node.args[0].op == "known":
+        return node.detail.buffer, np.broadcast_to(node.args[0].detail, array.shape)
+    buffer, offset, strides = stored(node).detail
+    return buffer, grid(offset, padded(strides, len(array.shape), 0), array.shape)
+
+
+def at(buffer: Buffer, positions: np.ndarray) -> Node:
+    """A read with strides if the positions are regular, or else a gather."""
+    positions = unbroadcast(np.asarray(positions))
+    first = int(positions.flat[0])
+    strides = tuple(
+        int(np.moveaxis(positions, axis, -1).flat[1]) - first if length > 1 else 0
+        for axis, length in enumerate(positions.shape)
+    )
+    if np.array_equal(positions, grid(first, strides, positions.shape)):
+        return read(buffer, first, strides, positions.shape)
+    return gather(buffer, known(positions))
+
+
+def view(array: Array, rearrange: Callable[[np.ndarray], Any]) -> Array:
+    node = array.node
+    if node.op == "known":
+        return as_array(rearrange(np.broadcast_to(node.detail, array.shape)))
+    if not node.shape:
+        return Array(node, np.shape(rearrange(np.broadcast_to(False, array.shape))))
+    buffer, positions = in_memory(array)
+    positions = np.asarray(rearrange(positions))
+    found = forwarded(at(buffer, positions)) if positions.size else constant(0, node.kind)
+    return Array(found, positions.shape)
+
+
+def reshape(array: Array, shape: Shape) -> Array:
+    return array if array.shape == shape else view(array, lambda x: x.reshape(shape))
+
+
+def _unrolled_axis(node: Node) -> int | None:
+    """An axis along which part of this expression is computed slice by slice already."""
+    for part in walk([node]):
+        for axis, _ in part.slices if part.shape == node.shape else ():
+            if node.shape[axis] > 1:
+                return axis
+    return None
+
+
+def put(buffer: Buffer, positions: np.ndarray, value: Node, after: int = -1, **how: Any) -> None:
+    """Write or accumulate `value`, broadcast to `positions`."""
+    if positions.size == 0:
+        return
+    if (axis := _unrolled_axis(value)) is None:
+        write(at(buffer, positions), value, positions.shape, after, **how)
+        return
+    for k, part in enumerate(np.moveaxis(positions, axis, 0)):
+        put(buffer, np.asarray(part), sliced(value, axis, k), after, **how)
+
+
+def add_at(buffer: Buffer, positions: np.ndarray, value: Node) -> None:
+    """Add `value`, broadcast to `positions`, which may repeat.
+
+    Each addition to a place waits for the one before. So a large group is summed in bundles first.
+    """
+    level, flat = buffer.level, positions.ravel()
+    if flat.size < _BUNDLE**3 or not value.shape or at(buffer, positions).op == "read":
+        put(buffer, positions, value, level, combine="add")
+        return
+    order = np.argsort(flat, kind="stable")
+    _, starts, counts = np.unique(flat[order], return_index=True, return_counts=True)
+    rank = np.arange(flat.size) - np.repeat(starts, counts)
+    bundled = rank < np.repeat(counts - counts % _BUNDLE, counts)
+    if bundled.mean() < 0.5:
+        put(buffer, positions, value, level, combine="add")
+        return
+    source, places = in_memory(Array(value, positions.shape))
+    places, bundles, left = places.ravel(), order[bundled].reshape(-1, _BUNDLE), order[~bundled]
+    total = functools.reduce(Node.__add__, (at(source, places[each]) for each in bundles.T))
+    put(buffer, flat[bundles[:, 0]], total, level, combine="add")
+    if len(left):
+        put(buffer, flat[left], at(source, places[left]), level, combine="add")
+
+
+def allocate(kind: str, shape: Shape) -> tuple[Buffer, np.ndarray]:
+    return scratch(kind, shape), grid(0, layout(shape), shape)
+
+
+def whole(buffer: Buffer, shape: Shape) -> Array:
+    """What has been written to a buffer from `allocate`."""
+    if 0 in shape:
+        return as_array(np.empty(shape, buffer.dtype))
+    return Array(read(buffer, 0, layout(shape), shape), shape)
+
+
+def join(arrays: Sequence[Array], axis: int) -> Array:
+    shapes = [np.broadcast_to(False, array.shape) for array in arrays]
+    shape = np.concatenate(shapes, axis).shape
+    buffer, positions = allocate(arrays[0].node.kind, shape)
+    ends = np.cumsum([array.shape[axis] for array in arrays])
+    for array, part in zip(arrays, np.split(positions, ends[:-1], axis)):
+        put(buffer, part, array.node)
+    return whole(buffer, shape)
+
+
+def identity(combine: str, kind: str) -> Node:
+    low, high = (-math.inf, math.inf) if kind == "f" else (-(2**63), 2**63 - 1)
+    return constant({"add": 0, "or": 0, "mul": 1, "max": low, "min": high}[combine], kind)
+
+
+def accumulator(combine: str, kind: str, shape: Shape) -> tuple[Buffer, np.ndarray]:
+    buffer, positions = allocate(kind, shape)
+    write(read(buffer, 0, (1,), (buffer.size,)), identity(combine, kind), (buffer.size,))
+    return buffer, positions
+
+
+def _is_short(array: Array, axis: int) -> bool:
+    length = array.shape[axis]
+    if not 1 < length <= SHORT or array.size < 2 * length**2:
+        return False
+    return length * sum(part.shape != () for part in walk([array.node])) <= _MOST_UNROLLED
+
+
+def _without(root: Node, term: Node) -> tuple[Node, float] | None:
+    """r and c such that `root` is r + c × `term`, where `term` is never infinite."""
+    found = {term: (constant(0), 1.0)}
+    for node in walk([root], [term]):
+        if not any(each in found for each in node.args):
+            continue
+        rests, factors = zip(*(found.get(each, (each, 0.0)) for each in node.args))
+        if node.op in ("add", "sub"):
+            factor = factors[0] + factors[1] * (1 if node.op == "add" else -1)
+        elif node.op == "neg":
+            factor = -factors[0]
+        elif node.op == "select" and factors[1] == factors[2]:
+            factor = factors[1]
+        else:
+            return None
+        found[node] = apply(node.op, *rests), factor
+    return found[root]
+
+
+def _sum_with_one_logarithm(array: Array) -> Array | None:
+    """A sum of softpluses, as in a logistic likelihood, is the logarithm of a product."""
+    terms = [each for each in walk([array.node]) if each.op == "log1p_of_fraction"]
+    if len(terms) != 1 or terms[0].shape != array.shape or max(array.shape) < _BUNDLE**2:
+        return None
+    if (parts := _without(array.node, terms[0])) is None:
+        return None
+    total, _ = accumulator("add", "f", ())
+    place = read(total, 0, (), ())
+    write(place, terms[0].args[0], array.shape, total.level, combine="add", logarithms=True)
+    rest = reduce(Array(parts[0], array.shape), range(len(array.shape)), "add")
+    return Array(rest.node + whole(total, ()).node * parts[1], ())
+
+
+def reduce(array: Array, axes: Sequence[int], combine: str) -> Array:
+    """A sum, product, maximum or minimum. Its order is not numpy's."""
+    node, ndim = array.node, len(array.shape)
+    axes = sorted({axis % ndim for axis in axes})
+    shape = tuple(length for axis, length in enumerate(array.shape) if axis not in axes)
+    count = math.prod(array.shape[axis] for axis in axes)
+    if count == 0 and combine in ("max", "min"):
+        raise Unsupported("the extreme of nothing")
+    if array.size == 0:
+        return Array(identity(combine, node.kind), shape)
+    if count == 1:
+        return reshape(array, shape)
+    if not node.shape and combine != "mul":
+        return Array(node * count if combine == "add" else node, shape)
+    if node.op == "select" and not node.args[0].shape:
+        # A check of the parameters then need not finish before the sum starts.
+        branches = (reduce(Array(x, array.shape), axes, combine).node for x in node.args[1:])
+        return Array(select(node.args[0], *branches), shape)
+    if combine == "add" and not shape and (total := _sum_with_one_logarithm(array)):
+        return total
+    if len(axes) == 1 and _is_short(array, axes[0]):
+        slices = (sliced(node, axes[0] - ndim, k) for k in range(count))
+        return Array(functools.reduce(functools.partial(apply, combine), slices), shape)
+    buffer, positions = accumulator(combine, node.kind, shape)
+    positions = np.broadcast_to(np.expand_dims(positions, tuple(axes)), array.shape)
+    put(buffer, positions, node, buffer.level, combine=combine)
+    return whole(buffer, shape)
+
+
+def any_of(array: Array, axes: Sequence[int]) -> Array:
+    found = reduce(Array(convert(convert(array.node, "b"), "i"), array.shape), axes, "or")
+    return Array(convert(found.node, "b"), found.shape)
+
+
+def cumulate(array: Array, axis: int, combine: str) -> Array:
+    axis = axis % len(array.shape) - len(array.shape)
+    if array.shape[axis] == 1 or array.size == 0:
+        return array
+    buffer, positions = allocate(array.node.kind, array.shape)
+    if _is_short(array, axis):
+        total = identity(combine, array.node.kind)
+        for k, part in enumerate(np.moveaxis(positions, axis, 0)):
+            total = apply(combine, total, sliced(array.node, axis, k))
+            put(buffer, part, total)
+    else:
+        place = at(buffer, positions)
+        write(place, array.node, array.shape, combine=combine, axis=axis, running=True)
+    return whole(buffer, array.shape)

@@ -1,0 +1,299 @@
+"""Loops as one LLVM function, vectorized here so that LLVM need not optimize it.
+
+A loop takes `width` entries a turn. Where that does not divide the length, the last turn steps back
+and overlaps the one before: it stores the same values again, and leaves the repeats out of sums. So
+no loop reads past an end, and none needs a second body for the remainder.
+"""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_moms.backend.compiler import machine
+from pymc_moms.backend.compiler.arrays import identity
+from pymc_moms.backend.compiler.elementary import IN_LIBRARY, INLINE
+from pymc_moms.backend.compiler.expressions import Call, Node, Strided, Write, padded, scratch, walk
+from pymc_moms.backend.compiler.instructions import Builder, Value, literal, ramp
+from pymc_moms.backend.compiler.loops import Loop, roots
+from pymc_moms.backend.compiler.storage import Storage
+
+_WIDEST = 8
+_FEWEST_FOR_RECIPROCAL = 3
+_LARGE = 2.0**500
+
+
+def _width(loop: Loop) -> int:
+    length = loop.shape[loop.axis]
+    nodes = walk([root for step in loop.writes for root in roots(step)], loop.reloaded)
+    calls = any(node.op == "call" and node.shape for node in nodes)
+    if loop.running or (calls and length < 64):
+        return 1
+    # Wider turns hide the latency of long formulas, and take longer to compile.
+    widest = 4 if length < 64 or calls else _WIDEST
+    return min(widest, 1 << (length.bit_length() - 1))
+
+
+class _Function(Builder):
+    def __init__(self, storage: Storage) -> None:
+        super().__init__()
+        self.storage = storage
+        self.numbers: dict[Node, Value] = {}
+        """Expressions with one value. They are computed between loops, and stay in reach."""
+
+    def address(self, place: Strided) -> str:
+        slot, offset = self.storage.locate(place.buffer)
+        entry = self.emit(f"getelementptr i8*, i8** %table, i64 {slot}")
+        start = self.emit(f"load i8*, i8** {entry}, !invariant.load !{{}}")
+        return self.offset(start, literal(offset + place.offset * place.buffer.dtype.itemsize), 1)
+
+    def external(self, name: str, args: list[Value]) -> Value:
+        """A function of the C library or SciPy, lane by lane."""
+        symbol, extra = machine.scalar_function(name, len(args))
+        lanes = zip(*map(self.lanes, args))
+        calls = [self.call(symbol, "double", [*map(str, lane), *extra]) for lane in lanes]
+        return self.pack([Value(result, "f") for result in calls])
+
+    def borrowed(self, status: Strided, function: Strided, *rest: Strided | int) -> None:
+        table = self.address(Strided(scratch("i", (1 + len(rest),)), 0, ()))
+        for k, entry in enumerate(rest, 1):
+            if isinstance(entry, Strided):
+                value = Value(self.emit(f"ptrtoint i8* {self.address(entry)} to i64"), "i")
+            else:
+                value = literal(entry)
+            self.store(self.offset(table, literal(k), 8), value)
+        address = self.load(self.address(function), function.buffer.dtype)
+        pointer = self.emit(f"inttoptr {address} to i64 (i8*)*")
+        self.store(self.address(status), Value(self.emit(f"call i64 {pointer}(i8* {table})"), "i"))
+
+    def compute(self, node: Node, args: list[Value]) -> Value:
+        if node.op == "call" or node.op in INLINE:
+            return self.external(node.detail or IN_LIBRARY.get(node.op, node.op), args)
+        return self.operate(node.op, *args, kind=node.kind)
+
+    def number(self, root: Node) -> Value:
+        for node in walk([root], self.numbers):
+            args = [self.numbers[each] for each in node.args]
+            if node.op == "constant":
+                self.numbers[node] = literal(node.detail, node.kind)
+            elif node.op in ("read", "gather"):
+                address, dtype = self.address(node.detail), node.detail.buffer.dtype
+                address = self.offset(address, args[0], dtype.itemsize) if args else address
+                self.numbers[node] = self.load(address, dtype)
+            else:
+                self.numbers[node] = self.compute(node, args)
+        return self.numbers[root]
+
+    @contextlib.contextmanager
+    def repeat(self, stop: Value, step: int = 1) -> Iterator[tuple[Value, str]]:
+        """A loop that runs at least once. Gives its counter, and the block before it."""
+        before, head = self.block, self.label()
+        self.start(head, f"br label %{head}")
+        counter = self.phi(literal(0), before)
+        yield counter, before
+        following = self.operate("add", counter, literal(step))
+        self.close(counter, following)
+        again, after = self.operate("lt", following, stop), self.label()
+        self.start(after, f"br {again}, label %{head}, label %{after}")
+
+    @contextlib.contextmanager
+    def only_if(self, condition: Value) -> Iterator[None]:
+        inside, after = self.label(), f"{self.label()}.end"
+        self.start(inside, f"br {condition}, label %{inside}, label %{after}")
+        yield
+        self.start(after, f"br label %{after}")
+
+
+class _Nest:
+    """Writes one `Loop`: plain loops over the other axes, around a vectorized one."""
+
+    def __init__(self, function: _Function, loop: Loop) -> None:
+        self.code, self.loop, self.width = function, loop, _width(loop)
+        self.values: dict[Node, Value] = {}
+        self.counters: dict[int, Value] = {}
+        self.rows: dict[Node, tuple[str, int, np.dtype]] = {}
+        """For each array in memory: where the inner loop starts, its stride, and the type."""
+        self.divisors: Counter[Node] = Counter()
+
+    def write(self) -> None:
+        code, loop = self.code, self.loop
+        found = walk([root for step in loop.writes for root in roots(step)], loop.reloaded)
+        nodes = list(found)
+        self.divisors.update(x.args[1] for x in nodes if (x.op, x.kind) == ("div", "f") and x.shape)
+        for node in nodes:
+            if not node.shape:
+                code.number(node)
+        with contextlib.ExitStack() as outer:
+            for axis in range(-len(loop.shape), 0):
+                if axis != loop.axis and loop.shape[axis] > 1:
+                    stop = literal(loop.shape[axis])
+                    self.counters[axis] = outer.enter_context(code.repeat(stop))[0]
+            leaves = [node for node in nodes if node.shape and not node.args]
+            places = [step.place for step in loop.writes if not step.place.args]
+            guard = [loop.unless_zero] if loop.unless_zero else []
+            for node in (*leaves, *loop.reloaded.values(), *places, *guard):
+                self.rows[node] = self._row(node)
+            if loop.unless_zero is not None:
+                address, _, dtype = self.rows[loop.unless_zero]
+                nonzero = code.operate("ne", code.load(address, dtype), literal(0, "f"))
+                outer.enter_context(code.only_if(nonzero))
+            self._inner()
+
+    def _row(self, node: Node) -> tuple[str, int, np.dtype]:
+        loop = self.loop
+        place = self.code.storage.lay_out(node, loop.axis) if node.op == "known" else node.detail
+        address, dtype = self.code.address(place), place.buffer.dtype
+        strides = padded(place.strides, len(loop.shape), 0)
+        for axis, counter in self.counters.items():
+            address = self.code.offset(address, counter, strides[axis] * dtype.itemsize)
+        return address, strides[loop.axis], dtype
+
+    def _inner(self) -> None:
+        code, loop, width = self.code, self.loop, self.width
+        length = loop.shape[loop.axis]
+        totals = [
+            step
+            for step in loop.writes
+            if step.combine
+            and not step.place.args
+            and (step.running or not self.rows[step.place][1])
+        ]
+        results = {}
+        with code.repeat(literal(length), width) as (counter, before):
+            partial = {step: code.phi(self._identity(step), before) for step in totals}
+            shed = {x: code.phi(self._identity(x), before) for x in totals if x.logarithms}
+            self.start, fresh = counter, None
+            if length % width:
+                self.start = code.operate("min", counter, literal(length - width))
+                repeats = code.splat(code.operate("sub", counter, self.start), width)
+                fresh = code.operate("le", repeats, Value(ramp(width), "i", width))
+            for step in loop.writes:
+                value = self.value(step.value)
+                if step.combine and fresh:
+                    value = code.operate("select", fresh, value, self._identity(step))
+                if step.logarithms:
+                    results[step], count = self._grow(partial[step], shed[step], value)
+                    code.close(shed[step], count)
+                    shed[step] = count
+                elif step in partial:
+                    results[step] = value = code.operate(step.combine or "", partial[step], value)
+                if step not in partial or step.running:
+                    self._store(step.place, value, None if step.running else step.combine)
+            for step, value in results.items():
+                code.close(partial[step], value)
+        for step, value in results.items() if not loop.running else ():
+            address, _, dtype = self.rows[step.place]
+            if step.logarithms:
+                logs = literal(math.log(_LARGE), "f", width), code.external("log1p", [value])
+                value = code.operate("fma", shed[step], *logs)
+            self._update(address, dtype, code.fold(step.combine or "", value), step.combine)
+
+    def _grow(self, excess: Value, shed: Value, value: Value) -> tuple[Value, Value]:
+        """Multiply 1 + `excess` by 1 + `value`. `shed` counts the factors of `_LARGE` taken out."""
+        operate = self.code.operate
+        zero, one, minus_one, large, small = (
+            literal(x, "f", self.width) for x in (0, 1, -1, _LARGE, 1 / _LARGE)
+        )
+        excess = operate("fma", excess, operate("add", value, one), value)
+        over = operate("lt", large, excess)
+        excess = operate("select", over, operate("fma", excess, small, minus_one), excess)
+        return excess, operate("add", shed, operate("select", over, one, zero))
+
+    def _identity(self, step: Write) -> Value:
+        kind = step.value.kind
+        return literal(identity(step.combine or "", kind).detail, kind, self.width)
+
+    def _addresses(self, node: Node) -> tuple[list[str], np.dtype]:
+        """One address if the lanes are neighbours in memory, or else one for each."""
+        code = self.code
+        if node.op == "gather":
+            start, dtype = code.address(node.detail), node.detail.buffer.dtype
+            return [code.offset(start, i, dtype.itemsize) for i in self._lanes(node.args[0])], dtype
+        address, stride, dtype = self.rows[node]
+        first = code.offset(address, self.start, stride * dtype.itemsize)
+        count = 1 if stride == 1 else self.width
+        return [
+            code.offset(first, literal(k), stride * dtype.itemsize) for k in range(count)
+        ], dtype
+
+    def _lanes(self, node: Node) -> list[Value]:
+        node = self.loop.reloaded.get(node, node)
+        if node not in self.rows:
+            return self.code.lanes(self.value(node))
+        # Loading indices one by one is quicker than taking a vector of them apart.
+        address, stride, dtype = self.rows[node]
+        step = stride * dtype.itemsize
+        first = self.code.offset(address, self.start, step)
+        addresses = [self.code.offset(first, literal(k), step) for k in range(self.width)]
+        return [self.code.load(each, dtype) for each in addresses]
+
+    def _load(self, node: Node) -> Value:
+        code = self.code
+        if not node.args and not self.rows[node][1]:
+            address, _, dtype = self.rows[node]
+            return code.splat(code.load(address, dtype), self.width)
+        addresses, dtype = self._addresses(node)
+        if len(addresses) == 1:
+            return code.load(addresses[0], dtype, self.width)
+        return code.pack([code.load(address, dtype) for address in addresses])
+
+    def _update(self, address: str, dtype: np.dtype, value: Value, combine: str | None) -> None:
+        if combine:
+            value = self.code.operate(combine, self.code.load(address, dtype, value.width), value)
+        self.code.store(address, value)
+
+    def _store(self, place: Node, value: Value, combine: str | None) -> None:
+        addresses, dtype = self._addresses(place)
+        parts = [value] if len(addresses) == 1 else self.code.lanes(value)
+        for address, part in zip(addresses, parts):
+            self._update(address, dtype, part, combine)
+
+    def value(self, root: Node) -> Value:
+        pending = [root]
+        while pending:
+            node = pending[-1]
+            if node in self.values:
+                pending.pop()
+                continue
+            plain = node.shape and node.op != "gather" and node not in self.loop.reloaded
+            if plain and (missing := [x for x in node.args if x not in self.values]):
+                pending += missing[::-1]
+            else:
+                self.values[node] = self._compute(node)
+        return self.values[root]
+
+    def _shares_divisor(self, node: Node) -> bool:
+        many = node.op == "div" and self.divisors[node.args[1]] >= _FEWEST_FOR_RECIPROCAL
+        return many and node is not 1 / node.args[1]
+
+    def _compute(self, node: Node) -> Value:
+        if node.op == "constant":
+            return literal(node.detail, node.kind, self.width)
+        if not node.shape:
+            if node in self.code.numbers:
+                return self.code.splat(self.code.numbers[node], self.width)
+        elif node in self.loop.reloaded or node.op in ("known", "read", "gather"):
+            return self._load(self.loop.reloaded.get(node, node))
+        elif node.op in INLINE and self.width > 1:
+            return self.value(INLINE[node.op](*node.args))
+        elif self._shares_divisor(node):
+            return self.code.operate("mul", self.value(node.args[0]), self.value(1 / node.args[1]))
+        return self.code.compute(node, [self.value(each) for each in node.args])
+
+
+def emit(steps: list[Loop | Call], failed: Node, storage: Storage) -> str:
+    """A function of the table of addresses, which returns 0 if `failed` and otherwise 1."""
+    code = _Function(storage)
+    for step in steps:
+        if isinstance(step, Loop):
+            _Nest(code, step).write()
+        elif step.name is None:
+            code.borrowed(*step.arguments)
+        else:
+            arguments = [f"i8* {code.address(place)}" for place in step.arguments]
+            code.call(machine.routine(step.name), "void", arguments)
+    code.lines.append(f"ret {code.operate('select', code.number(failed), literal(0), literal(1))}")
+    head = "define i64 @evaluate(i8** %table) nounwind {"
+    return "\n".join([head, *code.lines, "}", *code.declarations.values()])

@@ -1,0 +1,255 @@
+"""A PyTensor graph as a C function that a numba kernel can call.
+
+The function takes one table of 64-bit integers, which starts with its own address and goes on to
+locate its buffers. It returns 1 unless it failed. `native` makes it if it can, and is switched on;
+failing that numba does; and failing that it calls back into Python.
+"""
+
+import ctypes
+import hashlib
+import pickle
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_moms.backend.compiler import fallback
+from pymc_moms.backend.compiler.lowering import check
+from pymc_moms.backend.compiler.program import Program
+from pymc_moms.backend.compiler.rewrites import stabilize
+from pymc_moms.priors.symbolic import Tensor, interpret, is_distribution, value_of
+
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+_LARGEST_INLINED = 8
+_lock = threading.RLock()
+
+
+def _is_sparse(variable: Tensor) -> bool:
+    return hasattr(variable.type, "format")
+
+
+def _separate_data(inputs: Sequence[Tensor], outputs: list[Tensor]) -> tuple[list[Tensor], dict]:
+    """Replace the largest subgraphs that depend on data alone by new inputs."""
+    moving, with_data = set(inputs), set()
+    for root in ancestors(outputs, blockers=inputs):
+        if root.owner is None and root not in moving:
+            array = hasattr(root.type, "ndim") and root.type.ndim > 0
+            small = isinstance(root, Constant) and not (array and root.data.size > _LARGEST_INLINED)
+            with_data.update([] if small else [root])
+    wanted = list(outputs)
+    for node in toposort(outputs, blockers=inputs):
+        if moving.intersection(node.inputs):
+            moving.update(node.outputs)
+            wanted += node.inputs
+        elif with_data.intersection(node.inputs):
+            with_data.update(node.outputs)
+
+    data: dict[Tensor, Tensor] = {}
+    replace: dict[Tensor, Tensor] = {}
+    for each in wanted:
+        if each in moving or each not in with_data or each in replace:
+            continue
+        if _is_sparse(each):
+            from pytensor import sparse
+
+            pieces = {piece: piece.type() for piece in sparse.csm_properties(each)}
+            replace[each] = sparse.CSM(each.type.format)(*pieces.values())
+            data |= pieces
+        elif isinstance(each.type, pt.TensorType):
+            data[each] = replace[each] = each.type()
+        elif each.owner is not None:
+            wanted += each.owner.inputs
+    return clone_replace(outputs, replace, rebuild_strict=False), data
+
+
+class Compiled:
+    """A graph from arrays to flat float vectors. `obstacle` says why it has to run in Python."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        graphs = [pt.as_tensor(output).astype("float64") for output in outputs]
+        if any(map(is_distribution, ancestors(graphs, blockers=inputs))):
+            # Some densities ask a random variable for its shape, which needs no draw.
+            graphs = list(
+                rewrite_graph(
+                    clone_replace(graphs), include=("ShapeOpt", "canonicalize"), clone=False
+                )
+            )
+        used = set(ancestors(graphs, blockers=inputs))
+        self.inputs = [each for each in inputs if each in used]
+        self._offered = list(inputs)
+        self._outputs, self._data = _separate_data(self.inputs, graphs)
+        self._programs: dict[Any, Program | None] = {}
+        self._function: Any = None
+        self._wrapped: Any = None
+        self.obstacle: str | None = None
+        self.detour: str | None = None
+        """Why `native` cannot compile it, which for some graphs shows only when they are bound."""
+        if not fallback.compiler_is_on():
+            self._fall_back(fallback.SWITCHED_OFF)
+            return
+        try:
+            self._stable = stabilize(self._outputs)
+            check(self.inputs, self._stable)
+        except Exception as error:  # Whatever went wrong, PyTensor may still manage.
+            self._fall_back(fallback.reason_for(error))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_programs": {}, "_wrapped": None}
+
+    def _fall_back(self, reason: str) -> None:
+        from pymc_moms.backend.compiler.through_numba import compile_function
+
+        arguments = [*self.inputs, *self._data.values()]
+        self._function, self._wrapped, self.obstacle = compile_function(arguments, self._outputs)
+        self.detour = reason
+        if self.obstacle is None:  # An obstacle gets a warning.
+            fallback.tell(reason, self._offered)
+
+    def _current_data(self) -> list[np.ndarray]:
+        derived = [each for each in self._data if each.owner is not None]
+        values = dict(zip(derived, interpret([], derived)())) if derived else {}
+        return [
+            np.asarray(values[each] if each in values else value_of(each), each.dtype, order="C")
+            for each in self._data
+        ]
+
+    def _try_in_python(self, arguments: list[np.ndarray], sizes: Sequence[int]) -> None:
+        """Raise the error of a shape or index that is wrong wherever the parameters are."""
+        function = interpret([*self.inputs, *self._data.values()], self._outputs)
+        data, draw = self._current_data(), np.random.default_rng(0).uniform
+        for low, high in ((0, 1), (-1, 0), (0, 0)):
+            point = [
+                np.array(draw(low, high, x.shape), x.dtype) if x.dtype.kind == "f" else x
+                for x in arguments
+            ]
+            try:
+                results = function(*point, *data)
+            except Exception as raised:
+                error = raised
+                continue
+            if (found := [np.size(each) for each in results]) == list(sizes):
+                return
+            error = ValueError(f"The results have sizes {found}, but there is room for {sizes}.")
+        # Other errors, such as a singular matrix, say more of these points than of the graph.
+        if type(error) in (IndexError, ValueError):
+            raise error
+
+    def _program(
+        self, arguments: list[np.ndarray], outputs: Sequence[np.ndarray], optional: int
+    ) -> Program | None:
+        """All chains share one, until `pm.set_data` changes something."""
+        shared = [value_of(v) for v in ancestors(self._data) if isinstance(v, SharedVariable)]
+        sizes = tuple(each.size for each in outputs)
+        forms = tuple((each.shape, each.dtype) for each in arguments)
+        key = (forms, sizes, optional, hashlib.sha256(pickle.dumps(shared)).digest())
+        if key in self._programs:
+            return self._programs[key]
+        program = failure = None
+        if self.detour is None:
+            data = dict(zip(self._data.values(), self._current_data()))
+            inputs = dict(zip(self.inputs, arguments))
+            try:
+                program = Program(inputs, data, self._stable, sizes, optional)
+            except Exception as error:
+                failure = error
+        if self.obstacle is None and (program is None or program.borrowed):
+            # numba's code does not check every shape and index, as Python's and ours do.
+            self._try_in_python(arguments, sizes)
+        if failure is not None:
+            self._fall_back(fallback.reason_for(failure))
+            if self.obstacle is not None:  # The drivers have looked for obstacles before now.
+                warnings.warn(
+                    f"numba cannot compile {self.obstacle}, so part of this model is evaluated "
+                    "through Python. The answer is the same, but sampling is slower.",
+                    stacklevel=2,
+                )
+        self._programs = {key: program}
+        return program
+
+    def bind(
+        self,
+        buffers: dict[Tensor, np.ndarray],
+        outputs: Sequence[np.ndarray],
+        wanted: Sequence[np.ndarray] = (),
+    ) -> "Bound":
+        """Attach the arrays that the function reads and writes, with the model's present data.
+
+        `wanted` has an array for each of the first outputs. Where that is 0 at the time of a call,
+        the output may be left wrong.
+        """
+        arguments = [buffers[each] for each in self.inputs]
+        _check_buffers([*arguments, *wanted], outputs)
+        if any((a.size, a.dtype) != (b.size, b.dtype) for a, b in zip(wanted, outputs)):
+            raise ValueError("`wanted` must have the sizes and the type of the outputs.")
+        with _lock:
+            if (program := self._program(arguments, outputs, len(wanted))) is not None:
+                table, scratch = program.attach([*arguments, *outputs, *wanted])
+                return Bound(table, (program, scratch, arguments, outputs, wanted))
+            arguments += self._current_data()
+            if self.obstacle is not None:
+                return _InPython(self._function, arguments, outputs)
+            from pymc_moms.backend.compiler.through_numba import c_function
+
+            function = self._wrapped = self._wrapped or c_function(self._function)
+        places = [n for each in (*arguments, *outputs) for n in (each.ctypes.data, *each.shape)]
+        return Bound([function.address, *places], (function, arguments, outputs))
+
+
+def _check_buffers(arguments: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
+    if not all(each.flags.c_contiguous for each in (*arguments, *outputs)):
+        raise ValueError("A compiled function needs contiguous arrays.")
+    if any(each.dtype != np.float64 for each in outputs):
+        raise ValueError("A compiled function writes arrays of float64.")
+    if any(np.may_share_memory(a, b) for a in arguments for b in outputs):
+        raise ValueError("A compiled function cannot write over what it reads.")
+
+
+class Bound:
+    """A function with its buffers. Kernels call it through `table`; Python calls the object."""
+
+    def __init__(self, table: Sequence[int], memory: Any) -> None:
+        self.table = np.array(table, dtype=np.int64)
+        self.error: BaseException | None = None
+        self._memory = memory  # Whatever the table points to must live as long as it.
+        self._call: Callable[[int], int] = _CALLBACK(table[0])
+        self._address = self.table.ctypes.data
+
+    def raise_pending(self) -> None:
+        error, self.error = self.error, None
+        if error is not None:
+            raise error
+
+    def __call__(self) -> bool:
+        worked = self._call(self._address) == 1
+        self.raise_pending()
+        return worked
+
+
+class _InPython(Bound):
+    def __init__(
+        self, function: Any, arguments: list[np.ndarray], outputs: Sequence[np.ndarray]
+    ) -> None:
+        self._function, self._arguments, self._outputs = function, arguments, outputs
+        callback = _CALLBACK(self._evaluate)
+        super().__init__([ctypes.cast(callback, ctypes.c_void_p).value or 0], callback)
+
+    def _evaluate(self, table: int) -> int:
+        try:
+            if self.error is not None:
+                return 0
+            # A PyTensor function has one storage for all who call it.
+            with _lock, np.errstate(all="ignore"):
+                for output, result in zip(self._outputs, self._function(*self._arguments)):
+                    output[:] = result
+        except BaseException as error:  # It cannot pass through compiled code, so it waits.
+            self.error = error
+            return 0
+        return 1

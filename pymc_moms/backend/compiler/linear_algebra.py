@@ -1,0 +1,253 @@
+"""Products of matrices, and what LAPACK does with them."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pymc_moms.backend.compiler.arrays import (
+    SHORT,
+    Array,
+    accumulator,
+    add_at,
+    as_array,
+    at,
+    each,
+    grid,
+    put,
+    reduce,
+    reshape,
+    view,
+    whole,
+)
+from pymc_moms.backend.compiler.dead_code import distinct_rows
+from pymc_moms.backend.compiler.elementary import fma
+from pymc_moms.backend.compiler.expressions import (
+    Buffer,
+    Call,
+    Node,
+    Strided,
+    Unsupported,
+    known,
+    layout,
+    read,
+    scratch,
+    select,
+    sliced,
+    stored,
+    write,
+)
+from pymc_moms.backend.compiler.sufficient_statistics import rotate
+
+_FEWEST_FOR_BLAS = 4_000
+"""Multiplications."""
+
+
+def transpose(matrix: Array) -> Array:
+    return view(matrix, np.transpose)
+
+
+def _noted(data: np.ndarray, vector: Array, result: Array) -> Array:
+    """Let `rotating` know what a product in memory is made of."""
+    buffer, offset, strides = stored(result.node).detail
+    if (buffer.size, offset, strides) == (len(data), 0, (1,)) and buffer.slot is None:
+        buffer.product = data, vector.node
+    return result
+
+
+def _short_product(data: np.ndarray, vector: Node) -> Node:
+    return _times_vector(as_array(data), Array(vector, data.shape[1:])).node
+
+
+def sum_over_rows(array: Array) -> Array:
+    """The sum of all of an array of floats."""
+    node = array.node
+    if node.op == "select" and not node.args[0].shape:
+        branches = (sum_over_rows(Array(x, array.shape)).node for x in node.args[1:])
+        return Array(select(node.args[0], *branches), ())
+    if rotation := rotate(node, array.size, 2, _short_product):
+        array = Array(rotation.summand(node), (rotation.length,))
+    return reduce(array, range(len(array.shape)), "add")
+
+
+def _with_repeats(data: np.ndarray, vector: Array) -> Array | None:
+    """A design with many equal rows, or its transpose, times a vector."""
+    if found := distinct_rows(data):
+        rows, which = found
+        return view(_noted(rows, vector, _times_vector(as_array(rows), vector)), lambda x: x[which])
+    if found := distinct_rows(data.T):
+        sums, positions = accumulator("add", "f", found[0].shape[:1])
+        add_at(sums, positions[found[1]], vector.node)
+        return _times_vector(as_array(found[0].T), whole(sums, positions.shape))
+    return None
+
+
+def _times_vector(matrix: Array, vector: Array) -> Array:
+    rows, columns = matrix.shape
+    finite = matrix.node.op == "known" and np.isfinite(matrix.node.detail).all()
+    design = finite and matrix.node.shape == matrix.shape
+    if design and (rotation := rotate(vector.node, columns, 1, _short_product)):
+        data = matrix.node.detail @ rotation.basis
+        return Array(_short_product(data, rotation.linear(vector.node)), (rows,))
+    if design and (shorter := _with_repeats(matrix.node.detail, vector)):
+        return shorter
+    if columns <= SHORT <= rows:  # As one expression, it joins the loop that uses it.
+        terms = [(sliced(matrix.node, -1, k), sliced(vector.node, -1, k)) for k in range(columns)]
+        total = functools.reduce(
+            lambda t, ab: fma(ab[0], ab[1], t), terms[1:], Node.__mul__(*terms[0])
+        )
+        return Array(total, (rows,))
+    if not (finite and vector.node.shape and rows >= min(columns, 128)):
+        return reduce(each(Node.__mul__, matrix, vector), [1], "add")
+    # Column by column, so that an excluded coefficient costs nothing.
+    buffer, positions = accumulator("add", "f", (rows,))
+    factor = stored(vector.node) if vector.node.op != "known" else vector.node
+    place = at(buffer, np.broadcast_to(positions[:, None], matrix.shape))
+    how: dict[str, Any] = {"combine": "add", "axis": -2, "unless_zero": factor}
+    write(place, matrix.node * factor, matrix.shape, max(buffer.level, factor.level), **how)
+    result = whole(buffer, (rows,))
+    return _noted(matrix.node.detail, vector, result) if design else result
+
+
+def _by_columns(matrix: Array) -> Buffer:
+    """A copy in Fortran's order."""
+    buffer = scratch("f", matrix.shape)
+    put(buffer, grid(0, layout(matrix.shape, -2), matrix.shape), matrix.node)
+    return buffer
+
+
+def _operand(matrix: Array) -> tuple[Strided, bytes, int]:
+    """For BLAS to read: the memory, whether that holds the transpose, and its leading length."""
+    node, (rows, columns) = matrix.node, matrix.shape
+    if node.op == "known":
+        data = np.broadcast_to(node.detail, matrix.shape).astype(float).ravel("F")
+        return Strided(Buffer(data.dtype, data.size, data=data), 0, ()), b"N", rows
+    if node.shape == matrix.shape:
+        place = stored(node).detail
+        down, across = place.strides
+        if place.buffer.dtype == float and down == 1 and across >= rows:
+            return place, b"N", across
+        if place.buffer.dtype == float and across == 1 and down >= columns:
+            return place, b"T", down
+    return Strided(_by_columns(matrix), 0, ()), b"N", rows
+
+
+def _call(name: str, written: list[Buffer], *arguments: Any) -> None:
+    def address(argument: Any) -> Strided:
+        if isinstance(argument, Strided):
+            return argument
+        if not isinstance(argument, Buffer):
+            data = np.array([argument], np.intc if isinstance(argument, int) else None)
+            argument = Buffer(data.dtype, 1, data=data)
+        return Strided(argument, 0, ())
+
+    places = [address(argument) for argument in arguments]
+    step = Call(name, places, max(place.buffer.level for place in places))
+    for buffer in written:
+        buffer.steps.append(step)
+
+
+def _result(buffer: Buffer, shape: tuple[int, ...]) -> Array:
+    return Array(read(buffer, 0, layout(shape, -2), shape), shape)
+
+
+def product(a: Array, b: Array) -> Array:
+    """The product of two matrices of floats."""
+    (rows, inner), (other, columns) = a.shape, b.shape
+    if inner != other:
+        raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} cannot be multiplied.")
+    if 0 in (rows, inner, columns):
+        return as_array(np.zeros((rows, columns)))
+    if columns == 1:
+        return reshape(_times_vector(a, reshape(b, (inner,))), (rows, 1))
+    if rows < columns:
+        return transpose(product(transpose(b), transpose(a)))
+    if rows * inner * columns < _FEWEST_FOR_BLAS or inner == 1:
+        return reduce(each(Node.__mul__, reshape(a, (rows, inner, 1)), b), [1], "add")
+    (left, left_form, left_lead), (right, right_form, right_lead) = _operand(a), _operand(b)
+    out = scratch("f", (rows, columns))
+    sizes, factors = (rows, columns, inner), (left, left_lead, right, right_lead)
+    _call("dgemm", [out], left_form, right_form, *sizes, 1.0, *factors, 0.0, out, rows)
+    return _result(out, (rows, columns))
+
+
+def batched_product(a: Array, b: Array) -> Array:
+    if a.shape[-1] != b.shape[-2]:
+        raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} cannot be multiplied.")
+    a, b = view(a, lambda x: x[..., None]), view(b, lambda x: x[..., None, :, :])
+    return reduce(each(Node.__mul__, a, b), [-2], "add")
+
+
+def convolve(a: Array, b: Array, full: bool) -> Array:
+    """Along the last axis, as `numpy.convolve`. The other axes broadcast."""
+    signal, kernel = (a, b) if a.shape[-1] >= b.shape[-1] else (b, a)
+    length, width = signal.shape[-1], kernel.shape[-1]
+    if 0 in (signal.size, kernel.size):
+        raise Unsupported("a convolution of nothing")
+    if not full:
+        windows = view(signal, lambda x: sliding_window_view(x, width, -1)[..., ::-1])
+        return reduce(
+            each(Node.__mul__, windows, view(kernel, lambda x: x[..., None, :])), [-1], "add"
+        )
+    # Each product is added where it belongs. Padding with zeros would turn an infinity into NaN.
+    terms = each(
+        Node.__mul__, view(signal, lambda x: x[..., None, :]), view(kernel, lambda x: x[..., None])
+    )
+    shape = (*terms.shape[:-2], length + width - 1)
+    buffer, positions = accumulator("add", "f", shape)
+    put(buffer, sliding_window_view(positions, length, -1), terms.node, buffer.level, combine="add")
+    return whole(buffer, shape)
+
+
+def sparse_product(matrix: Any, dense: Array) -> Array:
+    """A SciPy matrix times a vector or a matrix."""
+    if matrix.shape[1] != dense.shape[0]:
+        raise ValueError(f"Shapes {matrix.shape} and {dense.shape} cannot be multiplied.")
+    entries, shape = matrix.tocoo(), (matrix.shape[0], *dense.shape[1:])
+    weights = entries.data.astype(float).reshape(-1, *[1] * (len(shape) - 1))
+    buffer, positions = accumulator("add", "f", shape)
+    terms = view(dense, lambda x: x[entries.col]).node * known(weights)
+    put(buffer, positions[entries.row], terms, buffer.level, combine="add")
+    return whole(buffer, shape)
+
+
+def _order(matrix: Array) -> int:
+    if matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise Unsupported("a matrix that is empty or not square")
+    return matrix.shape[0]
+
+
+def _lapack(name: str, out: Buffer, *arguments: Any) -> Node:
+    """Run a routine that changes `out`, and say whether it succeeded."""
+    status = Buffer(np.dtype(np.intc), 1)
+    _call(name, [out, status], *arguments, status)
+    return abs(read(status, 0, (), ())) < 1
+
+
+def cholesky(matrix: Array, lower: bool) -> Array:
+    """All NaN unless the matrix is positive definite."""
+    n, out = _order(matrix), _by_columns(matrix)
+    worked = _lapack("dpotrf", out, b"L" if lower else b"U", n, out, n)
+    inside = np.tri(n, dtype=bool)
+    factor = select(known(inside if lower else inside.T), _result(out, (n, n)).node, 0)
+    return Array(select(worked, factor, math.nan), (n, n))
+
+
+def solve(factor: Array, right: Array, lower: bool, unit_diagonal: bool | None) -> Array:
+    """Solve with a triangular matrix; or, if `unit_diagonal` is None, with its Cholesky product."""
+    n, shape = _order(factor), right.shape
+    if shape[0] != n or right.size == 0:
+        raise Unsupported("a system that is empty or does not fit")
+    count = right.size // n
+    out = _by_columns(reshape(right, (n, count)))
+    if unit_diagonal is None:
+        triangle = Strided(_by_columns(factor), 0, ())
+        worked = _lapack("dpotrs", out, b"L" if lower else b"U", n, count, triangle, n, out, n)
+    else:
+        triangle, form, lead = _operand(factor)
+        half, diagonal = b"L" if lower == (form == b"N") else b"U", b"U" if unit_diagonal else b"N"
+        worked = _lapack("dtrtrs", out, half, form, diagonal, n, count, triangle, lead, out, n)
+    solution = select(worked, _result(out, (n, count)).node, math.nan)
+    return reshape(Array(solution, (n, count)), shape)

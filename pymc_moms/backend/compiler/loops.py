@@ -1,0 +1,95 @@
+"""Which writes share a loop, and in what order the loops run."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from pymc_moms.backend.compiler.expressions import (
+    Buffer,
+    Call,
+    Node,
+    Shape,
+    Strided,
+    Write,
+    longest_axis,
+    stored,
+    walk,
+)
+
+_CHEAP = {"neg", "abs", "lt", "le", "eq", "ne", "add", "sub", "mul"}
+
+
+@dataclass
+class Loop:
+    shape: Shape
+    axis: int
+    unless_zero: Node | None
+    running: bool
+    writes: list[Write] = field(default_factory=list)
+    reloaded: dict[Node, Node] = field(default_factory=dict)
+    """Expressions that an earlier loop has computed, and where it left them."""
+
+
+def roots(step: Write) -> list[Node]:
+    return [step.value, *step.place.args]
+
+
+def places_read(step: Write | Call, seen: set[Node] | None = None) -> list[Strided]:
+    """Leaving out what lies behind the expressions in `seen`, to which it adds the step's own."""
+    if isinstance(step, Call):
+        return [each for each in step.arguments if isinstance(each, Strided)]
+    seen = set() if seen is None else seen
+    nodes = list(walk(roots(step), seen))
+    seen.update(nodes)
+    return [node.detail for node in nodes if node.op in ("read", "gather")]
+
+
+def needed(results: Iterable[Buffer]) -> list[Write | Call]:
+    steps: dict[Write | Call, None] = {}
+    seen: set[Node] = set()
+    pending = list(results)
+    while pending:
+        for step in pending.pop().steps:
+            if step not in steps:
+                steps[step] = None
+                pending += [place.buffer for place in places_read(step, seen)]
+    return sorted(steps, key=lambda step: step.level)
+
+
+def _share(loops: list[Loop]) -> None:
+    """Let a loop keep what a later one would otherwise compute again."""
+    computed: dict[Node, Loop] = {}
+    for loop in loops:
+        seen: set[Node] = set()
+        pending = [root for step in loop.writes for root in roots(step)]
+        while pending:
+            node = pending.pop()
+            if node in seen or not node.args or not node.shape:
+                continue
+            seen.add(node)
+            earlier = computed.get(node)
+            cheap = node.op in _CHEAP and not any(x.args and x.shape for x in node.args)
+            if earlier is None or cheap or node.shape != earlier.shape:
+                if loop.unless_zero is None:
+                    computed[node] = loop
+                pending += node.args
+                continue
+            loop.reloaded[node] = home = stored(node)
+            (step,) = home.detail.buffer.steps
+            if step not in earlier.writes:
+                earlier.writes.append(step)
+
+
+def schedule(results: Iterable[Buffer]) -> list[Loop | Call]:
+    """Writes of one level and shape do not depend on one another, so they can be fused."""
+    found: dict[object, Loop | Call] = {}
+    for step in needed(results):
+        if isinstance(step, Call):
+            found[step] = step
+            continue
+        shape = step.shape or (1,)
+        form = (shape, step.axis or longest_axis(shape), step.unless_zero, step.running)
+        loop = found.setdefault((step.level, form), Loop(*form))
+        assert isinstance(loop, Loop)
+        loop.writes.append(step)
+    _share([loop for loop in found.values() if isinstance(loop, Loop)])
+    return list(found.values())

@@ -1,0 +1,98 @@
+"""An operation that has no rule here, such as a scan, borrowed from PyTensor's numba back end.
+
+numba compiles that operation alone, and the code around it stays ours.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import toposort
+from pytensor.scalar import ScalarType
+
+from pymc_moms.backend.compiler.arrays import Array, as_array, grid, put
+from pymc_moms.backend.compiler.expressions import (
+    DTYPES,
+    Buffer,
+    Call,
+    Node,
+    Shape,
+    Strided,
+    Unsupported,
+    apply,
+    convert,
+    kind_of,
+    layout,
+    read,
+    scratch,
+)
+from pymc_moms.priors.symbolic import Tensor
+
+
+class Borrowed:
+    """A node as a C function. `shapes` is the graph of its results' shapes, from `inputs`."""
+
+    def __init__(self, node: Apply) -> None:
+        from pymc_moms.backend.compiler.through_numba import compile_function
+
+        self.node, self.inputs = node, dict[int, Tensor]()
+        arguments = [self._argument(k, variable) for k, variable in enumerate(node.inputs)]
+        outputs = [pt.as_tensor(each) for each in node.op.make_node(*arguments).outputs]
+        shapes = clone_replace([each.shape for each in outputs])
+        self.shapes = rewrite_graph(shapes, ("ShapeOpt", "canonicalize"), clone=False)
+        if any(each.op == node.op for each in toposort(self.shapes)):
+            raise Unsupported(f"{node.op}, whose shape is not known until it has run")
+        doubles = [each.astype("float64") for each in outputs]
+        _, self.function, obstacle = compile_function(list(self.inputs.values()), doubles)
+        if obstacle is not None:
+            raise Unsupported(obstacle)
+
+    def _argument(self, position: int, variable: Tensor) -> Tensor:
+        if isinstance(variable, Constant):
+            return variable
+        if type(variable.type) not in (pt.TensorType, ScalarType):
+            raise Unsupported(f"{self.node.op} of {variable.type}")
+        dtype, shape = variable.type.dtype, getattr(variable.type, "shape", ())
+        self.inputs[position] = given = pt.tensor(dtype=DTYPES[kind_of(dtype)].name, shape=shape)
+        scalar = isinstance(variable.type, ScalarType)
+        return pt.scalar_from_tensor(given.astype(dtype)) if scalar else given.astype(dtype)
+
+    def call(self, values: Sequence[Any], shapes: list[Shape], failures: list[Node]) -> list[Array]:
+        """Lay out the table that `through_numba` describes."""
+        table: list[Strided | int] = [Strided(_address(self.function.address), 0, ())]
+        for position in self.inputs:
+            array = as_array(values[position])
+            copy = scratch(array.node.kind, array.shape)
+            put(copy, grid(0, layout(array.shape, -1), array.shape), array.node)
+            table += [Strided(copy, 0, ()), *array.shape]
+        results = [scratch("f", shape) for shape in shapes]
+        for result in results:
+            table += [Strided(result, 0, ()), result.size]
+        status = scratch("i", ())
+        level = max(each.buffer.level for each in table if isinstance(each, Strided))
+        step = Call(None, [Strided(status, 0, ()), *table], level, self.function)
+        for buffer in (status, *results):
+            buffer.steps.append(step)
+        failures.append(apply("ne", read(status, 0, (), ()), 1))
+        return [_result(*each) for each in zip(results, shapes, self.node.outputs)]
+
+
+def _address(address: int) -> Buffer:
+    """Kept with the data, so that the code is the same in every process."""
+    return Buffer(np.dtype(np.int64), 1, data=np.array([address], np.int64))
+
+
+def _result(buffer: Buffer, shape: Shape, variable: Tensor) -> Array:
+    if math.prod(shape) == 0:
+        return as_array(np.empty(shape, variable.type.dtype))
+    node = read(buffer, 0, layout(shape, -1), shape)
+    return Array(convert(node, kind_of(variable.type.dtype)), shape)
+
+
+borrow = functools.lru_cache(maxsize=256)(Borrowed)

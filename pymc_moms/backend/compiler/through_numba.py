@@ -1,0 +1,139 @@
+"""The slow way to a C function, for what is beyond `native`: PyTensor's own numba back end.
+
+The function's table holds its own address, then the address and shape of each input, then the
+address and length of each output. Data are inputs too, so the code on disk serves any data set.
+"""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba import types
+from numba.extending import intrinsic
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import Mode
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_moms.backend.compiler.indexing import index_of
+from pymc_moms.common.process import filtering_warnings
+from pymc_moms.priors.symbolic import Tensor
+
+CACHE_CHECKED = (2, 38) <= tuple(map(int, re.findall(r"\d+", pytensor.__version__)[:2])) <= (3, 4)
+"""Whether this PyTensor is one whose private cache of numba code `_cached` is known to fit."""
+
+_SIGNATURE = types.int64(types.CPointer(types.int64))
+_loaded: dict[str, Any] = {}
+
+
+@intrinsic
+def _pointer(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), generate
+
+
+def c_function(function: Any) -> Any:
+    """Wrap the function that PyTensor's numba back end made."""
+    if function.maker.fgraph.update_mapping:
+        raise NotImplementedError("a density that draws random numbers")
+    arguments, at = [], 1
+    for each in function.maker.fgraph.inputs:
+        shape = "".join(f"table[{at + 1 + axis}], " for axis in range(each.ndim))
+        dtype = "bool_" if each.dtype == "bool" else each.dtype
+        arguments.append(f"carray(pointer(table[{at}]), ({shape}), np.{dtype})")
+        at += 1 + each.ndim
+    lines = ["def evaluate(table):", " try:", f"  results = function({', '.join(arguments)})"]
+    lines += [" except Exception:", "  return 0"]
+    for k in range(len(function.outputs)):
+        lines += [
+            f" out = carray(pointer(table[{at + 2 * k}]), (table[{at + 2 * k + 1}],), np.float64)",
+            f" if len(results[{k}]) != len(out): return 0",
+            f" for i in range(len(out)): out[i] = results[{k}][i]",
+        ]
+    source = "\n".join([*lines, " return 1"])
+
+    names: dict[str, Any] = {"carray": numba.carray, "pointer": _pointer, "np": np}
+    names |= {"function": function.vm.jit_fn, "__name__": __name__}
+    with filtering_warnings("ignore", category=numba.NumbaWarning):
+        if CACHE_CHECKED:
+            return _cached(source, names)
+        exec(source, names)
+        return numba.cfunc(_SIGNATURE)(names["evaluate"])
+
+
+def _cached(source: str, names: dict[str, Any]) -> Any:
+    """Compile the wrapper under a key made from the one that PyTensor gave the graph."""
+    from pytensor.link.numba import cache
+
+    inner = names["function"]
+    key = cache.CACHED_SRC_FUNCTIONS.get(inner.py_func)
+    key = key and hashlib.sha256((key + source).encode()).hexdigest()
+    if key in _loaded:
+        return _loaded[key]
+    # Each level of calls is optimized anew, so go past PyTensor's own wrapper if there is one.
+    names["function"] = inner.py_func.__globals__.get("jitable_func", inner) if key else inner
+    wrapper = cache.compile_numba_function_src(source, "evaluate", globals() | names, cache_key=key)
+    native = numba.cfunc(_SIGNATURE, cache=bool(key) and pytensor.config.numba__cache)(wrapper)
+    if key:
+        _loaded[key] = native
+    return native
+
+
+def _inside(index: Any, array: Tensor) -> list[Tensor]:
+    """The conditions under which each array of integers in an index is in range."""
+    conditions, axis = [], 0
+    for entry in index:
+        kind = getattr(entry, "type", None)
+        if isinstance(kind, pt.TensorType) and kind.dtype == "bool":
+            lengths = array.shape[axis : axis + entry.ndim]
+            conditions.append(pt.eq(entry.shape, lengths).all())
+            axis += entry.ndim
+        elif entry is not None and not isinstance(kind, NoneTypeT):
+            if isinstance(kind, pt.TensorType):
+                conditions.append(
+                    ((entry >= -array.shape[axis]) & (entry < array.shape[axis])).all()
+                )
+            axis += 1
+    return conditions
+
+
+def _with_bounds_checked(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """PyTensor's numba code reads and writes wherever an array of indices points."""
+    new: dict[Tensor, Tensor] = {}
+    for node in toposort(outputs):
+        inputs, name = [new.get(each, each) for each in node.inputs], type(node.op).__name__
+        if name.startswith(("AdvancedSubtensor", "AdvancedIncSubtensor")):
+            first = 1 + ("Inc" in name)
+            conditions = _inside(index_of(node.op, inputs[first:]), inputs[0])
+            guard = CheckAndRaise(IndexError, "An index is out of range.")
+            inputs[first:] = [
+                guard(each, *conditions) if isinstance(each.type, pt.TensorType) else each
+                for each in inputs[first:]
+            ]
+        if any(a is not b for a, b in zip(inputs, node.inputs)):
+            new |= zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs)
+    return [new.get(each, each) for each in outputs]
+
+
+def compile_function(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> tuple[Any, Any, str | None]:
+    """A PyTensor function with flat outputs; and its C function, or else what prevents one."""
+    flat = [output.ravel() for output in _with_bounds_checked(outputs)]
+    try:
+        with filtering_warnings("error", "Numba will use object mode"):
+            function = compile_graph(inputs, flat, mode="NUMBA", on_unused_input="ignore")
+        return function, c_function(function), None
+    except (UserWarning, NotImplementedError, numba.NumbaError) as error:
+        obstacle = str(error).removeprefix("Numba will use object mode to run ")
+        mode = Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
+        function = compile_graph(inputs, flat, mode=mode, on_unused_input="ignore")
+        return function, None, obstacle.split("'s perform method")[0].splitlines()[0]

@@ -1,0 +1,300 @@
+"""The part of a model's density that a chain can change, compiled (see `state.target`)."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import rewrite_pregrad
+from pymc.step_methods import STEP_METHODS
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_moms.backend.analysis.affine import find_products, find_scales, trace
+from pymc_moms.backend.analysis.hierarchy import Level, find_levels
+from pymc_moms.backend.compiler.function import Compiled
+from pymc_moms.backend.dims import lowered, plain_value
+from pymc_moms.backend.indicators import Switched
+from pymc_moms.backend.randomness import refuse_randomness
+from pymc_moms.backend.shortcut import Shortcut, find_shortcut
+from pymc_moms.backend.variables import Point, Selected
+from pymc_moms.priors.subspaces import SubspacesPrior
+from pymc_moms.priors.symbolic import Tensor, python_function, value_of
+
+MAX_INFORMED = 2_500
+"""The surrogate holds a few dense matrices over the selectable coefficients."""
+
+
+class Density:
+    """The compiled functions of a model, and the variables that they read.
+
+    Attributes
+    ----------
+    selected
+        The step's variables: those with a model space, and then the `Subspaces`.
+    carried, scales, held
+        The model's other value variables: those that follow the coefficients between models, those
+        that only the moves within a model change, and the rest.
+    rest, slabs
+        The two parts of the density that moves between models need.
+    gradient
+        The rest's gradient and its value, as if every ``z * b`` were switched on.
+    exact_gradient, prior_gradient
+        The same for the rest as it is, and for the other terms that vary within a model.
+    priors
+        The log density of each of the model's other free variables.
+    remainder
+        What the model's log density has beyond `rest`, `slabs` and a g-prior's volume.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        selected: list[Selected],
+        informed: bool,
+        carry: Sequence[Tensor] | None,
+        point: Point,
+        cheap_flips: bool = True,
+    ) -> None:
+        self.selected = sorted(selected, key=lambda each: each.prior.inclusion is None)
+        self.spaces = [each.prior.inclusion.space for each in selected if each.prior.inclusion]
+        self.count = sum(len(space.term) for space in self.spaces)
+        self.observations = sum(
+            np.size(value_of(model.rvs_to_values[rv]))
+            for rv in set(model.observed_RVs)  # PyMC 5's posterior prediction lists them again.
+            if _is_data(model.rvs_to_values[rv], model)
+        )
+        owned = {rv for each in selected for rv in each.owned}
+        others = [rv for rv in model.free_RVs if rv not in owned]
+        values = [each.value for each in self.selected]
+        self._values = dict(model.rvs_to_values)
+        self._others = {plain_value(model.rvs_to_values[rv]): rv for rv in others}
+        self._named = [model.rvs_to_values[rv] for rv in others]
+        self._transforms = dict(model.rvs_to_transforms)
+        for each in self.selected:
+            self._values |= each.substitutes()
+            self._transforms |= dict.fromkeys(each.owned)
+
+        terms, slabs, log_odds, typical, self.columns, priors = self._read(model, others, point)
+        self.priors = dict(zip(others, terms))
+        rest, smooth = self._in_terms_of_values(terms, False), self._in_terms_of_values(terms, True)
+        self.carried: list[Tensor] = []
+        self.scales: list[Tensor] = []
+        differentiable = informed and self.count <= MAX_INFORMED
+        if differentiable:
+            differentiable = self._find_movable(smooth, slabs, priors, carry)
+        self.variables = [*values, *self.carried, *self.scales]
+        self.held = [v for v in self._others if v not in self.variables]
+        plain = [v for v, columns in zip(values, self.columns) if columns is None]
+        self.products = find_products(rest, plain, self.carried)
+
+        # The moves work in double precision, whatever PyTensor is set to.
+        self.moving = [each.type.clone(dtype="float64")() for each in self.variables]
+        self._doubles = {
+            old: new.astype(old.dtype) for old, new in zip(self.variables, self.moving)
+        }
+        self.inputs = [*self.moving, *self.held]
+        self.rest = self.compile([_total(self._varying(rest))])
+        self.slabs = self.compile([*slabs, *log_odds])
+        self.remainder = _total([*priors, *(t for t in rest if t not in self._varying(rest))])
+        self.typical = self.interpret([pt.as_tensor(each).ravel() for each in typical])
+        self.gradient: Compiled | None = None
+        self.exact_gradient: Compiled | None = None
+        self.prior_gradient: Compiled | None = None
+        self.standard: Compiled | None = None
+        self.levels: list[Level] = []
+        self.in_prior: list[Tensor] = []
+        self.locate = {
+            k: self.interpret(self.valued([each.prior.locate(each.value, *each.parameters)]))
+            for k, each in enumerate(self.selected)
+            if isinstance(each.prior, SubspacesPrior)
+        }
+        if differentiable:
+            self._compile_gradients(rest, smooth, slabs, priors)
+        if self.prior_gradient is not None:
+            self._compile_levels(model, rest, point)
+        self.shortcut: Shortcut | None = None
+        if cheap_flips:
+            self.shortcut = find_shortcut(
+                clone_replace(rest, self._doubles),
+                self.moving[: len(self.spaces)],
+                self.count,
+                self.inputs,
+            )
+        functions = (self.rest, self.slabs, self.gradient, self.prior_gradient)
+        self.obstacles = sorted({each.obstacle for each in functions if each and each.obstacle})
+        """The operations that had to be left to Python."""
+
+    @cached_property
+    def compiled_remainder(self) -> Compiled:
+        return self.compile([self.remainder])
+
+    def compile(self, outputs: list[Tensor]) -> Compiled:
+        """A function of the model's value variables that reads a chain's buffers."""
+        return Compiled(self.inputs, self._in_doubles(outputs))
+
+    def interpret(self, outputs: list[Tensor]) -> Callable[..., list[np.ndarray]]:
+        return python_function(self.inputs, self._in_doubles(outputs))
+
+    def _in_doubles(self, outputs: list[Tensor]) -> list[Tensor]:
+        return clone_replace(lowered(outputs, self._named), self._doubles)
+
+    def valued(self, graphs: list[Tensor]) -> list[Tensor]:
+        graphs = replace_rvs_by_values(
+            graphs, rvs_to_values=self._values, rvs_to_transforms=self._transforms
+        )
+        return lowered(graphs, self._named)
+
+    def _varying(self, terms: list[Tensor]) -> list[Tensor]:
+        dependent = trace(terms, self.variables).dependent
+        return [term for term in terms if term in dependent]
+
+    def _read(
+        self, model: pm.Model, others: list[Tensor], point: Point
+    ) -> tuple[list[Tensor], ...]:
+        """The rest's terms; by variable, slabs, log odds, typical values, columns and prior."""
+        values, transforms, valued = self._values, self._transforms, self.valued
+        rvs = [*others, *model.observed_RVs]
+        terms = (
+            transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms=transforms)
+            if rvs
+            else []
+        )
+        terms = lowered(terms, self._named)
+        terms += valued(list(model.potentials)) if model.potentials else []
+        refuse_randomness(terms)
+        self._check_switches(terms, point)
+
+        own = [v for each in self.selected for v in each.substitutes().values()]
+        slabs, log_odds, typical, columns, priors = [], [], [], [], []
+        for each in self.selected:
+            parts = each.parts()
+            present = {k: v for k, v in parts._asdict().items() if v is not None}
+            parts = parts._replace(**dict(zip(present, valued(list(present.values())))))
+            terms += [] if parts.joint is None else [parts.joint]
+            # A prior that depends on another selectable variable is no sum over its elements.
+            foreign = [v for v in own if v is not each.value]
+            tied = trace([*(v for v in parts[:3] if v is not None)], foreign).dependent
+            if parts.slabs in tied:
+                terms.append(parts.slabs)
+                parts = parts._replace(slabs=pt.zeros(each.prior.shape))
+            if (inclusion := each.prior.inclusion) is not None:
+                prior = valued([inclusion.log_prior(each.parameters[-1], pt.neq(each.value, 0))])
+                if parts.log_odds in tied:
+                    terms += prior
+                    parts = parts._replace(log_odds=pt.as_tensor(inclusion.space.log_odds))
+                else:
+                    priors += prior
+            slabs.append(parts.slabs)
+            typical.append(parts.typical)
+            if parts.log_odds is not None:
+                log_odds.append(parts.log_odds)
+                columns.append(parts.columns)
+        refuse_randomness([*terms, *slabs, *log_odds, *priors])
+        return terms, slabs, log_odds, self._in_terms_of_values(typical, True), columns, priors
+
+    def _check_switches(self, terms: list[Tensor], point: Point) -> None:
+        switched = [each for each in self.selected if isinstance(each, Switched)]
+        if not switched or not terms:
+            return
+        at = {value: point[value.name] for value in self._others}
+        at |= {each.value: each.read(point) for each in self.selected}
+        for each in switched:
+            at |= {each.value: each.natural(point), each.switch: np.ones(each.switch_shape, int)}
+        for each in switched:
+            each.check_hidden(terms, {k: np.asarray(v) for k, v in at.items()})
+
+    def _in_terms_of_values(self, graphs: list[Tensor], smooth: bool) -> list[Tensor]:
+        for each in self.selected if graphs else ():
+            graphs = each.in_terms_of_value(graphs, smooth)
+        return graphs
+
+    def _find_movable(
+        self,
+        terms: list[Tensor],
+        slabs: list[Tensor],
+        priors: list[Tensor],
+        carry: Sequence[Tensor] | None,
+    ) -> bool:
+        """Set `carried` and `scales`. False if the coefficients themselves have no gradient."""
+        values = [each.value for each in self.selected]
+        movable = [value for value, rv in self._others.items() if suits_nuts(rv)]
+        movable = [each for each in movable if carry is None or each in map(plain_value, carry)]
+        rest, whole = _total(terms), _total([*terms, *slabs, *priors])
+        if _gradient(whole, [*values, *movable]) is None:
+            if _gradient(rest, values) is None:
+                return False
+            movable = [each for each in movable if _gradient(whole, [each]) is not None]
+        scales = find_scales(terms, values, movable) if carry is None else set()
+        scales |= set(ancestors([*slabs, *priors]))
+        self.carried = [each for each in movable if each not in scales]
+        self.scales = [each for each in movable if each in scales]
+        return True
+
+    def _compile_gradients(
+        self, rest: list[Tensor], smooth: list[Tensor], slabs: list[Tensor], priors: list[Tensor]
+    ) -> None:
+        def with_gradient(terms: list[Tensor], variables: list[Tensor]) -> Compiled | None:
+            total = rewrite_pregrad(_total(terms))
+            gradient = _gradient(total, variables)
+            return None if gradient is None else self.compile([*gradient, total])
+
+        self.gradient = self.exact_gradient = with_gradient(self._varying(smooth), self.variables)
+        if any(isinstance(each, Switched) for each in self.selected):
+            self.exact_gradient = with_gradient(self._varying(rest), self.variables)
+        unknown = [each for each in priors if set(self.scales).intersection(ancestors([each]))]
+        reached = set(ancestors([*slabs, *unknown]))
+        self.in_prior = [each for each in self.variables if each in reached]
+        if self.exact_gradient is not None:
+            self.prior_gradient = with_gradient([*slabs, *unknown], self.in_prior)
+
+    def _compile_levels(self, model: pm.Model, rest: list[Tensor], point: Point) -> None:
+        priors = {v: self._others[v] for v in (*self.carried, *self.scales)}
+        shapes = {v: np.shape(point[v.name]) for v in priors}
+        for each, columns in zip(self.selected, self.columns):
+            if columns is None:
+                priors[each.value], shapes[each.value] = each.parameters[0], each.prior.shape
+
+        def valued(graphs: list[Tensor]) -> list[Tensor]:
+            return self._in_terms_of_values(self.valued(graphs), False)
+
+        self.levels = find_levels(model, priors, rest, self.variables, valued)
+        pairs = [(each.location, each.scale) for each in self.levels]
+        self.parents = [
+            [[v for v in self.variables if v in set(ancestors([each]))] for each in pair]
+            for pair in pairs
+        ]
+        if self.levels:
+            self.standard = self.compile(
+                [
+                    pt.broadcast_to(each, shapes[level.effects])
+                    for level, pair in zip(self.levels, pairs)
+                    for each in pair
+                ]
+            )
+
+
+def _gradient(total: Tensor, variables: list[Tensor]) -> list[Tensor] | None:
+    try:
+        return pytensor.grad(total, variables, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return None
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return pt.add(pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms), 0.0)
+
+
+def _is_data(observed: Tensor, model: pm.Model) -> bool:
+    return observed not in trace([observed], [*model.free_RVs, *model.value_vars]).dependent
+
+
+def suits_nuts(rv: Tensor) -> bool:
+    """Whether PyMC would give this variable to NUTS, and not to a step with state, like BART's."""
+    best = max(STEP_METHODS, key=lambda method: method._competence(rv, True))
+    return best is pm.NUTS and rv.dtype.startswith("float")

@@ -1,0 +1,70 @@
+"""A model's log density as PyMC defines it, evaluated in Python at a few points."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pytensor.compile.mode import Mode
+
+from pymc_moms.backend.compiler.rewrites import stabilize
+from pymc_moms.backend.dims import lowered, plain_value
+from pymc_moms.backend.randomness import refuse_randomness
+from pymc_moms.backend.variables import Point
+from pymc_moms.priors.selectable import prior_of
+from pymc_moms.priors.symbolic import Tensor, interpret, without_c
+
+
+class ReferenceDensity:
+    """It owes nothing to the way in which a chain divides and compiles the density.
+
+    Calling it at a point of the value variables gives elementwise arrays, by kind and name:
+
+    ``"term"``
+        The log density of each variable and Potential, Jacobians included.
+    ``"slab"``, ``"joint"``, ``"typical"``
+        Those `Parts` of each selectable variable, which are defined outside its model space too.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        graphs = {("term", name): term for name, term in _terms(model).items()}
+        parts: dict[tuple[str, str], Tensor] = {}
+        for rv in model.free_RVs:
+            if prior := prior_of(rv):
+                own = prior.parts(model.rvs_to_values[rv], *rv.owner.inputs[1:])
+                kinds = {"slab": own.slabs, "joint": own.joint, "typical": own.typical}
+                parts |= {(k, rv.name): pt.as_tensor(v) for k, v in kinds.items() if v is not None}
+        graphs |= zip(parts, model.replace_rvs_by_values(list(parts.values())))
+        self.values = [plain_value(each) for each in model.value_vars]
+        self._keys, outputs = list(graphs), lowered(list(graphs.values()), model.value_vars)
+        refuse_randomness([each for each, key in zip(outputs, graphs) if key[0] != "typical"])
+        try:
+            # Outside the user's model, whose `check_bounds` would decide what is rewritten.
+            with pm.Model(model=None), without_c():
+                self._function = pytensor.function(
+                    self.values, stabilize(outputs), mode=Mode("py", None), on_unused_input="ignore"
+                )
+        except Exception:  # As in `Compiled`: PyTensor may still manage with fewer rewrites.
+            self._function = interpret(self.values, outputs)
+
+    def __call__(self, point: Point) -> dict[str, dict[str, np.ndarray]]:
+        with np.errstate(all="ignore"):
+            results = self._function(*(np.array(point[v.name], v.dtype) for v in self.values))
+        found: dict[str, dict[str, np.ndarray]] = {}
+        for (kind, name), result in zip(self._keys, results):
+            found.setdefault(kind, {})[name] = np.array(result, float)
+        return found
+
+    def total(self, point: Point) -> float:
+        return sum(float(each.sum()) for each in self(point)["term"].values())
+
+
+def _terms(model: pm.Model) -> Mapping[str, Tensor]:
+    rvs = list(dict.fromkeys(model.basic_RVs))  # PyMC 5's posterior prediction lists some again.
+    terms = transformed_conditional_logp(
+        rvs, rvs_to_values=model.rvs_to_values, rvs_to_transforms=model.rvs_to_transforms
+    )
+    terms += model.replace_rvs_by_values(model.potentials) if model.potentials else []
+    return {each.name: term for each, term in zip([*rvs, *model.potentials], terms)}

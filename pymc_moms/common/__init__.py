@@ -1,0 +1,1 @@
+"""Checks of arguments, parallel tasks and settings of the process, for every other folder."""

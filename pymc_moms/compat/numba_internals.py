@@ -1,0 +1,106 @@
+"""Every reach into numba's private parts, behind one version gate.
+
+On a numba outside `CHECKED_VERSIONS`, each function here takes a public way to the same result,
+which is slower to compile and to run. docs/compiling.md says how to admit a new version.
+"""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+CHECKED_VERSIONS = ((0, 61), (0, 68))
+CHECKED = CHECKED_VERSIONS[0] <= numba.version_info.short <= CHECKED_VERSIONS[1]
+
+if CHECKED:
+    from pymc_moms.compat.numba_linking import Deferred, Whole
+
+    _BARE = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    _OPTIONS: dict[str, dict[str, Any]] = {
+        "kernel": {"pipeline_class": Deferred, **_BARE},
+        "inline": {"pipeline_class": Deferred, "forceinline": True, **_BARE},
+        "entry": {"pipeline_class": Whole, "no_cfunc_wrapper": True},
+        "routine": {"pipeline_class": Whole, **_BARE},
+        "counting": {"_nrt": True},
+    }
+else:
+    logging.getLogger("pymc").info(
+        "pymc-moms has been checked with numba %d.%d to %d.%d. With %s it keeps to numba's public "
+        "interface: the answers are the same, but compiling and sampling are slower.",
+        *CHECKED_VERSIONS[0],
+        *CHECKED_VERSIONS[1],
+        numba.__version__,
+    )
+
+
+def private_options(kind: str) -> dict[str, Any]:
+    """The undocumented arguments of `numba.njit` for one of the decorators in `_jit`."""
+    return _OPTIONS[kind] if CHECKED else {}
+
+
+def cached(jit: Callable[..., Any], function: Any, stamp: str) -> Any:
+    """``jit(function)``, kept on disk for as long as `stamp` stays the same.
+
+    numba watches only the function's own file, and would keep a callee that has changed.
+    """
+    if not CHECKED:
+        function.__qualname__ += f"_{stamp[:12]}"  # The cache's files take this name.
+    try:
+        compiled = jit(function, cache=True)
+    except RuntimeError:  # With no writable folder at all, every process compiles for itself.
+        return jit(function)
+    if CHECKED:
+        with contextlib.suppress(AttributeError):  # NUMBA_DISABLE_JIT leaves a plain function.
+            compiled._cache._cache_file._source_stamp = stamp
+    return compiled
+
+
+def specialized(function: Any, arguments: tuple) -> Callable[..., Any]:
+    """An `entry` for the types of these arguments, which it need not check again."""
+    return function.compile(tuple(map(numba.typeof, arguments))) if CHECKED else function
+
+
+def address_of(function: Any, signature: tuple) -> int:
+    """Compile a `routine` for these numba types."""
+    if not CHECKED:
+        return _as_c_function(function, signature).address
+    function.compile(signature)
+    result = function.overloads[signature]
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+@functools.cache
+def _as_c_function(function: Any, signature: tuple) -> Any:
+    """The cache keeps it alive, and with it the code at its address."""
+    jit = functools.partial(numba.cfunc, types.void(*signature), error_model="numpy")
+    try:
+        return jit(cache=True)(function.py_func)
+    except RuntimeError:
+        return jit()(function.py_func)
+
+
+@intrinsic
+def call_routine(context: Any, address: Any, first: Any, second: Any) -> Any:
+    """Call a `routine` of two arguments, which must have the types that it was compiled for."""
+
+    def by_numbas_convention(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = context.call_conv.get_function_type(types.none, (first, second))
+        function = builder.inttoptr(arguments[0], kind.as_pointer())
+        context.call_conv.call_function(
+            builder, function, types.none, (first, second), arguments[1:]
+        )
+        return context.get_dummy_value()
+
+    def as_c_function(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        nothing = context.get_dummy_value()
+        kind = ir.FunctionType(nothing.type, [each.type for each in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return nothing
+
+    return types.none(address, first, second), by_numbas_convention if CHECKED else as_c_function

@@ -1,0 +1,68 @@
+"""The other steps of a compound step, as far as MoMS must know of them."""
+
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
+
+from pymc_moms.compat.call_stack import callers
+
+
+def find_neighbours() -> list[Any]:
+    """A step is not told of the others, but the compound step that is seeding it knows them."""
+    compounds = [
+        step
+        for frame in callers()
+        if frame.f_globals.get("__name__") == CompoundStep.__module__
+        and isinstance(step := frame.f_locals.get("self"), CompoundStep)
+    ]
+    return list(flatten_steps(compounds[-1])) if compounds else []
+
+
+def foreign_variables(steps: list[Any]) -> set[str]:
+    """The variables of steps from outside PyMC, which may keep a copy that must not go stale."""
+    return {
+        var.name
+        for step in steps
+        if not type(step).__module__.startswith("pymc.step_methods")
+        for var in step.vars
+    }
+
+
+def narrow_metrics(steps: list[Any]) -> None:
+    """Have PyMC's default mass matrix fit what NUTS samples: the rest, given the values."""
+    for step in steps:
+        if type(potential := getattr(step, "potential", None)) is QuadPotentialDiagAdapt:
+            potential.__class__ = _ConditionalDiagAdapt
+
+
+class _ConditionalDiagAdapt(QuadPotentialDiagAdapt):
+    """PyMC's estimate, the variance of the draws, within a limit set by the gradients.
+
+    Beside uncentred predictors an intercept can vary a thousand times as much from draw to draw as
+    it can within one, and NUTS would take as many steps. The gradient's mean square is the
+    precision given all else. Of n variables, one limits the step once it is n^(1/4) times too wide.
+    """
+
+    _squares: Any = 0.0
+    _count = 0
+    _limit: Any = np.inf
+
+    def reset(self) -> None:
+        super().reset()
+        self._squares, self._count, self._limit = 0.0, 0, np.inf
+
+    def update(self, sample: np.ndarray, grad: np.ndarray, tune: bool) -> None:
+        if tune and self._n_samples > self._discard_window:
+            self._squares, self._count = self._squares + grad**2, self._count + 1
+            if self._n_samples % self.adaptation_window == 0:
+                self._limit = self._n**0.5 * self._count / np.maximum(self._squares, 1e-300)
+                self._squares, self._count = 0.0, 0
+        super().update(sample, grad, tune)
+
+    def _update_from_weightvar(self, weightvar: Any) -> None:
+        super()._update_from_weightvar(weightvar)
+        np.minimum(self._var, np.maximum(self._limit, 1e-12), out=self._var)
+        np.sqrt(self._var, out=self._stds)
+        np.divide(1, self._stds, out=self._inv_stds)

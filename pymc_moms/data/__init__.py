@@ -1,0 +1,1 @@
+"""Users' tables as pandas frames, with their columns and missing values checked."""

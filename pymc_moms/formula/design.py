@@ -1,0 +1,206 @@
+"""A formula and its data as a design: columns, the terms that group them, and their heredity."""
+
+import collections
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_moms.common.checks import as_list, check_choice, listing
+from pymc_moms.data.columns import read_labels, read_like
+from pymc_moms.data.frames import require_columns
+from pymc_moms.data.missing import complete_rows
+from pymc_moms.formula import functions, migration, saved
+from pymc_moms.formula.coding import Coding, code_terms
+from pymc_moms.formula.groupings import Grouping, RandomTerm
+from pymc_moms.formula.model_frame import ModelFrame, read_outcome
+from pymc_moms.formula.terms import Formula, columns_in
+from pymc_moms.formula.variables import Variables
+
+
+class Rows(NamedTuple):
+    matrix: np.ndarray
+    offset: np.ndarray | None
+    random: list[RandomTerm]
+
+
+class Design:
+    """Everything that a formula makes of a table, and the means to do the same to new rows.
+
+    Parameters
+    ----------
+    centre
+        Whether, without heredity, a factor's dummies are centred before they are multiplied.
+    contrasts : {"treatment", "orthonormal"}
+    **reading
+        `missing`, `factors`, `extras`, `additions` and `revise`, as for `ModelFrame`.
+
+    Attributes
+    ----------
+    formula, table
+        The terms, and the clean columns that the right side uses.
+    terms, matrix, labels, groups
+        Each selectable term's coding; all their columns; and each column's label and term.
+    response, additions, offset, random, extras
+        The rest of the formula, and the columns of `extras`, on the same rows.
+    index, dropped
+        What the data call those rows; and how many others were left out, by the reason.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        heredity: bool = True,
+        centre: bool = True,
+        contrasts: str = "treatment",
+        **reading: Any,
+    ) -> None:
+        check_choice("contrasts", contrasts, ("treatment", "orthonormal"))
+        self.coding = Coding(contrasts, bool(heredity), centre)
+        frame = ModelFrame(formula, data, **reading)
+        self.response, self.additions, self.extras = frame.response, frame.additions, frame.extras
+        self.index, self.dropped = frame.index, frame.dropped
+        self._code(frame.formula, frame.variables, quiet=False)
+
+    @property
+    def trials(self) -> pd.Series | None:
+        return self.additions.get("trials")
+
+    def _code(self, formula: Formula, variables: Variables, quiet: bool) -> None:
+        self.formula, self.variables, self.table = formula, variables, variables.table
+        self.predictors = columns_in(formula.variables, self.table.columns)
+        self.terms = code_terms(formula.terms, variables, self.coding, quiet=quiet)
+        self.labels = [label for term in self.terms for label in term.labels]
+        self.groups = [term.name for term in self.terms for _ in term.labels]
+        for names in (self.labels, [term.name for term in self.terms]):
+            if twice := [name for name, count in collections.Counter(names).items() if count > 1]:
+                raise ValueError(
+                    f"The formula makes two columns named {listing(twice)}. Rename a variable."
+                )
+        self.groupings = [
+            Grouping([b for b in self.formula.random if b.by == by], variables, self.coding, quiet)
+            for by in dict.fromkeys(block.by for block in self.formula.random)
+        ]
+        self.matrix = np.column_stack([term.matrix for term in self.terms])
+        self.offset = self._offset(self.variables)
+        self.random = [each.evaluate(self.variables) for each in self.groupings]
+
+    def _offset(self, variables: Variables) -> np.ndarray | None:
+        offsets = [variables.numbers(each) for each in self.formula.offsets]
+        return np.sum(offsets, axis=0) if offsets else None
+
+    def needs(self, random: bool = True) -> list[str]:
+        """The columns that new rows must have."""
+        if random:
+            return list(dict.fromkeys([*self.predictors, *self.formula.groupings]))
+        fixed = self.formula._replace(random=[])
+        return columns_in(fixed.variables, self.table.columns)
+
+    def evaluate(self, frame: pd.DataFrame, random: bool = True) -> Rows:
+        """New rows, coded as the fitted ones were."""
+        used, predictors = self.needs(random), set(self.predictors)
+        require_columns(frame, used, "The new data lack")
+        complete_rows([frame[used]], None)
+        rows = frame[used].reset_index(drop=True)
+        table = {
+            name: read_like(column, self.table[name]) if name in predictors else read_labels(column)
+            for name, column in rows.items()
+        }
+        new = self.variables.on(pd.DataFrame(table, index=rows.index))
+        return Rows(
+            np.column_stack([term.evaluate(new) for term in self.terms]),
+            self._offset(new),
+            [each.evaluate(new) for each in self.groupings if random],
+        )
+
+    def evaluate_addition(self, role: str, frame: pd.DataFrame) -> pd.Series:
+        """What the left side says of new rows, such as their trials."""
+        node = self.formula.additions[role]
+        used = columns_in([node], frame.columns)
+        require_columns(frame, used, f"Pass `{role}`, since the new data lack")
+        complete_rows([frame[used]], None)
+        return read_outcome(node, frame[used].reset_index(drop=True), fitting=False)
+
+    def find(self, names: Any) -> list[Any]:
+        """Terms as the design names them, whatever the spelling or the order in an interaction."""
+        exact = set(self.groups)
+        wanted = as_list(names)
+        if all(isinstance(name, str) and name in exact for name in wanted):
+            return wanted
+        known = {_loosely(term.name, True): term.name for term in self.terms}
+        known |= {_loosely(term.name, False): term.name for term in self.terms}
+        return [
+            name
+            if not isinstance(name, str) or name in exact
+            else known.get(
+                _loosely(name, False), known.get(_loosely(name, True), name.replace("`", ""))
+            )
+            for name in wanted
+        ]
+
+    def links(self, requires: Mapping[Any, Any] | None) -> dict[Any, list[Any]]:
+        """Strong heredity, unless it is switched off, and the user's own `requires`."""
+        links = {
+            term.name: [each.name for each in term.lower if self.coding.heredity]
+            for term in self.terms
+            if len(term.parts) > 1
+        }
+        for child, parents in (requires or {}).items():
+            links.setdefault(self.find([child])[0], []).extend(self.find(parents))
+        return links
+
+    def _checksums(self) -> dict[str, list[float]]:
+        """Of the terms with a basis, which another version of a library may compute otherwise."""
+        weights = np.cos(np.arange(len(self.table)))
+        return {
+            term.name: [float(np.sum(weights @ term.matrix)), float(np.abs(term.matrix).sum())]
+            for term in self.terms
+            if any(node.calls(*functions.BASES) for each in term.parts for node in each.walk())
+        }
+
+    def to_record(self) -> tuple[dict[str, Any], np.ndarray]:
+        """What rebuilds this design: its description, and its variables as one matrix."""
+        record, values = saved.write(self.formula, self.table)
+        return record | self.coding._asdict() | {"checksums": self._checksums()}, values
+
+    @classmethod
+    def from_record(
+        cls,
+        record: Mapping[str, Any],
+        values: np.ndarray,
+        misfit: Callable[[np.ndarray], float] = lambda matrix: 0.0,
+        trials: np.ndarray | None = None,
+    ) -> "Design":
+        """A design that can code new rows. It has no response.
+
+        A record of format 1 can have two readings. `misfit` then says how badly a reading's matrix
+        agrees with the rest of the fit. `trials` are those by which the fitted rows were counted.
+        """
+        records = [record] if "terms" in record else migration.upgrade(record)
+        designs = [cls._rebuild(each, values, trials) for each in records]
+        return min(designs, key=lambda each: misfit(each.matrix)) if designs[1:] else designs[0]
+
+    @classmethod
+    def _rebuild(
+        cls, record: Mapping[str, Any], values: np.ndarray, trials: np.ndarray | None
+    ) -> "Design":
+        design = cls.__new__(cls)
+        design.coding = Coding._make(record[name] for name in Coding._fields)
+        formula, table = saved.read(record, values)
+        design._code(formula, Variables(table, trials=trials), quiet=True)
+        for name, now in design._checksums().items():
+            then = record["checksums"].get(name, now)
+            if not np.allclose(now, then, rtol=0, atol=1e-7 * then[1]):
+                raise ValueError(
+                    f"The term {name!r} no longer has the columns that it was fitted with. Install "
+                    "the version of formulae that made the fit, or fit it again."
+                )
+        return design
+
+
+def _loosely(name: str, without_brackets: bool) -> frozenset[str]:
+    ignored = "` ()" if without_brackets else "` "
+    return frozenset("".join(c for c in name.replace("**", "^") if c not in ignored).split(":"))

@@ -1,0 +1,298 @@
+"""All that a formula may compute. A name is looked up in these tables, and nowhere else.
+
+Each function has a stated signature, so no argument reaches numpy's `out` or the like.
+"""
+
+import difflib
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import scipy
+from formulae.categorical import Sum, Treatment
+from formulae.transforms import TRANSFORMS
+
+from pymc_moms.data.names import quoted
+from pymc_moms.formula import bases
+from pymc_moms.formula.syntax import Node
+
+MAX_SIZE = 1000
+"""Of a basis, and of a list of numbers."""
+
+Table = dict[str, Callable[..., Any]]
+
+
+def whole(value: Any) -> Any:
+    if np.any(np.mod(value, 1) != 0):
+        raise ValueError("it needs whole numbers")
+    return np.asarray(value, np.int64)[()]
+
+
+def _universal(function: Any) -> Callable[..., Any]:
+    def call(*values: Any) -> Any:
+        if len(values) != function.nin:
+            raise TypeError(f"it takes {function.nin} argument{'s' * (function.nin > 1)}")
+        return function(*values)
+
+    return call
+
+
+def _of_whole(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: function(*map(whole, values))
+
+
+def _invert(x: Any) -> Any:
+    if not np.isin(x, (0, 1)).all():
+        raise ValueError("it needs values that are true or false")
+    return np.logical_not(x)
+
+
+def _logical(function: Any) -> Callable[..., Any]:
+    """As in R, the truth of an undefined value is undefined."""
+    return lambda *values: np.where(sum(map(np.isnan, values)), np.nan, function(*values))
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    return np.clip(a, min if a_min is None else a_min, max if a_max is None else a_max)
+
+
+def _round(a: Any, decimals: Any = 0) -> Any:
+    return np.round(a, whole(decimals))
+
+
+def _digitize(x: Any, bins: Any, right: Any = False) -> Any:
+    return np.digitize(x, np.ravel(bins), bool(right))
+
+
+def _sequence(start: float, stop: float | None = None, step: float = 1.0) -> np.ndarray:
+    start, stop = (0.0, start) if stop is None else (start, stop)
+    return start + step * np.arange(_size(np.ceil((stop - start) / step)))
+
+
+def _size(count: Any) -> int:
+    if not count <= MAX_SIZE:
+        raise ValueError(f"{count:g} is past the limit of {MAX_SIZE:,}")
+    return int(whole(count))
+
+
+_NUMPY: Table = {
+    name: _universal(function)
+    for name, function in vars(np).items()
+    if isinstance(function, np.ufunc) and function.nout == 1 and function.signature is None
+}
+# Every value is a float here, and numpy takes only integers for these.
+_NUMPY |= {
+    name: _of_whole(_NUMPY[name])
+    for name in ("bitwise_and", "bitwise_or", "bitwise_xor", "gcd", "lcm")
+} | dict.fromkeys(["invert", "bitwise_invert", "bitwise_not"], _invert)
+_NUMPY |= {
+    "where": lambda condition, x, y: np.where(condition, x, y),
+    "clip": _clip,
+    "fix": lambda x: np.trunc(x),
+    "sinc": lambda x: np.sinc(x),
+    "i0": lambda x: np.i0(x),
+    "real": lambda val: val,
+    "imag": lambda val: np.imag(val),
+    "angle": lambda z, deg=False: np.angle(z, deg),
+    "ldexp": lambda a, b: np.ldexp(a, whole(b)),
+    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: np.isclose(a, b, rtol, atol),
+    "nan_to_num": lambda x, *, nan=0.0, posinf=None, neginf=None: np.nan_to_num(
+        x, nan=nan, posinf=posinf, neginf=neginf
+    ),
+    **dict.fromkeys(["round", "around"], _round),
+    **dict.fromkeys(["float64", "double", "array", "asarray", "real_if_close"], lambda x: x),
+    "float32": lambda x: np.float32(x),
+    **dict.fromkeys(["int64", "int32"], lambda x: np.trunc(x)),
+}
+_SAME_IN_R = "abs exp expm1 log2 log10 log1p sqrt sign floor trunc sin cos tan sinh cosh tanh"
+
+ROWWISE: Table = {
+    **{f"np.{name}": function for name, function in _NUMPY.items()},
+    **{name: _NUMPY[name] for name in _SAME_IN_R.split()},
+    **{f"a{f}": _NUMPY[f"arc{f}"] for f in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+    "ceiling": _NUMPY["ceil"],
+    "round": lambda x, digits=0: _round(x, digits),
+    "pmin": _NUMPY["minimum"],
+    "pmax": _NUMPY["maximum"],
+    "qlogis": lambda p: scipy.special.logit(p),
+    "plogis": lambda q: scipy.special.expit(q),
+    "as.numeric": lambda x: x,
+    "as.integer": lambda x: np.trunc(x),
+}
+"""A row's result depends on that row alone."""
+
+LOOKUPS: Table = {
+    "np.digitize": _digitize,
+    "np.interp": lambda x, xp, fp: np.interp(x, xp, fp),
+}
+"""The same, but the arguments after the first are lists of numbers."""
+
+OPERATORS: Table = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    **dict.fromkeys(["%%", "%"], np.mod),
+    **dict.fromkeys(["%/%", "//"], np.floor_divide),
+    "&": _logical(np.logical_and),
+    "|": _logical(np.logical_or),
+}
+COMPARISONS: Table = {
+    "==": _logical(np.equal),
+    "!=": _logical(np.not_equal),
+    "<": _logical(np.less),
+    "<=": _logical(np.less_equal),
+    ">": _logical(np.greater),
+    ">=": _logical(np.greater_equal),
+}
+PREFIXES: Table = {"+": np.positive, "-": np.negative, "!": _logical(np.logical_not)}
+
+
+def _summaries(name: str) -> Table:
+    function = getattr(np, name)
+    if name.endswith(("std", "var")):
+        return {f"np.{name}": lambda a, *, ddof=0: function(a, ddof=ddof)}
+    if name.endswith(("quantile", "percentile")):
+        return {f"np.{name}": lambda a, q: function(a, q)}
+    return {f"np.{name}": lambda a: function(a)}
+
+
+SUMMARIES: Table = {
+    "mean": lambda x: np.mean(x),
+    "median": lambda x: np.median(x),
+    "min": lambda x: np.min(x),
+    "max": lambda x: np.max(x),
+    "sum": lambda x: np.sum(x),
+    "sd": lambda x: np.std(x, ddof=1),
+    "var": lambda x: np.var(x, ddof=1),
+    "quantile": lambda x, probs: np.quantile(x, probs),
+    "np.average": lambda a, *, weights=None: np.average(a, weights=weights),
+    "np.linalg.norm": lambda x: np.linalg.norm(x),
+    "np.arange": _sequence,
+    "np.linspace": lambda start, stop, num=50: np.linspace(start, stop, _size(num)),
+}
+"""Computed once, from the fitted rows, and kept for new ones."""
+for _name in (
+    "mean",
+    "median",
+    "min",
+    "max",
+    "sum",
+    "prod",
+    "std",
+    "var",
+    "quantile",
+    "percentile",
+):
+    SUMMARIES |= _summaries(_name) | _summaries(f"nan{_name}")
+for _name in ("amin", "amax", "ptp", "size"):
+    SUMMARIES |= _summaries(_name)
+
+
+BASES: Table = {
+    "scale": bases.Scale,
+    "standardize": bases.Scale,
+    "bs": bases.BSpline,
+    "ns": bases.NaturalSpline,
+} | {name: TRANSFORMS[name] for name in ("center", "poly", "cr", "cc", "tp") if name in TRANSFORMS}
+"""Classes whose instances learn from their first call."""
+
+FACTORS = ("C", "T", "S", "factor", "as.factor", "ordered", "as.ordered", "relevel")
+CONTRASTS: Table = {
+    "Treatment": lambda reference=None: Treatment(reference),
+    "Sum": lambda omit=None: Sum(omit),
+}
+_OTHERS = ("I", "c", "ifelse", "binary", "B", "np.isin")
+_KNOWN = {*ROWWISE, *LOOKUPS, *SUMMARIES, *BASES, *FACTORS, *CONTRASTS, *_OTHERS}
+
+CONSTANTS: dict[str, Any] = {
+    **dict.fromkeys(["TRUE", "True", "T"], True),
+    **dict.fromkeys(["FALSE", "False", "F"], False),
+    **dict.fromkeys(["NULL", "None"], None),
+    **dict.fromkeys(["pi", "np.pi"], np.pi),
+    **dict.fromkeys(["Inf", "np.inf"], np.inf),
+    "np.e": np.e,
+    **dict.fromkeys(["Treatment", "contr.treatment"], Treatment()),
+    **dict.fromkeys(["Sum", "contr.sum"], Sum()),
+}
+
+_INSTEAD = {
+    "s": "For a spline write bs(x, df=5).",
+    **dict.fromkeys(["cr", "cc", "tp"], "It needs formulae 0.9, or write ns(x, df=4)."),
+    "Q": "Put the name in backticks.",
+    "interaction": "Write a:b.",
+    "Error": "Write random effects as (1 | subject).",
+    "gr": "Write the grouping alone, as (1 | g).",
+    "cut": "Make the factor a column first, with pd.cut.",
+    "offset": "An offset is a term of its own, on the right side.",
+    **dict.fromkeys(
+        ["cbind", "p", "prop", "proportion", "Surv"], "It belongs on the left of '~', by itself."
+    ),
+    "trials": "It follows the response, as in successes | trials(n) ~ x.",
+    **dict.fromkeys(
+        ["rank", "lag", "diff", "cumsum", "np.cumsum", "np.diff", "np.sort", "np.roll"],
+        "It depends on the other rows, so it has no value for a new one. Make it a column first.",
+    ),
+}
+
+
+def is_constant(node: Node, parent: Node, columns: Collection[str]) -> bool:
+    """Whether a name inside a call is one of `CONSTANTS`. A column of that name comes first."""
+    if node.kind != "name" or node.value not in CONSTANTS or parent.kind == "level":
+        return False
+    if parent.calls("C") and node is not parent.args[0] and node.value in CONTRASTS:
+        return True
+    # T is as likely a temperature that the table lacks.
+    if node.value in ("T", "F") and parent.kind != "keyword":
+        return False
+    return node.value not in columns
+
+
+def check(variable: Node, columns: Collection[str]) -> None:
+    """Refuse a variable that holds anything but the above, before any of it is evaluated."""
+    for node in variable.walk():
+        if node.kind == "call" and node.value not in _KNOWN:
+            raise node.error(
+                f"{node.name!r} cannot be evaluated: a formula knows no function {node.value!r}"
+                f"{' here' * (node.value in _INSTEAD)}. {_advice(node, columns)}"
+            )
+        if node.kind == "dot":
+            raise node.error("'.' cannot stand inside a function. Name the column.")
+        if node.kind == "level":
+            raise node.error(
+                "Only the response takes a level in square brackets. Write I(g == 'level'), or "
+                "put the whole name in backticks."
+            )
+        if node.kind == "chain":
+            for sign in node.tokens:
+                if sign.symbol not in (*OPERATORS, *COMPARISONS, "%in%", ":"):
+                    raise sign.error(f"{sign.text!r} cannot stand inside a function.")
+    if variable.calls("c"):
+        raise variable.error("A list is no term. Join terms with '+': one may be missing here.")
+    if variable.kind == "keyword":
+        raise variable.error("This argument takes no name.")
+
+
+def _advice(call: Node, columns: Collection[str]) -> str:
+    for name in columns:
+        if name.replace(" ", "") == call.name.replace(" ", ""):
+            return f"For the column write {quoted(name)}."
+    if call.value in columns:
+        missing = f"An operator such as '+' may be missing after the column {call.value!r}."
+        return f"{missing} {_INSTEAD.get(call.value, '')}".strip()
+    if call.value in _INSTEAD:
+        return _INSTEAD[call.value]
+    close = difflib.get_close_matches(call.value.replace("numpy.", "np."), _KNOWN, 1, 0.75)
+    guess = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{guess}The manual lists those that it knows; compute anything else as a column."
+
+
+def basis_option(name: str, value: Any) -> Any:
+    """A basis asks for Python's integers, and a formula's numbers are floats."""
+    if isinstance(value, np.ndarray | str) or not isinstance(value, float | bool | tuple | None):
+        raise TypeError("it takes one column, and then only numbers")
+    if name in ("df", "degree") and value is not None:
+        return _size(value)
+    return int(whole(value)) if name in ("max_knots", "seed") else value

@@ -1,0 +1,280 @@
+"""A formula's variables on the complete rows of a table: all that comes before any coding."""
+
+import logging
+import numbers
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from pymc_moms.common.checks import as_list, listing
+from pymc_moms.data import cautions
+from pymc_moms.data.columns import (
+    level_text,
+    read_column,
+    read_labels,
+    read_numbers,
+    refuse_identifier,
+)
+from pymc_moms.data.frames import as_column, as_frame, has_labels, require_columns
+from pymc_moms.data.misread import refuse_header_rows, refuse_misread
+from pymc_moms.data.missing import complete_rows
+from pymc_moms.data.names import quoted
+from pymc_moms.formula import functions
+from pymc_moms.formula.syntax import Node, parse
+from pymc_moms.formula.terms import Formula, columns_in, expand
+from pymc_moms.formula.variables import Factor, Variables
+
+_log = logging.getLogger("pymc")
+_ADDITIONS = {"trials": ("A number of trials", "binomial"), "event": ("A censored time", "weibull")}
+
+
+class ModelFrame:
+    """As R's `model.frame`. It warns of doubtful data, and logs the terms.
+
+    Parameters
+    ----------
+    factors
+        Columns to read as factors, whatever they hold.
+    extras
+        More columns for the same rows, such as weights: each a name in `data`, or values.
+        Those called ``trials`` count the rows, as trials on the left side do.
+    additions
+        The roles that the caller can use, of those that a left side may give beside the response.
+    revise
+        Changes the terms before any data are read for them.
+
+    Attributes
+    ----------
+    formula
+        The terms, offsets and random effects.
+    table, variables
+        The clean columns that the right side uses, and what evaluates a variable on them.
+    response, additions, extras
+        Columns on the same rows, as the user gave them.
+    index, dropped
+        What the data call those rows; and how many others were left out, by the reason.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        missing: str = "raise",
+        factors: Any = None,
+        extras: Mapping[str, Any] | None = None,
+        additions: Collection[str] = ("trials",),
+        revise: Callable[[Formula], Formula] = lambda formula: formula,
+    ) -> None:
+        if not isinstance(formula, str):
+            raise TypeError(f"`formula` must be text such as 'y ~ a + b', not {type(formula)}.")
+        if data is None:
+            raise TypeError("A formula needs its data: pass a table after it.")
+        frame, factors = as_frame(data, "data"), as_list(factors)
+        extras = {name: value for name, value in (extras or {}).items() if value is not None}
+        named = [value for value in extras.values() if isinstance(value, str)]
+
+        refuse_misread(frame)
+        expanded, written = expand(tree := parse(formula), formula, list(frame.columns), named)
+        require_columns(frame, [*written, *named, *factors], "The data lack")
+        self.formula = revise(expanded)
+        _check_sense(self.formula, frame.columns, additions)
+
+        left = [self.formula.response, *self.formula.additions.values()]
+        self.predictors = columns_in(self.formula.variables, frame.columns)
+        outcomes = columns_in(left, frame.columns)
+        used = list(dict.fromkeys([*outcomes, *self.predictors, *self.formula.groupings]))
+        if isinstance(extras.get("trials"), numbers.Real):
+            extras["trials"] = np.full(len(frame), extras["trials"])
+        given = {
+            name: frame[value]
+            if isinstance(value, str)
+            else as_column(value, name, frame, has_labels(data))
+            for name, value in extras.items()
+        }
+        declared = {*factors, *_made_factors(self.formula.variables)}
+        labels = {*declared, *_made_factors(left), *self.formula.groupings}
+        refuse_header_rows(frame, set(used) - labels)
+        tables = [frame[used], *(each.to_frame() for each in given.values())]
+        keep = complete_rows(tables, missing, partial(_can_spare, self.formula, frame.columns))
+        self.dropped = {"missing values": int((~keep).sum())}
+        rows = self._read(frame[used], given, keep, set(factors), declared)
+        if (untried := self._untried_rows()).size:
+            keep[np.flatnonzero(keep)[untried]] = False
+            self.dropped["having no trials"] = len(untried)
+            rows = self._read(frame[used], given, keep, set(factors), declared)
+
+        self._question_data(rows, frame, keep, [name for name in used if name not in declared])
+        self._question_formula()
+        _question_powers(tree)
+        _log.info("%s", self.formula.describe())
+
+    def _read(
+        self,
+        frame: pd.DataFrame,
+        extras: Mapping[str, pd.Series],
+        keep: np.ndarray,
+        factors: set[str],
+        declared: set[str],
+    ) -> pd.DataFrame:
+        """Take up the rows to `keep`, and return them as they were given."""
+        rows, self.index = frame[keep].reset_index(drop=True), frame.index[keep]
+        self.extras = {name: column[keep].reset_index(drop=True) for name, column in extras.items()}
+        self.response = read_outcome(self.formula.response, rows)
+        self.additions = {role: read_outcome(v, rows) for role, v in self.formula.additions.items()}
+        trials = _as_counts(self.additions.get("trials", self.extras.get("trials")))
+        observations = len(rows) if trials is None else int(trials.sum())
+        self.table = self._clean(rows, factors, declared, observations)
+        self.variables = Variables(self.table, trials=trials)
+        return rows
+
+    def _untried_rows(self) -> np.ndarray:
+        """The rows with no trials, if they must go because some level has no others."""
+        trials = self.variables.trials
+        if trials is None or trials.all() or (read_numbers(self.response) > trials).any():
+            return np.zeros(0, int)
+        for each in self.formula.variables:
+            value = self.variables.value(each)
+            if isinstance(value, Factor) and not (totals := np.bincount(value.codes, trials)).all():
+                cautions.warn(
+                    f"The level {listing(np.array(value.levels)[totals == 0])} of {each.name!r} "
+                    f"has no trials, so the {(trials == 0).sum()} rows without any were dropped."
+                )
+                return np.flatnonzero(trials == 0)
+        return np.zeros(0, int)
+
+    def _clean(
+        self, rows: pd.DataFrame, factors: set[str], declared: set[str], observations: int
+    ) -> pd.DataFrame:
+        """The columns of the right side: each is floats, or a factor whose levels are text."""
+        clean = {name: read_labels(rows[name]) for name in self.formula.groupings}
+        for name in self.predictors:
+            column = rows[name]
+            if name in factors or (name in declared and not is_numeric_dtype(column)):
+                column = read_labels(column)
+            else:
+                column = read_column(column)
+            if column.dtype == "category" and name not in factors:
+                column = read_labels(column)
+                if name not in declared:
+                    refuse_identifier(column, observations)
+            clean[name] = column
+        return pd.DataFrame(clean)
+
+    def _question_data(
+        self, rows: pd.DataFrame, whole: pd.DataFrame, keep: np.ndarray, undeclared: list[str]
+    ) -> None:
+        """`whole` is the table as it was given, and `undeclared` are not called factors."""
+        dotted, predictors = self.formula.dotted, set(self.predictors)
+        cautions.question_row_numbers(
+            rows[[name for name in self.predictors if name in dotted]],
+            "`.` took it as a predictor. Write '. - {name}', or name it in the formula to keep it.",
+        )
+        cautions.question_factors(rows[[name for name in undeclared if name in predictors]])
+        labels = set(self.formula.groupings)
+        names = [n for n in undeclared if n not in labels and is_numeric_dtype(rows[n])]
+        values = rows[names].to_numpy(float)
+        cautions.question_numbers(values, names)
+        cautions.question_last_row(values, names, whole[keep], keep)
+
+    def _question_formula(self) -> None:
+        for name in self.formula.groupings:
+            if name in self.formula.dotted:
+                cautions.warn(
+                    f"The grouping {name!r} is also a predictor, because `.` took it in. Write "
+                    f"'. - {quoted(name)}'."
+                )
+        for each in self.formula.variables:
+            value = self.variables.value(each) if each.calls(*functions.FACTORS) else None
+            if not isinstance(value, Factor) or not value.arranged:
+                continue
+            if len(value.levels) > max(20, self.variables.observations / 2):
+                cautions.warn(
+                    f"{each.name!r} makes a factor of {len(value.levels)} levels from "
+                    f"{len(self.table)} rows. If these are measurements, write the name alone."
+                )
+
+
+def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> bool:
+    """Whether a formula keeps its left side and a term without these columns."""
+    left = [formula.response, *formula.additions.values()]
+    return any(names.isdisjoint(columns_in([*left, *term], columns)) for term in formula.terms)
+
+
+def _as_counts(trials: pd.Series | None) -> np.ndarray | None:
+    """None also for what cannot be trials, which the model's family then refuses."""
+    if trials is None:
+        return None
+    values = read_numbers(trials)
+    return values if (values >= 0).all() and (values % 1 == 0).all() and values.any() else None
+
+
+def _check_sense(formula: Formula, columns: Collection[str], additions: Collection[str]) -> None:
+    if not formula.terms:
+        raise ValueError(f"The formula {formula.text!r} has no term to select.")
+    for each in (variable for term in formula.terms for variable in term):
+        if not columns_in([each], columns):
+            texts = [n.value for n in each.walk() if n.kind == "text" and n.value in columns]
+            cure = (
+                f"For the column, write {quoted(texts[0])} without quotes" if texts else "Remove it"
+            )
+            raise each.error(f"{each.name!r} uses no column, so it is constant. {cure}.")
+    for role in formula.additions:
+        if role not in additions:
+            what, family = _ADDITIONS[role]
+            raise formula.response.error(
+                f'{what} does not suit this model. Use models.regression with family="{family}".'
+            )
+    outcomes = columns_in([formula.response], columns)
+    if not outcomes:
+        raise formula.response.error("The response must be a column, or a function of columns.")
+    if set(outcomes) <= {*columns_in(formula.variables, columns), *formula.groupings}:
+        raise ValueError(f"The response {outcomes[0]!r} is also a predictor. Remove it there.")
+
+
+def _question_powers(node: Node) -> None:
+    if node.kind == "call":
+        return
+    is_power = node.kind == "chain" and node.value[0] == "^"
+    if is_power and node.args[0].kind in ("name", "call") and not node.source.startswith("("):
+        cautions.warn(
+            f"As in R, {node.source} is the term {node.args[0].source} itself: '^' crosses terms. "
+            f"For a power write I({node.source})."
+        )
+    for each in node.args:
+        _question_powers(each)
+
+
+def _made_factors(variables: list[Node]) -> list[str]:
+    """The columns that the formula itself calls factors."""
+    calls = [node for each in variables for node in each.walk() if node.calls(*functions.FACTORS)]
+    return [call.args[0].value for call in calls if call.args and call.args[0].kind == "name"]
+
+
+def read_outcome(node: Node, rows: pd.DataFrame, fitting: bool = True) -> pd.Series:
+    """A variable of the left side. A plain column stays as it is, for its family to judge."""
+    if node.kind == "name":
+        return rows[node.value]
+    if node.kind == "level":
+        column = rows[node.args[0].value]
+        labels = column.astype(object).map(level_text)
+        if not (chosen := (labels == node.value) | (column.astype(str) == node.value)).any():
+            raise ValueError(
+                f"The response {column.name!r} has no level {node.value!r}. It has "
+                f"{listing(labels.unique())}."
+            )
+        return chosen
+    table, declared = {}, _made_factors([node])
+    for name in columns_in([node], rows.columns):
+        as_is = name in declared and not is_numeric_dtype(rows[name])
+        column = rows[name] if as_is else read_column(rows[name])
+        table[name] = column if column.dtype == float else read_labels(column)
+    variables = Variables(pd.DataFrame(table, index=rows.index), None if fitting else {})
+    if isinstance(value := variables.value(node), Factor):
+        labels = pd.Categorical.from_codes(value.codes, value.levels, ordered=value.arranged)
+        return pd.Series(labels, name=node.name)
+    return pd.Series(variables.numbers(node), name=node.name)

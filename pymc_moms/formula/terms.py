@@ -1,0 +1,383 @@
+"""From a formula's tree to its terms: the algebra of R's `terms`, and lme4's random effects.
+
+A variable is a column or a call, such as ``log(x)``. A term is a set of variables.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from pymc_moms.data.names import quoted
+from pymc_moms.formula import functions
+from pymc_moms.formula.syntax import Node, Token
+
+MAX_TERMS = 10_000
+_MAX_PRODUCTS = 200 * MAX_TERMS
+
+Term = tuple[Node, ...]
+"""Its variables, in the order in which they were written."""
+_Terms = dict[frozenset[int], Term]
+"""An ordered set of terms, by their variables' numbers."""
+
+# The calls on the left side that give a response and one more column, and that column's role.
+_PAIRS = {
+    "p": "trials",
+    "prop": "trials",
+    "proportion": "trials",
+    "cbind": "trials",
+    "Surv": "event",
+}
+
+
+class Block(NamedTuple):
+    """Random effects that vary by one grouping, and are correlated with each other."""
+
+    by: tuple[str, ...]
+    intercept: bool
+    terms: list[Term]
+    split: bool = False
+    """Whether '||' made it."""
+
+    @property
+    def name(self) -> str:
+        effects = " + ".join([str(int(self.intercept)), *map(term_name, self.terms)])
+        return f"({effects} | {':'.join(self.by)})"
+
+
+class Formula(NamedTuple):
+    """What a formula says, with nothing left to expand."""
+
+    text: str
+    response: Node
+    additions: dict[str, Node]
+    """What else the left side gives, by role: ``trials`` or ``event``."""
+    terms: list[Term]
+    offsets: list[Node]
+    random: list[Block]
+    dotted: frozenset[str] = frozenset()
+    """The columns that are predictors only because `.` brought them in."""
+
+    @property
+    def variables(self) -> list[Node]:
+        """Those of the right side, without the groupings."""
+        terms = [*self.terms, *(term for block in self.random for term in block.terms)]
+        return list(dict.fromkeys([*(each for term in terms for each in term), *self.offsets]))
+
+    @property
+    def groupings(self) -> list[str]:
+        return list(dict.fromkeys(name for block in self.random for name in block.by))
+
+    def describe(self) -> str:
+        count = len(self.terms)
+        shown = ", ".join(map(term_name, self.terms[:50])) + f" and {count - 50} more" * (
+            count > 50
+        )
+        others = [f"offset({each.name})" for each in self.offsets]
+        others += [block.name for block in self.random]
+        text = f"The formula has {count} term{'s' * (count > 1)} to select: {shown}."
+        return text + f" Every model has {', '.join(others)}." * bool(others)
+
+
+def term_name(term: Term) -> str:
+    return ":".join(each.name for each in term)
+
+
+def columns_in(nodes: Iterable[Node], columns: Collection[str]) -> list[str]:
+    """The columns that these expressions need, in order, whether `columns` has them or not."""
+    return list(dict.fromkeys(each.value for node in nodes for each in _names(node, columns)))
+
+
+def _names(node: Node, columns: Collection[str]) -> Iterator[Node]:
+    if node.kind == "name":
+        yield node
+    for each in node.args:
+        if not functions.is_constant(each, node, columns):
+            yield from _names(each, columns)
+
+
+def expand(
+    tree: Node, text: str, columns: Sequence[str], reserved: Collection[str] = ()
+) -> tuple[Formula, list[str]]:
+    """The formula, and every column that it names, removed ones too.
+
+    `.` stands for the `columns` that are neither on the left side nor `reserved`.
+    """
+    if tree.kind != "chain" or tree.value[0] != "~":
+        raise tree.error("It has no response. Write it as 'y ~ a + b'.")
+    if len(tree.value) > 1:
+        raise tree.tokens[1].error("It has a second '~'. A formula has one response.")
+    left, right = tree.args
+    if _is_bar(right) and not right.bracketed:
+        raise right.error("A random effect needs brackets around it, as in 'y ~ a + (1 | g)'.")
+    known = set(columns)
+    response, additions = _read_left(left)
+    for each in (response.args[0] if response.kind == "level" else response, *additions.values()):
+        functions.check(each, known)
+    outcomes = columns_in([response, *additions.values()], known)
+    algebra = _Algebra(known, [c for c in columns if c not in outcomes and c not in reserved])
+
+    terms, offsets, bars = [], [], []
+    for term in algebra.terms(right).values():
+        special = next((each for each in term if each.calls("offset") or _is_bar(each)), None)
+        if special is None:
+            terms.append(term)
+        elif len(term) > 1:
+            what = "A random effect" if _is_bar(special) else "An offset"
+            raise special.error(f"{what} cannot be part of an interaction. Add it with '+'.")
+        elif _is_bar(special):
+            bars.append(special)
+        else:
+            offsets.append(special.args[0])
+    for each in algebra.written:
+        if each.calls("offset") and each.args[0] not in offsets:
+            raise each.error("An offset cannot be part of an interaction. Add it with '+'.")
+    if not algebra.intercept:
+        raise algebra.intercept_at.error(
+            "This removes the intercept, which is in every model. Leave it in."
+        )
+    named = set(columns_in(algebra.written, known))
+    random = _distinct([block for bar in bars for block in _read_bar(bar, algebra)])
+    kept = columns_in((each for term in terms for each in term), known)
+    dotted = frozenset(kept) - named
+    formula = Formula(text, response, additions, terms, offsets, random, dotted)
+    return formula, list(dict.fromkeys([*outcomes, *columns_in(algebra.written, known)]))
+
+
+def _is_bar(node: Node) -> bool:
+    return node.kind == "chain" and node.value[0] in ("|", "||")
+
+
+def _as_name(node: Node) -> Node:
+    """Where only a column can stand, plain quotes do as well as backticks."""
+    return Node("name", node.value, (), node.tokens) if node.kind == "text" else node
+
+
+def _instead_of(addition: Node) -> str:
+    """What to do for one of brms's other additions to a response."""
+    calls = [node for node in addition.walk() if node.kind == "call" and node.args]
+    if weights := [node.args[0] for node in calls if node.calls("weights")]:
+        name = weights[0].value if weights[0].kind == "name" else "w"
+        return (
+            f"Take weights({weights[0].source}) out. If it counts identical rows, repeat them: "
+            f"data.take(np.arange(len(data)).repeat(data[{name!r}])). If it divides the error "
+            "variance of a Gaussian model without random effects, pass it to linear.sample or "
+            "linear.enumerate_models as their argument `weights`, which no other model has."
+        )
+    if addition.calls("cens"):
+        return 'For a censored time, write Surv(time, event) ~ with family="weibull".'
+    if addition.calls("rate") and addition.args:
+        return f"For an exposure, add offset(log({addition.args[0].source})) to the right side."
+    return "For another likelihood, write the model in PyMC, with SpikeSlab on its coefficients."
+
+
+def _read_left(left: Node) -> tuple[Node, dict[str, Node]]:
+    additions = {}
+    if _is_bar(left):
+        addition = left.args[1]
+        if left.value != ("|",) or not addition.calls("trials") or len(addition.args) != 1:
+            raise addition.error(
+                f"After the response, '|' takes only trials(n). {_instead_of(addition)}"
+            )
+        left, additions = left.args[0], {"trials": addition.args[0]}
+    elif left.calls(*_PAIRS):
+        if len(left.args) != 2 or any(each.kind == "keyword" for each in left.args):
+            raise left.error(
+                f"{left.value}() takes two arguments without names, as in cbind(successes, "
+                "failures) or p(successes, trials). A formula has one response."
+            )
+        first, second = left.args
+        if left.calls("cbind"):
+            plus = Token("symbol", "+", left.tokens[0].start, left.tokens[0].source)
+            second = Node("chain", ("+",), (first, second), (plus,))
+        left, additions = first, {_PAIRS[left.value]: second}
+    elif left.kind in ("chain", "prefix"):
+        raise left.error(
+            f"The response is one variable. To compute it, write I({left.source}); to model "
+            "several, fit each by itself."
+        )
+    if left.kind in ("number", "dot"):
+        raise left.error("The response must be a column, or a function of columns.")
+    return _as_name(left), additions
+
+
+class _Algebra:
+    """Evaluates a right side to its terms, and notes what it says of the intercept."""
+
+    def __init__(self, columns: Collection[str], others: Sequence[str]) -> None:
+        self.columns, self.others = columns, others
+        self.numbers: dict[Node, int] = {}
+        self.written: list[Node] = []
+        self.products = 0
+        self.intercept, self.intercept_at = True, Node("number", 1.0)
+
+    def terms(self, node: Node, adding: bool = True) -> _Terms:
+        """`adding` is False within what is taken away."""
+        if node.kind == "dot":
+            self.limit(len(self.others), node.tokens[0])
+            return dict(self.single(Node("name", name)) for name in self.others)
+        if node.kind == "number":
+            if node.value not in (0, 1):
+                raise node.error(
+                    "A number is no term. Do arithmetic inside I(), as in I(2 * x), and put a "
+                    "column's name in backticks if it is a number."
+                )
+            self.intercept, self.intercept_at = (node.value == 1) == adding, node
+            return {}
+        if node.kind == "prefix" and node.value != "!":
+            terms = self.terms(node.args[0], adding == (node.value == "+"))
+            return terms if node.value == "+" else {}
+        if node.kind in ("chain", "prefix") and not _is_bar(node):
+            return self.chain(node, adding)
+        return dict([self.single(self.variable(node, adding))])
+
+    def variable(self, node: Node, adding: bool) -> Node:
+        if _is_bar(node):
+            if not adding:
+                raise node.error("A random effect cannot be taken away. Leave it out.")
+            return node
+        if node.calls("offset") and (len(node.args) != 1 or not adding):
+            raise node.error("An offset has one argument and is added: + offset(-x) subtracts x.")
+        node = _as_name(node)
+        functions.check(node.args[0] if node.calls("offset") else node, self.columns)
+        self.written.append(node)
+        return node
+
+    def single(self, variable: Node) -> tuple[frozenset[int], Term]:
+        return frozenset([self.numbers.setdefault(variable, len(self.numbers))]), (variable,)
+
+    def chain(self, node: Node, adding: bool) -> _Terms:
+        for sign in node.tokens:
+            if sign.symbol == "~":
+                raise sign.error("It has a second '~'. A formula has one response.")
+            if sign.symbol not in ("+", "-", "*", ":", "/", "^", "%in%"):
+                source = node.source.replace(" && ", " & ")  # Only & works row by row.
+                raise sign.error(f"{sign.text!r} does not join terms. Write I({source}).")
+        if node.value[0] == "^":
+            return self.power(self.terms(node.args[0], adding), node)
+        if node.value[0] not in "+-":
+            for each in node.args:
+                if each.kind == "number" or (each.kind == "prefix" and each.value == "-"):
+                    raise each.error(
+                        f"{node.tokens[0].text!r} joins terms here, and this is none. For "
+                        f"arithmetic write I({node.source})."
+                    )
+        left = self.terms(node.args[0], adding)
+        for sign, operand in zip(node.tokens, node.args[1:]):
+            left = self.join(left, sign, self.terms(operand, adding == (sign.text != "-")))
+            self.limit(len(left), sign)
+        return left
+
+    def join(self, left: _Terms, sign: Token, right: _Terms) -> _Terms:
+        if sign.text == "-":
+            for key in right:
+                left.pop(key, None)
+            return left
+        if sign.text == ":":
+            return self.product(left, right, sign)
+        if sign.text == "%in%":
+            return self.product(left, self.merged(right), sign)
+        if sign.text == "+":
+            return _extend(left, right)
+        if not left:  # As in R, nothing crossed with anything is nothing.
+            return left
+        if sign.text == "/":
+            return _extend(left, self.product(self.merged(left), right, sign))
+        both = self.product(left, right, sign)
+        return _extend(_extend(left, right), both)
+
+    def merged(self, terms: _Terms) -> _Terms:
+        """One term with all the variables of these."""
+        variables = dict.fromkeys(each for term in terms.values() for each in term)
+        return {frozenset().union(*terms): tuple(variables)}
+
+    def product(self, left: _Terms, right: _Terms, sign: Token) -> _Terms:
+        self.products += len(left) * len(right)
+        if self.products > _MAX_PRODUCTS:
+            self.limit(self.products, sign)
+        found: _Terms = {}
+        for one, first in left.items():
+            for other, second in right.items():
+                if (key := one | other) not in found:
+                    found[key] = first + tuple(v for v in second if self.numbers[v] not in one)
+            self.limit(len(found), sign)
+        return found
+
+    def power(self, base: _Terms, node: Node) -> _Terms:
+        order = node.args[1]
+        if order.kind != "number" or order.bracketed or order.value % 1 != 0 or order.value < 2:
+            raise order.error(
+                "A power of terms is a whole number from 2 up: (a + b + c)^2 has all pairs. For "
+                f"arithmetic write I({node.source})."
+            )
+        found, newest = dict(base), base
+        for _ in range(min(int(order.value), len(base)) - 1):
+            grown = self.product(newest, base, node.tokens[0])
+            newest = {key: term for key, term in grown.items() if key not in found}
+            self.limit(len(_extend(found, newest)), node.tokens[0])
+        return found
+
+    def limit(self, count: int, sign: Token) -> None:
+        if count > MAX_TERMS:
+            raise sign.error(
+                f"It expands past the limit of {MAX_TERMS:,} terms. Ask for fewer interactions, "
+                "as in (a + b + c)^2, or pass many predictors to linear.sample as a table `X`."
+            )
+
+
+def _extend(terms: _Terms, more: _Terms) -> _Terms:
+    for key, term in more.items():
+        terms.setdefault(key, term)
+    return terms
+
+
+def _read_bar(bar: Node, algebra: _Algebra) -> list[Block]:
+    """``(a | g/h)`` is ``(a | g) + (a | g:h)``, and ``(a || g)`` is ``(1 | g) + (0 + a | g)``."""
+    if len(bar.args) > 2:
+        raise bar.tokens[1].error("A random effect has one '|', as in (1 + x | subject).")
+    for each in (node for side in bar.args for node in side.walk()):
+        if each.kind == "dot":
+            raise each.error("A random effect cannot hold '.'. Name its columns.")
+    for each in bar.args[1].walk():
+        if each.kind == "number" or (each.kind in ("chain", "prefix") and "-" in each.value):
+            raise each.error("A grouping is a column, or several: (1 | a:b) or (1 | school/class).")
+    algebra.intercept = True
+    effects = list(algebra.terms(bar.args[0]).values())
+    for each in (variable for term in effects for variable in term):
+        if _is_bar(each) or each.calls("offset"):
+            raise each.error("This cannot stand inside a random effect. Add it with '+'.")
+    intercept = algebra.intercept
+    if not effects and not intercept:
+        raise bar.error("Nothing varies in this random effect. For intercepts write (1 | g).")
+    parts = [(intercept, effects)]
+    if bar.value == ("||",):
+        parts = [(True, [])] * intercept + [(False, [term]) for term in effects]
+    return [
+        Block(tuple(dict.fromkeys(map(_grouping, by))), *part, split=bar.value == ("||",))
+        for by in algebra.terms(bar.args[1]).values()
+        for part in parts
+    ]
+
+
+def _grouping(node: Node) -> str:
+    inner = node.args[0] if node.calls(*functions.FACTORS) and len(node.args) == 1 else node
+    if inner.kind != "name":
+        raise node.error(
+            "A grouping is a column, or several: (1 | a:b) or (1 | school/class). Compute "
+            f"{quoted(node.name)} as a column first."
+        )
+    return inner.value
+
+
+def _distinct(blocks: list[Block]) -> list[Block]:
+    """Without a block that another of its grouping holds whole: it would add nothing to that."""
+    spelling: dict[frozenset[str], tuple[str, ...]] = {}
+    blocks = [b._replace(by=spelling.setdefault(frozenset(b.by), b.by)) for b in blocks]
+    effects = [{*map(frozenset, b.terms), *[frozenset[Node]()] * b.intercept} for b in blocks]
+    return [
+        block
+        for i, block in enumerate(blocks)
+        if not any(
+            other.by == block.by
+            and (effects[i] < effects[j] or (effects[i] == effects[j] and j < i))
+            for j, other in enumerate(blocks)
+        )
+    ]

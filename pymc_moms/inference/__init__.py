@@ -1,1 +1,0 @@
-"""The drivers that run a chain on a PyMC model."""

@@ -1,1 +1,0 @@
-"""Bayes factors that visits cannot count, for any PyMC model (docs/evidence.md)."""

@@ -1,0 +1,65 @@
+"""Teaching other libraries to read a serialized `SpikeSlabPrior`, whoever is imported first.
+
+They have no entry point for that, and importing them here would cost every user seconds.
+"""
+
+import importlib.util
+import sys
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from types import ModuleType
+from typing import Any
+
+TYPE = "pymc_moms.SpikeSlabPrior"
+"""What PyMC-Marketing, which has a registry of its own, looks for under ``__type__``."""
+
+
+def _read(data: Any, context: Any = None) -> Any:
+    return sys.modules["pymc_moms"].SpikeSlabPrior.from_dict(data)  # Loaded when first used.
+
+
+def _with_extras(module: ModuleType) -> None:
+    if hasattr(module, "register_deserialization"):
+        module.register_deserialization(lambda data: data["class"] == "SpikeSlabPrior", _read)
+
+
+def _with_marketing(module: ModuleType) -> None:
+    if hasattr(module, "serialization"):
+        module.serialization.register(
+            TYPE, object, serializer=lambda prior: prior.to_dict(), deserializer=_read
+        )
+
+
+_REGISTRIES = {
+    "pymc_extras.deserialize": _with_extras,
+    "pymc_marketing.serialization": _with_marketing,
+}
+
+
+class _Watcher:
+    """Lets the other finders find those modules, and registers once each has run."""
+
+    searching = False
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name not in _REGISTRIES or self.searching:
+            return None
+        self.searching = True
+        try:
+            spec = importlib.util.find_spec(name)
+        finally:
+            self.searching = False
+        if spec is not None and isinstance(loader := spec.loader, SourceFileLoader):
+            spec.loader = _Loader(loader.name, loader.path)
+        return spec
+
+
+class _Loader(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        _REGISTRIES[self.name](module)
+
+
+def install() -> None:
+    for name in _REGISTRIES.keys() & sys.modules.keys():
+        _REGISTRIES[name](sys.modules[name])
+    sys.meta_path.insert(0, _Watcher())

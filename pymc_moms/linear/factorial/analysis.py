@@ -1,0 +1,195 @@
+"""`linear.anova`: from a formula to a fit, by the best method that the design allows."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from pymc_moms.common import tasks as parallel
+from pymc_moms.common.checks import check_choice, check_count, check_share, warn
+from pymc_moms.fit import bayes_factors
+from pymc_moms.fit.groups import Fit
+from pymc_moms.formula.factorial import read_factorial, with_booleans, with_subject
+from pymc_moms.formula.model_frame import ModelFrame
+from pymc_moms.linear.factorial import balanced, enumeration, sampler
+from pymc_moms.linear.factorial.blocks import Blocks
+from pymc_moms.linear.factorial.conditional import draw_effects
+from pymc_moms.linear.factorial.output import CHAINS, build_fit
+from pymc_moms.linear.factorial.reduction import reduce_rows
+from pymc_moms.linear.output import check_memory, describe_model
+from pymc_moms.linear.problem import Rows, read_response
+from pymc_moms.space.arguments import build_space
+
+LONGEST_ENUMERATION = 60.0
+"""In forecast seconds of one core."""
+
+_log = logging.getLogger("pymc")
+
+
+def anova(
+    formula: str,
+    data: Any,
+    *,
+    subject: str | None = None,
+    factors: Any = None,
+    random_slopes: bool = True,
+    within: Any = None,
+    scale: Any = None,
+    inclusion: Any = 0.5,
+    always: Any = None,
+    never: Any = None,
+    requires: Any = None,
+    max_size: int | None = None,
+    heredity: bool = True,
+    missing: str = "raise",
+    method: str = "auto",
+    tolerance: float | None = None,
+    draws: int = 1000,
+    cores: int | None = None,
+    executor: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Fit:
+    """The default Bayesian ANOVA of JASP and BayesFactor (Rouder et al., 2012).
+
+    For between-subject, repeated-measures and mixed designs, with covariates and unequal or empty
+    cells. Each fixed term may be in or out; random terms are in every model.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"rt ~ group * cue * load + age + (1 | item)"``.
+    data : table
+        In long form: a row for each measurement. A subject may have several in a cell.
+    subject : str, optional
+        The column that says whose measurement a row is. Every model then has the subjects'
+        intercepts, and their slopes for the terms that vary within subjects.
+    factors : list of str, optional
+        Numeric columns that are factors. Text, categorical and Boolean columns always are.
+    random_slopes : bool
+        False leaves out the subjects' slopes, as BayesFactor's ``anovaBF`` does.
+    within : list of str, optional
+        The factors that vary within subjects. By default, those that do so in at least half of the
+        subjects who have several rows. It is an error for any other to vary within a subject.
+    scale : float or dict, optional
+        The prior's scale r for the fixed effects; or a dict whose keys are terms, or the kinds
+        ``"fixed"`` (0.5 by default), ``"random"`` (1) and ``"covariates"`` (0.354).
+    inclusion, always, never, requires, max_size
+        The prior over the fixed terms, as for `SpikeSlab`.
+    heredity : bool
+        Whether an interaction needs its lower-order terms.
+    missing : {"raise", "drop"}
+        Whether rows with missing values are refused or left out.
+
+    Other Parameters
+    ----------------
+    method : {"auto", "enumerate", "sample"}
+        By default it enumerates up to 65,536 models, unless sampling would save minutes.
+    tolerance : float, optional
+        The largest standard error of an enumerated model's log Bayes factor. By default 0.01, and
+        down to 0.0002 where that is quick. A balanced design gets 0.00001.
+    draws : int
+        Posterior draws in each of 4 chains. For a sampled fit they also set the errors.
+    cores : int, optional
+        Threads to use; all cores by default.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the parts in place of the threads. The result is the same.
+    random_seed : int or Generator, optional
+    progressbar : bool
+        Whether a long run shows its progress.
+
+    Returns
+    -------
+    A fit for `summary`, `report`, `plot_means` and the other results. Its posterior has ``beta``,
+    the effect of each level and each slope, and ``cell_mean``, ``intercept`` and ``sigma``.
+
+    Examples
+    --------
+    >>> X, y = moms.datasets.diabetes()
+    >>> data = X.assign(y=y, obese=X["BMI"] >= 30)
+    >>> fit = moms.linear.anova("y ~ SEX * obese + BP", data, factors=["SEX"])
+    >>> moms.summary(fit)["pip"].round(1).index.tolist()
+    ['SEX', 'obese', 'SEX:obese', 'BP']
+    """
+    check_choice("method", method, ("auto", "enumerate", "sample"))
+    draws, rng = check_count("draws", draws), np.random.default_rng(random_seed)
+    tolerance = None if tolerance is None else check_share("tolerance", tolerance)
+    if not isinstance(subject, str | None):
+        raise TypeError(f"`subject` must be the name of a column, not a {type(subject).__name__}.")
+    if not isinstance(random_slopes, bool | np.bool_):
+        raise TypeError(
+            f"`random_slopes` must be True or False, not {random_slopes!r}. To choose some, pass "
+            "False and write them in the formula, as in (1 + A | subject)."
+        )
+    frame = ModelFrame(
+        formula,
+        data,
+        missing=missing,
+        factors=with_booleans(factors, data),
+        extras={"subject": subject},  # Which keeps it out of `.`.
+        additions=(),
+        revise=lambda written: with_subject(written, subject),
+    )
+    if frame.formula.offsets:
+        raise ValueError("An ANOVA takes no offset. Subtract it from the response: I(y - x) ~ a.")
+    factorial = read_factorial(frame, scale, subject, random_slopes, within)
+    response = read_response(frame.response)
+    reduced = reduce_rows(factorial, response)
+    levels = [factorial.to_levels(each) for each in factorial.fixed]
+    space = build_space(
+        [label for labels, _ in levels for label in labels],
+        inclusion,
+        groups=[each.name for each, (labels, _) in zip(factorial.fixed, levels) for _ in labels],
+        requires=factorial.links(requires, heredity),
+        always=factorial.find(always),
+        never=factorial.find(never),
+        max_size=max_size,
+    )
+    blocks, columns = reduced.blocks, len(space.term) + len(reduced.blocks.gram)
+    rows = Rows(response, None, None, None, dropped=sum(frame.dropped.values()))
+    check_memory(CHAINS, draws, 2 * columns, rows)
+
+    models = None if method == "sample" else enumeration.list_models(space)
+    if models is None and method == "enumerate":
+        raise ValueError(
+            f"There are more than {enumeration.MOST_MODELS:,} models to enumerate. Leave `method` "
+            "at its default, which samples them; or set `max_size`."
+        )
+    # A prior that is too intricate to sum is refused here, before any long work.
+    log_prior_odds, found, odds = logit(space.marginal), None, None
+    with parallel.workers(executor, cores) as pool:
+        if models is not None and (quadrature := balanced.tabulate(blocks)) is not None:
+            found, drawn = enumeration.by_quadrature(quadrature, space, models, CHAINS * draws, rng)
+        elif models is not None and (method == "enumerate" or _is_quick(blocks, models)):
+            found, drawn = enumeration.by_importance(
+                blocks, space, models, tolerance, CHAINS * draws, pool, progressbar, rng
+            )
+            _check_errors(found.error, tolerance or enumeration.TOLERANCE)
+        else:
+            _log.info("Sampling over the models.")
+            drawn, odds, rare = sampler.sample(blocks, space, CHAINS, draws, pool, progressbar, rng)
+    effects = draw_effects(blocks, *drawn, rng)
+    fitted = describe_model(rows, formula) | {"random": factorial.describe_random("sigma")}
+    fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, found, fitted)
+    if odds is not None:
+        log_bf, error = np.full((2, len(levels)), np.nan)
+        for t, each in rare.items():
+            log_bf[t], error[t] = each.value - log_prior_odds[t], each.error
+        bayes_factors.write_terms(fit, "beta", log_bf, error)
+        bayes_factors.attach(fit, odds)
+    return fit
+
+
+def _is_quick(blocks: Blocks, models: np.ndarray) -> bool:
+    """Sampling costs about as much as integrating 20 models for each term."""
+    seconds = len(models) * enumeration.seconds_per_model(blocks)
+    return seconds < LONGEST_ENUMERATION or len(models) < 20 * models.shape[1]
+
+
+def _check_errors(errors: np.ndarray, tolerance: float) -> None:
+    if missed := int((errors > tolerance).sum()):
+        warn(
+            f"The error of {missed} of the log Bayes factors is above `tolerance` after the most "
+            f"work allowed: the largest is {errors.max():.2g}. The tables show each one's."
+        )

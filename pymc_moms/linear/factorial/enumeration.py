@@ -1,0 +1,123 @@
+"""The evidence of every model, and independent draws from the posterior."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_moms.common import tasks as parallel
+from pymc_moms.linear.factorial import balanced, importance
+from pymc_moms.linear.factorial.blocks import Blocks
+from pymc_moms.linear.factorial.proposal import fit_proposal
+from pymc_moms.space.model_space import ModelSpace
+
+MOST_MODELS = 2**16
+TOLERANCE, WISH = 0.01, 2e-4
+SPARE_SECONDS = 0.5
+"""About how long all the models together may take over getting from TOLERANCE to WISH."""
+SMALL_DESIGN = 3000
+"""With evaluations of so few nanoseconds, and at most 16 models, ten times that is allowed."""
+
+
+class Enumeration(NamedTuple):
+    models: np.ndarray
+    log_bf: np.ndarray
+    error: np.ndarray
+    probability: np.ndarray
+
+
+class Draws(NamedTuple):
+    models: np.ndarray
+    log_g: np.ndarray
+
+
+def list_models(space: ModelSpace) -> np.ndarray | None:
+    """Every allowed model, as a row of flags; or None if there are more than MOST_MODELS."""
+    models, largest = space.always[None], np.flatnonzero(np.isfinite(space.size_weight))[-1]
+    for t in parents_first(space):
+        grown = models[models[:, space.parents[t]].all(axis=1) & (models.sum(axis=1) < largest)]
+        grown[:, t] = True
+        if len(models := np.vstack([models, grown])) > MOST_MODELS:
+            return None
+    return models
+
+
+def parents_first(space: ModelSpace) -> list[int]:
+    """The free terms, each after those that it requires."""
+    return sorted(np.flatnonzero(space.free).tolist(), key=lambda t: len(space.ancestors[t]))
+
+
+def seconds_per_model(blocks: Blocks) -> float:
+    """A rough forecast for importance sampling. It rests on sizes, so a seed fixes the result."""
+    return 2e-3 + 1e-9 * (blocks.cost + 50 * blocks.g_count) * (700 + 6 * blocks.g_count)
+
+
+def _weigh(
+    space: ModelSpace, models: np.ndarray, log_bf: np.ndarray, error: np.ndarray
+) -> Enumeration:
+    return Enumeration(models, log_bf, error, softmax(space.log_weight(models) + log_bf))
+
+
+def by_quadrature(
+    quadrature: balanced.Quadrature,
+    space: ModelSpace,
+    models: np.ndarray,
+    draws: int,
+    rng: np.random.Generator,
+) -> tuple[Enumeration, Draws]:
+    log_bf = quadrature.log_bayes_factors(models)
+    # The intercept alone is the reference.
+    integrated = np.asarray(models.any(axis=1) | (len(quadrature.tables) > 1))
+    found = _weigh(space, models, log_bf * integrated + 0.0, balanced.ERROR * integrated)
+    chosen = models[rng.choice(len(models), draws, p=found.probability)]
+    return found, Draws(chosen, quadrature.draw_log_g(chosen, rng))
+
+
+def by_importance(
+    blocks: Blocks,
+    space: ModelSpace,
+    models: np.ndarray,
+    tolerance: float | None,
+    draws: int,
+    pool: Executor,
+    progressbar: bool,
+    rng: np.random.Generator,
+) -> tuple[Enumeration, Draws]:
+    start = fit_proposal(blocks, np.ones(models.shape[1], bool)).centre
+    spare = 1e9 * SPARE_SECONDS / len(models) / (blocks.cost + 100 * blocks.g_count)
+    is_small = blocks.cost < SMALL_DESIGN and len(models) <= 16
+    aim = importance.Aim(TOLERANCE, WISH, spare * (10 if is_small else 1))
+    aim = aim if tolerance is None else importance.Aim(tolerance, tolerance, 0)
+    seconds = seconds_per_model(blocks)
+
+    def for_each(title: str, function: Callable, tasks: list[tuple]) -> list:
+        step, found = math.ceil(0.25 / seconds), []
+        batches = [tasks[first : first + step] for first in range(0, len(tasks), step)]
+        work = ((function, blocks, *each) for each in zip(batches, rng.spawn(len(batches))))
+        with parallel.progress(
+            title, len(tasks), progressbar and seconds * len(tasks) > 2
+        ) as advance:
+            for results in parallel.in_order(pool, _run_batch, work):
+                found += results
+                advance(len(results))
+        return found
+
+    results = for_each("Integrating", importance.integrate, [(m, start, aim) for m in models])
+    log_bf, error, centres = map(np.array, zip(*results))
+    found = _weigh(space, models, log_bf, error)
+    counts = rng.multinomial(draws, found.probability)
+    tasks = [(models[m], centres[m], counts[m]) for m in np.flatnonzero(counts)]
+    log_g, order = (
+        np.vstack(for_each("Drawing", importance.draw_log_g, tasks)),
+        rng.permutation(draws),
+    )
+    return found, Draws(np.repeat(models, counts, axis=0)[order], log_g[order])
+
+
+def _run_batch(
+    function: Callable, blocks: Blocks, tasks: list[tuple], rng: np.random.Generator
+) -> list:
+    return [function(blocks, *task, rng) for task in tasks]

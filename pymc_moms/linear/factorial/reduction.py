@@ -1,0 +1,240 @@
+"""From a design's rows to its `Blocks`, refusing a design that cannot identify a term."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_moms.common.checks import listing
+from pymc_moms.formula.factorial import Effect, Factorial, row_products
+from pymc_moms.linear.factorial.blocks import ALWAYS, FLAT, Blocks, gather, pack
+from pymc_moms.linear.factorial.conditional import evaluate
+
+MOST_COLUMNS = 2000
+MOST_PRODUCTS = 2**28
+DEPENDENT = 1e-10
+
+
+class Reduced(NamedTuple):
+    blocks: Blocks
+    unit: np.ndarray
+    """What each shared column was multiplied by."""
+    level: float
+    """The response's mean."""
+
+
+class _Layout:
+    """Which random terms are local to one grouping, and which are shared with the fixed ones."""
+
+    def __init__(self, factorial: Factorial, by: tuple[str, ...]) -> None:
+        self.factorial, self.by, self.codes = factorial, by, factorial.cells(by)
+        self.local = [each for each in factorial.random if set(by) <= set(each.by)]
+        self.shared = [each for each in factorial.random if each not in self.local]
+        self.shared += factorial.fixed
+        self.dummies = {
+            each: factorial.cells(tuple(v for v in each.by if each in self.shared or v not in by))
+            for each in factorial.random
+        }
+        self.counts = {each: int(codes.max()) + 1 for each, codes in self.dummies.items()}
+        self.local_widths, self.shared_widths = (
+            np.array([factorial.width(e) * self.counts.get(e, 1) for e in each], np.int64)
+            for each in (self.local, self.shared)
+        )
+        self.subjects, self.size = int(self.codes.max()) + 1, int(self.local_widths.sum())
+        self.width = int(self.shared_widths.sum()) + 2
+
+    @property
+    def cost(self) -> int:
+        return self.width**3 + self.subjects * self.size * (self.size + self.width) ** 2
+
+    def columns(self, effects: list[Effect], rows: np.ndarray) -> list[np.ndarray]:
+        found = [self.factorial.columns(each, rows) for each in effects]
+        for j, each in enumerate(effects):
+            if self.counts.get(each, 1) > 1:
+                dummies = self.dummies[each][rows, None] == np.arange(self.counts[each])
+                found[j] = row_products([dummies, found[j]], len(rows))
+        return found
+
+    def products(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shared columns' inner products; and by subject, the local ones' with all columns."""
+        gram = np.zeros((self.width, self.width))
+        own = np.zeros((self.subjects, self.size, self.size + self.width))
+        order, step = np.argsort(self.codes, kind="stable"), 2**21 // (self.size + self.width)
+        for start in range(0, len(order), step):
+            rows = order[start : start + step]
+            parts = [*self.columns(self.local, rows), np.ones((len(rows), 1))]
+            matrix = np.hstack([*parts, *self.columns(self.shared, rows), response[rows, None]])
+            gram += matrix[:, self.size :].T @ matrix[:, self.size :]
+            subjects, edges = np.unique(self.codes[rows], return_index=True)
+            for subject, first, last in zip(subjects, edges, [*edges[1:], len(rows)]):
+                own[subject] += matrix[first:last, : self.size].T @ matrix[first:last]
+        return gram, own
+
+
+def reduce_rows(factorial: Factorial, response: np.ndarray) -> Reduced:
+    _check_replicates(factorial)
+    groupings = dict.fromkeys(each.by for each in factorial.random) or [()]
+    layout = min((_Layout(factorial, by) for by in groupings), key=lambda each: each.cost)
+    _check_size(layout)
+    level, spread = response.mean(), response.std()
+    if not spread > 1e-14 * abs(level):
+        raise ValueError(f"The response {factorial.response!r} is constant.")
+    gram, own = layout.products((response - level) / spread)
+
+    sloped = [each for each in factorial.fixed if factorial.kind(each) == "covariates"]
+    with_g = [each for each in [*factorial.fixed, *factorial.random] if each not in sloped]
+    g_of = {each: k for k, each in enumerate(with_g)} | dict.fromkeys(sloped, len(with_g))
+    term_of = {each: t for t, each in enumerate(factorial.fixed)}
+
+    def by_column(values: list, ends: float) -> np.ndarray:
+        return np.concatenate([[ends], np.repeat(values, layout.shared_widths), [ends]])
+
+    term = by_column([term_of.get(each, ALWAYS) for each in layout.shared], ALWAYS)
+    g = by_column([g_of[each] for each in layout.shared], FLAT)
+    _check_fixed(factorial, gram, term)
+
+    unit = by_column([factorial.scales[each] for each in layout.shared], 1.0)
+    precision, slopes = np.diag(1.0 * (g != FLAT)), np.flatnonzero(g == len(with_g))
+    means = gram[0, slopes] / len(response)
+    covariance = gram[np.ix_(slopes, slopes)] / len(response) - np.outer(means, means)
+    sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    precision[np.ix_(slopes, slopes)] = covariance / np.outer(sds, sds)
+    unit[slopes] /= sds
+    _check_covariates(factorial, precision[np.ix_(slopes, slopes)], term[slopes])
+
+    local_unit = np.repeat([factorial.scales[each] for each in layout.local], layout.local_widths)
+    own *= np.outer(local_unit, np.r_[local_unit, unit])
+    local_g = np.array([g_of[each] for each in layout.local], np.int64)
+    inner, cross = own[..., : layout.size], own[..., layout.size :]
+    parts = gather(inner, cross, np.repeat(local_g, layout.local_widths)) if layout.size else []
+    blocks = Blocks(
+        len(response),
+        gram * np.outer(unit, unit),
+        precision,
+        term,
+        g,
+        np.array([g_of[each] for each in factorial.fixed]),
+        np.array([g_of[each] for each in factorial.random], np.int64),
+        local_g,
+        len(with_g),
+        *pack(parts),
+    )
+    _check_random(factorial, blocks)
+    _check_error(blocks, factorial.response)
+    unit[-1] = 1 / spread
+    return Reduced(blocks, unit, level)
+
+
+def _check_replicates(factorial: Factorial) -> None:
+    for each in factorial.random:
+        if not factorial.has_replicates(each):
+            raise ValueError(
+                f"The random term {each.name!r} has one row for each of its cells, so the design "
+                "cannot tell it from the error. Leave it out; `subject` is only for repeated "
+                "measures, with one label on all the rows of a person."
+            )
+
+
+def _check_size(layout: _Layout) -> None:
+    products = layout.subjects * layout.size * (layout.size + layout.width)
+    if max(layout.width, layout.size) > MOST_COLUMNS or products > MOST_PRODUCTS:
+        widest = layout.shared[int(layout.shared_widths.argmax())]
+        raise ValueError(
+            f"The design is too large: it has {layout.width:,} columns beside its largest grouping "
+            f"({widest.name!r} has the most), and {layout.size:,} for each of {layout.subjects:,} "
+            f"levels of that. The limits are {MOST_COLUMNS:,} columns and {MOST_PRODUCTS:,} "
+            'products. Drop terms, or use models.regression(..., slab="anova").'
+        )
+
+
+def _cosines(gram: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    return gram / np.outer(lengths, lengths)
+
+
+def _rank(cosines: np.ndarray, chosen: np.ndarray) -> int:
+    return int((np.linalg.eigvalsh(cosines[np.ix_(chosen, chosen)]) > DEPENDENT).sum())
+
+
+def _check_fixed(factorial: Factorial, gram: np.ndarray, term: np.ndarray) -> None:
+    """Each term must add something to those that do not contain it, and leave something over."""
+    cosines, sets = _cosines(gram), [set(each.variables) for each in factorial.fixed]
+
+    def rank(terms: list[int]) -> int:
+        return _rank(cosines, np.r_[0, np.flatnonzero(np.isin(term, terms))])
+
+    whole = rank(list(range(len(sets))))
+    if whole <= (term != ALWAYS).sum():
+        lost = []
+        for t, effect in enumerate(factorial.fixed):
+            others = [s for s, each in enumerate(sets) if not sets[t] <= each]
+            lost += [effect.name] * (rank([*others, t]) == rank(others))
+        if lost:
+            raise ValueError(
+                f"The design cannot identify {listing(lost)}: with the cells that have data, the "
+                "other terms already fit all that it could. Remove it, as in 'y ~ a * b - a:b'. A "
+                "factor that is nested in another can be random, as in (1 | b)."
+            )
+    if whole >= factorial.rows:
+        highest = max(reversed(factorial.fixed), key=lambda each: len(each.variables))
+        raise ValueError(
+            f"The terms fit all {factorial.rows} rows exactly, so the design cannot tell "
+            f"{highest.name!r} from the error. Remove it, or give several rows for each cell."
+        )
+
+
+def _check_covariates(factorial: Factorial, correlation: np.ndarray, term: np.ndarray) -> None:
+    values, vectors = np.linalg.eigh(correlation)
+    if len(values) and values[0] < DEPENDENT:
+        names = [factorial.fixed[t].name for t in np.unique(term[np.abs(vectors[:, 0]) > 1e-4])]
+        raise ValueError(
+            f"The design cannot identify {listing(names)}: the covariates' columns are linearly "
+            "dependent. Remove a term; a slope for each level needs two values at each level."
+        )
+
+
+def _check_random(factorial: Factorial, blocks: Blocks) -> None:
+    """A random term must not lie in the span of the fixed ones."""
+    if not factorial.random:
+        return
+    fixed = np.r_[0, np.flatnonzero(blocks.term != ALWAYS)]
+    lengths, inverse = np.sqrt(np.maximum(np.diag(blocks.gram), 1e-300)), np.zeros_like(blocks.gram)
+    cosines = _cosines(blocks.gram)[np.ix_(fixed, fixed)]
+    inverse[np.ix_(fixed, fixed)] = np.linalg.pinv(cosines, DEPENDENT, hermitian=True)
+    inverse /= np.outer(lengths, lengths)
+    total, explained = np.zeros((2, blocks.g_count + 1))
+    np.add.at(total, blocks.g, lengths**2)
+    np.add.at(explained, blocks.g, ((blocks.gram @ inverse) * blocks.gram).sum(axis=1))
+    for subjects, g, columns, inner, cross in blocks.each():
+        np.add.at(total, g, subjects * np.diag(inner))
+        np.add.at(
+            explained, g, ((cross @ inverse[np.ix_(columns, columns)]) * cross).sum(axis=(1, 2))
+        )
+    lost = explained[blocks.random_g] > (1 - 1e-8) * total[blocks.random_g]
+    if names := [factorial.random[j].name for j in np.flatnonzero(lost)]:
+        raise ValueError(
+            f"The design cannot tell {listing(names)} from the fixed terms, which give each of its "
+            "levels an effect of its own. Each group needs more than one subject."
+        )
+
+
+def _check_error(blocks: Blocks, response: str) -> None:
+    """Refuse a perfect fit.
+
+    When all g's are huge, the determinant grows as g to the design's rank, and the squares fall as
+    1 / g only if nothing is left. That is no fault where the rank leaves no room for a residual.
+    """
+    weight = np.full(blocks.g_count + 1, 1e-300)
+    np.maximum.at(weight, blocks.g, np.diag(blocks.gram))
+    for each in blocks.each():
+        np.maximum.at(weight, each.g, np.diag(each.inner))
+    log_g = np.log(1e9 / np.maximum(weight[:-1], 1e-200)) + np.array([[0.0], [1.0]])
+    log_det, squares = evaluate(blocks, np.ones(len(blocks.term_g), bool), log_g)
+    if not np.isfinite(log_det).all() or (
+        squares[1] < math.exp(-0.5) * squares[0] and log_det[1] - log_det[0] < blocks.rows - 1.5
+    ):
+        raise ValueError(
+            f"There is a perfect fit: the terms reproduce {response!r} to about five digits, so "
+            "the error variance is 0 and Bayes factors are infinite. Remove duplicated rows, or "
+            "the term that the response was computed from."
+        )

@@ -1,0 +1,81 @@
+"""The exact posterior weights of many similar models at once."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_moms.evidence.closed_form import log_bayes_factors
+from pymc_moms.linear.problem import Problem
+from pymc_moms.numerics.jit import entry
+from pymc_moms.numerics.tableau import SINGULAR
+from pymc_moms.numerics.vectors import dot
+from pymc_moms.space.model_space import ModelSpace
+
+
+def log_weights(problem: Problem, models: np.ndarray) -> np.ndarray:
+    """The log of prior times Bayes factor, for rows of indicators by term."""
+    space = problem.space
+    used = models.any(axis=0) | space.always
+    used[[term for link in (*space.requires, *space.excludes) for term in link]] = True
+    used[0] = True
+    packed = np.ascontiguousarray(np.packbits(models[:, used], axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    distinct, part = models[:, used][first], _part(space, used)
+    found = part.log_weight(distinct)
+    if (allowed := np.isfinite(found)).any():
+        chosen = distinct[allowed][:, part.term]
+        left = unexplained(problem.columns[np.r_[used[space.term], True]], chosen)
+        evidence = log_bayes_factors(problem.mixing, chosen.sum(axis=1), np.nan_to_num(left, nan=1))
+        found[allowed] += np.where(np.isnan(left), -np.inf, evidence)
+    return found[which]
+
+
+def _part(space: ModelSpace, kept: np.ndarray) -> ModelSpace:
+    """The same weights without terms that are out, of which there may be very many."""
+    number = np.cumsum(kept) - 1
+    return replace(
+        space,
+        names=tuple(space.names[t] for t in np.flatnonzero(kept)),
+        term=number[space.term[kept[space.term]]],
+        log_odds=space.log_odds[kept],
+        requires=tuple((number[child], number[parent]) for child, parent in space.requires),
+        excludes=tuple(tuple(number[list(each)]) for each in space.excludes),
+    )
+
+
+def unexplained(vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """1 − R² of the last vector on each choice of the others; NaN if those are dependent."""
+    shared = chosen.all(axis=0)
+    varying, count = chosen.any(axis=0) & ~shared, shared.sum()
+    # What all models share is projected out once.
+    order = np.r_[np.flatnonzero(shared), np.flatnonzero(varying), -1]
+    factor = np.asarray(np.linalg.qr(vectors[order].T, mode="r"))
+    if count >= len(factor) or (np.diag(factor)[:count] ** 2 <= SINGULAR).any():
+        return np.full(len(chosen), np.nan)
+    rest = factor[count:, count:].T
+    chosen = np.ascontiguousarray(np.c_[chosen[:, varying], np.ones(len(chosen), bool)])
+    products = rest @ rest.T
+    found = _eliminate(products, chosen, np.empty((chosen.sum(axis=1).max(),) * 2))
+    # Near a perfect fit a difference of cross-products has no digits left.
+    for row in np.flatnonzero(found < 1e-6 * products[-1, -1]):
+        found[row] = np.asarray(np.linalg.qr(rest[chosen[row]].T, mode="r"))[-1, -1] ** 2
+    return np.clip(found, 1e-32, 1.0)
+
+
+@entry
+def _eliminate(products: np.ndarray, chosen: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The last pivot of Cholesky's factorization of each chosen block."""
+    found, members = np.empty(len(chosen)), np.empty(len(factor), np.int64)
+    for row in range(len(chosen)):
+        size = 0
+        for j in range(len(products)):
+            if chosen[row, j]:
+                for r in range(size):
+                    left = products[j, members[r]] - dot(factor[size, :r], factor[r, :r])
+                    factor[size, r] = left / factor[r, r]
+                left = products[j, j] - dot(factor[size, :size], factor[size, :size])
+                factor[size, size] = math.sqrt(left) if left > SINGULAR else math.nan
+                members[size], found[row], size = j, left, size + 1
+    return found

@@ -1,0 +1,294 @@
+"""The Hessian of the rest, averaged over a few warm-up states, in a few directions.
+
+Averaged over the posterior, minus the Hessian is the covariance of the gradient, so it is positive
+even where the density is not concave. Products with it come from differences of gradients: that
+needs no second derivatives, smooths over kinks, and forms no matrix over the random effects.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from pymc_moms.mcmc.chain import Chain
+
+SMALL = 40
+"""A variable of up to so many elements is measured element by element."""
+MOST_DENSE = 450
+"""The most elements, beside the selectable ones, that a dense matrix is formed over."""
+NESTED = 0.5
+"""The share of an effect's precision that finer effects must be able to take over."""
+PROBES = 12
+MOST_ITERATIONS = 60
+MOST_SOLVES = 100
+"""Coefficients times snapshots, for the iterative solver."""
+
+
+class Snapshot(NamedTuple):
+    point: np.ndarray
+    held: list[np.ndarray]
+
+
+def take_snapshot(chain: Chain) -> Snapshot:
+    return Snapshot(chain.target.point.copy(), [each.copy() for each in chain.held.values()])
+
+
+class Curvature(NamedTuple):
+    """See `state.dynamics.Metric`. The matrix is among the leaders, as they carry the others."""
+
+    leaders: np.ndarray
+    locals: np.ndarray
+    sd: np.ndarray
+    """Conditional SDs by position; 0 where there is no positive curvature."""
+    carry: np.ndarray
+    matrix: np.ndarray
+
+
+def restore(chain: Chain, snapshot: Snapshot) -> None:
+    chain.target.trial[:] = snapshot.point
+    for buffer, value in zip(chain.held.values(), snapshot.held):
+        buffer[...] = value
+
+
+class _Hessian:
+    def __init__(self, chain: Chain, snapshots: Sequence[Snapshot]) -> None:
+        self.chain, self.snapshots = chain, snapshots
+
+    @cached_property
+    def _gradients(self) -> list[np.ndarray]:
+        return [self._gradient(each, np.zeros_like(each.point)) for each in self.snapshots]
+
+    def times_short(self, positions: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """`along` at half the cost, for steps far shorter than an SD."""
+        step = np.zeros(len(self.chain.target.point))
+        step[positions] = steps
+        pairs = zip(self._gradients, self.snapshots)
+        return np.mean([here - self._gradient(each, step) for here, each in pairs], axis=0)
+
+    def _gradient(self, snapshot: Snapshot, step: np.ndarray) -> np.ndarray:
+        """The slabs count only for their hyperparameters: their own part depends on the model."""
+        chain, values = self.chain, self.chain.values
+        restore(chain, snapshot)
+        chain.target.trial[:] += step
+        worked = chain.gradient is not None and chain.gradient()
+        gradient = chain.results[0, :-1] * (1.0 if worked else np.nan)
+        if chain.hyperparameters and chain.prior_gradient is not None and not step[:values].any():
+            gradient[values:] += chain.results[1, values:-1] if chain.prior_gradient() else np.nan
+        return gradient
+
+    def across(self, snapshot: Snapshot, step: np.ndarray) -> np.ndarray:
+        """Half the fall in the gradient from one side of the point to the other."""
+        return 0.5 * (self._gradient(snapshot, -step) - self._gradient(snapshot, step))
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        """Minus the Hessian times `step`, which should be about a posterior SD long or less."""
+        products = []
+        for snapshot in self.snapshots:
+            for share in (1.0, 1e-2, 1e-5):
+                change = self.across(snapshot, share * step)
+                if np.isfinite(change).all():
+                    products.append(change / share)
+                    break
+        return np.mean(products, axis=0) if products else np.zeros_like(step)
+
+    def along(self, positions: np.ndarray | int, steps: np.ndarray | float) -> np.ndarray:
+        step = np.zeros(len(self.chain.target.point))
+        step[positions] = steps
+        return self.times(step)
+
+
+def _single_sd(hessian: _Hessian, position: int) -> float:
+    """The length over which the slope changes by about its reciprocal.
+
+    Far out, a log scale has a straight density that ends in a wall. The curvature at the point
+    says nothing of that, so the length is bracketed.
+    """
+    guess, short, long = 1e-3, 0.0, np.inf
+    step = np.zeros(len(hessian.chain.target.point))
+    while 1e-30 < guess < 1e15 and long > 1.3 * short:
+        step[position] = 0.5 * guess
+        change = np.mean([hessian.across(each, step)[position] for each in hessian.snapshots])
+        excess = np.sqrt(np.nan_to_num(2 * guess * abs(change), nan=np.inf))
+        if 0.8 < excess < 1.25:
+            return guess / excess
+        short, long = (guess, long) if excess < 1 else (short, guess)
+        guess /= np.clip(excess, 1e-3, 1e3)
+        if not 1.1 * short < guess < long / 1.1 or long < 30 * short:
+            guess = np.sqrt(short * long)
+    return short if long < np.inf else 0.0
+
+
+def _many_sds(hessian: _Hessian, block: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Elements of a large variable seldom interact, so a product with random signs finds all."""
+    guess = np.full(len(block), 1e-3)
+    for _ in range(12):
+        step = 0.5 * guess * rng.choice([-1.0, 1.0], len(block))
+        diagonal = np.abs(hessian.along(block, step)[block] / step)
+        typical = np.median(diagonal)
+        found = np.maximum(diagonal, 0.01 * typical) ** -0.5 if typical > 0 else 30 * guess
+        settled = typical > 0 and 0.3 < np.median(found / guess) < 3
+        guess = np.clip(found, guess / 1e3, guess * 1e3)
+        if settled:
+            return guess
+    return np.zeros(len(block))
+
+
+def conditional_sds(chain: Chain, snapshots: Sequence[Snapshot]) -> np.ndarray:
+    """For the variables that are not selectable, by position; 0 without positive curvature."""
+    rng, hessian = np.random.default_rng(0), _Hessian(chain, snapshots)
+    sd = np.zeros(len(chain.target.point))
+    with np.errstate(all="ignore"):
+        for block in (*chain.blocks, *chain.scales):
+            few = len(block) <= SMALL
+            sd[block] = (
+                [_single_sd(hessian, i) for i in block] if few else _many_sds(hessian, block, rng)
+            )
+    return sd
+
+
+def _refine(
+    chain: Chain, snapshots: Sequence[Snapshot], block: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """Improve the SDs of a large variable by more probes.
+
+    Returns, by position, the summed squares of the partial correlations with its elements.
+    """
+    rng, rounds = np.random.default_rng(0), -(-PROBES // len(snapshots)) + 1
+    probes, ties = np.zeros((rounds, len(snapshots), len(block))), np.zeros(len(sd))
+    for k, snapshot in enumerate(snapshots):
+        for probe in probes[:, k]:
+            step = 0.3 * np.median(sd[block]) * rng.choice([-1.0, 1.0], len(block))
+            product = _Hessian(chain, [snapshot]).along(block, step)
+            probe[:] = product[block] / step
+            ties += (product * sd / 0.3) ** 2 / (rounds * len(snapshots))
+    diagonal, noise = probes.mean(axis=(0, 1)), np.sqrt(probes.var(axis=0, ddof=1).mean(axis=0))
+    # Too short a step costs a little time, and too long a step a great deal.
+    safe = np.abs(diagonal) + noise / np.sqrt(rounds * len(snapshots))
+    if (typical := np.median(safe)) > 0:
+        sd[block] = np.maximum(safe, 1e-4 * typical) ** -0.5
+    ties[block] = (noise * sd[block] ** 2) ** 2
+    return ties
+
+
+def _divide(
+    chain: Chain, snapshots: Sequence[Snapshot], sd: np.ndarray, funnels: bool
+) -> list[np.ndarray]:
+    """The positions of the variables that get a dense matrix, and of those that get a diagonal.
+
+    A large variable is dense if its elements interact, or if a larger one is nested in it. In a
+    funnel, though, the nesting changes with the scales, and no one matrix would fit it.
+    """
+    blocks, nested = sorted((*chain.blocks, *chain.scales), key=len), np.zeros(len(sd))
+    tied = [len(block) <= SMALL for block in blocks]
+    for k, block in reversed(list(enumerate(blocks))):
+        if not tied[k] and sd[block].all():
+            ties = _refine(chain, snapshots, block, sd)
+            tied[k] = np.sqrt(ties[block]).mean() > 0.3 or nested[block].mean() > NESTED
+            nested += 0.0 if funnels else ties
+    dense, local = [np.zeros(0, int)], [np.zeros(0, int)]
+    for block, wanted in zip(blocks, tied):
+        fits = sum(map(len, dense)) + len(block) <= MOST_DENSE
+        (dense if wanted and fits else local).append(block)
+    return [np.concatenate(dense), np.concatenate(local)]
+
+
+def _solve_directly(hessian: _Hessian, free: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    columns = np.array([hessian.along(i, 0.5 * sd[i]) / 0.5 for i in free])
+    inner = columns[:, free] * sd[free]
+    if np.linalg.eigvalsh(inner + inner.T).min() < -1e-3:
+        values, vectors = np.linalg.eigh(0.5 * (inner + inner.T))
+        inner = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
+    solution = np.linalg.solve(
+        inner + 1e-12 * np.eye(len(free)), columns[:, : hessian.chain.values]
+    )
+    return -solution.T * sd[free]
+
+
+def _solve_iteratively(
+    hessian: _Hessian, j: int, free: np.ndarray, sd: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """Conjugate gradients for the shift that leaves the least curvature along coefficient j."""
+    scale = sd[free]
+
+    def times(vector: np.ndarray) -> np.ndarray:
+        length = 1e-3 / np.linalg.norm(vector)
+        return hessian.times_short(free, length * vector * scale)[free] * scale / length
+
+    column = hessian.along(j, 0.1 * sd[j]) / 0.1
+    own, pull = column[j] * sd[j], -column[free] * scale
+    shift = start * sd[j] / scale
+    residual = pull - times(shift) if shift.any() else pull
+    if shift @ (pull + residual) < 0:
+        shift, residual = np.zeros_like(shift), pull
+    direction = residual
+    for _ in range(MOST_ITERATIONS):
+        left = own - shift @ (pull + residual)
+        if not residual @ residual > 1e-4 * left > 0:
+            break
+        product = times(direction)
+        if not direction @ product > 0:
+            break
+        length = residual @ residual / (direction @ product)
+        if length * (residual @ residual) >= left:  # The average has no minimum along here.
+            break
+        shift, previous, residual = (
+            shift + length * direction,
+            residual,
+            residual - length * product,
+        )
+        direction = residual + (residual @ residual) / (previous @ previous) * direction
+    return shift * scale / sd[j]
+
+
+def measure(
+    chain: Chain,
+    snapshots: Sequence[Snapshot],
+    value_sds: np.ndarray,
+    previous: np.ndarray,
+    funnels: bool,
+) -> Curvature:
+    """`previous` is the selectable values' last carry, which is improved on."""
+    now, values = take_snapshot(chain), chain.values
+    sd = conditional_sds(chain, snapshots[-2:])
+    dense, local = _divide(chain, snapshots, sd, funnels)
+    carried = np.concatenate([np.zeros(0, int), *chain.blocks])
+    carried, followers = carried[sd[carried] > 0], local[sd[local] > 0]
+    sd[:values] = value_sds
+    steps, leaders = np.where(sd > 0, sd, 1.0), np.r_[dense, :values]
+    carry = np.zeros((len(leaders), len(sd) - values))
+
+    fitting = hessian = _Hessian(chain, snapshots)
+    few = len(carried) <= max(SMALL, min(values, MOST_DENSE))
+    directly = few or np.isin(carried, dense).all()
+    if len(followers) or not directly:
+        # So many directions would fit their own snapshots too well, so others judge them.
+        fitting = _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // len(leaders))])
+        hessian = _Hessian(chain, snapshots[-2::-2] or snapshots)
+    if directly and len(carried):
+        carry[len(dense) :, carried - values] = _solve_directly(hessian, carried, sd)
+    for row, j in zip(carry, leaders):
+        free = followers if j >= values else carried[: 0 if directly else None]
+        if len(free):
+            start = previous[j, free - values] if j < values else np.zeros(len(free))
+            row[free - values] = _solve_iteratively(fitting, j, free, steps, start)
+
+    products, direction = np.zeros((len(leaders), len(sd))), np.zeros(len(sd))
+    for product, row, j in zip(products, carry, leaders):
+        direction[:values], direction[values:] = 0.0, row
+        direction[j] = 1.0
+        product[:] = hessian.times(0.5 * steps[j] * direction) / (0.5 * steps[j])
+    matrix = np.nan_to_num(
+        products[:, leaders] + products[:, values:] @ carry.T, posinf=0.0, neginf=0.0
+    )
+    restore(chain, now)
+    return Curvature(leaders, local, sd, carry, 0.5 * (matrix + matrix.T))
+
+
+def nearest_semidefinite(matrix: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    if np.isfinite(matrix).all() and dpotrf(matrix)[1] == 0:  # Far quicker than the eigenvalues.
+        return matrix.copy()
+    scale = np.outer(sd, sd)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix * scale, posinf=0.0, neginf=0.0))
+    return np.ascontiguousarray((vectors * np.abs(values)) @ vectors.T / scale)

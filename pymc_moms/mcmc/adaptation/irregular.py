@@ -1,0 +1,130 @@
+"""Finding the coefficients for which a Gaussian surrogate and NUTS are not enough.
+
+Both are local: neither would cross to a second mode, or past the end of a slab that has since
+moved. Nor does the surrogate know that a slab ends. Such coefficients also get the random walk's
+flips and steps in every draw, and long steps if there is another mode to reach. If one still mixes
+slowly and the model is small, each draw makes several rounds of all the moves.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_moms.mcmc.adaptation import line_search
+from pymc_moms.mcmc.adaptation.curvature import Snapshot, restore, take_snapshot
+from pymc_moms.mcmc.chain import Chain
+from pymc_moms.mcmc.state.tuning import Tuning
+
+VALLEY = 1.0
+"""The depth, in log density, from which a dip parts two modes."""
+MIRROR = 6.0
+"""A mirror image that lies lower than this has too little mass to matter."""
+MOST_MIRRORED, MOST_WALKS = 100, 30
+MOST_ROUNDS, CHEAP = 4, 5000
+"""Rounds are added until they cost as much as one with so many observations."""
+SLOW = 0.55
+"""As an autocorrelation."""
+NEAR = 2.5
+"""In posterior SDs from the end of a slab."""
+FAR = 1e30
+"""An end beyond this is only where a density underflows."""
+
+_OUTWARD = np.geomspace(0.3, 1e3, 60)
+_GRID = np.r_[-_OUTWARD[::-1], 0.0, _OUTWARD][:, None]
+
+
+@dataclass
+class Irregular:
+    """By selectable value. What has been found once is not forgotten."""
+
+    reach: np.ndarray
+    loose: np.ndarray
+    """Two rows: whether the slab's lower and upper ends depend on other variables."""
+    cut: np.ndarray
+    """Whether the posterior leans on an end."""
+    rounds: int = 1
+    """Of all the moves, in each kept draw."""
+
+    @classmethod
+    def none(cls, values: int) -> "Irregular":
+        return cls(np.zeros(values), np.zeros((2, values), bool), np.zeros(values, bool))
+
+    def review(
+        self,
+        chain: Chain,
+        centre: np.ndarray,
+        spread: np.ndarray,
+        support: np.ndarray,
+        snapshots: Sequence[Snapshot],
+    ) -> np.ndarray:
+        """Look again. Returns `support` without the ends that cannot be relied on."""
+        with np.errstate(all="ignore"):
+            reach = np.maximum(_slab_reach(chain, centre, spread), _mirror_reach(chain, spread))
+            self.loose |= _moving_ends(chain, support, snapshots)
+        self.reach = np.where(reach > 0, np.maximum(reach, np.abs(centre)), self.reach)
+        self.cut |= np.abs(support - centre).min(axis=0) < NEAR * spread
+        self.rounds = max(self.rounds, _rounds(chain, snapshots))
+        return np.where(self.loose, [[-1e100], [1e100]], support)
+
+    def apply(self, chain: Chain, tuning: Tuning) -> Tuning:
+        found = np.flatnonzero(((self.reach > 0) | self.cut | self.loose.any(0))[: chain.count])
+        if not len(found):
+            return tuning
+        share = max(tuning.walk_share, tuning.jump_share)
+        visit, jumps = tuning.visit * share, tuning.jump_share / share
+        terms = np.unique(chain.term[found])
+        visit[terms] = np.maximum(visit[terms], min(1.0, MOST_WALKS / len(terms)))
+        return tuning._replace(visit=visit, walk_share=1.0, jump_share=jumps, reach=self.reach)
+
+
+def _rounds(chain: Chain, snapshots: Sequence[Snapshot]) -> int:
+    """The longest autocorrelation time among the values that often move, within limits."""
+    if len(snapshots) < 50:
+        return 1
+    values = np.array([each.point[: chain.values] for each in snapshots])
+    deviation = (values - values.mean(axis=0))[:, (np.diff(values, axis=0) != 0).mean(axis=0) > 0.2]
+    lagged = (deviation[1:] * deviation[:-1]).sum(axis=0) / (deviation**2).sum(axis=0)
+    if (slowest := min(lagged.max(initial=0.0), 0.99)) < SLOW:
+        return 1
+    cost = chain.density.observations + 5 * len(chain.target.point)
+    return int(min((1 + slowest) / (1 - slowest), MOST_ROUNDS, CHEAP // cost))
+
+
+def _slab_reach(chain: Chain, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """How far it is from the centre to beyond the slab's nearest valley; 0 if it has none."""
+    grid = np.sort(np.r_[centre + _GRID * spread, [1e-6 * spread]], axis=0)
+    heights = np.array([chain.slabs_at(np.where(row == 0, 1e-6 * spread, row)) for row in grid])
+    heights = np.clip(np.nan_to_num(heights, nan=-1e6), -1e6, 1e6)
+    left, right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
+    depth = np.minimum(left, right) - heights
+    floor = np.take_along_axis(grid, depth.argmax(axis=0)[None], axis=0)[0]
+    reach = np.maximum(2 * np.abs(floor - centre), 2 * spread)
+    return np.where(depth.max(axis=0) > VALLEY, reach, 0.0)
+
+
+def _mirror_reach(chain: Chain, spread: np.ndarray) -> np.ndarray:
+    """The same where the likelihood hardly tells a coefficient's sign, though it is far from 0."""
+    point, trial = chain.target.point, chain.target.trial
+    reach, here = np.zeros(chain.values), chain.height()
+    far = np.flatnonzero(np.abs(point[: chain.count]) > 2 * spread[: chain.count])
+    for j in far[:MOST_MIRRORED]:
+        trial[j] = -point[j]
+        mirrored = chain.height()
+        trial[j] = 1e-6 * point[j]
+        if mirrored > max(here - MIRROR, chain.height() + VALLEY):
+            reach[j] = 2 * abs(point[j])
+        trial[j] = point[j]
+    return reach
+
+
+def _moving_ends(chain: Chain, support: np.ndarray, snapshots: Sequence[Snapshot]) -> np.ndarray:
+    """Which of the slabs' present ends lay elsewhere at the first of these draws."""
+    if not (snapshots and (chain.scales or chain.held) and (np.abs(support) < FAR).any()):
+        return np.zeros(support.shape, bool)
+    now, then = take_snapshot(chain), snapshots[0].point
+    restore(chain, snapshots[0])
+    inside = np.where(then[: chain.values] != 0, then[: chain.values], chain.typical())
+    before = line_search.find_ends(lambda values: chain.slabs_at(values, then) > -np.inf, inside)
+    restore(chain, now)
+    return (before != support) & (np.abs(support) < FAR)

@@ -1,0 +1,286 @@
+"""What warm-up learns, and how the proposals are fitted to it."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_moms.mcmc.adaptation import curvature, line_search, mass_matrix
+from pymc_moms.mcmc.adaptation.irregular import Irregular
+from pymc_moms.mcmc.adaptation.move_counts import Plan
+from pymc_moms.mcmc.chain import Chain
+from pymc_moms.mcmc.moves.subspace_jump import Landings
+from pymc_moms.mcmc.state.dynamics import Metric
+from pymc_moms.mcmc.state.mixture import Mixture
+from pymc_moms.mcmc.state.surrogate import Approximation
+from pymc_moms.mcmc.state.target import OUTPUT
+from pymc_moms.mcmc.state.tuning import (
+    ADAPTED,
+    LOG_AVERAGE,
+    LOG_CENTRE,
+    SHORTFALL,
+    STEP_SIZE,
+    Tuning,
+)
+from pymc_moms.numerics.acceptance import DECAY, TARGET_RATE
+from pymc_moms.numerics.partners import find_partners
+from pymc_moms.priors.subspaces import SubspacesPrior
+
+EARLY_FITS, FULL_MODEL_DRAWS = (5, 20), 50
+MANY = 100
+"""With more coefficients, measuring each one again costs more than the draws in between."""
+SD_TO_SCALE = 2.4
+"""A random walk on a Normal reaches the target rate at this many SDs."""
+
+
+@dataclass
+class Warmup:
+    """What one chain has learnt so far."""
+
+    tuning: Tuning
+    plan: Plan
+    centre: np.ndarray
+    spread: np.ndarray
+    """With `centre`, where each value lies when it is not on a point mass."""
+    walks: np.ndarray
+    carry: np.ndarray
+    regions: np.ndarray
+    """For each `Subspaces` value: its points and the ends of its regions, padded with infinity."""
+    irregular: Irregular
+    draw: int = 0
+    metric: Metric | None = None
+    approximation: Approximation | None = None
+    landings: Landings | None = None
+    mixture: Mixture | None = None
+    window: np.ndarray = field(default_factory=lambda: np.zeros((4, 0)))
+    """Since the last fit: draws, and the count, sum and sum of squares of each value off 0."""
+    snapshots: list[curvature.Snapshot] = field(default_factory=list)
+
+
+def off_points(chain: Chain, values: np.ndarray) -> np.ndarray:
+    """Which selectable values, along the last axis, are not on a point mass."""
+    free = values != 0
+    for each, span in zip(chain.density.selected, chain.spans):
+        if isinstance(each.prior, SubspacesPrior):
+            free[..., span] = ~np.isin(values[..., span], list(each.prior.points.values()))
+    return free
+
+
+def _lies_in(chain: Chain, span: slice, region: int, values: np.ndarray) -> np.ndarray:
+    return chain.locate(span, values) == region
+
+
+def find_regions(chain: Chain) -> np.ndarray:
+    rows = []
+    for each, span in zip(chain.density.selected, chain.spans):
+        if isinstance(prior := each.prior, SubspacesPrior):
+            ends = [np.full(span.stop - span.start, point) for point in prior.points.values()]
+            for k, middle in zip(prior.regions if chain.prior_gradient else (), prior.quartiles[1]):
+                inside = functools.partial(_lies_in, chain, span, k)
+                ends += list(line_search.find_ends(inside, middle))
+            rows += list(np.reshape(ends, (-1, span.stop - span.start)).T)
+    table = np.full((len(rows), max([2, *map(len, rows)])), np.inf)
+    for row, ends in zip(table, rows):
+        row[: len(ends)] = ends
+    return table
+
+
+def support_of(chain: Chain) -> np.ndarray:
+    values = chain.target.point[: chain.values]
+    return line_search.find_support(chain, np.where(values != 0, values, chain.typical()))
+
+
+def _breaks(warmup: Warmup, chain: Chain, support: np.ndarray) -> np.ndarray:
+    breaks = np.full((chain.values, warmup.regions.shape[1]), np.inf)
+    breaks[: chain.count, :2], breaks[chain.count :] = support.T[: chain.count], warmup.regions
+    return np.where(np.abs(breaks) < 1e99, breaks, np.inf)
+
+
+def _measure_scales(warmup: Warmup, chain: Chain, climb: bool) -> np.ndarray:
+    values = chain.target.point[: chain.values]
+    starts = np.where(off_points(chain, values), values, warmup.centre)
+    for each, span in zip(chain.density.selected, chain.spans):
+        if isinstance(each.prior, SubspacesPrior) and each.prior.regions and warmup.draw == 0:
+            starts[span] = each.prior.quartiles[1, 0]
+    sd = warmup.tuning.scale / SD_TO_SCALE
+    # Put back by itself, with nothing carried along, such a value can lie at an absurd point.
+    stray = (values == 0) & (np.abs(starts) > 5 * sd) & (warmup.draw > 0)
+    before = sd[stray]
+    with np.errstate(all="ignore"):
+        line_search.find_scales(chain, starts, sd, climb)
+    sd[stray] = before
+    warmup.tuning.scale[:] = SD_TO_SCALE * np.clip(sd, 1e-30, 1e30)
+    return np.where(off_points(chain, values), values, starts)
+
+
+def find_scales(warmup: Warmup, chain: Chain, climb: bool) -> None:
+    warmup.centre = _measure_scales(warmup, chain, climb)
+    warmup.spread = warmup.tuning.scale / SD_TO_SCALE
+    warmup.landings = _landings(warmup, chain)
+
+
+def _restart_step_size(stepping: np.ndarray) -> None:
+    stepping[STEP_SIZE] = 0.5
+    stepping[[LOG_AVERAGE, LOG_CENTRE, SHORTFALL, ADAPTED]] = 0.0
+
+
+def fit_diagonal(warmup: Warmup, chain: Chain) -> None:
+    with np.errstate(all="ignore"):
+        sd = curvature.conditional_sds(chain, [curvature.take_snapshot(chain)])
+    chain.begin()
+    sd[: chain.values] = warmup.spread
+    warmup.metric = mass_matrix.diagonal_metric(
+        chain, sd, _breaks(warmup, chain, support_of(chain))
+    )
+
+
+def adapt_scales(warmup: Warmup, walked: np.ndarray) -> None:
+    """The Robbins-Monro update of the paper's Appendix D, for each value that took a walk."""
+    took = walked >= 0
+    warmup.walks[took] += 1
+    warmup.tuning.scale[took] *= np.exp((walked[took] - TARGET_RATE) / warmup.walks[took] ** DECAY)
+    walked[:] = -1.0
+
+
+def fit(warmup: Warmup, chain: Chain) -> None:
+    """Refit the proposals to the draws since the last fit."""
+    point = chain.target.point
+    draws, seen, total, squares = warmup.window.copy()
+    last = 50 if chain.count > MANY else 150
+    if warmup.metric is not None and not warmup.walks.all() and 50 <= warmup.draw <= last:
+        _measure_scales(warmup, chain, False)  # No random walk has been adapting them.
+    mean = warmup.centre + total / np.maximum(seen, 1)
+    reference = mean * seen / draws if draws.all() else point[: chain.values].copy()
+    variance = (squares - total**2 / np.maximum(seen, 1)) / np.maximum(seen - 1, 1)
+    sd = warmup.tuning.scale / SD_TO_SCALE
+    warmup.spread = np.where(
+        seen >= 5, np.sqrt(np.maximum(variance, (0.3 * sd) ** 2)), warmup.spread
+    )
+    warmup.centre = np.where((seen >= 5) & (mean != 0), mean, warmup.centre)
+    warmup.window[:] = 0.0
+    warmup.landings = _landings(warmup, chain)
+    if chain.gradient is None:
+        return
+    now, support = curvature.take_snapshot(chain), support_of(chain)
+    knots = _knots(warmup.centre, warmup.spread, support)
+    if warmup.draw not in EARLY_FITS:
+        support = warmup.irregular.review(
+            chain, warmup.centre, warmup.spread, support, warmup.snapshots
+        )
+    with np.errstate(all="ignore"):
+        found = _fit_metric(warmup, chain, knots, support, np.where(seen >= 40, variance, np.inf))
+    curvature.restore(chain, now)
+    chain.begin()
+    warmup.snapshots = []
+    warmup.carry = found.carry[-chain.values :].copy()
+    if chain.count:
+        first = len(found.leaders) - chain.values
+        own = slice(first, first + chain.count)
+        matrix = curvature.nearest_semidefinite(found.matrix[own, own], sd[: chain.count])
+        _fit_surrogate(warmup, chain, matrix, reference, knots, support)
+
+
+def _fit_metric(
+    warmup: Warmup, chain: Chain, knots: np.ndarray, support: np.ndarray, variance: np.ndarray
+) -> curvature.Curvature:
+    """Measure the curvature at a few of the recent draws, those in a funnel's neck aside."""
+    recent = warmup.snapshots or [curvature.take_snapshot(chain)]
+    widths, distance = mass_matrix.find_funnels(chain, recent)
+    central = [each for each, away in zip(recent, distance) if away <= np.median(distance)]
+    leaders = chain.values if warmup.metric is None else len(warmup.metric.leaders)
+    most = 16 if len(chain.target.point) <= curvature.SMALL else 8
+    most = int(np.clip(600 // leaders, 1, most if warmup.draw > FULL_MODEL_DRAWS else 4))
+    snapshots = central[:: -max(1, len(central) // most)][:most][::-1]
+    if most == 1 and not chain.levels.layers:
+        snapshots = [_central_point(chain, central)]
+    sd = warmup.tuning.scale / SD_TO_SCALE
+    sizes = [layer.entries.stop - layer.entries.start for layer in chain.levels.layers]
+    # A slow scale's draws understate its width.
+    funnels = any(w > 0.6 * mass_matrix.WIDE and n > curvature.SMALL for w, n in zip(widths, sizes))
+    found = curvature.measure(chain, snapshots, sd, warmup.carry, funnels)
+    if warmup.metric is None:
+        return found
+
+    points, values = np.array([each.point for each in recent]), chain.values
+    others = points[:, values:].var(axis=0) + (0.0 if warmup.draw > FULL_MODEL_DRAWS else np.inf)
+    variance, breaks = np.r_[variance, others], _breaks(warmup, chain, support)
+    warmup.metric = mass_matrix.dense_metric(
+        chain, found, snapshots, knots, warmup.spread, variance, breaks
+    )
+    if warmup.draw >= FULL_MODEL_DRAWS:
+        mass_matrix.hold_funnels(chain, warmup.metric, widths, snapshots)
+        before = warmup.tuning.weaving * [[warmup.draw > FULL_MODEL_DRAWS], [1]]
+        weaving = mass_matrix.plan_weaving(chain, warmup.metric, widths, points, before)
+        warmup.tuning = warmup.tuning._replace(weaving=weaving)
+    if warmup.draw <= 3 * FULL_MODEL_DRAWS:
+        _restart_step_size(warmup.tuning.stepping)
+    return found
+
+
+def _central_point(chain: Chain, snapshots: list[curvature.Snapshot]) -> curvature.Snapshot:
+    """The mean of the draws, whose curvature has less noise than one draw's, if it lies higher."""
+    last, heights = snapshots[-1], []
+    mean = last._replace(point=np.mean([each.point for each in snapshots], axis=0))
+    for each in (mean, last):
+        curvature.restore(chain, each)
+        heights.append(chain.target.known[OUTPUT] if chain.rest() else -np.inf)
+    return mean if heights[0] > heights[1] else last
+
+
+def _fit_surrogate(
+    warmup: Warmup,
+    chain: Chain,
+    matrix: np.ndarray,
+    reference: np.ndarray,
+    knots: np.ndarray,
+    support: np.ndarray,
+) -> None:
+    count = chain.count
+    warmup.approximation = Approximation(
+        reference[:count].copy(),
+        matrix,
+        warmup.carry,
+        _probe(matrix, warmup.tuning.scale[:count] / SD_TO_SCALE),
+        knots[:, :count].copy(),
+        support[:, :count].copy(),
+    )
+    partners = find_partners(matrix, chain.term, np.isfinite(chain.selection.log_odds))
+    warmup.tuning = warmup.tuning._replace(partners=partners)
+    warmup.plan.age = min(warmup.plan.age, 10)
+
+
+def _probe(matrix: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """A direction of about one posterior SD that involves every coefficient."""
+    diagonal = np.diag(matrix)
+    informed = diagonal * sd**2 > 1e-12
+    probe = informed * (-1.0) ** np.arange(len(sd)) / np.sqrt(np.where(informed, diagonal, 1.0))
+    probe = np.clip(probe, -100 * sd, 100 * sd) / np.sqrt(len(sd))
+    return probe / max(1.0, np.sqrt(probe @ matrix @ probe))
+
+
+def _knots(centre: np.ndarray, spread: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """Three values around each coefficient's posterior, inside its slab's support."""
+    lower, upper = support
+    spread = np.minimum(spread, (upper - lower) / 3)
+    middle = np.clip(centre, lower + 1.3 * spread, upper - 1.3 * spread)
+    knots = middle + spread * np.array([[-1.0], [0.0], [1.0]])
+    return np.where(knots == 0, 1e-3 * spread, knots)
+
+
+def _landings(warmup: Warmup, chain: Chain) -> Landings:
+    """Propose each point, each region's prior, and the posterior off the points."""
+    rows = []
+    for each, span in zip(chain.density.selected, chain.spans):
+        if isinstance(prior := each.prior, SubspacesPrior):
+            for i, j in enumerate(np.r_[span]):
+                low, middle, high = prior.quartiles[:, :, i]
+                row = [(point, 0.0) for point in prior.points.values() for _ in range(2)]
+                row += zip(middle, high - low)
+                widths = (1.2, 1.2, 3.0) if prior.regions else ()
+                rows.append(
+                    row + [(warmup.centre[j], width * warmup.spread[j]) for width in widths]
+                )
+    table = np.zeros((2, len(rows), max(map(len, rows), default=0)))
+    for i, row in enumerate(rows):
+        table[:, i, : len(row)] = np.transpose(row)
+    return Landings(np.array([len(row) for row in rows], np.int64), *table)

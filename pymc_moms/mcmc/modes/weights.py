@@ -1,0 +1,185 @@
+"""From modes to a mixture, and what Python asks of one."""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pymc_moms.mcmc.chain import Chain
+from pymc_moms.mcmc.modes.multistart import NEGLIGIBLE, Search
+from pymc_moms.mcmc.state.mixture import (
+    Jumps,
+    Mixture,
+    draw_z,
+    find_model,
+    log_mixture,
+    log_posterior,
+    pick,
+    place,
+)
+from pymc_moms.mcmc.state.target import Target
+from pymc_moms.numerics.jit import entry
+
+DEFENSIVE = 0.05
+"""The share of a model's weight that goes to a component as wide as its prior."""
+REAL = 1e-4
+"""A chain may start in a mode that has this share of the best one's mass."""
+PART, FEWEST_ENTRIES = 0.1, 4
+"""Chains must enter a mode with this share of the mass so often, unless it has nearly all."""
+
+
+def _weights(log_mass: np.ndarray) -> np.ndarray:
+    """Flattened in part, since Laplace's approximation can be far off."""
+    return np.maximum(0.75 * softmax(log_mass) + 0.25 * softmax(0.3 * log_mass), 1e-200)
+
+
+def mixture_of(search: Search, held_sd: np.ndarray) -> Mixture:
+    """Each model has its modes, the best first, and then its defensive component."""
+    importance, domain = dict(zip(search.modes, search.importance())), search.domain
+    models, parts = [], []
+    for model, modes in search.by_model.items():
+        modes = sorted(modes, key=lambda each: -each.log_mass)
+        kept = [each for k, each in enumerate(modes) if k < 2 or importance[each] > NEGLIGIBLE]
+        if not kept:
+            continue
+        prior, total = domain.range(model), logsumexp([each.log_mass for each in kept])
+        wide = np.diag(np.where((prior.scale > 0) & ~search.held, prior.scale, 1.0))
+        middle = np.where(search.held, search.point, prior.quantiles[len(prior.quantiles) // 2])
+        parts += [(each.log_mass, each.centre, each.factor) for each in kept]
+        parts.append((total + np.log(DEFENSIVE), middle, wide))
+        models.append((prior.ends, len(parts)))
+    log_mass, centre, factor = map(np.array, zip(*parts))
+    factor = factor * np.where(search.held, held_sd, 1.0)[:, None]
+    bounds, last = map(np.array, zip(*models))
+    components = log_mass, _weights(log_mass), centre, factor, np.ones(len(log_mass))
+    return Mixture(domain.positions, domain.atoms, bounds, np.r_[0, last], *components)
+
+
+def restrict(mixture: Mixture, models: np.ndarray) -> Mixture | None:
+    """To the models that this mask picks, if there are any."""
+    sizes = np.diff(mixture.first)
+    if not (kept := np.repeat(models, sizes)).any():
+        return None
+    return mixture._replace(
+        bounds=mixture.bounds[models],
+        first=np.cumsum([0, *sizes[models]]),
+        log_mass=mixture.log_mass[kept],
+        weight=_weights(mixture.log_mass[kept]),
+        centre=mixture.centre[kept],
+        factor=mixture.factor[kept],
+        stride=mixture.stride[kept],
+    )
+
+
+def has_several_modes(mixture: Mixture | None) -> bool:
+    return mixture is not None and bool((np.diff(mixture.first) > 2).any())
+
+
+def _are_modes(mixture: Mixture) -> np.ndarray:
+    return ~np.isin(np.arange(len(mixture.weight)), mixture.first - 1)
+
+
+def expected_shares(mixture: Mixture) -> np.ndarray:
+    """Of the posterior, by component. A defensive one has none."""
+    return softmax(np.where(_are_modes(mixture), mixture.log_mass, -np.inf))
+
+
+@entry
+def _place(jumps: Jumps, which: np.ndarray, rng: np.random.Generator, points: np.ndarray) -> None:
+    for row, k in enumerate(which):
+        for i in range(jumps.work.shape[1]):
+            jumps.work[1, i] = draw_z(rng) if k < 0 else 0.0
+        place(jumps, pick(jumps.mixture.weight, rng) if k < 0 else k, points[row])
+
+
+def _points(
+    chain: Chain, mixture: Mixture, which: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The chain's point with each of these components' centres, or a draw for each −1."""
+    points = np.tile(chain.target.point, (len(which), 1))
+    _place(chain.jumps(mixture), which, rng, points)
+    return points
+
+
+def centres(chain: Chain, mixture: Mixture, which: np.ndarray) -> np.ndarray:
+    return _points(chain, mixture, which, np.random.default_rng(0))
+
+
+def draw(chain: Chain, mixture: Mixture, count: int, rng: np.random.Generator) -> np.ndarray:
+    return _points(chain, mixture, np.full(count, -1), rng)
+
+
+@entry
+def _log_ratios(target: Target, jumps: Jumps, points: np.ndarray, out: np.ndarray) -> None:
+    for row, point in enumerate(points):
+        model = find_model(jumps.mixture, point)
+        if model >= 0:
+            for i in range(len(target.trial)):
+                target.trial[i] = point[i]
+            out[row] = log_posterior(target, jumps.remainder_function)
+            out[row] -= log_mixture(jumps, model, point)
+
+
+def log_ratios(chain: Chain, mixture: Mixture, points: np.ndarray) -> np.ndarray:
+    """Of posterior to mixture, or NaN outside its models. The chain must then `begin` again."""
+    out = np.full(len(points), np.nan)
+    _log_ratios(chain.target, chain.jumps(mixture), np.ascontiguousarray(points), out)
+    return out
+
+
+@entry
+def _classify(jumps: Jumps, points: np.ndarray, out: np.ndarray) -> None:
+    for row, point in enumerate(points):
+        model = find_model(jumps.mixture, point)
+        if model >= 0:
+            log_mixture(jumps, model, point)
+            out[row] = jumps.mixture.first[model]
+            for k in range(out[row] + 1, jumps.mixture.first[model + 1] - 1):
+                if jumps.shares[k] > jumps.shares[out[row]]:
+                    out[row] = k
+
+
+def classify(chain: Chain, mixture: Mixture, points: np.ndarray) -> np.ndarray:
+    """The mode that each point is most likely to belong to, or −1 outside the mixture's models."""
+    out = np.full(len(points), -1)
+    _classify(chain.jumps(mixture), np.ascontiguousarray(points), out)
+    return out
+
+
+def lesser_share(mixture: Mixture) -> float:
+    """The part of the posterior that is expected outside the best mode of its model."""
+    return 1 - expected_shares(mixture)[mixture.first[:-1]].sum()
+
+
+def are_joined(chain: Chain, mixture: Mixture, points: np.ndarray) -> bool:
+    """Whether these draws, by chain, come back to each mode that should hold a part of them."""
+    expected = expected_shares(mixture)
+    found = np.array([classify(chain, mixture, each) for each in points])
+    if (found < 0).mean() > 0.5:  # Too many models to list. R-hat must tell, as chains start apart.
+        return len(points) > 1 or lesser_share(mixture) < PART
+    return is_counted(found, expected)
+
+
+def is_counted(found: np.ndarray, expected: np.ndarray) -> bool:
+    """`found` numbers each draw's mode, by chain, and `expected` has the modes' shares."""
+    entered = found[:, 1:][found[:, 1:] != found[:, :-1]]
+    return all(
+        (entered == k).sum() >= FEWEST_ENTRIES
+        or (expected[k] > 1 - PART and (found == k).mean() > 1 - PART)
+        for k in np.flatnonzero(expected > PART)
+    )
+
+
+def start_at_mode(chain: Chain, mixture: Mixture, number: int, given: np.ndarray) -> None:
+    """Move all but the `given` positions of a chain to a mode with real mass.
+
+    Chains of successive numbers get different ones, and of the same model if there are such.
+    """
+    shares = expected_shares(mixture)
+    real = np.argsort(-shares)[: np.count_nonzero(shares > REAL * shares.max())]
+    models = np.searchsorted(mixture.first, real, side="right")
+    if (lesser := ~np.isin(real, mixture.first)).any():
+        real = real[models == models[lesser.argmax()]]
+    point, before = chain.target.point, chain.target.point.copy()
+    point[:] = np.where(given, before, centres(chain, mixture, real[[number % len(real)]])[0])
+    if not (np.isfinite(chain.begin()) and chain.is_allowed()):
+        point[:] = before
+        chain.begin()

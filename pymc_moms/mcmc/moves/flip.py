@@ -1,0 +1,82 @@
+"""The between-model move of Algorithm 2 in van den Bergh, Clyde, Raftery and Marsman.
+
+To add a coefficient, propose it from N(0, τ²). To delete it, propose 0. Nothing else moves.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_moms.mcmc.state.selection import Selection, listed, propose_family
+from pymc_moms.mcmc.state.target import (
+    Target,
+    make_change,
+    price_change,
+    price_slabs,
+    settle_proposal,
+    try_proposal,
+)
+from pymc_moms.mcmc.state.tuning import FLIP, Report, Tuning, has_modes, note
+from pymc_moms.numerics.acceptance import accept, normal_log_density
+from pymc_moms.numerics.jit import inline, kernel
+
+
+@kernel
+def flip(
+    target: Target, selection: Selection, tuning: Tuning, report: Report, rng: np.random.Generator
+) -> None:
+    """Try to flip each term in turn, and then each term that has ancestors along with them."""
+    terms = len(selection.included)
+    _propose(target, selection.coefficients[terms + 1 :], tuning, rng)
+    for term in range(terms):
+        if rng.random() < tuning.visit[term]:
+            selection.change[0] = term
+            _decide(target, selection, 1, False, tuning, report, rng)
+    for term in range(terms):
+        if len(listed(selection.ancestors, term)) > 0 and rng.random() < tuning.visit[term]:
+            count = propose_family(selection, term, rng)
+            _decide(target, selection, count, True, tuning, report, rng)
+
+
+@inline
+def _scale(tuning: Tuning, j: int) -> float:
+    """τ; or, for a coefficient with several modes, an SD that reaches them all."""
+    return tuning.reach[j] if has_modes(tuning, j) else tuning.scale[j]
+
+
+@kernel
+def _propose(
+    target: Target, coefficients: np.ndarray, tuning: Tuning, rng: np.random.Generator
+) -> None:
+    for j in coefficients:
+        excluded = target.point[j] == 0
+        target.proposal[j] = _scale(tuning, j) * rng.standard_normal() if excluded else 0.0
+    price_slabs(target, coefficients)
+
+
+@kernel
+def _decide(
+    target: Target,
+    selection: Selection,
+    count: int,
+    propose: bool,
+    tuning: Tuning,
+    report: Report,
+    rng: np.random.Generator,
+) -> None:
+    log_ratio, changed = price_change(target.gram, selection, count)
+    if log_ratio == -math.inf:
+        return
+    coefficients = selection.changed[:changed]
+    if propose:
+        _propose(target, coefficients, tuning, rng)
+    for j in coefficients:
+        if target.point[j] == 0:
+            log_ratio -= normal_log_density(target.proposal[j], 0.0, _scale(tuning, j))
+        else:
+            log_ratio += normal_log_density(target.point[j], 0.0, _scale(tuning, j))
+    accepted = accept(log_ratio + try_proposal(target, coefficients), tuning.barker, rng)
+    settle_proposal(target, coefficients, accepted)
+    if accepted:
+        make_change(target.gram, selection, count, changed)
+    note(report, FLIP, accepted)

@@ -1,0 +1,104 @@
+"""Many flips and swaps on the surrogate, corrected by a single likelihood.
+
+This is the surrogate transition method of Liu (2001, section 9.4.3). Every step is drawn from one
+mixture of moves that are each reversible on the surrogate, so their sequence is reversible on it
+too, and all that is left of the Hastings ratio is the surrogate's error at the two ends.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_moms.mcmc.state.selection import (
+    Selection,
+    listed,
+    propose_family,
+    propose_set,
+    propose_trade,
+)
+from pymc_moms.mcmc.state.surrogate import (
+    Surrogate,
+    conclude,
+    log_bayes_factor,
+    log_correction,
+    transport,
+)
+from pymc_moms.mcmc.state.target import Target, make_change, price_change
+from pymc_moms.mcmc.state.tuning import EXCURSION, Report, Tuning, note
+from pymc_moms.numerics.acceptance import accept, choose
+from pymc_moms.numerics.cholesky import follow, size
+from pymc_moms.numerics.jit import inline, kernel
+from pymc_moms.numerics.tableau import Tableau
+from pymc_moms.numerics.vectors import copy
+
+
+@kernel
+def excursion(
+    target: Target,
+    selection: Selection,
+    surrogate: Surrogate,
+    tuning: Tuning,
+    report: Report,
+    rng: np.random.Generator,
+) -> None:
+    for _ in range(tuning.excursions):
+        if not _is_supported(surrogate, target.trial):
+            return
+        moved, gain = False, 0.0
+        # With a fixed length, flips that are always accepted would keep the size's parity.
+        for _ in range(tuning.excursion_length + choose(2, rng)):
+            count = _propose(selection, tuning.partners, rng)
+            taken, more = _step(target.trial, target.gram, selection, count, surrogate, rng)
+            moved, gain = moved or taken, gain + more
+        if moved:
+            accepted = accept(log_correction(target, surrogate, gain), tuning.barker, rng)
+            conclude(target, selection, surrogate, accepted)
+            note(report, EXCURSION, accepted)
+
+
+@inline
+def _propose(selection: Selection, partners: np.ndarray, rng: np.random.Generator) -> int:
+    kind, term = rng.random(), choose(len(selection.included), rng)
+    if kind < 0.1:
+        return propose_trade(selection, selection.terms, rng)
+    if kind < 0.35 and choose(len(selection.included), rng) < 4 * len(partners):
+        return propose_set(selection, partners[choose(len(partners), rng)])
+    if kind > 0.7 and len(listed(selection.ancestors, term)) > 0:
+        return propose_family(selection, term, rng)
+    selection.change[0] = term
+    return 1
+
+
+@inline
+def _step(
+    values: np.ndarray,
+    gram: Tableau,
+    selection: Selection,
+    count: int,
+    surrogate: Surrogate,
+    rng: np.random.Generator,
+) -> tuple[bool, float]:
+    """One Metropolis step on the surrogate, cut off at the ends of the slabs; and its gain."""
+    log_ratio, changed = price_change(gram, selection, count)
+    coefficients = selection.changed[:changed]
+    if log_ratio == -math.inf:
+        return False, 0.0
+    if not accept(log_ratio + log_bayes_factor(surrogate, coefficients), False, rng):
+        return False, 0.0
+    before = surrogate.work[0]
+    copy(before, values)
+    gain = transport(surrogate, values, coefficients, rng)
+    if _is_supported(surrogate, values):
+        make_change(gram, selection, count, changed)
+        return True, gain
+    copy(values[: len(before)], before)
+    follow(surrogate.factor, values)
+    return False, 0.0
+
+
+@inline
+def _is_supported(surrogate: Surrogate, values: np.ndarray) -> bool:
+    support, inside = surrogate.approximation.support, True
+    for j in surrogate.factor.members[: size(surrogate.factor)]:
+        inside &= support[0, j] < values[j] < support[1, j]
+    return inside

@@ -1,0 +1,127 @@
+"""From the chains' flat points to the fit that `pm.sample` would have returned."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.backends.arviz import (
+    coords_and_dims_for_inferencedata,
+    find_constants,
+    find_observations,
+)
+from pymc.util import is_transformed_name
+
+from pymc_moms.common.checks import as_list, listing
+from pymc_moms.fit.groups import Fit, make_dataset, make_fit
+from pymc_moms.mcmc import loop, sampler
+from pymc_moms.mcmc.chain import Chain
+from pymc_moms.mcmc.state import tuning
+from pymc_moms.mcmc.state.dynamics import MOST_DOUBLINGS
+
+
+def recorded_variables(model: pm.Model, var_names: Any) -> list[Any]:
+    """The graphs, in terms of value variables, of what the posterior will hold."""
+    graphs = [each for each in model.unobserved_value_vars if not is_transformed_name(each.name)]
+    if var_names is None:
+        return graphs
+    names = as_list(var_names)
+    if not names:
+        raise ValueError(
+            "`var_names` is empty, so the fit would hold no draws. Name the variables to keep, or "
+            "leave it out to keep all."
+        )
+    if unknown := [name for name in names if name not in [each.name for each in graphs]]:
+        raise ValueError(
+            f"`var_names` has {listing(unknown)}, but the model's free variables and "
+            f"Deterministics are {listing([each.name for each in graphs])}."
+        )
+    return [each for each in graphs if each.name in names]
+
+
+class Recorder:
+    """Computes the named variables, and the log density, from a chain's points."""
+
+    def __init__(self, model: pm.Model, chain: Chain, variables: Sequence[Any]) -> None:
+        self.model, self.chain, self.variables = model, chain, variables
+        graphs = [pt.as_tensor(getattr(each, "values", each)) for each in variables]
+        self.shapes = [each.type.shape for each in graphs]
+        if unknown := [k for k, shape in enumerate(self.shapes) if None in shape]:
+            with np.errstate(all="ignore"):
+                found = chain.density.interpret([graphs[k].shape for k in unknown])
+                for k, shape in zip(unknown, found(*chain.buffers.values())):
+                    self.shapes[k] = tuple(shape)
+        self.outputs = [np.zeros(np.prod(shape, dtype=int)) for shape in [*self.shapes, ()]]
+        compiled = chain.density.compile([*graphs, chain.density.remainder])
+        self.function = compiled.bind(chain.buffers, self.outputs)
+
+    def _evaluate(self, points: np.ndarray) -> list[np.ndarray]:
+        dtypes = [*(each.dtype for each in self.variables), float]
+        tables = [np.empty((len(points), len(out)), t) for out, t in zip(self.outputs, dtypes)]
+        trial, pairs = self.chain.target.trial, list(zip(tables, self.outputs))
+        for draw, point in enumerate(points):
+            trial[:] = point
+            if not self.function():
+                raise RuntimeError(
+                    "A Deterministic raised an error at one of the draws. Find it, or leave it "
+                    "out with `var_names`."
+                )
+            for table, output in pairs:
+                table[draw] = output
+        return tables
+
+    def _log_volumes(self, points: np.ndarray) -> np.ndarray:
+        """The g-priors' part of the log density that depends on the model alone."""
+        gram = self.chain.target.gram.matrix
+        if not len(gram):
+            return np.zeros(len(points))
+        included = points[:, : len(gram)] != 0
+        models = {row.tobytes(): row for row in included}
+        volume = {key: np.linalg.slogdet(gram[row][:, row])[1] for key, row in models.items()}
+        return 0.5 * np.array([volume[row.tobytes()] for row in included])
+
+    def fit(self, points: np.ndarray, statistics: np.ndarray, attrs: dict[str, Any]) -> Fit:
+        """Both arrays are by chain and draw."""
+        leading, flat = points.shape[:2], points.reshape(-1, points.shape[2])
+        *tables, remainder = self._evaluate(flat)
+        posterior = {
+            variable.name: table.reshape(*leading, *shape)
+            for variable, table, shape in zip(self.variables, tables, self.shapes)
+        }
+        lp = statistics[..., loop.HEIGHT] + (remainder[:, 0] + self._log_volumes(flat)).reshape(
+            leading
+        )
+        coords, dims = coords_and_dims_for_inferencedata(self.model)
+        groups = {
+            "posterior": make_dataset(posterior, coords, dims, attrs),
+            "sample_stats": make_dataset(_sample_stats(statistics, lp), coords, {}, attrs),
+        }
+        if observed := find_observations(self.model):
+            groups["observed_data"] = make_dataset(observed, coords, dims, {}, sampled=False)
+        if constants := find_constants(self.model):
+            dataset = make_dataset(constants, coords, dims, {}, sampled=False)
+            padding = [f"{name}_dim_0" for name, value in constants.items() if not np.ndim(value)]
+            groups["constant_data"] = dataset.squeeze(set(padding) & set(dataset.dims), drop=True)
+        return make_fit(groups)
+
+
+def _sample_stats(statistics: np.ndarray, lp: np.ndarray) -> dict[str, np.ndarray]:
+    found = {
+        "lp": lp,
+        "energy": statistics[..., tuning.KINETIC] - lp,
+        "diverging": statistics[..., tuning.DIVERGED] > 0,
+        "step_size": statistics[..., loop.USED_STEP_SIZE].copy(),
+        "n_steps": statistics[..., tuning.LEAPFROGS].copy(),
+        "tree_depth": statistics[..., tuning.DEPTH].astype(np.int64),
+        "reached_max_treedepth": statistics[..., tuning.DEPTH] == MOST_DOUBLINGS,
+        "acceptance_rate": np.nan_to_num(statistics[..., tuning.ACCEPTANCE], nan=1.0),
+        "model_size": statistics[..., loop.MODEL_SIZE].astype(np.int64),
+    }
+    counts = statistics[..., loop.COUNTS :].reshape(*lp.shape, -1, 2)
+    for name, kinds in sampler.RATES.items():
+        tried, accepted = np.moveaxis(counts[:, :, kinds].sum(axis=2), -1, 0)
+        # A rate whose moves were not tried in a draw keeps its last value.
+        last = np.maximum.accumulate(np.where(tried > 0, np.arange(lp.shape[1]), 0), axis=1)
+        found[name] = np.take_along_axis(accepted / np.maximum(tried, 1), last, axis=1)
+    return found
