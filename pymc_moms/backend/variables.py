@@ -1,5 +1,6 @@
 """A variable that the step samples, as the rest of the step sees it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Selected:
 
     def update_record(self, model: pm.Model) -> None:
         record = self.prior.record(model, self.variable.name, *self.parameters)
-        write_record(model, self.variable, record | self.extras())
+        write_record(model, self.variable, replace(record, **self.extras()))
 
     def read(self, point: Point) -> np.ndarray:
         return point[self.value.name]

@@ -56,7 +56,7 @@ def _compare(
     if its_error < np.inf and not error < min(its_error, inclusion.ROUGH):
         return describe((better if one else -better) - log_prior_odds, its_error)
     cure = inclusion.REFUSED if its_error == np.inf else inclusion.POINTER
-    if cure == inclusion.POINTER and any("method" in v.record for v in posterior.variables):
+    if cure == inclusion.POINTER and any(v.record.method for v in posterior.variables):
         cure = "; fit it again, and ask before you save it"  # Such a fit has no PyMC model.
     return describe(log_odds - log_prior_odds, error, note and note + cure)
 

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Variable, membership
+from pymc_moms.fit.variables import Variable
 from pymc_moms.numerics import ess
 
 COUNTABLE = 30
@@ -21,10 +21,6 @@ MATERIAL = 0.1
 """A gap between a term's probability and its share of the draws that changes the estimates."""
 
 
-def _indicators(variable: Variable) -> np.ndarray:
-    return membership(variable)[0] if variable.record["kind"] == "subspaces" else variable.included
-
-
 class Ledger:
     """The rows of the summary, by term or subspace, with the variables in the units' order."""
 
@@ -33,7 +29,7 @@ class Ledger:
         self.rows: list[np.ndarray] = []
         self.edges = [0]
         for variable, table in zip(variables, tables):
-            width = len(variable.record["labels"]) if variable.record["kind"] == "subspaces" else 1
+            width = variable.terms_per_choice
             self.rows += list(self.edges[-1] + np.arange(len(table)).reshape(-1, width))
             self.edges.append(self.edges[-1] + len(table))
 
@@ -46,7 +42,7 @@ class Ledger:
         self.log_bf, self.mcse = (np.concatenate(each) for each in zip(*stored))
         doubts = [bayes_factors.read_doubts(fit, v.name, len(t)) for v, t in zip(variables, tables)]
         self.doubts = np.concatenate(doubts)
-        self._shares = np.concatenate([_indicators(v).mean(axis=(0, 1)) for v in variables])
+        self._shares = np.concatenate([v.included.mean(axis=(0, 1)) for v in variables])
         believed = np.isfinite(self.log_bf) | (self.changes >= COUNTABLE)
         self._counted = column("log_bf")
         self._counted_error = np.where(believed, column("log_bf_mcse"), np.inf)

@@ -1,13 +1,14 @@
 """Cell means from an ANOVA's effects, which sum to 0 over each factor's levels."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_moms.fit.slabs import AnovaSlab
+
 
 def cell_means(
-    slab: Mapping[str, Any],
+    slab: AnovaSlab,
     term: np.ndarray,
     intercept: np.ndarray,
     beta: np.ndarray,
@@ -17,10 +18,10 @@ def cell_means(
 
     The other factors' levels count equally, so their terms cancel. Covariates are at their means.
     """
-    sizes = {name: len(slab["levels"][name]) for name in factors}
+    sizes = {name: len(slab.levels[name]) for name in factors}
     means = np.zeros((*sizes.values(), *intercept.shape)) + intercept
     effects = np.moveaxis(beta, -1, 0)
-    for t, names in enumerate(slab["variables"]):
+    for t, names in enumerate(slab.variables):
         if set(names) <= set(factors):
             own = effects[term == t].reshape(*(sizes[name] for name in names), -1)
             own = own.transpose(*np.argsort([factors.index(name) for name in names]), -1)

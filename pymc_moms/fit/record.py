@@ -1,39 +1,186 @@
-"""The description of each selectable variable that travels inside a fit (docs/format.md)."""
+"""The records that travel inside a fit and describe its model (docs/format.md).
+
+Each is a frozen dataclass, stored as JSON. Fields that are None are left out of the JSON.
+"""
 
 import json
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.slabs import Slab, slab_class
+from pymc_moms.space.model_space import ModelSpace
 
 FORMAT_VERSION = 2
 SUFFIX = "_moms"
 
-Record = dict[str, Any]
+
+@dataclass(frozen=True)
+class Unselected:
+    """A parameter or random effect that is in every model, in words."""
+
+    name: str
+    prior: str | None = None
+    variable: str | None = None
+    """Its name in the PyMC model."""
+    spread: str | None = None
+    """What has the prior, in a random effect: "their SD", for example."""
 
 
-def encode(record: Record) -> np.ndarray:
+@dataclass(frozen=True)
+class ModelDescription:
+    """What the function that built a model says of it, for `report`."""
+
+    family: str | None = None
+    link: str | None = None
+    formula: str | None = None
+    model: str | None = None
+    """A model other than a regression, in words."""
+    rows: int | None = None
+    dropped: dict[str, int] | None = None
+    """The number of rows left out, by the reason."""
+    totals: dict[str, int] | None = None
+    """Counts such as of trials or events, by their noun."""
+    weights: str | bool | None = None
+    offset: Any = None
+    slab: str | None = None
+    """In words, where the record has no `Slab`."""
+    random: list[Unselected] | None = None
+    priors: list[Unselected] | None = None
+
+
+class _Stored:
+    def to_codes(self) -> np.ndarray:
+        return encode(_to_json(self))
+
+    @classmethod
+    def from_codes(cls, codes: np.ndarray) -> Self:
+        return _from_json(cls, decode(codes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record(_Stored):
+    """What a fit says of any selectable variable. Each kind of variable has a subclass."""
+
+    kind: str
+    prior: list[float]
+    """The marginal prior probability of each term or subspace."""
+    position: int = 0
+    """The variable's place in its model."""
+    indicator: str | None = None
+    """The Bernoulli variable of a ``z * b`` model."""
+    likelihood: dict[str, str] | None = None
+    """The family of each observed variable that depends on this one."""
+    log_density: list[dict[str, Any]] | None = None
+    """The model's log density at a few points, which tells it from another model."""
+    fitted: ModelDescription | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectionRecord(Record):
+    """The record of a variable whose terms are each in or out."""
+
+    kind: str = "selection"
+    space: ModelSpace
+    joint: bool = True
+    """Whether `space` is the prior of whole models, or only matches its marginals."""
+    slab: Slab | None = None
+    """None if it is no standard distribution."""
+    g: float | str | None = None
+    """Under `GPrior`: the value of g, or its prior in words."""
+    method: str | None = None
+    """How a fit of `pymc_moms.linear` was made. Other fits have none."""
+    design: dict[str, Any] | None = None
+    """A linear fit's formula, as `Design.from_record` reads it."""
+    weights: str | bool | None = None
+    """In a linear fit: the weights' column, or whether there were any."""
+
+    def to_codes(self) -> np.ndarray:
+        return encode({"slab": None} | _to_json(self))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubspacesRecord(Record):
+    """The record of a variable whose elements each lie in one of several subspaces."""
+
+    kind: str = "subspaces"
+    labels: list[str]
+
+
+@dataclass(frozen=True)
+class RegressionRecord(_Stored):
+    """What `models.predict` needs of a `models.regression`."""
+
+    design: dict[str, Any]
+    family: str
+    link: str | None = None
+    levels: list[str] = field(default_factory=list)
+    offset: Any = False
+    """Where the argument came from: a column's name, a number, True for an array, or False."""
+    trials: Any = False
+
+
+@dataclass(frozen=True)
+class NetworkRecord(_Stored):
+    """The kind of a network's nodes, and their names."""
+
+    kind: str
+    nodes: list[str]
+
+
+def _to_json(value: Any) -> Any:
+    if isinstance(value, ModelSpace):
+        return value.to_record()
+    if is_dataclass(value):
+        items = ((each.name, getattr(value, each.name)) for each in fields(value))
+        return {name: _to_json(each) for name, each in items if each is not None}
+    return list(map(_to_json, value)) if isinstance(value, list) else value
+
+
+def _from_json(cls: Any, data: Mapping[str, Any]) -> Any:
+    """Keys that a later release may add to this version of the format are passed over."""
+    return cls(**{each.name: data[each.name] for each in fields(cls) if each.name in data})
+
+
+def encode(data: Mapping[str, Any]) -> np.ndarray:
     """JSON as character codes: numeric data are all that `pm.sample` copies into a fit."""
-    text = json.dumps({"format": FORMAT_VERSION, **record}, separators=(",", ":"))
+    text = json.dumps({"format": FORMAT_VERSION, **data}, separators=(",", ":"))
     return np.frombuffer(text.encode("ascii"), dtype=np.uint8).copy()
 
 
-def decode(codes: np.ndarray) -> Record:
-    record = json.loads(np.asarray(codes).astype(np.uint8).tobytes())
-    if record["format"] > FORMAT_VERSION:
+def decode(codes: np.ndarray) -> dict[str, Any]:
+    """The JSON that `encode` stored. A newer format is refused."""
+    data = json.loads(np.asarray(codes).astype(np.uint8).tobytes())
+    if data["format"] > FORMAT_VERSION:
         raise ValueError(
-            f"This fit has format version {record['format']}, and this release of pymc-moms reads "
+            f"This fit has format version {data['format']}, and this release of pymc-moms reads "
             f"up to version {FORMAT_VERSION}. Upgrade pymc-moms."
         )
-    return record
+    return data
+
+
+def read_record(codes: np.ndarray) -> Record:
+    """A selectable variable's record, from its stored form."""
+    data = decode(codes)
+    if fitted := data.get("fitted"):
+        for key in fitted.keys() & {"random", "priors"}:
+            fitted[key] = [_from_json(Unselected, each) for each in fitted[key]]
+        data["fitted"] = _from_json(ModelDescription, fitted)
+    if data["kind"] == SubspacesRecord.kind:
+        return _from_json(SubspacesRecord, data)
+    if slab := data["slab"]:
+        data["slab"] = _from_json(slab_class(slab["family"]), slab)
+    return _from_json(SelectionRecord, data | {"space": ModelSpace.from_record(data["space"])})
 
 
 def read_records(fit: Fit) -> dict[str, Record]:
     """Each selectable variable's record by its name, in the model's order."""
     constants = get_group(fit, "constant_data")
     found = {
-        str(name).removesuffix(SUFFIX): decode(codes.values)
+        str(name).removesuffix(SUFFIX): read_record(codes.values)
         for name, codes in ({} if constants is None else constants.data_vars).items()
         if str(name).endswith(SUFFIX) and codes.ndim == 1 and codes.values[0] == ord("{")
     }
@@ -43,4 +190,4 @@ def read_records(fit: Fit) -> dict[str, Record]:
             "Subspaces prior, or a MoMS step with `indicators`, and it must keep its "
             "`constant_data` group."
         )
-    return dict(sorted(found.items(), key=lambda item: item[1]["position"]))
+    return dict(sorted(found.items(), key=lambda item: item[1].position))

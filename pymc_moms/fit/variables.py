@@ -1,6 +1,13 @@
-"""A fit, or an enumeration, as its selectable variables."""
+"""A fit's selectable variables, behind one interface for all their kinds.
 
+A variable is a list of *choices*, and a model settles each. In a `Selection` a choice is whether
+one term is in. In a `SubspaceChoice` it is which subspace holds one element. The summary has a row
+for each *term*: a term proper, or one subspace of one element.
+"""
+
+import abc
 import itertools
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +15,20 @@ import numpy as np
 
 from pymc_moms.common.checks import as_list, listing, suggestion
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import Record, read_records
+from pymc_moms.fit.record import Record, SelectionRecord, SubspacesRecord, read_records
+from pymc_moms.fit.slabs import AnovaSlab, LinearSlab
 from pymc_moms.space.model_space import ModelSpace
 
+OWN_STATISTICS = {"model_size", "flip_accept", "walk_accept", "surrogate_accept"}
+"""Every driver in this package reports at least one of these."""
+MISSED_DROPS = 50
+"""A term that should have been out in this many draws, and never was, is no accident."""
 
-class Variable:
+
+class Variable(abc.ABC):
     """One selectable variable of a fit. Arrays of draws have the axes chain, draw and element."""
+
+    terms_per_choice = 1
 
     def __init__(self, fit: Fit, name: str, record: Record, alone: bool) -> None:
         self.fit, self.name, self.record = fit, name, record
@@ -25,12 +40,48 @@ class Variable:
         self.ticks = [[str(tick) for tick in array[dim].values] for dim in self.dims]
         self.elements = [", ".join(each) for each in itertools.product(*self.ticks)]
         self.bare = alone and len(self.dims) == 1 and array[self.dims[0]].dtype.kind not in "iu"
-        expected = len(record["space"]["term"]) if "space" in record else len(self.elements)
-        if len(self.elements) != expected:
+        if len(self.elements) != len(self.choice_of_element):
             raise ValueError(
-                f"The fit holds {len(self.elements)} of the {expected} elements of {name!r}. "
-                "Pass the whole fit, and select rows from the result."
+                f"The fit holds {len(self.elements)} of the {len(self.choice_of_element)} elements "
+                f"of {name!r}. Pass the whole fit, and select rows from the result."
             )
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> list[str]:
+        """The label of each term."""
+
+    @property
+    @abc.abstractmethod
+    def prior(self) -> np.ndarray:
+        """The prior probability of each term."""
+
+    @property
+    @abc.abstractmethod
+    def included(self) -> np.ndarray:
+        """Whether each term is in, by chain, draw and term."""
+
+    @property
+    @abc.abstractmethod
+    def choice_of_element(self) -> np.ndarray:
+        """For each element, the position of the choice that governs it."""
+
+    @abc.abstractmethod
+    def misses_point_mass(self, only_other_samplers: bool) -> bool:
+        """Whether the draws show that their sampler could not reach a point mass."""
+
+    @property
+    def is_safe_from_other_samplers(self) -> bool:
+        return False
+
+    @property
+    def is_anova(self) -> bool:
+        return False
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the fit holds all that the exact evidence of its models needs."""
+        return False
 
     def array(self, name: str) -> Any:
         if self.posterior is None or name not in self.posterior:
@@ -60,33 +111,39 @@ class Variable:
 
     @cached_property
     def values(self) -> np.ndarray:
-        switch = self.record.get("indicator")
+        switch = self.record.indicator
         return self.flat(self.name) if switch is None else self.flat(self.name) * self.flat(switch)
 
-    @cached_property
+
+class Selection(Variable):
+    """A variable whose terms are each in or out: `SpikeSlab`, `JZS`, `GPrior` or a linear fit."""
+
+    record: SelectionRecord
+
+    @property
     def space(self) -> ModelSpace:
-        return ModelSpace.from_record(self.record["space"])
+        return self.record.space
 
     @cached_property
     def terms(self) -> list[str]:
         space = self.space
-        grouped = len(space.names) < len(space.term) or "design" in self.record or self.is_anova
+        named = self.record.design is not None or self.is_anova
+        grouped = named or len(space.names) < len(space.term)
         return [self.label(name) for name in space.names] if grouped else self.labels
 
     @property
-    def is_anova(self) -> bool:
-        return (self.record.get("slab") or {}).get("family") == "anova"
-
-    @property
     def prior(self) -> np.ndarray:
-        return np.array(self.record["prior"]) if self.exact is None else self.exact["prior"].values
+        return np.array(self.record.prior) if self.exact is None else self.exact["prior"].values
 
     @cached_property
     def included(self) -> np.ndarray:
-        """By term."""
-        recorded = self.record.get("indicator", f"{self.name}_included")
+        recorded = self.record.indicator or f"{self.name}_included"
         flags = (self.flat(recorded) if recorded in self.posterior else self.values) != 0
         return flags if len(self.space.names) == flags.shape[2] else flags[:, :, self.space.first]
+
+    @property
+    def choice_of_element(self) -> np.ndarray:
+        return self.space.term
 
     @property
     def log_odds(self) -> np.ndarray | None:
@@ -95,6 +152,74 @@ class Variable:
         if stats is None or name not in stats or stats[name].shape != self.included.shape:
             return None
         return stats[name].values
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.record.slab, LinearSlab)
+
+    @property
+    def is_anova(self) -> bool:
+        return isinstance(self.record.slab, AnovaSlab)
+
+    @property
+    def mixing(self) -> list[Any]:
+        """In a linear fit, the fields of the `Mixing` that is the prior on g."""
+        assert isinstance(self.record.slab, LinearSlab)
+        return self.record.slab.mixing
+
+    @property
+    def is_safe_from_other_samplers(self) -> bool:
+        # Any sampler can switch a Bernoulli variable, and the linear ones are this package's own.
+        return bool(self.record.indicator or self.record.method) or self.exact is not None
+
+    def misses_point_mass(self, only_other_samplers: bool) -> bool:
+        included = self.values[:, :, self.space.first] != 0
+        suspect = self.space.free.any() and not (included[:, :-1] > included[:, 1:]).any()
+        return bool(suspect) and (only_other_samplers or _steps_over_zero(self, included))
+
+
+class SubspaceChoice(Variable):
+    """A `Subspaces` variable. Its terms run by element and then by subspace."""
+
+    record: SubspacesRecord
+
+    @property
+    def terms_per_choice(self) -> int:  # type: ignore[override]
+        return len(self.record.labels)
+
+    @cached_property
+    def terms(self) -> list[str]:
+        return [
+            f"{self.name}[{f'{element}, ' * bool(element)}{label}]"
+            for element in self.elements
+            for label in self.record.labels
+        ]
+
+    @property
+    def prior(self) -> np.ndarray:
+        return np.tile(self.record.prior, len(self.elements))
+
+    @cached_property
+    def included(self) -> np.ndarray:
+        inside = self.flat(f"{self.name}_subspace")[..., None] == np.arange(self.terms_per_choice)
+        return inside.reshape(*inside.shape[:2], -1)
+
+    @property
+    def choice_of_element(self) -> np.ndarray:
+        return np.arange(len(self.elements))
+
+    def misses_point_mass(self, only_other_samplers: bool) -> bool:
+        if not only_other_samplers:
+            return False
+        found = self.flat(f"{self.name}_subspace")
+        entered = found[:, 1:][found[:, 1:] != found[:, :-1]]
+        return len(np.unique(entered)) < self.terms_per_choice
+
+
+_KINDS: dict[str, Callable[..., Variable]] = {
+    SelectionRecord.kind: Selection,
+    SubspacesRecord.kind: SubspaceChoice,
+}
 
 
 def read_variables(fit: Fit, var_names: Any = None) -> list[Variable]:
@@ -106,15 +231,17 @@ def read_variables(fit: Fit, var_names: Any = None) -> list[Variable]:
             f"{suggestion(unknown[0], list(records))}"
         )
     names = [name for name in records if name in wanted or not wanted]
-    variables = [Variable(fit, name, records[name], len(names) == 1) for name in names]
+    variables = [
+        _KINDS[records[name].kind](fit, name, records[name], len(names) == 1) for name in names
+    ]
     for variable in variables:
-        check_sampler(variable)
+        _check_sampler(variable)
     return variables
 
 
-def read_selections(fit: Fit, var_names: Any = None) -> list[Variable]:
+def read_selections(fit: Fit, var_names: Any = None) -> list[Selection]:
     """The variables that have a model space, which `Subspaces` do not."""
-    found = [each for each in read_variables(fit, var_names) if each.record["kind"] == "selection"]
+    found = [each for each in read_variables(fit, var_names) if isinstance(each, Selection)]
     if not found:
         raise ValueError(
             "The fit has only Subspaces, and no terms that are in or out. Use `summary`."
@@ -122,36 +249,21 @@ def read_selections(fit: Fit, var_names: Any = None) -> list[Variable]:
     return found
 
 
-OWN_STATISTICS = {"model_size", "flip_accept", "walk_accept", "surrogate_accept"}
-"""Every driver in this package reports at least one of these."""
-MISSED_DROPS = 50
-"""A term that should have been out in this many draws, and never was, is no accident."""
-
-
-def check_sampler(variable: Variable) -> None:
+def _check_sampler(variable: Variable) -> None:
     """Refuse draws from a sampler that cannot land on a point mass.
 
     The priors refuse such samplers when their density is asked for, which a cached density gets
     past. This looks at the fit alone. A chain that was never seen to drop a term is only suspect,
     as all its terms may be strong: it is refused if it also shows that it could not have.
     """
-    record = variable.record
-    # Any sampler can switch a Bernoulli variable, and the linear ones are this package's own.
-    if "indicator" in record or "method" in record or variable.exact is not None:
+    if variable.is_safe_from_other_samplers:
         return
     statistics = get_group(variable.fit, "sample_stats")
     names = set() if statistics is None else set(statistics.data_vars)
     own = not names.isdisjoint(OWN_STATISTICS)
     if own and len(read_records(variable.fit)) == 1:
         return
-    only_others = bool(names) and not own
-    if record["kind"] == "subspaces":
-        wrong = only_others and not _enters_every_subspace(variable)
-    else:
-        included = variable.values[:, :, variable.space.first] != 0
-        suspect = variable.space.free.any() and not (included[:, :-1] > included[:, 1:]).any()
-        wrong = bool(suspect) and (only_others or _steps_over_zero(variable, included))
-    if wrong:
+    if variable.misses_point_mass(only_other_samplers=bool(names) and not own):
         raise ValueError(
             f"The draws of {variable.name!r} never land on its point mass. They come from a "
             "sampler that cannot reach one, such as Metropolis, Slice or NUTS, so every result "
@@ -160,13 +272,7 @@ def check_sampler(variable: Variable) -> None:
         )
 
 
-def _enters_every_subspace(variable: Variable) -> bool:
-    found = variable.flat(f"{variable.name}_subspace")
-    entered = found[:, 1:][found[:, 1:] != found[:, :-1]]
-    return len(np.unique(entered)) == len(variable.record["labels"])
-
-
-def _steps_over_zero(variable: Variable, included: np.ndarray) -> bool:
+def _steps_over_zero(variable: Selection, included: np.ndarray) -> bool:
     """Whether a coefficient keeps passing through 0 without ever stopping there.
 
     If its likelihood has one peak, then on one side of 0 it is nowhere higher than at 0. Whatever
@@ -185,15 +291,3 @@ def _steps_over_zero(variable: Variable, included: np.ndarray) -> bool:
             if np.log(rarer_sign / MISSED_DROPS) + space.log_weight(without) > weight:
                 return True
     return False
-
-
-def membership(variable: Variable) -> tuple[np.ndarray, list[str]]:
-    """Whether each draw lies in each subspace of each element, and a label for each."""
-    names = variable.record["labels"]
-    inside = variable.flat(f"{variable.name}_subspace")[..., None] == np.arange(len(names))
-    labels = [
-        f"{variable.name}[{f'{element}, ' * bool(element)}{name}]"
-        for element in variable.elements
-        for name in names
-    ]
-    return inside.reshape(*inside.shape[:2], -1), labels

@@ -139,10 +139,9 @@ class Factorial:
         return [":".join(each) for each in itertools.product(*parts)], matrix
 
     def record(self) -> dict[str, Any]:
-        """The prior and the terms' structure, as a fit keeps them (docs/format.md)."""
+        """The prior and the terms' structure: the fields of a fit's `AnovaSlab`."""
         used = {name for effect in self.fixed for name in effect.variables}
         return {
-            "family": "anova",
             "description": self._describe_prior(),
             "scales": {effect.name: scale for effect, scale in self.scales.items()},
             "variables": [list(effect.variables) for effect in self.fixed],

@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 import scipy
 
 from pymc_moms.common.checks import as_list, require, suggestion
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.priors.selectable import describe_model, keep_design, remove_named
 from pymc_moms.priors.slab import check_slab
 from pymc_moms.priors.spike_slab import SpikeSlab
@@ -127,7 +127,7 @@ def select(
     return model
 
 
-def _describe(bambi_model: Any, terms: list[_Term]) -> Record:
+def _describe(bambi_model: Any, terms: list[_Term]) -> ModelDescription:
     """For `report`, with the priors as Bambi prints them."""
     family, formula, rows = bambi_model.family, bambi_model.formula, len(terms[0].columns)
     predictors = _predictors(bambi_model)
@@ -136,20 +136,20 @@ def _describe(bambi_model: Any, terms: list[_Term]) -> Record:
         others += bambi_model.marginal_parameters.values()
     else:
         others += bambi_model.constant_components.values()
-    return {
-        "family": family.name,
-        "link": family.link[family.likelihood.parent].name,
-        "formula": "; ".join([formula.main, *formula.additionals]),
-        "rows": rows,
-        "dropped": {"missing values": len(bambi_model.data) - rows},
-        "slab": "Bambi's priors, " + ", ".join(f"{t.name} ~ {t.source.prior}" for t in terms),
-        "random": [
-            {"name": f"the random effects {_name(term)}, with the prior {term.prior}"}
+    return ModelDescription(
+        family=family.name,
+        link=family.link[family.likelihood.parent].name,
+        formula="; ".join([formula.main, *formula.additionals]),
+        rows=rows,
+        dropped={"missing values": len(bambi_model.data) - rows},
+        slab="Bambi's priors, " + ", ".join(f"{t.name} ~ {t.source.prior}" for t in terms),
+        random=[
+            Unselected(name=f"the random effects {_name(term)}, with the prior {term.prior}")
             for each in predictors
             for term in each.group_specific_terms.values()
         ],
-        "priors": [{"name": _name(each), "prior": f"the prior {each.prior}"} for each in others],
-    }
+        priors=[Unselected(name=_name(each), prior=f"the prior {each.prior}") for each in others],
+    )
 
 
 def _share_out(

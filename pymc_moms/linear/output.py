@@ -8,7 +8,13 @@ import xarray as xr
 
 from pymc_moms.evidence.closed_form import HYPER, JZS, LOCAL
 from pymc_moms.fit.groups import Fit, make_fit
-from pymc_moms.fit.record import SUFFIX, Record, encode
+from pymc_moms.fit.record import (
+    SUFFIX,
+    ModelDescription,
+    SelectionRecord,
+    Unselected,
+)
+from pymc_moms.fit.slabs import LinearSlab
 from pymc_moms.linear.problem import Problem, Rows
 
 # Columns of `Block.scalars`.
@@ -146,41 +152,38 @@ def _log_likelihood(
     return values
 
 
-def describe_model(data: Rows, formula: str | None) -> Record:
-    """The record's ``fitted`` (docs/format.md)."""
-    return {
-        "family": "gaussian",
-        "link": "identity",
-        "formula": formula,
-        "rows": len(data.response),
-        "dropped": {"missing values": data.dropped},
-        "weights": data.weights_name or data.weights is not None,
-        "priors": [
-            {"name": "the intercept", "prior": "a flat prior"},
-            {"name": "sigma", "prior": "Jeffreys's prior, flat in its log"},
+def describe_model(data: Rows, formula: str | None) -> ModelDescription:
+    return ModelDescription(
+        family="gaussian",
+        link="identity",
+        formula=formula,
+        rows=len(data.response),
+        dropped={"missing values": data.dropped},
+        weights=data.weights_name or data.weights is not None,
+        priors=[
+            Unselected("the intercept", "a flat prior"),
+            Unselected("sigma", "Jeffreys's prior, flat in its log"),
         ],
-    }
+    )
 
 
 def _constants(problem: Problem, data: Rows, method: str) -> xr.Dataset:
-    record = {
-        "position": 0,
-        "kind": "selection",
-        "space": problem.space.to_record(),
-        "prior": problem.space.marginal.tolist(),
-        "joint": True,
-        "slab": {"family": "linear", "mixing": list(problem.mixing)},
-        "method": method,
-        "weights": data.weights_name or data.weights is not None,
-        "fitted": describe_model(data, None if data.design is None else data.design.formula.text),
-    }
+    design, table = (None, None) if data.design is None else data.design.to_record()
+    record = SelectionRecord(
+        space=problem.space,
+        prior=problem.space.marginal.tolist(),
+        slab=LinearSlab(list(problem.mixing)),
+        method=method,
+        design=design,
+        weights=data.weights_name or data.weights is not None,
+        fitted=describe_model(data, None if data.design is None else data.design.formula.text),
+    )
     constants = {
         "beta_columns": (("beta_column", "beta_entry"), problem.columns),
         "beta_centre": ("beta_column", problem.centre),
         "beta_length": ("beta_column", problem.length),
         "beta_weight": ((), problem.total_weight),
     }
-    if data.design is not None:
-        record["design"], table = data.design.to_record()
+    if table is not None:
         constants["beta_table"] = (("row", "beta_variable"), table)
-    return xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", encode(record))} | constants)
+    return xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", record.to_codes())} | constants)

@@ -13,7 +13,8 @@ from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_new_rows, new_column, require_columns
 from pymc_moms.data.missing import complete_rows
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import read_records
+from pymc_moms.fit.record import SelectionRecord, read_records
+from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.formula.design import Design
 from pymc_moms.linear.single_model import Draws, within
 
@@ -54,24 +55,24 @@ def predict(
     """
     tail = 0.5 * (1 - check_share("prob", prob))
     check_choice("estimator", estimator, ("average", "median", "best"))
-    record = read_records(fit).get("beta", {})
-    if "method" not in record:
+    record = read_records(fit).get("beta")
+    if not isinstance(record, SelectionRecord) or record.method is None:
         raise ValueError(
             "`fit` is not from linear.sample or linear.enumerate_models. For models.regression use "
             "models.predict, and for a PyMC model pm.sample_posterior_predictive."
         )
-    if (record.get("slab") or {}).get("family") == "anova":
+    if isinstance(record.slab, AnovaSlab):
         raise ValueError('An ANOVA\'s predictions are in fit.posterior["cell_mean"].')
     labels = [str(label) for label in get_group(fit, "posterior")["term"].values]
-    if "design" in record:
+    if record.design is not None:
         table = get_group(fit, "constant_data")["beta_table"].values
-        design = Design.from_record(record["design"], table, partial(_misfit, fit))
+        design = Design.from_record(record.design, table, partial(_misfit, fit))
         frame = as_new_rows(X_new, "X_new", design.needs())
         matrix = design.evaluate(frame).matrix
     else:
         frame = _match(X_new, labels)
         matrix = read_matrix(frame[labels])
-    share = _weights(weights, record.get("weights", False), frame, X_new)
+    share = _weights(weights, record.weights or False, frame, X_new)
 
     draws = _averaged(fit) if estimator == "average" else within(fit, estimator)
     columns, beta, intercept, sigma, exact = draws

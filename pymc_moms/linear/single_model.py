@@ -52,7 +52,7 @@ def within(fit: Fit, estimator: str) -> Draws:
         variable.constants[f"beta_{name}"].values[np.r_[chosen, -1]]
         for name in ("columns", "centre", "length")
     )
-    mixing, size = Mixing(*variable.record["slab"]["mixing"]), len(chosen)
+    mixing, size = Mixing(*variable.mixing), len(chosen)
     block, included = output.new_block(DRAWS, chosen, np.arange(0)), np.ones((DRAWS, size), np.int8)
     draw_within(vectors, included, size, mixing, new_grid(), block, np.random.default_rng(0))
 

@@ -3,7 +3,7 @@
 They are those of `linear.anova`. σ is the family's own, or 1 if it has none.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 import scipy
 
 from pymc_moms.common.checks import listing
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import SelectionRecord
+from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import Effect, Factorial, random_effects
 from pymc_moms.models.random_effects import variable_name
@@ -27,10 +28,10 @@ from pymc_moms.priors.symbolic import Tensor
 class AnovaPrior(ZellnerPrior):
     """A g-prior whose columns are block diagonal, with a g for each block."""
 
-    slab: Record
+    slab: AnovaSlab
 
-    def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
-        return super().record(model, name, *parameters) | {"slab": self.slab}
+    def record(self, model: pm.Model, name: str, *parameters: Tensor) -> SelectionRecord:
+        return replace(super().record(model, name, *parameters), slab=self.slab)
 
 
 def _columns(factorial: Factorial, design: Design, sloped: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ def add_fixed_terms(
 
     space, given = read_inclusion(inclusion, design.labels, shape, **options)
     over_models, chance = bind(space, shape, given)
-    slab = {key: value for key, value in factorial.record().items() if key != "levels"}
+    slab = replace(AnovaSlab(**factorial.record()), levels={})
     prior = AnovaPrior(shape, over_models, design.labels, space, None, None, factorial.rows, slab)
     parameters = [_columns(factorial, design, sloped), pt.as_tensor(sigma), g, chance]
     beta = declare("beta", prior, parameters, "ANOVA", dims, None)

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pymc as pm
 
 from pymc_moms.common.checks import check_positive, listing
 from pymc_moms.data.columns import read_numbers
-from pymc_moms.fit.record import Record, encode
+from pymc_moms.fit.record import ModelDescription, RegressionRecord, Unselected
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import read_factorial, with_booleans
 from pymc_moms.models import anova_slab, categories
@@ -164,7 +165,8 @@ def regression(
             pm.Deterministic("cutpoints", given["cutpoints"] + centre @ beta, dims="cutpoint")
         if factorial is not None:
             predictor += anova_slab.add_random_terms(factorial, design, sigma)
-        random = [] if factorial is None else factorial.describe_random(_unit_name(given))
+        described = [] if factorial is None else factorial.describe_random(_unit_name(given))
+        random = [Unselected(**each) for each in described]
         for term in [] if is_anova else design.random:
             sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * unit))
             random.append(describe_random_term(term, sd_prior))
@@ -176,24 +178,23 @@ def regression(
         if kind.log_concave:
             vouch_for(model["y"])
 
-        described, table = design.to_record()
-        sources = {"offset": _source(offset), "trials": _source(trials)}
-        about = {"family": family, "link": kind.link, "levels": response.levels}
-        fitted: Record = {
-            "family": family,
-            "link": kind.link,
-            "offset": sources["offset"],
-            "random": random,
-        }
-        fitted["priors"] = [each.record(name) for name, each in parameters.items()]
-        describe_model(model["beta"], fitted | _describe_data(design, given))
+        saved, table = design.to_record()
+        record = RegressionRecord(
+            saved, family, kind.link, response.levels or [], _source(offset), _source(trials)
+        )
+        fitted = replace(
+            _describe_data(design, given),
+            family=family,
+            link=kind.link,
+            offset=record.offset,
+            random=random,
+            priors=[each.record(name) for name, each in parameters.items()],
+        )
+        describe_model(model["beta"], fitted)
         pm.Data("regression_table", table)
         if counts is not None:
             pm.Data("regression_trials", counts)
-        pm.Data(
-            "regression_record",
-            encode({"design": described, **about, **sources}),
-        )
+        pm.Data("regression_record", record.to_codes())
         if response.levels:
             pm.Data("response_code", np.arange(len(response.levels)), dims="response_level")
     return model
@@ -204,14 +205,14 @@ def _unit_name(given: Mapping[str, Any]) -> str:
     return "1/shape" if "shape" in given else "sigma" if "sigma" in given else ""
 
 
-def _describe_data(design: Design, given: Mapping[str, Any]) -> Record:
+def _describe_data(design: Design, given: Mapping[str, Any]) -> ModelDescription:
     nouns = {"trials": "trial", "event": "event"}
-    return {
-        "formula": design.formula.text,
-        "rows": len(design.index),
-        "dropped": design.dropped,
-        "totals": {noun: int(given[key].sum()) for key, noun in nouns.items() if key in given},
-    }
+    return ModelDescription(
+        formula=design.formula.text,
+        rows=len(design.index),
+        dropped=design.dropped,
+        totals={noun: int(given[key].sum()) for key, noun in nouns.items() if key in given},
+    )
 
 
 def _typical(link: str, values: np.ndarray, shift: Any, event: Any) -> tuple[Any, Any]:

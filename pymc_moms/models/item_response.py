@@ -13,7 +13,7 @@ from pymc_moms.common.checks import as_list, check_count, listing
 from pymc_moms.data.columns import read_numbers
 from pymc_moms.data.frames import as_frame, require_columns
 from pymc_moms.fit.descriptions import describe_family
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
 
@@ -142,17 +142,17 @@ def partial_credit(
     return model
 
 
-def _describe(answers: np.ndarray, anchors: list[str]) -> Record:
+def _describe(answers: np.ndarray, anchors: list[str]) -> ModelDescription:
     standard, given = describe_family("normal", [0, 1]), int((~np.isnan(answers)).sum())
-    return {
-        "model": f"a generalized partial credit model of {answers.shape[1]} items, on factors "
+    return ModelDescription(
+        model=f"a generalized partial credit model of {answers.shape[1]} items, on factors "
         f"anchored by {', '.join(anchors)}",
-        "rows": len(answers),
-        "totals": {"answer": given, "missing answer": answers.size - given},
-        "dropped": {},
-        "slab": f"{standard}, or for an anchor {describe_family('invgamma', ANCHOR_PRIOR)}",
-        "priors": [{"name": "each trait and threshold", "prior": standard}],
-    }
+        rows=len(answers),
+        totals={"answer": given, "missing answer": answers.size - given},
+        dropped={},
+        slab=f"{standard}, or for an anchor {describe_family('invgamma', ANCHOR_PRIOR)}",
+        priors=[Unselected(name="each trait and threshold", prior=standard)],
+    )
 
 
 def _standard_normal(size: Any) -> Any:

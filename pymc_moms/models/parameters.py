@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms.fit.descriptions import describe_family
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import Unselected
 from pymc_moms.models import categories
 from pymc_moms.models.responses import Response
 from pymc_moms.priors.descriptions import describe_prior
@@ -20,10 +20,10 @@ class Parameter(NamedTuple):
     prior: str
     """In words."""
 
-    def record(self, name: str) -> Record:
+    def record(self, name: str) -> Unselected:
         centred = name in ("intercept", "cutpoints")
         shown = f"the {name} at the predictors' means" if centred else name
-        return {"name": shown, "variable": name + "_centred" * centred, "prior": self.prior}
+        return Unselected(name=shown, variable=name + "_centred" * centred, prior=self.prior)
 
 
 def add_parameter(

@@ -10,7 +10,7 @@ from pymc_moms.common.checks import check_share
 from pymc_moms.data.columns import read_numbers
 from pymc_moms.data.frames import as_new_rows, new_column
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import decode
+from pymc_moms.fit.record import RegressionRecord
 from pymc_moms.formula.design import Design
 from pymc_moms.models.families import Family, with_link
 from pymc_moms.models.random_effects import variable_name
@@ -61,12 +61,12 @@ def predict(
         raise ValueError(
             "`fit` is not of a models.regression model. For a linear fit use linear.predict."
         )
-    record = decode(constants["regression_record"].values)
+    record = RegressionRecord.from_codes(constants["regression_record"].values)
     table = constants["regression_table"].values
     counted = constants["regression_trials"].values if "regression_trials" in constants else None
-    design = Design.from_record(record["design"], table, partial(_misfit, fit), counted)
-    family = with_link(record["family"], record.get("link"))
-    frame, times = as_new_rows(data, "data", design.needs()), _read_times(times, record["family"])
+    design = Design.from_record(record.design, table, partial(_misfit, fit), counted)
+    family = with_link(record.family, record.link)
+    frame, times = as_new_rows(data, "data", design.needs()), _read_times(times, record.family)
     new = design.evaluate(frame, random_effects)
     shift = np.zeros(len(frame)) if new.offset is None else new.offset
     if (column := _column("offset", offset, record, frame, data)) is not None:
@@ -81,7 +81,7 @@ def predict(
     beta, rng, pieces = draws("beta"), np.random.default_rng(random_seed), []
     given = {name: draws(name) for name in family.parameters}
     # Every family has one predictor, but the categorical has one for each level after the first.
-    width = len(record["levels"]) - 1 if record["family"] == "categorical" else 1
+    width = len(record.levels) - 1 if record.family == "categorical" else 1
     beta = beta.reshape(len(beta), new.matrix.shape[1], -1)
     beta = beta[..., 1:] - beta[..., :1] if beta.shape[2] > width else beta
     slopes = np.moveaxis(beta, 1, 0).reshape(new.matrix.shape[1], -1)
@@ -94,13 +94,13 @@ def predict(
         for term in new.random:
             effects = draws(variable_name(term)).reshape(len(beta), len(term.levels), -1, width)
             predictor += np.einsum("drek,re->rdk", effects[:, term.codes[rows]], term.matrix[rows])
-        predictor = predictor if record["family"] == "categorical" else predictor[..., 0]
+        predictor = predictor if record.family == "categorical" else predictor[..., 0]
         if times is None:
             known = given | {"trials": counts[rows, None]}
             pieces.append(_summarize(family, predictor, known, tail, rng))
         else:
             pieces.append(np.column_stack([_survival(t, predictor, given["shape"]) for t in times]))
-    names = record["levels"] if family.draw is None else _COLUMNS
+    names = record.levels if family.draw is None else _COLUMNS
     return pd.DataFrame(np.vstack(pieces), frame.index, names if times is None else times)
 
 
@@ -149,10 +149,10 @@ def _misfit(fit: Fit, matrix: np.ndarray) -> float:
 
 
 def _column(
-    name: str, given: Any, record: dict[str, Any], frame: pd.DataFrame, data: Any
+    name: str, given: Any, record: RegressionRecord, frame: pd.DataFrame, data: Any
 ) -> pd.Series | None:
     """The offset or trials of the new rows: as given, or else from where the model took them."""
-    source = record[name] if given is None else given
+    source = getattr(record, name) if given is None else given
     if source is False:
         return None
     if source is True:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import Unselected
 from pymc_moms.formula.groupings import RandomTerm
 from pymc_moms.priors.descriptions import describe_prior
 
@@ -19,7 +19,7 @@ def variable_name(term: RandomTerm) -> str:
     return f"u_{term.name}".replace("/", "_")
 
 
-def describe_random_term(term: RandomTerm, sd_prior: Any) -> Record:
+def describe_random_term(term: RandomTerm, sd_prior: Any) -> Unselected:
     """As a fit's record keeps it (docs/format.md)."""
     slopes = [each for each in term.effects if each != "intercept"]
     parts = ["intercepts"] * ("intercept" in term.effects)
@@ -28,12 +28,12 @@ def describe_random_term(term: RandomTerm, sd_prior: Any) -> Record:
     if max(term.blocks) > 1:
         within = " within each bracket" * (len(term.blocks) > 1)
         prior += f", and their correlations{within} an LKJ({LKJ_ETA}) prior"
-    return {
-        "name": f"random {' and '.join(parts)} by {term.name} ({len(term.levels):,} levels)",
-        "spread": "their SD" + "s" * (len(term.effects) > 1),
-        "variable": f"{variable_name(term)}_sd",
-        "prior": prior,
-    }
+    return Unselected(
+        name=f"random {' and '.join(parts)} by {term.name} ({len(term.levels):,} levels)",
+        spread="their SD" + "s" * (len(term.effects) > 1),
+        variable=f"{variable_name(term)}_sd",
+        prior=prior,
+    )
 
 
 def _is_well_measured(term: RandomTerm, response: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """Zellner's g-prior on the included coefficients, and its Jeffreys-Zellner-Siow mixture."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from pymc_moms.common.checks import check_positive
 from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, has_labels
 from pymc_moms.data.missing import complete_rows
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import SelectionRecord
+from pymc_moms.fit.slabs import GSlab, JZSSlab, Slab
 from pymc_moms.priors.copies import can_change, counterpart, keep_copy, renew
 from pymc_moms.priors.descriptions import describe_prior
 from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
@@ -159,15 +160,15 @@ class ZellnerPrior(Prior):
         chances = self.inclusion.chances(parameters[-1])
         return smallest_model(chances, self.inclusion, pt.zeros(self.shape))
 
-    def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
-        slab: Record = {"family": "g"}
+    def record(self, model: pm.Model, name: str, *parameters: Tensor) -> SelectionRecord:
+        slab: Slab = GSlab()
         if self.scale is not None and any(rv.name == f"{name}_g" for rv in model.free_RVs):
             rows = self.rows if self.source is None else value_of(model.root[f"{name}_rows"])
-            slab = {"family": "jzs", "rate": 0.5 * self.scale**2 * float(rows)}
+            slab = JZSSlab(rate=0.5 * self.scale**2 * float(rows))
         g, chance = with_observations(parameters[-2:], model)
-        record = {"kind": "selection", "slab": slab, **self.inclusion.record(chance)}
-        if slab["family"] == "g" and g.ndim == 0:
-            record["g"] = describe_prior(g) if is_random(g) else float(value_of(g))
+        record = self.inclusion.record(chance, slab)
+        if isinstance(slab, GSlab) and g.ndim == 0:
+            return replace(record, g=describe_prior(g) if is_random(g) else float(value_of(g)))
         return record
 
     def sources(self, model: pm.Model) -> list[Tensor]:

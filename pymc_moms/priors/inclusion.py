@@ -11,6 +11,8 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BetaRV
 
 from pymc_moms.common.checks import listing
+from pymc_moms.fit.record import SelectionRecord
+from pymc_moms.fit.slabs import Slab
 from pymc_moms.priors.ops import Draw
 from pymc_moms.priors.slab import check_broadcast, shape_of
 from pymc_moms.priors.symbolic import Tensor, interpret, is_random, settled, value_of, without_dims
@@ -79,7 +81,7 @@ class Inclusion:
         tilt = pt.clip(pt.log(given) - pt.log1p(-given), -700, 700) if self.symbolic else 0.0
         return Draw(self.space.draw, len(self.space.names))(uniforms[0], tilt)[self.space.term] > 0
 
-    def record(self, given: Tensor) -> dict[str, Any]:
+    def record(self, given: Tensor, slab: Slab | None) -> SelectionRecord:
         """The marginal prior over models, as a fit keeps it."""
         space, joint, given = self.space, True, without_dims(given)
         if self.symbolic and not is_random(given):
@@ -88,7 +90,7 @@ class Inclusion:
             space = replace(space, size_weight=space.size_weight + self._mixed_weights(given))
         elif self.symbolic:
             space, joint = space.with_odds(scipy.special.logit(self._mean(given))), False
-        return {"space": space.to_record(), "prior": space.marginal.tolist(), "joint": joint}
+        return SelectionRecord(space=space, prior=space.marginal.tolist(), joint=joint, slab=slab)
 
     def _fixed_at(self, chances: np.ndarray) -> ModelSpace:
         """The space with these probabilities, checked as if it had been declared with them."""

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc.logprob.abstract import _logprob
 from pymc_moms.common.checks import as_list, listing
 from pymc_moms.compat.call_stack import guarded
 from pymc_moms.compat.versions import new_rng, uniform
-from pymc_moms.fit.record import SUFFIX, Record, decode, encode
+from pymc_moms.fit.record import SUFFIX, ModelDescription, Record, read_record
 from pymc_moms.priors.inclusion import Inclusion
 from pymc_moms.priors.symbolic import Tensor, is_data, value_of
 
@@ -44,7 +45,7 @@ class Prior:
     position: int | None = None
     """The variable's place in the model that declared it. A copy of a model has another order."""
     declared_labels: list[str] | None = None
-    fitted: Record | None = None
+    fitted: ModelDescription | None = None
     """What the function that built the model says of it, for `report`."""
 
     @property
@@ -162,8 +163,8 @@ def write_record(model: pm.Model, variable: Tensor, record: Record) -> None:
     position = getattr(prior_of(variable), "position", None)
     position = root.free_RVs.index(variable) if position is None else position
     if fitted := getattr(prior_of(variable), "fitted", None):
-        record = record | {"fitted": fitted}
-    codes = encode({"position": position, **record})
+        record = replace(record, fitted=fitted)
+    codes = replace(record, position=position).to_codes()
     if (data := root.named_vars.get(name)) is not None:
         if is_data(data):
             data.set_value(codes.astype(data.dtype))
@@ -174,12 +175,12 @@ def write_record(model: pm.Model, variable: Tensor, record: Record) -> None:
     root.named_vars[name] = data
 
 
-def describe_model(variable: Tensor, fitted: Record) -> None:
+def describe_model(variable: Tensor, fitted: ModelDescription) -> None:
     """Add to a selectable variable's record what the rest of its model is (docs/format.md)."""
     model, prior = pm.modelcontext(None), prior_of(variable)
     assert prior is not None
     prior.fitted = fitted
-    write_record(model, variable, decode(value_of(model.root[variable.name + SUFFIX])))
+    write_record(model, variable, read_record(value_of(model.root[variable.name + SUFFIX])))
 
 
 def remove_named(model: pm.Model, variable: Tensor) -> None:

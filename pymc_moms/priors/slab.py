@@ -14,6 +14,7 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.common.process import filtering_warnings
+from pymc_moms.fit.slabs import DistributionSlab
 from pymc_moms.priors.symbolic import (
     Tensor,
     has_data,
@@ -142,7 +143,7 @@ def log_density_where(dist: Tensor, value: Tensor, inside: Tensor) -> Tensor:
     return pt.switch(inside, log_density(dist, safe), 0.0)
 
 
-def describe_slab(dist: Tensor, model: pm.Model) -> dict[str, Any] | None:
+def describe_slab(dist: Tensor, model: pm.Model) -> DistributionSlab | None:
     """The family and parameters, if each is a constant or a variable that a fit holds."""
     if not hasattr(dist.owner.op, "rng_fn"):
         return None
@@ -161,4 +162,4 @@ def describe_slab(dist: Tensor, model: pm.Model) -> dict[str, Any] | None:
             return None
         else:
             parameters.append(np.asarray(value_of(parameter), dtype=float).tolist())
-    return {"family": dist.owner.op.name, "parameters": parameters}
+    return DistributionSlab(dist.owner.op.name, parameters)

@@ -45,8 +45,7 @@ class SpikeSlabPrior(Prior):
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
         slab, chance = with_observations(parameters, model)
-        described = slabs.describe_slab(slab, model)
-        return {"kind": "selection", "slab": described, **self.inclusion.record(chance)}
+        return self.inclusion.record(chance, slabs.describe_slab(slab, model))
 
 
 def SpikeSlab(

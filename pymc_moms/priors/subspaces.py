@@ -13,7 +13,7 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.common.checks import listing
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import Record, SubspacesRecord
 from pymc_moms.priors import slab as slabs
 from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape
 from pymc_moms.priors.symbolic import Tensor, has_data, interpret, with_observations
@@ -68,7 +68,7 @@ class SubspacesPrior(Prior):
         return slabs.typical_value(parameters[0])
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
-        return {"kind": "subspaces", "labels": self.labels, "prior": self.weights.tolist()}
+        return SubspacesRecord(labels=self.labels, prior=self.weights.tolist())
 
     def follow(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
         named = set(model.named_vars.values())

@@ -5,6 +5,7 @@ of them tells a distribution, so whatever was worked out at its declaration is w
 """
 
 import hashlib
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,11 +13,10 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.common.checks import listing
-from pymc_moms.fit.record import SUFFIX, Record
+from pymc_moms.fit.record import SUFFIX, Record, SelectionRecord
 from pymc_moms.priors.descriptions import family_of
 from pymc_moms.priors.selectable import Prior, prior_of, read_shape, remove_named, write_record
 from pymc_moms.priors.symbolic import Tensor, is_data, value_of, with_observations
-from pymc_moms.space.model_space import ModelSpace
 
 _followed: WeakKeyDictionary[Tensor, bytes] = WeakKeyDictionary()
 """The data under which each variable was last described. A copy of a variable is not in here."""
@@ -49,9 +49,9 @@ def _follow(model: pm.Model, variable: Tensor, prior: Prior) -> None:
     labels, parameters = _labels(model, variable, prior), variable.owner.inputs[1:]
     prior.follow(model, variable.name, *parameters)
     record = prior.record(model, variable.name, *parameters)
-    if prior.inclusion is not None and prior.declared_labels not in (None, labels):
+    if isinstance(record, SelectionRecord) and prior.declared_labels not in (None, labels):
         record = _relabelled(record, labels, variable.name)
-    write_record(model, variable, record | {"likelihood": _likelihood(model, variable)})
+    write_record(model, variable, replace(record, likelihood=_likelihood(model, variable)))
     _followed[variable] = _stamp(model, variable, prior)
 
 
@@ -86,12 +86,12 @@ def _labels(model: pm.Model, variable: Tensor, prior: Prior) -> list[str]:
         ) from None
 
 
-def _relabelled(record: Record, labels: list[str], name: str) -> Record:
+def _relabelled(record: SelectionRecord, labels: list[str], name: str) -> Record:
     """New labels, which are harmless only if the prior over models treats all elements alike."""
-    space = ModelSpace.from_record(record["space"])
+    space = record.space
     if len(space.names) < len(labels) or space.requires or len(set(space.log_odds)) > 1:
         raise ValueError(
             f"The coordinates of {name!r} are now {listing(labels)}, but its groups, restrictions "
             "or inclusion probabilities were declared for other labels. Build the model again."
         )
-    return record | {"space": record["space"] | {"names": labels}}
+    return replace(record, space=replace(space, names=tuple(labels)))

@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import read_records
+from pymc_moms.fit.record import SubspacesRecord, read_records
 from pymc_moms.fit.variables import read_variables
 from pymc_moms.numerics import ess as mixing
 from pymc_moms.results import inclusion
@@ -58,8 +58,8 @@ def problems(fit: Fit, others: Iterable[str] = ()) -> list[str]:
 def readable(fit: Fit) -> Iterator[str]:
     """The selectable variables that `var_names` has not left out of the fit."""
     for name, record in read_records(fit).items():
-        beside = f"{name}_subspace" if record["kind"] == "subspaces" else name
-        if {name, record.get("indicator", beside)} <= set(get_group(fit, "posterior")):
+        beside = f"{name}_subspace" if isinstance(record, SubspacesRecord) else name
+        if {name, record.indicator or beside} <= set(get_group(fit, "posterior")):
             yield name
 
 

@@ -9,7 +9,7 @@ from scipy.special import expit, logit, logsumexp, softmax
 from pymc_moms.common.checks import listing
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import get_group
-from pymc_moms.fit.variables import Variable
+from pymc_moms.fit.variables import Selection
 from pymc_moms.numerics import ess as mixing
 from pymc_moms.results import doubts
 
@@ -117,7 +117,7 @@ def exactly(inside: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
     )
 
 
-def of_terms(variable: Variable) -> pd.DataFrame:
+def of_terms(variable: Selection) -> pd.DataFrame:
     """Each term's inclusion and Bayes factor, from the best source that the fit has."""
     where = variable.fit, variable.name, len(variable.prior)
     log_bf, error = bayes_factors.read_terms(*where)
@@ -135,7 +135,7 @@ def of_terms(variable: Variable) -> pd.DataFrame:
 
 
 def _sum_stored_models(
-    variable: Variable, table: pd.DataFrame, log_bf: np.ndarray, error: np.ndarray
+    variable: Selection, table: pd.DataFrame, log_bf: np.ndarray, error: np.ndarray
 ) -> None:
     """Fill in what an enumeration's totals lack: odds beyond a float's range, and errors."""
     stored = get_group(variable.fit, "models")

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_moms.evidence.events import Event
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.variables import Variable, membership, read_selections, read_variables
+from pymc_moms.fit.variables import Selection, Variable, read_selections, read_variables
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables.summary import rows_of
 from pymc_moms.space.arguments import TermFinder
@@ -34,8 +34,8 @@ class Posterior:
 
     def __init__(self, fit: Fit, var_names: Any = None, *, subspaces: bool = False) -> None:
         found = (read_variables if subspaces else read_selections)(fit, var_names)
-        self.variables = [each for each in found if each.record["kind"] == "selection"]
-        self.subspaces = [each for each in found if each.record["kind"] == "subspaces"]
+        self.variables = [each for each in found if isinstance(each, Selection)]
+        self.subspaces = [each for each in found if not isinstance(each, Selection)]
         self.fit, self.terms = fit, [term for each in self.variables for term in each.terms]
         self.edges = np.cumsum([0, *(len(each.terms) for each in self.variables)])
         self.stored, self.exact = get_group(fit, "models"), found[0].exact
@@ -52,7 +52,7 @@ class Posterior:
             )
 
     def _add_subspaces(self, variable: Variable) -> np.ndarray:
-        (inside, labels), count = membership(variable), len(variable.record["labels"])
+        inside, labels, count = variable.included, variable.terms, variable.terms_per_choice
         starts = range(len(self.terms), len(self.terms) + len(labels), count)
         self.elements += [range(start, start + count) for start in starts]
         self.terms += labels
@@ -61,7 +61,7 @@ class Posterior:
     @property
     def is_linear(self) -> bool:
         """Whether the fit holds all that its models' exact evidence needs."""
-        return any((each.record["slab"] or {}).get("family") == "linear" for each in self.variables)
+        return any(each.is_linear for each in self.variables)
 
     @property
     def complete(self) -> bool:
@@ -78,11 +78,9 @@ class Posterior:
     @cached_property
     def doubts(self) -> np.ndarray:
         """For each column, what `evidence.storage` holds against it."""
-        sizes = [len(each.terms) for each in self.variables]
-        sizes += [len(each.elements) * len(each.record["labels"]) for each in self.subspaces]
-        found = zip((*self.variables, *self.subspaces), sizes)
+        found = (*self.variables, *self.subspaces)
         return np.concatenate(
-            [bayes_factors.read_doubts(self.fit, v.name, size) for v, size in found]
+            [bayes_factors.read_doubts(self.fit, v.name, len(v.terms)) for v in found]
         )
 
     def find(self, argument: str, names: Any) -> list[int]:
@@ -97,7 +95,7 @@ class Posterior:
 
     @property
     def has_joint_prior(self) -> bool:
-        return all(each.record["joint"] for each in self.variables)
+        return all(each.record.joint for each in self.variables)
 
     def require_joint_prior(self) -> None:
         if not self.has_joint_prior:
@@ -109,7 +107,7 @@ class Posterior:
     def log_prior(self, models: np.ndarray) -> Any:
         """An element none of whose subspaces is flagged may lie in any."""
         parts = zip(self.variables, self.edges, self.edges[1:])
-        shares = [p for v in self.subspaces for _ in v.elements for p in v.record["prior"]]
+        shares = [p for v in self.subspaces for p in v.prior]
         return models[..., self.edges[-1] :] @ np.log(shares) + sum(
             each.space.log_weight(models[..., a:b]) - each.space.log_total for each, a, b in parts
         )

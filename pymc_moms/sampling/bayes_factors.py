@@ -21,7 +21,7 @@ from pymc_moms.evidence.table import Ledger
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import read_records
-from pymc_moms.fit.variables import Variable, read_variables
+from pymc_moms.fit.variables import Selection, Variable, read_variables
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.sampler import Draws
@@ -87,7 +87,7 @@ def compute_bayes_factors(
     rng, variables = get_random_generator(random_seed), _in_order_of_units(read_variables(fit))
     ledger = _ledger(fit, variables)
     units = _find_units(ledger, terms)
-    if (variables[0].record.get("slab") or {}).get("family") == "linear":
+    if variables[0].is_linear:
         from pymc_moms.linear.rare import estimator as linear
 
         linear.supply(fit, rng, progressbar, cores, None if terms is None else units, tolerance)
@@ -115,7 +115,7 @@ def compute_bayes_factors(
 
 
 def _in_order_of_units(variables: list[Variable]) -> list[Variable]:
-    return sorted(variables, key=lambda each: each.record["kind"] == "subspaces")
+    return sorted(variables, key=lambda each: not isinstance(each, Selection))
 
 
 def _find_units(ledger: Ledger, terms: Any) -> list[int]:
@@ -124,8 +124,7 @@ def _find_units(ledger: Ledger, terms: Any) -> list[int]:
     known: dict[str, list[int]] = {}
     first = 0
     for each in ledger.variables:
-        subspaces = each.record["kind"] == "subspaces"
-        owner = np.arange(len(each.labels)) if subspaces else each.space.term
+        owner = each.choice_of_element
         known[each.name] = list(range(first, first + owner.max() + 1))
         known |= {label: [first + int(t)] for label, t in zip(each.labels, owner)}
         first += int(owner.max()) + 1

@@ -27,7 +27,7 @@ def _aware(original: Callable[[Fit, Any], list]) -> Callable[[Fit, Any], list]:
         if posterior is None or posterior.sizes["draw"] < diagnostics.FEWEST_DRAWS:
             return original(fit, model)
         try:
-            switches = {record.get("indicator") for record in read_records(fit).values()}
+            switches = {record.indicator for record in read_records(fit).values()}
             others = [rv.name for rv in model.free_RVs if rv.name not in switches]
             problems = diagnostics.problems(fit, others)
         except ValueError:  # A fit that the results refuse must still reach its owner.

@@ -6,6 +6,7 @@ leave some out, and under `pm.sample` no log density need be recorded at them.
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,13 @@ from pymc.initial_point import make_initial_point_fn
 from pymc_moms.backend.randomness import RANDOM_DENSITY
 from pymc_moms.backend.reference import ReferenceDensity
 from pymc_moms.backend.variables import Point
-from pymc_moms.fit.record import SUFFIX, Record, decode
+from pymc_moms.fit.record import SUFFIX, read_record
 from pymc_moms.priors.selectable import prior_of, write_record
 from pymc_moms.priors.subspaces import SubspacesPrior
 from pymc_moms.priors.symbolic import value_of, without_c
 
-KEY = "log_density"
+Probe = dict[str, Any]
+"""A `point`, and the `sums` of the log density there."""
 
 _SHIFTS = ((0.5, 1.0, 0), (0.001, 1.0, 0), (0.5, 0.5, 1), (0.5, 0.5, -1))
 """From the start: how far, what share of coefficients is in, and the step of discrete unknowns."""
@@ -38,13 +40,13 @@ def write_fingerprint(model: pm.Model, density: ReferenceDensity, start: Point) 
         probes = _probes(model, density, initial_point(0))
     for rv in model.free_RVs:
         if rv.name + SUFFIX in model.named_vars:
-            record = decode(value_of(model.named_vars[rv.name + SUFFIX]))
-            if record.pop(KEY, None) or probes:
-                write_record(model, rv, record | ({KEY: probes} if probes else {}))
+            record = read_record(value_of(model.named_vars[rv.name + SUFFIX]))
+            if record.log_density or probes:
+                write_record(model, rv, replace(record, log_density=probes or None))
             probes = []
 
 
-def differences(probes: Sequence[Record], density: ReferenceDensity) -> list[str]:
+def differences(probes: Sequence[Probe], density: ReferenceDensity) -> list[str]:
     """The variables in which this density is not the one that gave the fingerprint."""
     for probe in probes:
         point = {name: np.reshape(*each) for name, each in probe["point"].items()}
@@ -88,7 +90,7 @@ def _sums(density: ReferenceDensity, point: Point) -> Sums | None:
     }
 
 
-def _probes(model: pm.Model, density: ReferenceDensity, start: Point) -> list[Record]:
+def _probes(model: pm.Model, density: ReferenceDensity, start: Point) -> list[Probe]:
     start = {v.name: np.nan_to_num(start[v.name], posinf=0, neginf=0) for v in density.values}
     points = []
     with contextlib.suppress(Exception):  # The sampler will say what is wrong with its start.

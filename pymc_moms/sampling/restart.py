@@ -54,7 +54,7 @@ def open_landscape(fit: Fit, model: pm.Model, rng: np.random.Generator) -> Lands
         if rv.name in posterior and {"chain", "draw"} <= set(posterior[rv.name].dims)
     }
     start = make_initial_point_fn(model=model, overrides=last)(int(rng.integers(2**30)))
-    switches = [model[each["indicator"]] for each in records.values() if "indicator" in each]
+    switches = [model[each.indicator] for each in records.values() if each.indicator]
     with model:
         selected = _select(model, [model[name] for name in records], switches)
         density = Density(model, selected, True, None, start, cheap_flips=False)

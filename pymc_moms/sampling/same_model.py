@@ -10,7 +10,8 @@ from pymc_moms.backend.dims import lowered, plain_value
 from pymc_moms.backend.reference import ReferenceDensity
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import SUFFIX, Record, decode, read_records
+from pymc_moms.fit.record import SUFFIX, Record, read_record, read_records
+from pymc_moms.fit.slabs import JZSSlab, Slab
 from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.symbolic import interpret
 from pymc_moms.priors.updates import follow_model
@@ -30,7 +31,7 @@ def check_model(fit: Fit, model: pm.Model) -> None:
         raise ValueError(f"Only one of `fit` and `model` has {listing(sorted(odd))}. {_CURE}")
     follow_model(model)
     density = ReferenceDensity(model)
-    probes = [probe for record in records.values() for probe in record.get(fingerprint.KEY, ())]
+    probes = [probe for record in records.values() for probe in record.log_density or ()]
     changed = _changed_data(fit, model, slabs=not probes)
     if changed := changed or fingerprint.differences(probes, density):
         raise ValueError(f"`model` differs from `fit` in {listing(changed)}. {_CURE}")
@@ -50,11 +51,7 @@ def _changed_data(fit: Fit, model: pm.Model, slabs: bool) -> list[str]:
             if name not in then:
                 continue
             if name.endswith(SUFFIX):
-                old, new = decode(then[name].values), decode(np.asarray(value))
-                same = all(old.get(key) == new.get(key) for key in ("kind", "labels"))
-                same &= np.shape(old["prior"]) == np.shape(new["prior"])
-                same = same and np.allclose(old["prior"], new["prior"], atol=0.02)
-                same = same and (not slabs or _same_slab(old.get("slab"), new.get("slab")))
+                same = _same_prior(read_record(then[name].values), read_record(value), slabs)
             else:
                 kept, given = np.ravel(then[name].values), np.ravel(value)
                 same = kept.shape == given.shape and np.allclose(kept, given, equal_nan=True)
@@ -62,14 +59,23 @@ def _changed_data(fit: Fit, model: pm.Model, slabs: bool) -> list[str]:
     return changed
 
 
-def _same_slab(old: Record | None, new: Record | None) -> bool:
-    """As far as both are described. A parameter may be given by its name."""
-    if not (old and new):
-        return True
-    if old["family"] != new["family"]:
+def _same_prior(old: Record, new: Record, slabs: bool) -> bool:
+    if type(old) is not type(new) or getattr(old, "labels", None) != getattr(new, "labels", None):
         return False
-    pairs = [*zip(old.get("parameters", ()), new.get("parameters", ()))]
-    pairs += [(old["rate"], new["rate"])] if "rate" in old and "rate" in new else []
+    if len(old.prior) != len(new.prior) or not np.allclose(old.prior, new.prior, atol=0.02):
+        return False
+    return not slabs or _same_slab(getattr(old, "slab", None), getattr(new, "slab", None))
+
+
+def _same_slab(old: Slab | None, new: Slab | None) -> bool:
+    """As far as both are described. A parameter may be given by its name."""
+    if old is None or new is None:
+        return True
+    if old.family != new.family:
+        return False
+    if isinstance(old, JZSSlab) and isinstance(new, JZSSlab):
+        return bool(np.isclose(old.rate, new.rate, atol=0))
+    pairs = zip(getattr(old, "parameters", ()), getattr(new, "parameters", ()))
     try:
         return all(np.allclose(a, b, atol=0) for a, b in pairs if str not in (type(a), type(b)))
     except ValueError:

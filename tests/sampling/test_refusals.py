@@ -9,7 +9,6 @@ from pytensor.compile.ops import wrap_py
 import pymc_moms as moms
 from pymc_moms.fit.groups import get_group, make_fit
 from pymc_moms.fit.record import SUFFIX, decode, encode
-from pymc_moms.sampling import fingerprint
 from pymc_moms.sampling.same_model import check_model
 from tests.checks import QUIET, round_trip
 
@@ -101,7 +100,7 @@ def without_fingerprint(fit):
     groups = {name: get_group(fit, name) for name in names}
     for name in [name for name in groups["constant_data"] if name.endswith(SUFFIX)]:
         record = decode(groups["constant_data"][name].values)
-        record.pop(fingerprint.KEY, None)
+        record.pop("log_density", None)
         rest = groups["constant_data"].drop_vars(name)
         groups["constant_data"] = rest.assign({name: (f"{name}_code", encode(record))})
     return make_fit(groups)

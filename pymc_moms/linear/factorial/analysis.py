@@ -1,6 +1,7 @@
 """`linear.anova`: from a formula to a fit, by the best method that the design allows."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pymc_moms.common import tasks as parallel
 from pymc_moms.common.checks import check_choice, check_count, check_share, warn
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.record import Unselected
 from pymc_moms.formula.factorial import read_factorial, with_booleans, with_subject
 from pymc_moms.formula.model_frame import ModelFrame
 from pymc_moms.linear.factorial import balanced, enumeration, sampler
@@ -170,7 +172,8 @@ def anova(
             _log.info("Sampling over the models.")
             drawn, odds, rare = sampler.sample(blocks, space, CHAINS, draws, pool, progressbar, rng)
     effects = draw_effects(blocks, *drawn, rng)
-    fitted = describe_model(rows, formula) | {"random": factorial.describe_random("sigma")}
+    random = [Unselected(**each) for each in factorial.describe_random("sigma")]
+    fitted = replace(describe_model(rows, formula), random=random)
     fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, found, fitted)
     if odds is not None:
         log_bf, error = np.full((2, len(levels)), np.nan)

@@ -7,7 +7,8 @@ import xarray as xr
 
 from pymc_moms.fit.cell_means import cell_means
 from pymc_moms.fit.groups import Fit, make_fit
-from pymc_moms.fit.record import SUFFIX, Record, encode
+from pymc_moms.fit.record import SUFFIX, ModelDescription, SelectionRecord
+from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.formula.factorial import Factorial
 from pymc_moms.linear.factorial.enumeration import Draws, Enumeration
 from pymc_moms.linear.factorial.reduction import Reduced
@@ -27,7 +28,7 @@ def build_fit(
     draws: Draws,
     effects: np.ndarray,
     enumeration: Enumeration | None,
-    fitted: Record,
+    fitted: ModelDescription,
 ) -> Fit:
     """`levels` holds `Factorial.to_levels` of each term, and `effects` is from `draw_effects`."""
     blocks, unit = reduced.blocks, reduced.unit
@@ -36,7 +37,7 @@ def build_fit(
     beta, intercept = np.concatenate(by_term, axis=2), effects[..., 0] + reduced.level
     models = draws.models.reshape(CHAINS, -1, len(levels))
 
-    dims, slab = ("chain", "draw"), factorial.record()
+    dims, slab = ("chain", "draw"), AnovaSlab(**factorial.record())
     method = "moms" if enumeration is None else "enumeration"
     coords = {"chain": np.arange(CHAINS), "draw": np.arange(beta.shape[1])}
     attrs = {"inference_library": "pymc_moms", "method": method}
@@ -47,27 +48,20 @@ def build_fit(
         "intercept": (dims, intercept),
         "sigma": (dims, effects[..., -1].copy()),
     }
-    cells = {_dimension(name): each for name, each in slab["levels"].items()}
+    cells = {_dimension(name): each for name, each in slab.levels.items()}
     if cells and math.prod(map(len, cells.values())) <= MOST_CELLS:
-        means = cell_means(slab, space.term, intercept, beta, list(slab["levels"]))
+        means = cell_means(slab, space.term, intercept, beta, list(slab.levels))
         posterior["cell_mean"] = ((*dims, *cells), means)
     else:
         cells = {}
-    record = {
-        "position": 0,
-        "kind": "selection",
-        "space": space.to_record(),
-        "prior": space.marginal.tolist(),
-        "joint": True,
-        "slab": slab,
-        "method": method,
-        "fitted": fitted,
-    }
+    record = SelectionRecord(
+        space=space, prior=space.marginal.tolist(), slab=slab, method=method, fitted=fitted
+    )
     groups = {
         "posterior": xr.Dataset(posterior, coords | labels | cells, attrs),
         "sample_stats": xr.Dataset({"model_size": (dims, models.sum(axis=2))}, coords, attrs),
         "observed_data": xr.Dataset({"y": ("row", response)}),
-        "constant_data": xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", encode(record))}),
+        "constant_data": xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", record.to_codes())}),
     }
     if enumeration is not None:
         groups["enumeration"] = _totals(space, enumeration, beta, intercept, labels)

@@ -11,6 +11,7 @@ from pymc_moms.evidence.closed_form import HYPER, JZS, Mixing
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import read_records
+from pymc_moms.fit.variables import read_selections
 from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.rare.bridges import Bridges
 from pymc_moms.linear.rare.screening import screen
@@ -30,8 +31,12 @@ MOST_FORCED_IN = 50
 def estimator_of(
     fit: Fit, rng: np.random.Generator, tolerance: float = TOLERANCE, most_draws: int = 8192
 ) -> Bridges:
-    record, columns = read_records(fit)["beta"], get_group(fit, "constant_data")["beta_columns"]
-    space, mixing = ModelSpace.from_record(record["space"]), Mixing(*record["slab"]["mixing"])
+    variable = read_selections(fit)[0]
+    space, mixing, columns = (
+        variable.space,
+        Mixing(*variable.mixing),
+        variable.constants["beta_columns"],
+    )
     zeros = np.zeros(len(columns))
     problem = Problem(
         [""] * len(space.term), space, mixing, columns.values, zeros, zeros + 1, zeros, 1
@@ -58,7 +63,7 @@ def supply(
     Without a `tolerance` those are the rare ones, and the work is in proportion to the fit's own.
     """
     bridges = estimator_of(fit, rng, tolerance or TOLERANCE, 2**16)
-    space, prior = bridges.problem.space, np.array(read_records(fit)["beta"]["prior"])
+    space, prior = bridges.problem.space, np.array(read_records(fit)["beta"].prior)
     log_bf, mcse = bayes_factors.read_terms(fit, "beta", len(prior))
     share, error = _own_estimates(fit, space)
     error = np.where(np.isnan(log_bf), error, mcse)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_moms.common.checks import as_list, listing, suggestion
 from pymc_moms.data.nodes import read_nodes
-from pymc_moms.fit.record import encode
+from pymc_moms.fit.record import NetworkRecord
 from pymc_moms.models.networks import gaussian, ordinal
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
@@ -84,9 +85,9 @@ def network(
         vouch_for(
             *(v for v in (*model.basic_RVs, *model.potentials) if slab is None or v not in own)
         )
-        pm.Data("network_record", encode({"kind": nodes.kind, "nodes": names}))
-        used = {"rows": len(nodes.values), "dropped": {"missing values": nodes.dropped}}
-        describe_model(edge, family.describe(len(names)) | used)
+        pm.Data("network_record", NetworkRecord(nodes.kind, names).to_codes())
+        rows, dropped = len(nodes.values), {"missing values": nodes.dropped}
+        describe_model(edge, replace(family.describe(len(names)), rows=rows, dropped=dropped))
     return model
 
 

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_moms.fit.descriptions import describe_family
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.priors.symbolic import Tensor
 
 VARIANCE_SHAPE = 5.0
@@ -25,12 +25,12 @@ def default_slab() -> Tensor:
     return pm.StudentT.dist(3, mu=0, sigma=0.5)
 
 
-def describe(nodes: int) -> Record:
+def describe(nodes: int) -> ModelDescription:
     prior = describe_family("gamma", [VARIANCE_SHAPE, 1 / VARIANCE_SHAPE])
-    return {
-        "model": f"a Gaussian graphical model of {nodes} standardized nodes",
-        "priors": [{"name": "each node's variance", "prior": prior}],
-    }
+    return ModelDescription(
+        model=f"a Gaussian graphical model of {nodes} standardized nodes",
+        priors=[Unselected(name="each node's variance", prior=prior)],
+    )
 
 
 def observe(weights: Tensor, standardized: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from pytensor.gradient import disconnected_grad
 from scipy.special import logit
 
 from pymc_moms.fit.descriptions import describe_family
-from pymc_moms.fit.record import Record
+from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.priors.symbolic import Tensor
 
 GIBBS_SWEEPS = 100
@@ -26,12 +26,12 @@ def default_slab() -> Tensor:
     return pm.Cauchy.dist(0, 2.5)
 
 
-def describe(nodes: int) -> Record:
+def describe(nodes: int) -> ModelDescription:
     prior = describe_family("beta", [0.5, 0.5])
-    return {
-        "model": f"an ordinal Markov random field of {nodes} nodes, by pseudo-likelihood",
-        "priors": [{"name": "the logistic function of each threshold", "prior": prior}],
-    }
+    return ModelDescription(
+        model=f"an ordinal Markov random field of {nodes} nodes, by pseudo-likelihood",
+        priors=[Unselected(name="the logistic function of each threshold", prior=prior)],
+    )
 
 
 def observe(weights: Tensor, codes: np.ndarray, levels: dict[str, list[str]]) -> None:

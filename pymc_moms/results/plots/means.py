@@ -8,6 +8,7 @@ import numpy as np
 from pymc_moms.common.checks import as_list, check_share, listing, suggestion
 from pymc_moms.fit.cell_means import cell_means
 from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.fit.variables import read_selections
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import Axes
@@ -52,13 +53,13 @@ def plot_means(
     >>> ax = moms.plot_means(fit, "obese", "SEX")
     """
     tail, variable = 0.5 * (1 - check_share("prob", prob)), read_selections(fit)[0]
-    slab = variable.record["slab"] or {}
-    if not slab.get("levels"):
+    slab = variable.record.slab
+    if not isinstance(slab, AnovaSlab) or not slab.levels:
         raise ValueError("`fit` has no cell means. Pass a fit of linear.anova that has a factor.")
-    factors = _choose(slab["levels"], x, as_list(lines))
+    factors = _choose(slab.levels, x, as_list(lines))
     intercept = variable.array("intercept").values
     intercept = np.full_like(intercept, intercept.mean()) if within else intercept
-    ticks, *others = (slab["levels"][name] for name in factors)
+    ticks, *others = (slab.levels[name] for name in factors)
     labels = [", ".join(each) for each in itertools.product(*others)]
     if len(labels) > MOST_LINES:
         raise ValueError(
@@ -84,7 +85,7 @@ def plot_means(
     ax.set_xticks(range(len(ticks)), list(map(style.shorten, ticks)), parse_math=False, **crowded)
     ax.set_xlim(-0.4, len(ticks) - 0.6)
     ax.set_xlabel(factors[0], parse_math=False)
-    ax.set_ylabel(f"{slab['response']}: mean and {100 * prob:g}% interval", parse_math=False)
+    ax.set_ylabel(f"{slab.response}: mean and {100 * prob:g}% interval", parse_math=False)
     if others:
         names, title = list(map(style.shorten, labels)), ", ".join(factors[1:])
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}

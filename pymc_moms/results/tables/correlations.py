@@ -9,14 +9,14 @@ import scipy.linalg
 from pymc_moms.data.columns import read_matrix
 from pymc_moms.data.frames import as_frame, require_columns
 from pymc_moms.data.missing import complete_rows
-from pymc_moms.fit.variables import Variable
+from pymc_moms.fit.variables import Selection
 from pymc_moms.space.design_matrix import compress
 
 
 class Correlations:
     """Absolute correlations by term. Terms of different variables count as uncorrelated."""
 
-    def __init__(self, variables: list[Variable], X: Any) -> None:
+    def __init__(self, variables: list[Selection], X: Any) -> None:
         if X is not None and len(variables) > 1:
             raise ValueError("`X` belongs to one selectable variable. Name it in `var_names`.")
         blocks = [_bases(each, _columns(each, X)) for each in variables]
@@ -42,7 +42,7 @@ class Correlations:
         return float(min(self.between(term, np.array(terms)).min() for term in terms))
 
 
-def _columns(variable: Variable, X: Any) -> np.ndarray:
+def _columns(variable: Selection, X: Any) -> np.ndarray:
     """For each coefficient, a row with the inner products of its centred column."""
     count = len(variable.elements)
     if X is None:
@@ -64,7 +64,7 @@ def _columns(variable: Variable, X: Any) -> np.ndarray:
     return compress(np.where(np.ptp(matrix, axis=0) > 0, matrix - matrix.mean(axis=0), 0.0).T)
 
 
-def _held_predictors(variable: Variable) -> np.ndarray:
+def _held_predictors(variable: Selection) -> np.ndarray:
     """The one matrix among the fit's data whose columns run along the variable's dimension."""
     dims = [dim for dim, length in zip(variable.dims, variable.shape) if length > 1]
     dims = dims or variable.dims[-1:]
@@ -81,7 +81,7 @@ def _held_predictors(variable: Variable) -> np.ndarray:
     return matrices[0]
 
 
-def _bases(variable: Variable, columns: np.ndarray) -> np.ndarray:
+def _bases(variable: Selection, columns: np.ndarray) -> np.ndarray:
     space, length = variable.space, np.linalg.norm(columns, axis=1, keepdims=True)
     bases = (columns / np.where(length > 0, length, 1.0))[np.argsort(space.term, kind="stable")]
     for end, width in zip(np.cumsum(space.width), space.width):

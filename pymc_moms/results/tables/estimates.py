@@ -11,7 +11,7 @@ from pymc_moms.common.checks import check_share
 from pymc_moms.common.process import filtering_warnings
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.record import read_records
-from pymc_moms.fit.variables import Variable, read_selections
+from pymc_moms.fit.variables import Selection, read_selections
 from pymc_moms.results.inclusion import chunks
 from pymc_moms.results.tables.summary import moments
 
@@ -54,7 +54,7 @@ def estimates(
     return table
 
 
-def _intercept(beside: Variable, name: str, label: str, tails: list[float]) -> pd.DataFrame:
+def _intercept(beside: Selection, name: str, label: str, tails: list[float]) -> pd.DataFrame:
     array = beside.array(name)
     ticks = itertools.product(*(map(str, array[dim].values) for dim in array.dims[2:]))
     labels = [f"{label}[{', '.join(each)}]" if each else label for each in ticks]
@@ -68,7 +68,7 @@ def _intercept(beside: Variable, name: str, label: str, tails: list[float]) -> p
     return pd.DataFrame(found | {"draws_in": len(draws)}, labels)
 
 
-def _estimates(variable: Variable, tails: list[float]) -> pd.DataFrame:
+def _estimates(variable: Selection, tails: list[float]) -> pd.DataFrame:
     pieces = []
     for part in chunks(variable.values):
         values = variable.values[..., part].reshape(math.prod(variable.values.shape[:2]), -1)

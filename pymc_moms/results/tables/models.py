@@ -91,7 +91,7 @@ def linear_evidence(
     variable = posterior.variables[0]
     columns, chosen = variable.constants["beta_columns"].values, models[:, variable.space.term]
     unexplained = [triangle(columns[np.r_[each, True]].T)[-1, -1] ** 2 for each in chosen]
-    mixing = Mixing(*variable.record["slab"]["mixing"])
+    mixing = Mixing(*variable.mixing)
     return log_bayes_factors(mixing, chosen.sum(axis=1), np.array(unexplained)), np.array(
         unexplained
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_moms.common.checks import check_choice, check_positive
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import decode
+from pymc_moms.fit.record import NetworkRecord
 from pymc_moms.fit.variables import read_variables
 from pymc_moms.results.tables.layout import lay_out
 from pymc_moms.results.tables.summary import summary
@@ -27,8 +27,8 @@ class Network:
                 "`fit` is not of a network. Sample a model from `models.network`, and keep the "
                 "fit's `constant_data` group."
             )
-        record = decode(constants["network_record"].values)
-        self.fit, self.kind, self.nodes = fit, record["kind"], record["nodes"]
+        record = NetworkRecord.from_codes(constants["network_record"].values)
+        self.fit, self.kind, self.nodes = fit, record.kind, record.nodes
         self.pairs = list(itertools.combinations(self.nodes, 2))
         (self.edge,) = read_variables(fit, "edge")
         if self.edge.elements != [f"{a} -- {b}" for a, b in self.pairs]:

@@ -11,7 +11,8 @@ from scipy.special import expit, logit, softmax
 
 from pymc_moms.common.checks import as_list, check_positive, check_share, listing
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.variables import Variable
+from pymc_moms.fit.slabs import DistributionSlab, GSlab, JZSSlab, LinearSlab
+from pymc_moms.fit.variables import Selection
 from pymc_moms.results import inclusion as events
 from pymc_moms.results.posterior import Posterior
 from pymc_moms.space.arguments import replace_inclusion
@@ -112,20 +113,21 @@ def _changes(
         yield "width", value, np.ravel(log_weights), posterior.table["prior"].to_numpy()
 
 
-def _can_stretch(variable: Variable) -> bool:
-    family = (variable.record["slab"] or {}).get("family")
-    return family in (*_SLABS, "linear", "jzs", "g") and not _by_criterion(variable)
+def _can_stretch(variable: Selection) -> bool:
+    slab = variable.record.slab
+    known = slab is not None and slab.family in (*_SLABS, "linear", "jzs", "g")
+    return known and not _by_criterion(variable)
 
 
-def _by_criterion(variable: Variable) -> bool:
-    if "mixing" not in (slab := variable.record["slab"] or {}):
+def _by_criterion(variable: Selection) -> bool:
+    if not variable.is_linear:
         return False
     from pymc_moms.evidence.closed_form import LOCAL
 
-    return slab["mixing"][0] >= LOCAL
+    return variable.mixing[0] >= LOCAL
 
 
-def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndarray:
+def _stretch(posterior: Posterior, variable: Selection, factor: float) -> np.ndarray:
     """The log ratio of the stretched slab's density to the fitted one's, at each draw."""
     if _by_criterion(variable):
         raise ValueError(
@@ -137,8 +139,8 @@ def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndar
             "which is not a standard family with constants or named variables as parameters. "
             "Fit each width afresh."
         )
-    slab = variable.record["slab"]
-    if slab["family"] == "linear":
+    slab = variable.record.slab
+    if isinstance(slab, LinearSlab):
         from pymc_moms.evidence.closed_form import Mixing, log_bayes_factors
 
         source = (
@@ -153,30 +155,29 @@ def _stretch(posterior: Posterior, variable: Variable, factor: float) -> np.ndar
             ]
         )
         distinct, which = np.unique(rows, axis=0, return_inverse=True)
-        old = Mixing(*slab["mixing"])
+        old = Mixing(*slab.mixing)
         new = old._replace(scale=old.scale * factor**2)
         return (log_bayes_factors(new, *distinct.T) - log_bayes_factors(old, *distinct.T))[
             which.ravel()
         ]
-    if slab["family"] == "jzs":
-        rate = slab["rate"] / variable.array(f"{variable.name}_g").values
+    if isinstance(slab, JZSSlab):
+        rate = slab.rate / variable.array(f"{variable.name}_g").values
         return np.log(factor) - (factor**2 - 1) * rate
-    if slab["family"] == "g":
+    if isinstance(slab, GSlab):
         norm = variable.array(f"{variable.name}_norm").values
         return -(variable.values != 0).sum(axis=2) * np.log(factor) - 0.5 * norm * (factor**-2 - 1)
+    assert isinstance(slab, DistributionSlab)
     parameters = [
         variable.flat(each)
         if isinstance(each, str) and each in variable.posterior
         else np.broadcast_to(
             variable.constants[each].values if isinstance(each, str) else each, variable.shape
         ).ravel()
-        for each in slab["parameters"]
+        for each in slab.parameters
     ]
     inside = variable.values != 0
     density, values = (
-        _SLABS[slab["family"]](
-            *(np.broadcast_to(each, inside.shape)[inside] for each in parameters)
-        ),
+        _SLABS[slab.family](*(np.broadcast_to(each, inside.shape)[inside] for each in parameters)),
         variable.values[inside],
     )
     change = density.logpdf(values / factor) - np.log(factor) - density.logpdf(values)

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_moms.common.checks import check_choice
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Variable, membership, read_variables
+from pymc_moms.fit.variables import Selection, Variable, read_variables
 from pymc_moms.numerics import ess
 from pymc_moms.results import doubts, inclusion
 from pymc_moms.results.text.screen import COLUMNS, Summary
@@ -61,9 +61,9 @@ def summary(fit: Fit, var_names: Any = None, *, by: str | None = None) -> pd.Dat
 
 def rows_of(variable: Variable, by_term: bool) -> pd.DataFrame:
     """One variable's part of the summary, with the diagnostics that it does not show."""
-    if variable.record["kind"] == "subspaces":
-        return _subspaces(variable)
-    return _selection(variable, by_term)
+    return (
+        _selection(variable, by_term) if isinstance(variable, Selection) else _subspaces(variable)
+    )
 
 
 def moments(variable: Variable) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +75,7 @@ def moments(variable: Variable) -> tuple[np.ndarray, np.ndarray]:
     return values.mean(axis=(0, 1)), np.concatenate(sds)
 
 
-def _selection(variable: Variable, by_term: bool) -> pd.DataFrame:
+def _selection(variable: Selection, by_term: bool) -> pd.DataFrame:
     space, (mean, sd) = variable.space, moments(variable)
     table = inclusion.of_terms(variable)
     if variable.exact is None:
@@ -90,10 +90,9 @@ def _selection(variable: Variable, by_term: bool) -> pd.DataFrame:
 
 
 def _subspaces(variable: Variable) -> pd.DataFrame:
-    inside, labels = membership(variable)
-    prior = np.tile(variable.record["prior"], len(variable.elements))
+    inside, labels, prior = variable.included, variable.terms, variable.prior
     values = np.ma.array(
-        np.repeat(variable.values, len(variable.record["labels"]), axis=2), mask=~inside
+        np.repeat(variable.values, variable.terms_per_choice, axis=2), mask=~inside
     )
     mean, sd = (each.filled(np.nan) for each in (values.mean(axis=(0, 1)), values.std(axis=(0, 1))))
     where = variable.fit, variable.name, len(prior)
@@ -126,10 +125,9 @@ def indicator_ess(fit: Fit, var_names: Any = None, *, method: str = "autocorrela
     measure = ess.two_state_ess if method == "two-state" else ess.ess
     pieces = []
     for each in read_variables(fit, var_names):
-        if each.record["kind"] == "subspaces":
-            flags, labels = membership(each)
-        else:
-            flags, labels = each.included[..., each.space.term], each.labels
+        flags, labels = each.included, each.terms
+        if isinstance(each, Selection):
+            flags, labels = flags[..., each.space.term], each.labels
         values = [measure(flags[..., part].astype(float)) for part in inclusion.chunks(flags)]
         pieces.append(pd.Series(np.concatenate(values), labels, name="ess"))
     return pd.concat(pieces)

@@ -8,7 +8,9 @@ from scipy.special import expit
 
 from pymc_moms.fit.descriptions import describe_family, number
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.variables import Variable
+from pymc_moms.fit.record import SelectionRecord, SubspacesRecord
+from pymc_moms.fit.slabs import AnovaSlab, DistributionSlab, GSlab, JZSSlab, LinearSlab
+from pymc_moms.fit.variables import Selection, Variable
 
 _SAMPLERS = {
     "collapsed": "collapsed Gibbs sampling",
@@ -21,29 +23,30 @@ def describe(fit: Fit, variables: Sequence[Variable], table: pd.DataFrame) -> st
 
 
 def _prior(variable: Variable) -> str:
+    if isinstance(variable, Selection):
+        slab = _slab(variable.record)
+        return f"The included coefficients of {variable.name} had {slab}, and {_models(variable)}."
     record = variable.record
-    if record["kind"] == "subspaces":
-        shares = (f"{label} {p:.3g}" for label, p in zip(record["labels"], record["prior"]))
-        return f"The subspaces of {variable.name} had prior probabilities {', '.join(shares)}."
-    slab = _slab(variable)
-    return f"The included coefficients of {variable.name} had {slab}, and {_models(variable)}."
+    assert isinstance(record, SubspacesRecord)
+    shares = (f"{label} {p:.3g}" for label, p in zip(record.labels, record.prior))
+    return f"The subspaces of {variable.name} had prior probabilities {', '.join(shares)}."
 
 
-def _slab(variable: Variable) -> str:
-    slab = variable.record["slab"]
-    if slab is None:
-        return variable.record.get("fitted", {}).get("slab", "the prior that the model gave them")
-    if "description" in slab:
-        return slab["description"]
-    if slab["family"] == "linear":
-        return _g_prior(*slab["mixing"][:4])
-    if slab["family"] == "jzs":
-        return f"a Jeffreys-Zellner-Siow prior, with g ~ InverseGamma(1/2, {slab['rate']:.6g})"
-    if slab["family"] == "g":
-        if isinstance(g := variable.record.get("g"), str):
-            return f"Zellner's g-prior, where g had {g}"
-        return "Zellner's g-prior" + ("" if g is None else f" with g = {g:.8g}")
-    return describe_family(slab["family"], slab.get("parameters", ()))
+def _slab(record: SelectionRecord) -> str:
+    match record.slab:
+        case DistributionSlab(family, parameters):
+            return describe_family(family, parameters)
+        case AnovaSlab(description):
+            return description
+        case LinearSlab(mixing):
+            return _g_prior(*mixing[:4])
+        case JZSSlab(rate):
+            return f"a Jeffreys-Zellner-Siow prior, with g ~ InverseGamma(1/2, {rate:.6g})"
+        case GSlab() if isinstance(record.g, str):
+            return f"Zellner's g-prior, where g had {record.g}"
+        case GSlab():
+            return "Zellner's g-prior" + ("" if record.g is None else f" with g = {record.g:.8g}")
+    return (record.fitted and record.fitted.slab) or "the prior that the model gave them"
 
 
 def _g_prior(kind: int, scale: float, a: float, rows: int) -> str:
@@ -64,12 +67,12 @@ def _g_prior(kind: int, scale: float, a: float, rows: int) -> str:
     return f"Zellner's g-prior with g = {scale:.8g}"
 
 
-def _models(variable: Variable) -> str:
+def _models(variable: Selection) -> str:
     space = variable.space
     if not space.free.any():
         return "the prior fixed every term in or out"
     weights = space.size_weight[np.isfinite(space.size_weight)]
-    if np.ptp(weights) > 0 or not variable.record["joint"]:
+    if np.ptp(weights) > 0 or not variable.record.joint:
         chance = number(variable.prior[space.free])
         text = f"the probability of inclusion had a prior of its own, giving each term {chance}"
     else:
@@ -89,7 +92,8 @@ def _sampler(fit: Fit, variable: Variable, table: pd.DataFrame) -> str:
     if variable.exact is not None:
         return f"All {int(variable.exact['count']):,} models were enumerated with pymc-moms."
     method = _SAMPLERS.get(
-        variable.record.get("method", ""), "MCMC on a mixture of mutually singular distributions"
+        getattr(variable.record, "method", ""),
+        "MCMC on a mixture of mutually singular distributions",
     )
     chains, draws = variable.values.shape[:2]
     text = (

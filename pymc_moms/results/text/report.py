@@ -8,7 +8,8 @@ import pandas as pd
 
 from pymc_moms.common.checks import check_choice, check_share
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Variable, membership, read_variables
+from pymc_moms.fit.slabs import AnovaSlab
+from pymc_moms.fit.variables import Selection, Variable, read_variables
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables.estimates import estimates
 from pymc_moms.results.tables.summary import rows_of
@@ -79,17 +80,17 @@ def report(fit: Fit, format: str = "text", *, var_names: Any = None, prob: float
 
 def _intervals(variable: Variable, tail: float) -> pd.DataFrame:
     """Each coefficient's or subspace's estimate, and the `row` of the summary that it is of."""
-    if variable.record["kind"] != "subspaces":
+    if isinstance(variable, Selection):
         found = estimates(variable.fit, variable.name, prob=1 - 2 * tail)
         found = found.assign(row=variable.space.term).set_axis(variable.labels)
-        if variable.is_anova:
+        if isinstance(slab := variable.record.slab, AnovaSlab):
             # An interaction has an effect for every cell, and those would bury the terms.
-            is_main = np.array([len(each) == 1 for each in variable.record["slab"]["variables"]])
+            is_main = np.array([len(each) == 1 for each in slab.variables])
             found = found[(is_main | (variable.space.width == 1))[variable.space.term]]
         return found[["mean", "sd", "lower", "upper", "row"]]
-    (inside, labels), rows = membership(variable), []
+    inside, labels, rows = variable.included, variable.terms, []
     for k in range(len(labels)):
-        draws = variable.values[..., k // len(variable.record["labels"])][inside[..., k]]
+        draws = variable.values[..., k // variable.terms_per_choice][inside[..., k]]
         draws = draws if len(draws) else np.full(1, np.nan)
         sd = draws.std() if np.ptp(draws) else 0.1 * abs(draws[0])
         rows.append([draws.mean(), sd, *np.quantile(draws, [tail, 1 - tail]), k])
@@ -111,7 +112,7 @@ def _evidence(table: pd.DataFrame) -> tuple[list[list[str]], list[str]]:
 
 
 def _legend(variables: list[Variable], table: pd.DataFrame) -> str:
-    kinds = {each.record["kind"] for each in variables}
+    kinds = {each.record.kind for each in variables}
     parts = [
         "Logs are natural" + ", ± their Monte Carlo error" * bool(table["log_bf_mcse"].max() > 0)
     ]

@@ -17,7 +17,7 @@ WITHIN = {"subject": "subject"}
 
 
 def slab(fit):
-    return read_records(fit)["beta"]["slab"]
+    return vars(read_records(fit)["beta"].slab)
 
 
 @pytest.mark.parametrize(
