@@ -102,15 +102,11 @@ def run(
         for name in names
         for start in range(0, counts[name], BATCH)
     ]
-    pieces = []
     with (
         parallel.workers(executor, 1) as pool,
         parallel.progress("Calibrating", len(tasks), progressbar) as advance,
     ):
-        for piece in parallel.in_order(pool, _batch, tasks):
-            pieces.append(piece)
-            advance(1)
-    coefficients = pd.concat(pieces, ignore_index=True)
+        coefficients = pd.concat(pool.map(_batch, tasks, advance), ignore_index=True)
     verdicts = {
         name: (error_bars.judge if name in error_bars.CASES else _judge)(rows)
         for name, rows in coefficients.groupby("scenario", sort=False)
@@ -132,6 +128,8 @@ def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFr
             rows = pd.DataFrame(replicate(rng))
         labels = {"scenario": name, "replication": replication, "coefficient": rows.index}
         pieces.append(pd.DataFrame(labels).join(rows))
+        if not parallel.keep_going():
+            break
     return pd.concat(pieces)
 
 

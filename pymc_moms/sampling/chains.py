@@ -1,16 +1,14 @@
 """Running whole chains, on threads or on a user's executor."""
 
-import concurrent.futures
-import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_moms.backend.density import Density
 from pymc_moms.backend.variables import Point
-from pymc_moms.common.tasks import workers
+from pymc_moms.common.tasks import Advance, keep_going, workers
 from pymc_moms.mcmc import loop, sampler
 from pymc_moms.mcmc.adaptation import warmup
 from pymc_moms.mcmc.adaptation.proposals import Warmup
@@ -52,12 +50,14 @@ def _jitter(chain: Chain, rng: np.random.Generator, given: np.ndarray) -> None:
     chain.begin()
 
 
-def run_chain(job: Job, given: Sequence[str], go_on: Callable[[int], bool] | None = None) -> Result:
-    """`go_on` hears of each batch of draws, and may stop the chain. Batches change no draw."""
-    go_on = go_on or (lambda _: True)
+def run_chain(job: Job, given: Sequence[str]) -> Result:
+    """Warm one chain up, and draw in batches between which it can be stopped.
+
+    The batches change no draw. `given` names the variables whose starting values the user set.
+    """
     chain = Chain(job.density, job.start)
     made = [(np.zeros((0, len(chain.target.point))), np.zeros((0, loop.STATISTICS)))]
-    if not go_on(0):
+    if not keep_going():
         return Result(*made[0], None)
     chain.load(job.start)
     fixed = np.repeat([each.name in given for each in job.density.variables], np.diff(chain.edges))
@@ -66,12 +66,12 @@ def run_chain(job: Job, given: Sequence[str], go_on: Callable[[int], bool] | Non
     if tune := job.tune > 0:
         job.modes.start(chain, job.number, fixed)
     learnt = warmup.start(chain, tune=tune, target=job.target_accept, mixture=job.modes.mixture)
-    running = all(map(go_on, sampler.warm_up(chain, learnt, job.tune, job.rng)))
+    running = all(map(keep_going, sampler.warm_up(chain, learnt, job.tune, job.rng)))
     left, batch = job.draws, 1
     while running and left:
         began, batch = time.perf_counter(), min(batch, left)
         made.append(sampler.draw(chain, learnt, batch, job.rng))
-        left, running = left - batch, go_on(batch)
+        left, running = left - batch, keep_going(batch)
         batch *= 2 if time.perf_counter() - began < BATCH_SECONDS / 2 else 1
     points, statistics = map(np.concatenate, zip(*made))
     return Result(points, statistics, learnt)
@@ -82,30 +82,9 @@ def run_chains(
     given: Sequence[Sequence[str]],
     executor: Any,
     cores: int | None,
-    advance: Callable[[float], None],
+    advance: Advance,
 ) -> list[Result]:
-    """Every chain's draws; after Ctrl-C, those made so far."""
-    stop = threading.Event()
-
-    def go_on(draws: int) -> bool:
-        advance(draws)
-        return not stop.is_set()
-
+    """Run all chains in parallel. After Ctrl-C, return the draws made so far."""
     with workers(executor, cores) as pool:
-        extra = (go_on,) if executor is None else ()
-        futures = [pool.submit(run_chain, *task, *extra) for task in zip(jobs, given)]
-        try:
-            waiting = set(futures)
-            while waiting:
-                done, waiting = concurrent.futures.wait(waiting, BATCH_SECONDS, "FIRST_EXCEPTION")
-                for future in done:
-                    future.result()
-                    advance(0 if executor is None else jobs[0].tune + jobs[0].draws)
-        except KeyboardInterrupt:
-            if executor is not None:
-                return [future.result() for future in futures if future.done()]
-        finally:
-            stop.set()
-            for future in futures:
-                future.cancel()
-        return [future.result() for future in futures if not future.cancelled()]
+        length = jobs[0].tune + jobs[0].draws
+        return pool.map_until_interrupted(run_chain, zip(jobs, given), advance, length)

@@ -190,9 +190,7 @@ def _run(
     wanted: tuple[int, int],
 ) -> tasks.Result:
     parts = tasks.split(tree, int(problem.space.always.sum()))
-    results = parallel.in_order(
-        pool, tasks.run, ((tree, problem.mixing, *part, *wanted) for part in parts)
-    )
+    results = pool.map(tasks.run, ((tree, problem.mixing, *part, *wanted) for part in parts))
     total = None
     with parallel.progress(
         "Enumerating", count, progressbar and count > tasks.MODELS_PER_TASK

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -82,7 +81,7 @@ def by_importance(
     models: np.ndarray,
     tolerance: float | None,
     draws: int,
-    pool: Executor,
+    pool: Any,
     progressbar: bool,
     rng: np.random.Generator,
 ) -> tuple[Enumeration, Draws]:
@@ -100,7 +99,7 @@ def by_importance(
         with parallel.progress(
             title, len(tasks), progressbar and seconds * len(tasks) > 2
         ) as advance:
-            for results in parallel.in_order(pool, _run_batch, work):
+            for results in pool.map(_run_batch, work):
                 found += results
                 advance(len(results))
         return found

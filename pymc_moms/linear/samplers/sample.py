@@ -1,8 +1,6 @@
 """The linear model by compiled MCMC."""
 
-import threading
 import warnings
-from concurrent.futures import wait
 from typing import Any
 
 import numpy as np
@@ -107,13 +105,10 @@ def sample(
         parallel.progress("Sampling", chains * (run.tune + run.draws), progressbar) as advance,
         parallel.workers(executor, cores) as pool,
     ):
-        if executor is None:
-            blocks = _run_on_threads(pool, problem, run, rngs, advance)
-        else:
-            blocks = []
-            for each in parallel.in_order(pool, run_chain, ((problem, run, own) for own in rngs)):
-                blocks.append(each)
-                advance(run.tune + run.draws)
+        tasks = ((problem, run, own, parallel.keep_going) for own in rngs)
+        blocks = pool.map_until_interrupted(run_chain, tasks, advance, run.tune + run.draws)
+    if [output.length(each) for each in blocks] != [run.draws] * chains:
+        blocks = _common_length(blocks)
 
     for block in (each[-1] for each in blocks):
         if block.scalars[-1, output.UNEXPLAINED] < 1e-12:
@@ -128,30 +123,10 @@ def sample(
     return fit
 
 
-def _run_on_threads(
-    pool: Any, problem: Problem, run: Run, rngs: list[np.random.Generator], advance: Any
-) -> list[list[Block]]:
-    stop = threading.Event()
-
-    def report(draws: int) -> bool:
-        advance(draws)
-        return not stop.is_set()
-
-    futures = [pool.submit(run_chain, problem, run, rng, report) for rng in rngs]
-    try:
-        while wait(futures, timeout=0.2).not_done:  # Without a timeout, Windows ignores Ctrl-C.
-            pass
-        return [future.result() for future in futures]
-    except KeyboardInterrupt:
-        stop.set()
-        started = [
-            blocks for future in futures if not future.cancel() and (blocks := future.result())
-        ]
-        if not started:
-            raise
-    finally:
-        stop.set()
-    # Keep the number of chains, cut to one length, that saves the most draws.
+def _common_length(chains: list[list[Block]]) -> list[list[Block]]:
+    """After Ctrl-C, the chains cut to the one length that saves the most draws."""
+    if not (started := [blocks for blocks in chains if blocks]):
+        raise KeyboardInterrupt("Sampling was stopped before it had made a draw to keep.")
     started.sort(key=output.length, reverse=True)
     count = max(range(1, len(started) + 1), key=lambda k: k * output.length(started[k - 1]))
     warnings.warn(f"Sampling was interrupted. The fit has {count} shorter chains.", stacklevel=3)
