@@ -89,13 +89,13 @@ def _set_prior(
                 "links. Where there is no formula, terms that need each other can share one of the "
                 "`groups`."
             )
-    inside |= {ancestor for term in inside for ancestor in space.ancestors[term]}
+    inside |= {other for term in inside for other in space.implied(term, True)}
     if clash := sorted(inside & outside):
         raise ValueError(
             f"{listing(space.names[t] for t in clash)} must be both in and out of every model. "
             "Check `always`, `never`, `requires` and any `inclusion` of 0 or 1."
         )
-    orphans = {t for t, lineage in enumerate(space.ancestors) if outside.intersection(lineage)}
+    orphans = {other for term in outside for other in space.implied(term, False)}
     log_odds[list(inside)], log_odds[list(outside | orphans)] = np.inf, -np.inf
 
     if max_size is not None:

@@ -72,6 +72,15 @@ class ModelSpace:
                 lineage |= older
         return [sorted(lineage) for lineage in found]
 
+    @cached_property
+    def descendants(self) -> list[list[int]]:
+        """For each term, those that require it, directly or through others."""
+        return replace(self, requires=tuple((p, c) for c, p in self.requires)).ancestors
+
+    def implied(self, term: int, included: bool) -> list[int]:
+        """The other terms that must be in if `term` is in, or out if it is out, by `requires`."""
+        return (self.ancestors if included else self.descendants)[term]
+
     @property
     def always(self) -> np.ndarray:
         return self.log_odds == np.inf

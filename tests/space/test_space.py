@@ -1,3 +1,4 @@
+import itertools
 import math
 from dataclasses import replace
 
@@ -100,3 +101,12 @@ def test_bad_spaces(options, message):
 def test_beta_binomial_needs_positive_parameters():
     with pytest.raises(ValueError, match="`b`"):
         moms.BetaBinomial(1, 0)
+
+
+def test_implied_terms_are_those_that_every_allowed_model_agrees_on():
+    space = build_space(list("abcde"), requires={"c": ["a", "b"], "d": ["c"]})
+    models = np.array(list(itertools.product([False, True], repeat=5)))
+    models = models[np.isfinite(space.log_weight(models))]
+    for term, included in itertools.product(range(5), [False, True]):
+        agreed = (models[models[:, term] == included] == included).all(axis=0)
+        assert space.implied(term, included) == [t for t in np.flatnonzero(agreed) if t != term]
