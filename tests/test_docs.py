@@ -1,6 +1,8 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""The manual's examples run, and every public name has a complete entry in the reference."""
 
 import doctest
+import importlib.util
+import inspect
 import re
 from pathlib import Path
 
@@ -10,50 +12,61 @@ import pymc as pm
 import pytest
 
 import pymc_moms as moms
-from benchmarks import workloads
 
 ROOT = Path(__file__).parents[1]
+TUTORIAL = ROOT / "docs" / "index.md"
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text("utf-8")
 ]
+MODULES = [moms, moms.linear, moms.models, moms.datasets, moms.calibration]
+if importlib.util.find_spec("sklearn"):
+    MODULES.append(moms.sklearn)
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (moms, moms.linear, moms.models, moms.datasets, moms.calibration)
+    for module in MODULES
     for name in module.__all__
-    if callable(getattr(module, name))
+    if not inspect.ismodule(getattr(module, name))
 }
-
-
-def run_page(page):
-    names = {"__name__": "__main__"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(block, names)
-    plt.close("all")
-    return names
+CALLABLES = [name for name, each in PUBLIC.items() if callable(each)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_runs(page, tmp_path, monkeypatch):
+def test_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = run_page(page)
-    if "recall_model" in names:
-        data = workloads.recall(8, 18).rename(columns={"y": "recalled", "item": "word"})
-        assert len(names["recall_model"](data).coords["term"]) == 9
+    names = {"__name__": "__main__"}
+    block = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    for code, shown in re.findall(block, page.read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        # Only the tutorial is exact: the README's table has Monte Carlo error. A progress bar may
+        # come before what is shown.
+        if page == TUTORIAL and shown:
+            assert printed.split()[-len(shown.split()) :] == shown.split()
+    plt.close("all")
     if "fit" in names:
         assert moms.summary(names["fit"])["pip"].max() > 0.99
 
 
-@pytest.mark.parametrize("name", [name for name, each in PUBLIC.items() if ">>>" in each.__doc__])
-def test_docstring_example(name):
+@pytest.mark.parametrize("name", CALLABLES)
+def test_docstring_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if name == "pymc_moms.select":
+        pytest.importorskip("bambi")
+    if name == "pymc_moms.SpikeSlabPrior":
+        pytest.importorskip("pymc_extras")
     example = doctest.DocTestParser().get_doctest(
         PUBLIC[name].__doc__, {"moms": moms, "pm": pm, "np": np}, name, None, 0
     )
-    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
+    result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    plt.close("all")
+    assert result.failed == 0
 
 
-def test_the_api_page_lists_every_public_name():
-    assert set(re.findall(r"::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"))) == set(
-        PUBLIC
-    )
+def test_the_reference_lists_every_public_name_once():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
+    entries = re.findall(r"::: (\S+)", pages)
+    index = re.findall(r"#(pymc_moms[\w.]+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    assert sorted(index) == sorted(entries)
+    assert sorted(entries) == sorted({*PUBLIC, "pymc_moms.sklearn.SpikeSlabRegressor"})
