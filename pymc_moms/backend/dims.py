@@ -1,5 +1,7 @@
 """The variables of `pymc.dims`, which PyMC-Marketing uses, as the ordinary tensors that we read."""
 
+from typing import Any
+
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -9,7 +11,7 @@ from pymc_moms.priors.symbolic import Tensor, has_dims
 
 
 def plain_value(value: Tensor) -> Tensor:
-    """The tensor that stands for a value variable in `lowered` graphs. It has the same name."""
+    """The ordinary tensor, of the same name, that stands for a value variable once `lowered`."""
     if not has_dims(value):
         return value
     if not hasattr(value.tag, "plain"):
@@ -18,7 +20,7 @@ def plain_value(value: Tensor) -> Tensor:
 
 
 def lowered(graphs: list[Tensor], values: list[Tensor]) -> list[Tensor]:
-    """Graphs of these value variables as ordinary ones. Those that already are stay as they are."""
+    """Graphs of these value variables, with the tensors of `pymc.dims` made ordinary ones."""
     if not any(map(has_dims, ancestors(graphs))):
         return list(graphs)
     from pytensor.xtensor import as_xtensor
@@ -26,3 +28,8 @@ def lowered(graphs: list[Tensor], values: list[Tensor]) -> list[Tensor]:
     named = {v: as_xtensor(plain_value(v), dims=v.type.dims) for v in values if has_dims(v)}
     plain = clone_replace([each.values if has_dims(each) else each for each in graphs], named)
     return list(rewrite_graph(plain, include=("lower_xtensor",), clone=False))
+
+
+def free_variables(model: Any) -> dict[Tensor, Tensor]:
+    """A model's free random variables, each under its `plain_value`."""
+    return {plain_value(model.rvs_to_values[rv]): rv for rv in model.free_RVs}

@@ -1,10 +1,6 @@
-"""An existing Bernoulli-times-slab model, sampled as the spike and slab that it amounts to.
+"""An existing Bernoulli-times-slab model, sampled as the spike and slab that it amounts to."""
 
-While z is 0 the data do not see b, so b can be integrated out: the step moves the product z·b, and
-then draws each unused b from its prior. That is a Gibbs update of (b, z) in the user's own model.
-"""
-
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -17,14 +13,19 @@ from pytensor.tensor.random.basic import BernoulliRV
 from pymc_moms.backend.analysis.affine import kind
 from pymc_moms.backend.variables import Point, Selected
 from pymc_moms.priors.inclusion import bind, read_inclusion
-from pymc_moms.priors.selectable import read_shape
+from pymc_moms.priors.selectable import read_shape, write_record
 from pymc_moms.priors.slab import check_broadcast, check_slab, shape_of
 from pymc_moms.priors.spike_slab import SpikeSlabPrior
 from pymc_moms.priors.symbolic import Tensor, interpret, python_function
 
 
 class Switched(Selected):
-    """A continuous variable and the Bernoulli variable that switches it on."""
+    """A product z·b of a Bernoulli and a continuous variable (Kuo and Mallick, 1998).
+
+    While z is 0 the data do not see b, so b can be integrated out: the step moves the product as a
+    spike and slab, and then draws each unused b from its prior. That is a Gibbs update of (b, z) in
+    the user's own model.
+    """
 
     def __init__(self, variable: Tensor, indicator: Tensor, model: pm.Model) -> None:
         if indicator not in model.free_RVs or not isinstance(indicator.owner.op, BernoulliRV):
@@ -39,14 +40,11 @@ class Switched(Selected):
         self.switch_shape = shape_of(indicator)
         check_broadcast(self.switch_shape, shape, f"The indicator {indicator.name!r}")
         switch = np.arange(np.prod(self.switch_shape, dtype=int)).reshape(self.switch_shape)
-        groups = (
-            None
-            if switch.size == len(labels)
-            else np.char.add(f"{indicator.name} ", switch.astype(str))
-        )
-        chance = indicator.owner.op.dist_params(indicator.owner)[0]
-        chance = chance.squeeze() if all(chance.type.broadcastable) else chance
-        space, given = read_inclusion(_without_padding(chance), labels, shape, groups=groups)
+        shared = switch.size != len(labels)  # An indicator of several elements makes a group.
+        groups = np.char.add(f"{indicator.name} ", switch.astype(str)) if shared else None
+        probability = indicator.owner.op.dist_params(indicator.owner)[0]
+        probability = probability.squeeze() if all(probability.type.broadcastable) else probability
+        space, given = read_inclusion(_without_padding(probability), labels, shape, groups=groups)
         inclusion, given = bind(space, shape, given)
         super().__init__(variable, SpikeSlabPrior(shape, inclusion), [slab, given], model)
 
@@ -77,11 +75,8 @@ class Switched(Selected):
         # z·b is the value itself, which keeps the predictor affine.
         for node in reversed(list(toposort(graphs))):
             factors = [_without_padding(each) for each in node.inputs]
-            if (
-                kind(node) == "Mul"
-                and len(factors) == 2
-                and set(factors) == {self.value, self.switch}
-            ):
+            is_pair = len(factors) == 2 and set(factors) == {self.value, self.switch}
+            if kind(node) == "Mul" and is_pair:
                 if node.outputs[0].type.in_same_class(self.value.type):
                     graphs = clone_replace(graphs, {node.outputs[0]: self.value})
                 break
@@ -94,12 +89,10 @@ class Switched(Selected):
         rng = np.random.default_rng(0)
         total = interpret(list(inputs), [term.sum() for term in terms])
         for share in (0.0, 0.3, 0.5, 0.5, 0.7, 0.9):
-            at = {
-                each: (value + 0.1 * rng.random(value.shape) * (value.dtype.kind == "f")).astype(
-                    each.dtype
-                )
-                for each, value in inputs.items()
-            }
+            at = {}
+            for each, value in inputs.items():
+                jitter = 0.1 * rng.random(value.shape) * (value.dtype.kind == "f")
+                at[each] = (value + jitter).astype(each.dtype)
             at[self.switch] = np.asarray(rng.random(self.switch_shape) < share, self.switch.dtype)
             before = np.array(total(*at.values()))
             at[self.value] = np.asarray(at[self.value] * at[self.switch], self.value.dtype)
@@ -110,10 +103,12 @@ class Switched(Selected):
                     f"it off does not exclude it. MoMS needs every use of it to be `{z} * {b}`."
                 )
 
-    def extras(self) -> dict[str, Any]:
-        return {"indicator": self.indicator.name}
+    def update_record(self, model: pm.Model) -> None:
+        record = self.prior.record(model, self.variable.name, *self.parameters)
+        write_record(model, self.variable, replace(record, indicator=self.indicator.name))
 
     def natural(self, point: Point) -> np.ndarray:
+        """The value of b at a point, without its transform."""
         if self._natural is None:
             return point[self.names[0]]
         return self._natural(*(point[each.name] for each in self._needed))

@@ -1,4 +1,4 @@
-"""Draws from a model's prior as a chain's points, with every term in. They serve only as starts."""
+"""Draws from a model's prior with every term in, as starting points for the search for modes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,25 +9,23 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from pymc_moms.backend.density import Density
-from pymc_moms.backend.dims import plain_value
+from pymc_moms.backend.dims import free_variables
 from pymc_moms.backend.variables import Selected
-from pymc_moms.priors.g_prior import ZellnerPrior
-from pymc_moms.priors.subspaces import SubspacesPrior
 from pymc_moms.priors.symbolic import Tensor, interpret, with_observations, without_dims
 
 DRAWS = 100
 
 
 def draw_priors(model: pm.Model, density: Density, wanted: list[int]) -> dict[int, np.ndarray]:
-    """For these of `density.variables`, draws by row, unless PyMC cannot draw from the prior.
+    """Draws, by row, of each of these `density.variables` whose prior PyMC can draw from.
 
-    They are the same for every fit of a model. A `Subspaces` variable gets rows from each region.
+    They are the same for every fit of a model. A selectable variable gets rows from each slab.
     """
-    rvs = {plain_value(model.rvs_to_values[rv]): rv for rv in model.free_RVs}
+    rvs = free_variables(model)
 
     def draw(chosen: list[int]) -> dict[int, np.ndarray]:
         graphs = [
-            _off_the_points(density.selected[k])
+            _slab_draws(density.selected[k])
             if k < len(density.selected)
             else _transformed(model, rvs[density.variables[k]])
             for k in chosen
@@ -46,7 +44,7 @@ def draw_priors(model: pm.Model, density: Density, wanted: list[int]) -> dict[in
 
 
 def draw_integers(model: pm.Model, rv: Tensor) -> np.ndarray:
-    """Of a discrete variable, by row; none if PyMC cannot draw from its prior."""
+    """Prior draws of a discrete variable, by row; none if PyMC cannot draw from its prior."""
     try:
         function = _sampler(model, [_transformed(model, rv)])
         return np.concatenate([function()[0] for _ in range(DRAWS)])
@@ -55,24 +53,20 @@ def draw_integers(model: pm.Model, rv: Tensor) -> np.ndarray:
 
 
 def _transformed(model: pm.Model, rv: Tensor) -> Tensor:
+    """One draw on the sampler's unconstrained scale, as a row."""
     transform = model.rvs_to_transforms[rv]
     value: Any = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
     return getattr(value, "values", value).reshape((1, -1))
 
 
-def _off_the_points(each: Selected) -> Tensor:
-    if isinstance(each.prior, SubspacesPrior):
-        regions = each.parameters or [each.variable]
-        return pt.stack([region.ravel() for region in regions])
-    if isinstance(each.prior, ZellnerPrior):
-        columns, sigma, g, _ = each.parameters
-        sd = pt.sqrt(g) * sigma / pt.sqrt((columns**2).sum(axis=1))
-        return (sd * pm.Normal.dist(shape=each.prior.shape))[None]
-    return each.parameters[0].reshape((1, -1))
+def _slab_draws(each: Selected) -> Tensor:
+    """A row from each slab; or from the point masses, if the prior has nothing else."""
+    draws = each.prior.draw_slabs(*each.parameters) or [each.variable]
+    return pt.stack([draw.ravel() for draw in draws])
 
 
 def _sampler(model: pm.Model, graphs: list[Tensor]) -> Callable[[], list[np.ndarray]]:
-    """An improper prior is drawn as a Cauchy."""
+    """A function that draws from these graphs, with a Cauchy in place of each improper prior."""
     stand_ins = {}
     for rv in model.free_RVs:
         if (name := getattr(rv.owner.op, "name", None)) in ("flat", "half_flat"):

@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
-
-from pymc_moms.priors.symbolic import Tensor, is_random
+from pymc_moms.priors.symbolic import Tensor, infer_shapes, is_random
 
 RANDOM_DENSITY = (
     "The log density of `model` changes at random from one evaluation to the next, so it has no "
@@ -15,11 +12,7 @@ RANDOM_DENSITY = (
 
 
 def refuse_randomness(terms: Sequence[Tensor]) -> None:
-    """The terms are in value variables, so a random variable that is left would be drawn anew."""
-    if suspects := [term for term in terms if is_random(term)]:
-        # Some densities ask a random variable for its shape, which needs no draw.
-        rewritten = rewrite_graph(
-            clone_replace(suspects), ("ShapeOpt", "canonicalize"), clone=False
-        )
-        if any(map(is_random, rewritten)):
-            raise ValueError(RANDOM_DENSITY)
+    """Refuse a log density that still holds a random draw once it is in value variables."""
+    suspects = [term for term in terms if is_random(term)]
+    if suspects and any(map(is_random, infer_shapes(suspects))):
+        raise ValueError(RANDOM_DENSITY)

@@ -18,7 +18,7 @@ from pymc_moms.priors.symbolic import Tensor, interpret, without_c
 
 
 class ReferenceDensity:
-    """It owes nothing to the way in which a chain divides and compiles the density.
+    """A model's log density, computed independently of how a chain splits and compiles it.
 
     Calling it at a point of the value variables gives elementwise arrays, by kind and name:
 
@@ -58,10 +58,12 @@ class ReferenceDensity:
         return found
 
     def total(self, point: Point) -> float:
+        """The whole log density at a point."""
         return sum(float(each.sum()) for each in self(point)["term"].values())
 
 
 def _terms(model: pm.Model) -> Mapping[str, Tensor]:
+    """The log density of each variable and Potential, by name."""
     rvs = list(dict.fromkeys(model.basic_RVs))  # PyMC 5's posterior prediction lists some again.
     terms = transformed_conditional_logp(
         rvs, rvs_to_values=model.rvs_to_values, rvs_to_transforms=model.rvs_to_transforms

@@ -1,19 +1,16 @@
-"""A variable that the step samples, as the rest of the step sees it."""
-
-from dataclasses import replace
-from typing import Any
+"""The variables that a step samples: a selectable variable, or a Bernoulli-times-slab pair."""
 
 import numpy as np
 import pymc as pm
 
-from pymc_moms.priors.selectable import Parts, Prior, write_record
+from pymc_moms.priors.selectable import Parts, Prior
 from pymc_moms.priors.symbolic import Tensor
 
 Point = dict[str, np.ndarray]
 
 
 class Selected:
-    """A variable declared with one of this package's priors."""
+    """A variable with a selectable prior, and the mapping between it and a PyMC point."""
 
     def __init__(
         self, variable: Tensor, prior: Prior, parameters: list[Tensor], model: pm.Model
@@ -22,7 +19,7 @@ class Selected:
         self.owned: list[Tensor] = [variable]
         """The model's random variables that this stands for."""
         self.value: Tensor = model.rvs_to_values[variable]
-        """The coefficients in the step's graphs."""
+        """The input that stands for it in the step's graphs."""
 
     def parts(self) -> Parts:
         return self.prior.parts(self.value, *self.parameters)
@@ -32,15 +29,11 @@ class Selected:
         return {self.variable: self.value}
 
     def in_terms_of_value(self, graphs: list[Tensor], smooth: bool) -> list[Tensor]:
-        """Graphs with no owned variable left but `value`; if `smooth`, as if all were in."""
+        """Graphs whose only owned variable is `value`; if `smooth`, as if every term were in."""
         return graphs
 
-    def extras(self) -> dict[str, Any]:
-        return {}
-
     def update_record(self, model: pm.Model) -> None:
-        record = self.prior.record(model, self.variable.name, *self.parameters)
-        write_record(model, self.variable, replace(record, **self.extras()))
+        """Write the variable's record, if only the step knows what it must say."""
 
     def read(self, point: Point) -> np.ndarray:
         return point[self.value.name]

@@ -1,7 +1,8 @@
-"""Refuse inference that cannot see a point mass, and would print a wrong answer.
+"""Every reach into PyMC's private parts.
 
-PyMC tells a distribution nothing about who asks for its density, so the callers are read off the
-stack while the graph is built. The density also has no gradient, which stops callers unknown here.
+PyMC does not tell a distribution who asks for its density, nor a step which other steps run beside
+it. Both are read off the call stack. That is how inference that cannot see a point mass, and would
+print a wrong answer, is refused.
 """
 
 import sys
@@ -13,7 +14,7 @@ from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.ops import ViewOp
 from pytensor.gradient import grad_undefined
 
-_CURE = (
+_ADVICE = (
     "Only the MoMS step can move a selectable variable to and from its point mass. Call "
     "pm.sample() without `step` or `nuts_sampler`, or pass step=[moms.MoMS([variable]), ...]."
 )
@@ -28,6 +29,7 @@ _CALLERS = {
 
 
 def callers() -> Iterator[FrameType]:
+    """The frames of the call stack, innermost first."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         yield frame
@@ -35,6 +37,7 @@ def callers() -> Iterator[FrameType]:
 
 
 def _unfit_caller(name: str) -> str | None:
+    """The name of the method that asks for this variable's density, if it would be wrong."""
     seen_step = False
     for frame in callers():
         module, function = frame.f_globals.get("__name__", ""), frame.f_code.co_name
@@ -56,14 +59,16 @@ def _unfit_caller(name: str) -> str | None:
 
 
 class _NoGradient(ViewOp):
+    """The identity, without a gradient. It stops the callers that `_CALLERS` does not know."""
+
     def grad(self, inputs: Any, *_: Any) -> list[Any]:
-        return [grad_undefined(self, 0, inputs[0], _CURE)]
+        return [grad_undefined(self, 0, inputs[0], _ADVICE)]
 
     pullback = L_op = grad
 
 
 def guarded(value: Any) -> Any:
-    """The value of a selectable variable, for use in its density."""
+    """A selectable variable's value for use in its density. Refuses unfit inference methods."""
     if caller := _unfit_caller(value.name):
-        raise ValueError(f"{caller} would give a wrong answer for {value.name!r}. {_CURE}")
+        raise ValueError(f"{caller} would give a wrong answer for {value.name!r}. {_ADVICE}")
     return _NoGradient()(value)

@@ -40,7 +40,7 @@ else:
 
 
 def private_options(kind: str) -> dict[str, Any]:
-    """The undocumented arguments of `numba.njit` for one of the decorators in `_jit`."""
+    """The undocumented arguments of `numba.njit` for one of the decorators in `numerics.jit`."""
     return _OPTIONS[kind] if CHECKED else {}
 
 
@@ -62,12 +62,12 @@ def cached(jit: Callable[..., Any], function: Any, stamp: str) -> Any:
 
 
 def specialized(function: Any, arguments: tuple) -> Callable[..., Any]:
-    """An `entry` for the types of these arguments, which it need not check again."""
+    """An `entry` function compiled for these arguments' types, which it then does not check."""
     return function.compile(tuple(map(numba.typeof, arguments))) if CHECKED else function
 
 
 def address_of(function: Any, signature: tuple) -> int:
-    """Compile a `routine` for these numba types."""
+    """Compile a `routine` function for these numba types, and return its address."""
     if not CHECKED:
         return _as_c_function(function, signature).address
     function.compile(signature)
@@ -77,7 +77,7 @@ def address_of(function: Any, signature: tuple) -> int:
 
 @functools.cache
 def _as_c_function(function: Any, signature: tuple) -> Any:
-    """The cache keeps it alive, and with it the code at its address."""
+    """A `routine` as a C function. The cache keeps it alive, and with it its machine code."""
     jit = functools.partial(numba.cfunc, types.void(*signature), error_model="numpy")
     try:
         return jit(cache=True)(function.py_func)

@@ -1,10 +1,10 @@
-"""Optimizing each kernel once, inside the function that Python calls.
+"""Compiler pipelines that optimize each numba kernel once, inside the function that Python calls.
 
 numba optimizes and assembles every function by itself, and then again within each caller, however
-deep. Here that was two thirds of the wait before the first draw. It also let a freshly compiled
-function call another copy of a kernel than a cached one did, which may round differently.
+deep. That would be two thirds of the wait before the first draw. It would also let a freshly
+compiled function call another copy of a kernel than a cached one does, which may round differently.
 
-This reaches into numba's code generator, so only `_numba_internals` imports it, behind its gate.
+This reaches into numba's code generator, so only `numba_internals` imports it, behind its gate.
 """
 
 from typing import Any
@@ -15,6 +15,8 @@ from numba.core.compiler import Compiler
 
 
 class _Pipeline(Compiler):
+    """numba's compiler, with `optimize` in place of its last optimization pass."""
+
     def compile_extra(self, function: Any) -> Any:
         if self.state.library is None:
             library = self.state.targetctx.codegen().create_library(function.__qualname__)
@@ -44,7 +46,7 @@ class Deferred(_Pipeline):
 
 
 class Whole(_Pipeline):
-    """For a function that runs by itself: its kernels become its own."""
+    """For a function that runs by itself: optimize it with private copies of its kernels."""
 
     def optimize(self, library: Any, as_usual: Any) -> None:
         for function in library._final_module.functions:

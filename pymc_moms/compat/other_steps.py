@@ -1,8 +1,15 @@
-"""The other steps of a compound step, as far as MoMS must know of them."""
+"""PyMC's step methods, printed names and frozen data, as far as their private parts matter."""
 
+import copy
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.sampling import mcmc
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
@@ -10,7 +17,7 @@ from pymc_moms.compat.call_stack import callers
 
 
 def find_neighbours() -> list[Any]:
-    """A step is not told of the others, but the compound step that is seeding it knows them."""
+    """All the steps of the compound step that is calling, if there is one."""
     compounds = [
         step
         for frame in callers()
@@ -31,14 +38,14 @@ def foreign_variables(steps: list[Any]) -> set[str]:
 
 
 def narrow_metrics(steps: list[Any]) -> None:
-    """Have PyMC's default mass matrix fit what NUTS samples: the rest, given the values."""
+    """Make NUTS adapt its mass matrix to the posterior given the selectable variables."""
     for step in steps:
         if type(potential := getattr(step, "potential", None)) is QuadPotentialDiagAdapt:
             potential.__class__ = _ConditionalDiagAdapt
 
 
 class _ConditionalDiagAdapt(QuadPotentialDiagAdapt):
-    """PyMC's estimate, the variance of the draws, within a limit set by the gradients.
+    """PyMC's diagonal mass matrix, the variance of the draws, within a limit from the gradients.
 
     Beside uncentred predictors an intercept can vary a thousand times as much from draw to draw as
     it can within one, and NUTS would take as many steps. The gradient's mean square is the
@@ -66,3 +73,38 @@ class _ConditionalDiagAdapt(QuadPotentialDiagAdapt):
         np.minimum(self._var, np.maximum(self._limit, 1e-12), out=self._var)
         np.sqrt(self._var, out=self._stds)
         np.divide(1, self._stds, out=self._inv_stds)
+
+
+def default_step(variable: Any, has_gradient: bool) -> Any:
+    """The class of step that `pm.sample` would give this variable."""
+    return max(STEP_METHODS, key=lambda method: method._competence(variable, has_gradient))
+
+
+def wrap_convergence_checks(decorator: Callable[[Any], Any]) -> None:
+    """Decorate the check that ends `pm.sample`, which has no hook."""
+    if hasattr(mcmc, "run_convergence_checks"):
+        mcmc.run_convergence_checks = decorator(mcmc.run_convergence_checks)
+
+
+def printed_name(dist: Any) -> str:
+    """A distribution's family, as PyMC prints it."""
+    return getattr(dist.owner.op, "_print_name", [type(dist.owner.op).__name__])[0]
+
+
+def set_printed_name(op: Any, name: str) -> None:
+    op.name, op._print_name = name, (name, rf"\operatorname{{{name}}}")
+
+
+def keep_unfrozen(data: Any) -> Any:
+    """Keep a `pm.Data` shared when its model is frozen, which asks its type for a constant."""
+    data.type = copy.copy(data.type)
+    data.type.constant_type = functools.partial(_unfrozen, data.name)
+    return data
+
+
+def _unfrozen(own_name: str, type: Any, data: Any, name: str | None = None) -> Any:
+    if name != own_name:
+        return pt.TensorConstant(type, data, name)
+    shared = pytensor.shared(data, name=name)
+    shared.type = type
+    return shared

@@ -39,7 +39,7 @@ def seed_step(step: Any, rng: np.random.Generator, tune: int, draws: int) -> Non
 
 
 class Step(BlockedStep):
-    """A step that hears of each new chain in one way on both versions."""
+    """A step method whose `start_chain` is called for each new chain, on both versions."""
 
     def start_chain(self, rng: np.random.Generator) -> None:
         raise NotImplementedError

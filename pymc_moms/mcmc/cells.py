@@ -1,4 +1,4 @@
-"""The subspaces of a `Subspaces` variable, cut into *cells*: points, and intervals without gaps.
+"""The subspaces of a `Partition`, cut into *cells*: points, and intervals without gaps.
 
 A chain can be confined to a cell. It could not be trusted to find every piece of a subspace.
 """
@@ -10,36 +10,38 @@ import numpy as np
 
 from pymc_moms.backend.variables import Selected
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.priors.subspaces import SubspacesPrior
+from pymc_moms.priors.selectable import Partition
 
 Locator = Callable[[np.ndarray], np.ndarray]
+"""From a value for each element of a variable to the number of its subspace, or −1."""
 
 
 class Cell(NamedTuple):
+    """An interval, or a point if its ends are equal, and the subspace that it belongs to."""
+
     subspace: int
     lower: float
     upper: float
 
 
 def find_cells(chain: Chain) -> list[list[Cell]]:
-    """By element, with the points last. An element whose ends move with a parameter has none."""
+    """Each partitioned element's cells, points last; none if their ends move with a parameter."""
     found: list[list[Cell]] = []
     chain.target.trial[:] = chain.target.point
     for each, span in zip(chain.density.selected, chain.spans):
-        if isinstance(prior := each.prior, SubspacesPrior):
-            points = [Cell(k, point, point) for k, point in prior.points.items()]
-            locate = _locator(chain, each, span)
-            intervals = _intervals(locate, prior)
-            whole = [len({c.subspace for c in own}) == len(prior.regions) for own in intervals]
-            sound = _stay_put(chain, locate, intervals) & whole
-            found += [own + points if fixed else [] for own, fixed in zip(intervals, sound)]
+        if partition := each.prior.partition:
+            points = [Cell(k, point, point) for k, point in partition.points.items()]
+            locate = _locator(chain, each, partition, span)
+            intervals = _intervals(locate, partition)
+            for own, fixed in zip(intervals, _have_fixed_ends(chain, locate, intervals)):
+                complete = len({cell.subspace for cell in own}) == len(partition.regions)
+                found.append(own + points if fixed and complete else [])
     return found
 
 
-def _locator(chain: Chain, each: Selected, span: slice) -> Locator:
-    """`Chain.locate`, compiled: the search calls it hundreds of times."""
-    assert isinstance(each.prior, SubspacesPrior)
-    graphs = chain.density.valued([each.prior.locate(each.value, *each.parameters)])
+def _locator(chain: Chain, each: Selected, partition: Partition, span: slice) -> Locator:
+    """A compiled `Partition.locate`, since finding the ends takes hundreds of calls."""
+    graphs = chain.density.valued([partition.locate(each.value, *each.parameters)])
     found = np.zeros(span.stop - span.start)
     function = chain.density.compile(graphs).bind(chain.buffers, [found])
 
@@ -52,20 +54,22 @@ def _locator(chain: Chain, each: Selected, span: slice) -> Locator:
     return locate
 
 
-def _intervals(locate: Locator, prior: SubspacesPrior) -> list[list[Cell]]:
-    """Runs of one subspace along a grid, with their ends found by bisection."""
-    size = prior.uniforms
-    if not prior.regions:
+def _intervals(locate: Locator, partition: Partition) -> list[list[Cell]]:
+    """Each element's intervals: runs of one subspace along a grid, refined by bisection."""
+    size = int(np.prod(partition.shape))
+    if not partition.regions:
         return [[] for _ in range(size)]
-    ladder = np.pi * np.logspace(-9, 9, 37)[:, None] * np.ones(size)
-    low, high = prior.quartiles.min(axis=(0, 1)), prior.quartiles.max(axis=(0, 1))
+    magnitudes = np.pi * np.logspace(-9, 9, 37)[:, None] * np.ones(size)
+    low, high = partition.quartiles.min(axis=(0, 1)), partition.quartiles.max(axis=(0, 1))
     even = low + (high - low) * np.linspace(-1.01, 2.003, 60)[:, None]
-    grid = np.sort(np.concatenate([ladder, -ladder, even, *prior.quartiles]), axis=0)
+    grid = np.sort(np.concatenate([magnitudes, -magnitudes, even, *partition.quartiles]), axis=0)
     labels = np.array([locate(row) for row in grid])
     runs = []
     for column in labels.T:
         edges = np.flatnonzero(np.diff(column, prepend=-2, append=-2))
-        runs.append([(a, b - 1) for a, b in zip(edges, edges[1:]) if column[a] in prior.regions])
+        runs.append(
+            [(a, b - 1) for a, b in zip(edges, edges[1:]) if column[a] in partition.regions]
+        )
 
     found: list[list[Cell]] = [[] for _ in runs]
     columns, grid = np.arange(size), np.pad(grid, ((1, 1), (0, 0)), "edge")
@@ -85,7 +89,8 @@ def _intervals(locate: Locator, prior: SubspacesPrior) -> list[list[Cell]]:
     return found
 
 
-def _stay_put(chain: Chain, locate: Locator, intervals: list[list[Cell]]) -> np.ndarray:
+def _have_fixed_ends(chain: Chain, locate: Locator, intervals: list[list[Cell]]) -> np.ndarray:
+    """For each element, whether its intervals stay the same when the other parameters move."""
     ends = np.zeros((2 * max(map(len, intervals)), len(intervals)))
     for column, own in zip(ends.T, intervals):
         column[: 2 * len(own)] = np.clip([end for cell in own for end in cell[1:]], -1e9, 1e9)

@@ -1,1 +1,8 @@
-"""The selectable distributions that a user declares in a PyMC model."""
+"""The selectable priors that a user declares in a PyMC model.
+
+The public distributions are in `spike_slab`, `g_prior` (with `JZS`) and `subspaces`. Each
+implements the interface in `selectable`, which is all that the sampler knows of them: start there.
+
+They are built from `inclusion`, the prior over models, and `slab`, the continuous part. `updates`
+keeps them true of a model whose data change. `symbolic` and `pytensor_ops` are tools for graphs.
+"""

@@ -1,4 +1,4 @@
-"""Zellner's g-prior on the included coefficients, and its Jeffreys-Zellner-Siow mixture."""
+"""`GPrior` and `JZS`: Zellner's g-prior on the included coefficients, and a mixture over g."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,21 +17,27 @@ from pymc_moms.data.frames import as_column, as_frame, has_labels
 from pymc_moms.data.missing import complete_rows
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import GSlab, JZSSlab, Slab
-from pymc_moms.priors.copies import can_change, counterpart, keep_copy, renew
 from pymc_moms.priors.descriptions import describe_prior
-from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
-from pymc_moms.priors.ops import Draw, LogVolume
+from pymc_moms.priors.inclusion import bind, read_inclusion
+from pymc_moms.priors.pytensor_ops import LogVolume, PythonDraw
 from pymc_moms.priors.selectable import (
     Parts,
-    Prior,
+    TermPrior,
     declare,
     keep_design,
     read_shape,
-    smallest_model,
+    record_indicators,
 )
 from pymc_moms.priors.slab import shape_of
-from pymc_moms.priors.spike_slab import record_indicators
-from pymc_moms.priors.symbolic import Tensor, is_random, settled, value_of, with_observations
+from pymc_moms.priors.symbolic import (
+    Tensor,
+    can_change,
+    evaluate_constant,
+    is_random,
+    value_of,
+    with_observations,
+)
+from pymc_moms.priors.updates import counterpart, keep_copy, update_copy
 from pymc_moms.space.design_matrix import (
     compress,
     limit_to_full_rank,
@@ -56,6 +62,7 @@ def _read_design(X: Any) -> pd.DataFrame:
 
 
 def _read_trials(trials: Any, X: Any, frame: pd.DataFrame) -> np.ndarray | None:
+    """Each row's number of binomial trials, checked; None if there are none."""
     if trials is None:
         return None
     if is_random(trials):
@@ -81,7 +88,10 @@ def _centred_columns(
     space: ModelSpace,
     error_variance: bool,
 ) -> tuple[np.ndarray, ModelSpace]:
-    """Short vectors with the centred columns' inner products, and the models of full rank."""
+    """Short vectors with the centred columns' inner products, and the models of full rank.
+
+    `error_variance` says whether σ is estimated, which takes one degree of freedom.
+    """
     named, observations = frame.set_axis(labels, axis=1), _observations(frame, trials)
     complete_rows([named], None, lambda names: names < set(labels))
     matrix = read_matrix(named)
@@ -105,6 +115,7 @@ def _centred_columns(
 def _draw_coefficients(
     rng: np.random.Generator, columns: np.ndarray, included: np.ndarray
 ) -> np.ndarray:
+    """A draw from N(0, (Xγ'Xγ)⁻¹), with 0 for the excluded coefficients."""
     values = np.zeros(len(columns))
     if included.any():
         factor = np.linalg.qr(columns[included].T, mode="r")
@@ -113,11 +124,15 @@ def _draw_coefficients(
 
 
 @dataclass
-class ZellnerPrior(Prior):
-    shape: tuple[int, ...]
-    inclusion: Inclusion
+class ZellnerPrior(TermPrior):
+    """The prior of a `GPrior` or `JZS`.
+
+    Its parameters are the result of `_centred_columns`, σ, g and the inclusion probability.
+    """
+
     labels: list[str]
     unlimited: ModelSpace
+    """The model space before the models without full rank were removed."""
     source: Tensor | None
     """`X`, if it or the trials depend on data or other variables of the model."""
     scale: float | None
@@ -125,7 +140,7 @@ class ZellnerPrior(Prior):
     rows: int
     """The number of observations: the rows, or their trials."""
     trials: Any = field(default=None, kw_only=True)
-    """As they were given, if there is a `source`."""
+    """The `trials` argument as a graph, if there is a `source`."""
     error_variance: bool = field(default=True, kw_only=True)
 
     @property
@@ -133,40 +148,48 @@ class ZellnerPrior(Prior):
         return len(self.inclusion.space.names) + 1
 
     def draw(self, uniforms: Tensor, *parameters: Tensor) -> Tensor:
-        columns, sigma, g, chance = parameters
-        included = self.inclusion.draw(chance, uniforms[1:])
-        unit = Draw(_draw_coefficients, self.shape[0])(uniforms[0], columns, included)
+        columns, sigma, g, probability = parameters
+        included = self.inclusion.draw(probability, uniforms[1:])
+        unit = PythonDraw(_draw_coefficients, self.shape[0])(uniforms[0], columns, included)
         return pt.sqrt(g) * sigma * unit
 
     def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
-        columns, sigma, g, chance = parameters
+        columns, sigma, g, probability = parameters
         variance = g * sigma**2
         return Parts(
             slabs=pt.switch(pt.neq(value, 0), -0.5 * pt.log(2 * np.pi * variance), 0.0),
             typical=pt.zeros(self.shape),
-            log_odds=self.inclusion.log_odds(chance),
+            log_odds=self.inclusion.log_odds(probability),
             joint=-0.5 * pt.dot(value, columns) ** 2 / variance,
             columns=columns,
         )
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        columns, sigma, g, chance = parameters
+        columns, sigma, g, _ = parameters
         parts, nonzero = self.parts(value, *parameters), pt.neq(value, 0)
         shared = (parts.joint.sum() + LogVolume()(columns, nonzero)) / self.shape[0]
-        density = self.inclusion.log_prior(chance, nonzero) + parts.slabs + shared
+        density = self.log_model_prior(value, *parameters) + parts.slabs + shared
         return check_parameters(density, sigma > 0, g > 0, msg="sigma > 0, g > 0")
 
     def start(self, *parameters: Tensor) -> Tensor:
-        chances = self.inclusion.chances(parameters[-1])
-        return smallest_model(chances, self.inclusion, pt.zeros(self.shape))
+        return self.smallest_model(parameters[-1], pt.zeros(self.shape))
+
+    def slabs(self, *parameters: Tensor) -> list[Tensor]:
+        return []
+
+    def draw_slabs(self, *parameters: Tensor) -> list[Tensor]:
+        """Each coefficient from its prior in the model that has no other."""
+        columns, sigma, g, _ = parameters
+        sd = pt.sqrt(g) * sigma / pt.sqrt((columns**2).sum(axis=1))
+        return [sd * pm.Normal.dist(shape=self.shape)]
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> SelectionRecord:
         slab: Slab = GSlab()
         if self.scale is not None and any(rv.name == f"{name}_g" for rv in model.free_RVs):
             rows = self.rows if self.source is None else value_of(model.root[f"{name}_rows"])
             slab = JZSSlab(rate=0.5 * self.scale**2 * float(rows))
-        g, chance = with_observations(parameters[-2:], model)
-        record = self.inclusion.record(chance, slab)
+        g, probability = with_observations(parameters[-2:], model)
+        record = self.inclusion.record(probability, slab)
         if isinstance(slab, GSlab) and g.ndim == 0:
             return replace(record, g=describe_prior(g) if is_random(g) else float(value_of(g)))
         return record
@@ -175,7 +198,7 @@ class ZellnerPrior(Prior):
         given = [each for each in (self.source, self.trials) if each is not None]
         return [counterpart(each, model) for each in given]
 
-    def follow(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
+    def refresh(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
         """Bring the prior up to date with `X`.
 
         The prior holds a copy, renewed when sampling starts. Were `X` itself its parameter, PyMC
@@ -192,21 +215,20 @@ class ZellnerPrior(Prior):
             columns, space = _centred_columns(
                 frame, trials, self.labels, self.unlimited, self.error_variance
             )
-        if space is None or (space.max_columns, space.excludes) != (
-            known.max_columns,
-            known.excludes,
-        ):
+        limits = known.max_columns, known.excludes
+        if space is None or (space.max_columns, space.excludes) != limits:
             raise ValueError(
                 f"The new `X` of {name!r} has another number of columns, or other models of full "
                 "rank, than it was declared with. Build the model again with these data."
             )
-        renew(parameters[0], columns)
+        update_copy(parameters[0], columns)
         if f"{name}_rows" in model.named_vars:
-            renew(model[f"{name}_rows"], _observations(frame, trials))
+            update_copy(model[f"{name}_rows"], _observations(frame, trials))
 
 
 def _scalar(argument: str, value: Any) -> Tensor:
-    value = settled(value)
+    """An argument that must be one positive number or one scalar variable, as a tensor."""
+    value = evaluate_constant(value)
     if not isinstance(value, Variable):
         return pt.as_tensor(check_positive(argument, np.asarray(value)[()]), dtype="float64")
     if shape_of(value) not in ((), (1,)):
@@ -233,13 +255,13 @@ def _declare(
     g: Any,
     scale: float | None,
     inclusion: Any,
-    *,
-    trials: Any = None,
-    dims: Any = None,
-    shape: Any = None,
-    initval: Any = None,
-    **options: Any,
+    trials: Any,
+    limits: dict[str, Any],
+    dims: Any,
+    shape: Any,
+    initval: Any,
 ) -> Tensor:
+    """Declare a `JZS` if there is a `scale`, and otherwise a `GPrior`."""
     model = pm.modelcontext(None)
     if is_random(X):
         raise ValueError("`X` depends on a random variable, and a g-prior needs fixed predictors.")
@@ -253,12 +275,12 @@ def _declare(
     if shape != frame.shape[1:]:
         raise ValueError(f"`X` has {frame.shape[1]} columns, but the variable has shape {shape}.")
 
-    unlimited, given = read_inclusion(inclusion, labels, shape, **options)
+    unlimited, given = read_inclusion(inclusion, labels, shape, **limits)
     shown = labels if dims is not None else list(frame.columns)
     counts, sigma = _read_trials(trials, X, frame), _scalar("sigma", sigma)
     observations, error_variance = _observations(frame, counts), is_random(sigma) and counts is None
     columns, space = _centred_columns(frame, counts, shown, unlimited, error_variance)
-    over_models, chance = bind(space, shape, given)
+    over_models, probability = bind(space, shape, given)
     source, trials = _sources(X, trials, frame, counts)
     if source is None:
         keep_design(name, columns)
@@ -269,19 +291,10 @@ def _declare(
         g = pm.InverseGamma(f"{name}_g", 0.5, 0.5 * scale**2 * rows)
     g = _scalar("g", g)
 
-    prior = ZellnerPrior(
-        shape,
-        over_models,
-        shown,
-        unlimited,
-        source,
-        scale,
-        observations,
-        trials=trials,
-        error_variance=error_variance,
-    )
+    prior = ZellnerPrior(shape, over_models, shown, unlimited, source, scale, observations)
+    prior.trials, prior.error_variance = trials, error_variance
     label = "GPrior" if scale is None else "JZS"
-    variable = declare(name, prior, [columns, sigma, g, chance], label, dims, initval)
+    variable = declare(name, prior, [columns, sigma, g, probability], label, dims, initval)
     record_indicators(name, variable, dims)
     if scale is None:
         pm.Deterministic(f"{name}_norm", pt.sum(pt.dot(variable, columns) ** 2) / (g * sigma**2))
@@ -296,30 +309,59 @@ def GPrior(
     inclusion: Any = 0.5,
     *,
     trials: Any = None,
-    **options: Any,
-) -> Tensor:
-    """Coefficients for the columns of `X`, the included ones being N(0, g σ² (Xγ'Xγ)⁻¹).
+    groups: Any = None,
+    requires: Any = None,
+    always: Any = None,
+    never: Any = None,
+    max_size: int | None = None,
+    dims: Any = None,
+    shape: Any = None,
+    initval: Any = None,
+) -> pt.TensorVariable:
+    """Declare coefficients for the columns of `X`, under the g-prior of Zellner (1986).
 
-    The prior centres `X` itself, and gives the same posterior over models in any units. A model
-    with linearly dependent columns has prior 0. So has one with more than n − 2 columns, if `sigma`
-    is an unknown; otherwise a saturated model is allowed. The model also records
-    ``NAME_included``, and ``NAME_norm``, which `sensitivity` needs.
+    The included ones are N(0, g σ² (Xγ'Xγ)⁻¹). The prior centres `X` itself, and gives the same
+    posterior over models in any units. A model with linearly dependent columns has prior 0. So has
+    one with more than n − 2 columns, if `sigma` is an unknown; otherwise a saturated model is
+    allowed. The model also records ``NAME_included``, and ``NAME_norm``, which `sensitivity` needs.
 
     Parameters
     ----------
     name : str
+        The variable's name in the model.
     X : table, array or pm.Data
         The predictors, without an intercept. A frame's column names label the coefficients.
     sigma : float or random variable
         The residual SD; 1 for a likelihood without one.
     g : float or random variable
-        The number of rows, or of all trials, makes the prior as informative as one observation.
+        The prior's width. The number of rows, n, makes it as informative as one observation.
+    inclusion : float, array, dict, random variable or BetaBinomial
+        The prior probability of being in, before restrictions: 1 is always in, 0 always out.
     trials : column, number or pm.Data, optional
         For a binomial likelihood, each row's number of trials. The prior is then that of the same
-        data with a row for each trial.
-    inclusion, **options
-        As for `SpikeSlab`: `groups`, `requires`, `always`, `never`, `max_size`, `dims`, `shape`
-        and `initval`.
+        data with a row for each trial, and n is their total.
+    groups : array or dict, optional
+        Columns that enter and leave together, as one *term*: a label for each column, or
+        ``{"group": [members]}``. Any other column is a term by itself.
+    requires : dict, optional
+        ``{term: [parents]}``: a term may be in only with its parents.
+    always : list, optional
+        Terms that are in every model.
+    never : list, optional
+        Terms that are in no model.
+    max_size : int, optional
+        The most terms in a model, counting those that are always in.
+    dims : str, optional
+        The coefficients' dimension. By default ``NAME_term``, if `X` has column names.
+    shape : int, optional
+        The number of columns of `X`, which it must equal.
+    initval : array, optional
+        The starting coefficients. By default, every term that may be out starts at 0.
+
+    Returns
+    -------
+    TensorVariable
+        The coefficients, added to the model of the enclosing ``with`` block.
 
     Examples
     --------
@@ -327,7 +369,8 @@ def GPrior(
     >>> with pm.Model():
     ...     beta = moms.GPrior("beta", X, pm.HalfNormal("sigma", 100), g=len(X))
     """
-    return _declare(name, X, sigma, g, None, inclusion, trials=trials, **options)
+    limits = dict(groups=groups, requires=requires, always=always, never=never, max_size=max_size)
+    return _declare(name, X, sigma, g, None, inclusion, trials, limits, dims, shape, initval)
 
 
 def JZS(
@@ -338,16 +381,57 @@ def JZS(
     *,
     scale: float = 1.0,
     trials: Any = None,
-    **options: Any,
-) -> Tensor:
-    """The paper's prior: `GPrior` with ``g ~ InverseGamma(1/2, n scale² / 2)``, as ``NAME_g``.
+    groups: Any = None,
+    requires: Any = None,
+    always: Any = None,
+    never: Any = None,
+    max_size: int | None = None,
+    dims: Any = None,
+    shape: Any = None,
+    initval: Any = None,
+) -> pt.TensorVariable:
+    """Declare coefficients for the columns of `X`, under the prior of Zellner and Siow (1980).
+
+    This Jeffreys-Zellner-Siow prior is `GPrior` with ``g ~ InverseGamma(1/2, n scale² / 2)`` for n
+    rows. The model also records ``NAME_g`` and ``NAME_included``.
 
     Parameters
     ----------
-    name, X, sigma, inclusion, trials, **options
-        As for `GPrior`. With `trials`, n is their total.
+    name : str
+        The variable's name in the model.
+    X : table, array or pm.Data
+        The predictors, without an intercept. A frame's column names label the coefficients.
+    sigma : float or random variable
+        The residual SD; 1 for a likelihood without one.
+    inclusion : float, array, dict, random variable or BetaBinomial
+        The prior probability of being in, before restrictions: 1 is always in, 0 always out.
     scale : float
-        The Cauchy scale of the standardized effects. The paper has 1, and JASP 0.354.
+        The Cauchy scale of the standardized effects. Van den Bergh et al. use 1, and JASP 0.354.
+    trials : column, number or pm.Data, optional
+        For a binomial likelihood, each row's number of trials. The prior is then that of the same
+        data with a row for each trial, and n is their total.
+    groups : array or dict, optional
+        Columns that enter and leave together, as one *term*: a label for each column, or
+        ``{"group": [members]}``. Any other column is a term by itself.
+    requires : dict, optional
+        ``{term: [parents]}``: a term may be in only with its parents.
+    always : list, optional
+        Terms that are in every model.
+    never : list, optional
+        Terms that are in no model.
+    max_size : int, optional
+        The most terms in a model, counting those that are always in.
+    dims : str, optional
+        The coefficients' dimension. By default ``NAME_term``, if `X` has column names.
+    shape : int, optional
+        The number of columns of `X`, which it must equal.
+    initval : array, optional
+        The starting coefficients. By default, every term that may be out starts at 0.
+
+    Returns
+    -------
+    TensorVariable
+        The coefficients, added to the model of the enclosing ``with`` block.
 
     Examples
     --------
@@ -357,6 +441,6 @@ def JZS(
     ...     beta = moms.JZS("beta", X, sigma)
     ...     _ = pm.Normal("y", pm.Flat("intercept") + X.values @ beta, sigma, observed=y)
     """
-    return _declare(
-        name, X, sigma, None, check_positive("scale", scale), inclusion, trials=trials, **options
-    )
+    scale = check_positive("scale", scale)
+    limits = dict(groups=groups, requires=requires, always=always, never=never, max_size=max_size)
+    return _declare(name, X, sigma, None, scale, inclusion, trials, limits, dims, shape, initval)

@@ -13,9 +13,16 @@ from pytensor.tensor.random.basic import BetaRV
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import Slab
-from pymc_moms.priors.ops import Draw
+from pymc_moms.priors.pytensor_ops import PythonDraw
 from pymc_moms.priors.slab import check_broadcast, shape_of
-from pymc_moms.priors.symbolic import Tensor, interpret, is_random, settled, value_of, without_dims
+from pymc_moms.priors.symbolic import (
+    Tensor,
+    evaluate_constant,
+    interpret,
+    is_random,
+    value_of,
+    without_dims,
+)
 from pymc_moms.space.arguments import build_space
 from pymc_moms.space.beta_binomial import BetaBinomial, size_weights
 from pymc_moms.space.model_space import ModelSpace
@@ -25,31 +32,34 @@ PRIOR_DRAWS = 20_000
 
 @dataclass(frozen=True)
 class Inclusion:
-    """A model space whose odds, if `symbolic`, come from a tensor of probabilities."""
+    """A prior over models. Its methods take the tensor of inclusion probabilities.
+
+    They use it only if `symbolic`. Otherwise the probabilities are numbers, and already in `space`.
+    """
 
     space: ModelSpace
     shape: tuple[int, ...]
     symbolic: bool
 
-    def chances(self, given: Tensor) -> Tensor:
+    def by_term(self, probability: Tensor) -> Tensor:
         """Each term's inclusion probability before restrictions."""
         space = self.space
         if not self.symbolic:
             return pt.as_tensor(scipy.special.expit(space.log_odds))
-        by_term = pt.broadcast_to(given, self.shape).ravel()[space.first]
-        return by_term if space.free.all() else pt.switch(space.free, by_term, 1.0 * space.always)
+        terms = pt.broadcast_to(probability, self.shape).ravel()[space.first]
+        return terms if space.free.all() else pt.switch(space.free, terms, 1.0 * space.always)
 
-    def log_odds(self, given: Tensor) -> Tensor:
+    def log_odds(self, probability: Tensor) -> Tensor:
         if not self.symbolic:
             return pt.as_tensor(self.space.log_odds)
-        return pt.log(self.chances(given)) - pt.log1p(-self.chances(given))
+        return pt.log(self.by_term(probability)) - pt.log1p(-self.by_term(probability))
 
-    def log_prior(self, given: Tensor, nonzero: Tensor) -> Tensor:
-        """The model's log prior, shared out over the coefficients."""
+    def log_prior(self, probability: Tensor, nonzero: Tensor) -> Tensor:
+        """The log prior of the model, as an array over the coefficients that is to be summed."""
         space, flat = self.space, nonzero.ravel()
         grouped = len(space.names) < len(space.term)
-        included, chance = flat[space.first] if grouped else flat, self.chances(given)
-        terms = pt.log(pt.switch(included, chance, 1 - chance))
+        included, by_term = flat[space.first] if grouped else flat, self.by_term(probability)
+        terms = pt.log(pt.switch(included, by_term, 1 - by_term))
         if space.independent and not grouped:
             return terms.reshape(self.shape)
 
@@ -59,11 +69,11 @@ class Inclusion:
             allowed.append((included[child] <= included[parent]).all())
         allowed += [~included[list(each)].all() for each in space.excludes]
         total = terms.sum() + pt.as_tensor(space.size_weight)[included.sum()]
-        total = pt.switch(pt.all(allowed), total - self._log_normalizer(given), -np.inf)
+        total = pt.switch(pt.all(allowed), total - self._log_normalizer(probability), -np.inf)
         return pt.full(self.shape, total / len(space.term))
 
-    def _log_normalizer(self, given: Tensor) -> Tensor:
-        """The unrestricted prior's probability that the restrictions hold."""
+    def _log_normalizer(self, probability: Tensor) -> Tensor:
+        """The log probability that the restrictions hold, under the unrestricted prior."""
         space = self.space
         if space.independent:
             return 0.0
@@ -71,32 +81,35 @@ class Inclusion:
             return space.log_total - np.logaddexp(0, space.log_odds[space.free]).sum()
         sizes = np.flatnonzero(np.isfinite(space.log_mass_by_size))
         chosen = sizes - space.always.sum()
-        spread = chosen * pt.log(given) + (space.free.sum() - chosen) * pt.log1p(-given)
-        return pt.logsumexp(space.log_mass_by_size[sizes] + spread)
+        log_in, log_out = pt.log(probability), pt.log1p(-probability)
+        one_model = chosen * log_in + (space.free.sum() - chosen) * log_out
+        return pt.logsumexp(space.log_mass_by_size[sizes] + one_model)
 
-    def draw(self, given: Tensor, uniforms: Tensor) -> Tensor:
+    def draw(self, probability: Tensor, uniforms: Tensor) -> Tensor:
         """Which coefficients are in, from one uniform number for each term."""
         if self.space.independent:
-            return (uniforms < self.chances(given))[self.space.term]
-        tilt = pt.clip(pt.log(given) - pt.log1p(-given), -700, 700) if self.symbolic else 0.0
-        return Draw(self.space.draw, len(self.space.names))(uniforms[0], tilt)[self.space.term] > 0
+            return (uniforms < self.by_term(probability))[self.space.term]
+        log_odds = pt.clip(pt.log(probability) - pt.log1p(-probability), -700, 700)
+        draw = PythonDraw(self.space.draw, len(self.space.names))
+        return draw(uniforms[0], log_odds if self.symbolic else 0.0)[self.space.term] > 0
 
-    def record(self, given: Tensor, slab: Slab | None) -> SelectionRecord:
+    def record(self, probability: Tensor, slab: Slab | None) -> SelectionRecord:
         """The marginal prior over models, as a fit keeps it."""
-        space, joint, given = self.space, True, without_dims(given)
-        if self.symbolic and not is_random(given):
-            space = self._fixed_at(self._checked(np.asarray(value_of(given))))
-        elif self.symbolic and given.ndim == 0:
-            space = replace(space, size_weight=space.size_weight + self._mixed_weights(given))
+        space, joint, probability = self.space, True, without_dims(probability)
+        if self.symbolic and not is_random(probability):
+            space = self._fixed_at(_checked(np.asarray(value_of(probability))))
+        elif self.symbolic and probability.ndim == 0:
+            weights = space.size_weight + self._marginal_size_weights(probability)
+            space = replace(space, size_weight=weights)
         elif self.symbolic:
-            space, joint = space.with_odds(scipy.special.logit(self._mean(given))), False
+            space, joint = space.with_odds(scipy.special.logit(self._mean(probability))), False
         return SelectionRecord(space=space, prior=space.marginal.tolist(), joint=joint, slab=slab)
 
-    def _fixed_at(self, chances: np.ndarray) -> ModelSpace:
+    def _fixed_at(self, values: np.ndarray) -> ModelSpace:
         """The space with these probabilities, checked as if it had been declared with them."""
         space = self.space
-        check_broadcast(chances.shape, self.shape, "`inclusion`")
-        flat = np.broadcast_to(chances, self.shape).ravel()
+        check_broadcast(values.shape, self.shape, "`inclusion`")
+        flat = np.broadcast_to(values, self.shape).ravel()
         by_term = flat[space.first]
         if (mixed := np.unique(space.term[by_term[space.term] != flat])).size:
             raise ValueError(
@@ -105,51 +118,54 @@ class Inclusion:
             )
         return space.with_odds(scipy.special.logit(by_term))
 
-    def _mixed_weights(self, given: Tensor) -> np.ndarray:
+    def _marginal_size_weights(self, probability: Tensor) -> np.ndarray:
         """By model size, the log prior of one model, averaged over a shared random probability."""
         space = self.space
         always, free = int(space.always.sum()), int(space.free.sum())
-        if space.independent and (beta := _beta_parameters(given)):
+        if space.independent and (beta := _beta_parameters(probability)):
             return size_weights(BetaBinomial(*map(float, beta)), always, free, len(space.names))
-        draws = np.sort(self._draws(given)).reshape(-1, 10).mean(axis=1)[:, None]
+        draws = np.sort(self._draws(probability)).reshape(-1, 10).mean(axis=1)[:, None]
         chosen = np.clip(np.arange(len(space.names) + 1) - always, 0, free)
         weights = scipy.special.xlogy(chosen, draws) + scipy.special.xlog1py(free - chosen, -draws)
         weights -= scipy.special.logsumexp(weights + space.log_mass_by_size, axis=1, keepdims=True)
         return scipy.special.logsumexp(weights, axis=0) - np.log(len(draws))
 
-    def _mean(self, given: Tensor) -> np.ndarray:
-        beta = _beta_parameters(given)
-        mean = beta[0] / (beta[0] + beta[1]) if beta else self._draws(given).mean(axis=0)
+    def _mean(self, probability: Tensor) -> np.ndarray:
+        """Each term's prior mean of a random inclusion probability."""
+        beta = _beta_parameters(probability)
+        mean = beta[0] / (beta[0] + beta[1]) if beta else self._draws(probability).mean(axis=0)
         return np.broadcast_to(mean, self.shape).ravel()[self.space.first]
 
-    def _draws(self, given: Tensor) -> np.ndarray:
-        count = int(np.clip(1e7 // np.prod(shape_of(given)), 1000, PRIOR_DRAWS))
+    def _draws(self, probability: Tensor) -> np.ndarray:
+        """Seeded draws of a random inclusion probability; stratified, where that is cheap."""
+        count = int(np.clip(1e7 // np.prod(shape_of(probability)), 1000, PRIOR_DRAWS))
         try:
-            if given.ndim == 0 and not any(map(is_random, given.owner.inputs)):
-                many = pm.distributions.shape_utils.change_dist_size(given, 50 * count)
-                return self._checked(np.sort(value_of(many)).reshape(count, -1).mean(axis=1))
-            draw = interpret([], given)
-            return self._checked(np.array([draw() for _ in range(count)]))
+            if probability.ndim == 0 and not any(map(is_random, probability.owner.inputs)):
+                many = pm.distributions.shape_utils.change_dist_size(probability, 50 * count)
+                return _checked(np.sort(value_of(many)).reshape(count, -1).mean(axis=1))
+            draw = interpret([], probability)
+            return _checked(np.array([draw() for _ in range(count)]))
         except NotImplementedError:
             raise ValueError(
                 "`inclusion` has a prior that cannot be drawn from, so there are no prior odds for "
                 "a Bayes factor. Give it a proper prior, such as pm.Beta."
             ) from None
 
-    @staticmethod
-    def _checked(chances: np.ndarray) -> np.ndarray:
-        if not ((chances >= 0) & (chances <= 1)).all():
-            raise ValueError(
-                "`inclusion` is a probability and must lie from 0 to 1, but it takes values from "
-                f"{chances.min():.3g} to {chances.max():.3g}. For a random one, use pm.Beta."
-            )
-        return chances
+
+def _checked(values: np.ndarray) -> np.ndarray:
+    if not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(
+            "`inclusion` is a probability and must lie from 0 to 1, but it takes values from "
+            f"{values.min():.3g} to {values.max():.3g}. For a random one, use pm.Beta."
+        )
+    return values
 
 
-def _beta_parameters(given: Tensor) -> list[np.ndarray] | None:
-    if not isinstance(given.owner.op, BetaRV):
+def _beta_parameters(probability: Tensor) -> list[np.ndarray] | None:
+    """α and β, if this is a beta distribution with known parameters."""
+    if not isinstance(probability.owner.op, BetaRV):
         return None
-    parameters = given.owner.op.dist_params(given.owner)
+    parameters = probability.owner.op.dist_params(probability.owner)
     return None if any(map(is_random, parameters)) else [value_of(each) for each in parameters]
 
 
@@ -157,7 +173,7 @@ def read_inclusion(
     inclusion: Any, labels: list[str], shape: tuple[int, ...], **restrictions: Any
 ) -> tuple[ModelSpace, Tensor | None]:
     """The model space, and the tensor of probabilities unless they are fixed numbers."""
-    inclusion = settled(inclusion)
+    inclusion = evaluate_constant(inclusion)
     if not isinstance(inclusion, Variable):
         return build_space(labels, inclusion, shape=shape, **restrictions), None
     space = build_space(labels, 0.5, shape=shape, **restrictions)
@@ -168,14 +184,14 @@ def read_inclusion(
 
 
 def bind(
-    space: ModelSpace, shape: tuple[int, ...], given: Tensor | None
+    space: ModelSpace, shape: tuple[int, ...], probability: Tensor | None
 ) -> tuple[Inclusion, Tensor]:
-    """The prior over models, and the tensor that its methods take."""
-    if given is None:
+    """The prior over models, and the tensor that its methods take, from `read_inclusion`."""
+    if probability is None:
         return Inclusion(space, shape, False), pt.constant(0.5)
-    if given.ndim > 0 and not space.independent:
+    if probability.ndim > 0 and not space.independent:
         raise ValueError(
             "With `requires`, `max_size` or too few rows for the full model, `inclusion` can be "
             "fixed numbers, BetaBinomial, or one shared variable, but not an array of variables."
         )
-    return Inclusion(space, shape, True), given
+    return Inclusion(space, shape, True), probability

@@ -1,4 +1,4 @@
-"""The continuous part of a selectable prior: checking it, resizing it and evaluating it safely."""
+"""Slabs, the continuous parts of a selectable prior: checking, evaluating and describing them."""
 
 from typing import Any
 
@@ -28,22 +28,23 @@ _IMPROPER = ("FlatRV", "HalfFlatRV")
 _WITH_ATOMS = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
 
 
-def own_draws(dist: Tensor, model: pm.Model) -> list[Tensor]:
+def _unnamed_draws(dist: Tensor, model: pm.Model) -> list[Tensor]:
     """The distributions inside `dist` that are not variables of the model."""
     named = set(model.basic_RVs)
     return [v for v in ancestors([dist], blockers=named) if is_distribution(v) and v not in named]
 
 
 def check_slab(dist: Any, argument: str, model: pm.Model) -> None:
+    """Refuse all but a proper, continuous, univariate ``.dist()``. `argument` names it."""
     example = "such as pm.Normal.dist(0, 1)"
-    if not isinstance(dist, pt.TensorVariable) or not own_draws(dist, model):
+    if not isinstance(dist, pt.TensorVariable) or not _unnamed_draws(dist, model):
         raise TypeError(
             f"{argument} must be an unnamed distribution made with .dist(), {example}, "
             f"not {dist!r}."
         )
     kinds = {
         kind.__name__
-        for each in own_draws(dist, model)
+        for each in _unnamed_draws(dist, model)
         for kind in type(getattr(each.owner.op, "base_rv_op", each.owner.op)).__mro__
     }
     if not dist.dtype.startswith("float") or kinds.intersection(_WITH_ATOMS):
@@ -74,12 +75,13 @@ def check_slab(dist: Any, argument: str, model: pm.Model) -> None:
 
 
 def shape_of(tensor: Tensor) -> tuple[int, ...]:
+    """A tensor's shape under the model's present data."""
     if None not in tensor.type.shape:
         return tensor.type.shape
     return tuple(int(length) for length in value_of(tensor.shape))
 
 
-def _side_by_side(dist: Tensor) -> list[Tensor]:
+def _concatenated_slabs(dist: Tensor) -> list[Tensor]:
     """The slabs that `pt.concatenate` has joined into this vector, if any."""
     if not isinstance(dist.owner.op, Join) or dist.ndim != 1:
         return []
@@ -92,12 +94,15 @@ def resize(dist: Tensor, shape: tuple[int, ...], argument: str, model: pm.Model)
     check_broadcast(shape_of(dist), shape, argument)
     if is_distribution(dist):
         return change_dist_size(dist, shape)
-    if _side_by_side(dist) and shape_of(dist) == shape:
+    if _concatenated_slabs(dist) and shape_of(dist) == shape:
         return dist
-    return vectorize_graph(dist, {rv: change_dist_size(rv, shape) for rv in own_draws(dist, model)})
+    return vectorize_graph(
+        dist, {rv: change_dist_size(rv, shape) for rv in _unnamed_draws(dist, model)}
+    )
 
 
 def check_broadcast(given: tuple[int, ...], shape: tuple[int, ...], argument: str) -> None:
+    """Refuse an argument whose shape does not broadcast to the variable's."""
     if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1])):
         raise ValueError(
             f"{argument} has shape {given}, but the variable has shape {shape}. Give one value, or "
@@ -106,7 +111,8 @@ def check_broadcast(given: tuple[int, ...], shape: tuple[int, ...], argument: st
 
 
 def log_density(dist: Tensor, value: Tensor) -> Tensor:
-    if parts := _side_by_side(dist):
+    """`pm.logp`, extended to concatenated slabs and to a resized `pm.Interpolated`."""
+    if parts := _concatenated_slabs(dist):
         edges = np.cumsum([0, *(shape_of(each)[0] for each in parts)])
         return pt.concatenate(
             [log_density(d, value[a:b]) for d, a, b in zip(parts, edges, edges[1:])]
@@ -121,7 +127,7 @@ def log_density(dist: Tensor, value: Tensor) -> Tensor:
 
 def typical_value(dist: Tensor) -> Tensor:
     """A value at which the density and its gradient are defined."""
-    if parts := _side_by_side(dist):
+    if parts := _concatenated_slabs(dist):
         return pt.concatenate([typical_value(each) for each in parts])
     if not is_distribution(dist):
         # An expression such as -HalfNormal. PyMC may have marked its operations as measurable.
@@ -148,7 +154,7 @@ def describe_slab(dist: Tensor, model: pm.Model) -> DistributionSlab | None:
     if not hasattr(dist.owner.op, "rng_fn"):
         return None
     parameters: list[Any] = []
-    # A fit keeps these apart from its constants.
+    # A fit's constants lack the observations, so a parameter among them is stored by value.
     observed = [model.root.rvs_to_values[rv] for rv in model.root.observed_RVs]
     observations = set(ancestors(observed))
     for parameter in dist.owner.op.dist_params(dist.owner):

@@ -1,56 +1,60 @@
-"""The spike-and-slab prior."""
+"""`SpikeSlab`: independent elements that are each exactly 0, or a draw from any slab."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph.basic import Variable
 
 from pymc_moms.fit.record import Record
-from pymc_moms.priors import slab as slabs
-from pymc_moms.priors.inclusion import Inclusion, bind, read_inclusion
-from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape, smallest_model
+from pymc_moms.priors.inclusion import bind, read_inclusion
+from pymc_moms.priors.selectable import Parts, TermPrior, declare, read_shape, record_indicators
+from pymc_moms.priors.slab import (
+    check_slab,
+    describe_slab,
+    log_density_where,
+    resize,
+    shape_of,
+    typical_value,
+)
 from pymc_moms.priors.symbolic import Tensor, with_observations
 
 
-@dataclass
-class SpikeSlabPrior(Prior):
-    shape: tuple[int, ...]
-    inclusion: Inclusion
+class SpikeSlabPrior(TermPrior):
+    """The prior of a `SpikeSlab`. Its parameters are the slab and the inclusion probability."""
 
     @property
     def uniforms(self) -> int:
         return len(self.inclusion.space.names)
 
     def draw(self, uniforms: Tensor, *parameters: Tensor) -> Tensor:
-        slab, chance = parameters
-        return pt.switch(self.inclusion.draw(chance, uniforms), slab.ravel(), 0.0)
-
-    def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
-        slab, chance = parameters
-        density = slabs.log_density_where(slab, value, pt.neq(value, 0))
-        return Parts(density, slabs.typical_value(slab), self.inclusion.log_odds(chance))
+        slab, probability = parameters
+        return pt.switch(self.inclusion.draw(probability, uniforms), slab.ravel(), 0.0)
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        model_prior = self.inclusion.log_prior(parameters[1], pt.neq(value, 0))
-        return model_prior + self.parts(value, *parameters).slabs
+        return self.log_model_prior(value, *parameters) + self.parts(value, *parameters).slabs
+
+    def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
+        slab, probability = parameters
+        density = log_density_where(slab, value, pt.neq(value, 0))
+        return Parts(density, typical_value(slab), self.inclusion.log_odds(probability))
 
     def start(self, *parameters: Tensor) -> Tensor:
-        slab, chance = parameters
-        chances = self.inclusion.chances(chance)
-        return smallest_model(chances, self.inclusion, slabs.typical_value(slab))
+        slab, probability = parameters
+        return self.smallest_model(probability, typical_value(slab))
+
+    def slabs(self, *parameters: Tensor) -> list[Tensor]:
+        return [parameters[0]]
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
-        slab, chance = with_observations(parameters, model)
-        return self.inclusion.record(chance, slabs.describe_slab(slab, model))
+        slab, probability = with_observations(parameters, model)
+        return self.inclusion.record(probability, describe_slab(slab, model))
 
 
 def SpikeSlab(
     name: str,
-    slab: Tensor,
+    slab: pt.TensorVariable,
     inclusion: Any = 0.5,
     *,
     groups: Any = None,
@@ -61,14 +65,16 @@ def SpikeSlab(
     dims: Any = None,
     shape: Any = None,
     initval: Any = None,
-) -> Tensor:
-    """A variable whose elements are each exactly 0, or a draw from `slab`.
+) -> pt.TensorVariable:
+    """Declare a variable whose elements are each exactly 0, or a draw from `slab`.
 
-    `pm.sample` gives it the `MoMS` step. The model also records ``NAME_included``.
+    This is the spike-and-slab prior of Mitchell and Beauchamp (1988). `pm.sample` gives it the
+    `MoMS` step. The model also records ``NAME_included``, which is 1 where an element is not 0.
 
     Parameters
     ----------
     name : str
+        The variable's name in the model.
     slab : distribution
         Any proper, continuous, univariate ``.dist()``. Its parameters may be random variables.
     inclusion : float, array, dict, random variable or BetaBinomial
@@ -79,12 +85,23 @@ def SpikeSlab(
     requires : dict, optional
         ``{term: [parents]}``: a term may be in only with its parents. Name a term by its group,
         its coordinate label or its position.
-    always, never : list, optional
-        Terms that are in every model, or in none.
+    always : list, optional
+        Terms that are in every model.
+    never : list, optional
+        Terms that are in no model.
     max_size : int, optional
-        The most terms in a model, those that are always in included.
-    dims, shape, initval
-        As for any PyMC variable. The shape is fixed once declared.
+        The most terms in a model, counting those that are always in.
+    dims : str or tuple of str, optional
+        The variable's dimensions. Their coordinates label the elements.
+    shape : int or tuple of int, optional
+        The variable's shape, if nothing else gives it. It is fixed once declared.
+    initval : array, optional
+        The starting value. By default, every term that may be out starts at 0.
+
+    Returns
+    -------
+    TensorVariable
+        The variable, added to the model of the enclosing ``with`` block.
 
     Examples
     --------
@@ -96,33 +113,16 @@ def SpikeSlab(
     ...     _ = pm.Normal("y", mean, pm.HalfNormal("sigma", 100), observed=y)
     """
     model = pm.modelcontext(None)
-    slabs.check_slab(slab, "`slab`", model)
-    implied = slabs.shape_of(slab)
+    check_slab(slab, "`slab`", model)
+    implied = shape_of(slab)
     if dims is None and shape is None and implied == ():
-        symbolic = isinstance(inclusion, Variable)
-        implied = slabs.shape_of(inclusion) if symbolic else np.shape(inclusion)
+        implied = shape_of(inclusion) if isinstance(inclusion, Variable) else np.shape(inclusion)
         implied = np.shape(groups) if isinstance(groups, np.ndarray) else implied
     shape, labels = read_shape(model, dims, shape, implied)
-    space, given = read_inclusion(
-        inclusion,
-        labels,
-        shape,
-        groups=groups,
-        requires=requires,
-        always=always,
-        never=never,
-        max_size=max_size,
-    )
-    over_models, chance = bind(space, shape, given)
-    parameters = [slabs.resize(slab, shape, "`slab`", model), chance]
-    variable = declare(
-        name, SpikeSlabPrior(shape, over_models), parameters, "SpikeSlab", dims, initval
-    )
+    limits = dict(groups=groups, requires=requires, always=always, never=never, max_size=max_size)
+    space, given = read_inclusion(inclusion, labels, shape, **limits)
+    over_models, probability = bind(space, shape, given)
+    prior, slab = SpikeSlabPrior(shape, over_models), resize(slab, shape, "`slab`", model)
+    variable = declare(name, prior, [slab, probability], "SpikeSlab", dims, initval)
     record_indicators(name, variable, dims)
     return variable
-
-
-def record_indicators(name: str, variable: Tensor, dims: Any) -> None:
-    pm.Deterministic(
-        f"{name}_included", pt.neq(variable, 0).astype("int8"), dims=convert_dims(dims)
-    )

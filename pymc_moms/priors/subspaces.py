@@ -1,9 +1,8 @@
-"""A parameter that lies in exactly one of several disjoint regions or points."""
+"""`Subspaces`: a parameter that lies in exactly one of several disjoint regions or points."""
 
 import itertools
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,70 +13,78 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.record import Record, SubspacesRecord
-from pymc_moms.priors import slab as slabs
-from pymc_moms.priors.selectable import Parts, Prior, declare, read_shape
-from pymc_moms.priors.symbolic import Tensor, has_data, interpret, with_observations
+from pymc_moms.priors.selectable import Partition, Parts, Prior, declare, read_shape
+from pymc_moms.priors.slab import (
+    check_slab,
+    log_density,
+    log_density_where,
+    resize,
+    shape_of,
+    typical_value,
+)
+from pymc_moms.priors.symbolic import Tensor, can_change, interpret, with_observations
 
 
-@dataclass
 class SubspacesPrior(Prior):
-    """The parameters are the regions' distributions, in the order of `regions`."""
+    """The prior of a `Subspaces`. Its parameters are the slabs of `partition.regions`, in order."""
 
-    shape: tuple[int, ...]
-    labels: list[str]
-    weights: np.ndarray
-    points: dict[int, float]
-    regions: list[int]
-    quartiles: np.ndarray
-    """By quartile, region and element, from prior draws. They guide the proposals."""
-    inclusion: None = None
+    partition: Partition
+
+    def __init__(self, labels: list[str], weights: np.ndarray, partition: Partition) -> None:
+        self.shape, self.partition = partition.shape, partition
+        self.labels, self.weights = labels, weights
+
+    # Until every reader asks `partition`.
+    inclusion = None
+    points = property(lambda self: self.partition.points)
+    regions = property(lambda self: self.partition.regions)
+    quartiles = property(lambda self: self.partition.quartiles)
+    locate = property(lambda self: self.partition.locate)
+
+    @property
+    def atoms(self) -> list[float]:
+        return list(self.partition.points.values())
 
     @property
     def uniforms(self) -> int:
         return int(np.prod(self.shape))
 
     def draw(self, uniforms: Tensor, *parameters: Tensor) -> Tensor:
-        values = self.points | {k: dist.ravel() for k, dist in zip(self.regions, parameters)}
-        draw = pt.zeros_like(uniforms)
+        slabs = {k: slab.ravel() for k, slab in zip(self.partition.regions, parameters)}
+        values, draw = self.partition.points | slabs, pt.zeros_like(uniforms)
         for k, below in enumerate(np.cumsum(self.weights) - self.weights):
             draw = pt.switch(uniforms >= below, pt.as_tensor(values[k], dtype=draw.dtype), draw)
         return draw
 
-    def locate(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        """The number of the subspace that holds each element, or −1."""
-        found = pt.full(self.shape, -1, dtype="int16")
-        for k, dist in zip(self.regions, parameters):
-            found = pt.switch(slabs.log_density(dist, value) > -np.inf, k, found)
-        for k, point in self.points.items():
-            found = pt.switch(pt.eq(value, np.asarray(point, value.dtype)), k, found)
-        return found
-
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        found = self.locate(value, *parameters)
-        density = pt.as_tensor(np.append(np.log(self.weights), -np.inf))[found]
-        for k, dist in zip(self.regions, parameters):
-            density += slabs.log_density_where(dist, value, pt.eq(found, k))
+        subspace = self.partition.locate(value, *parameters)
+        density = pt.as_tensor(np.append(np.log(self.weights), -np.inf))[subspace]
+        for k, slab in zip(self.partition.regions, parameters):
+            density += log_density_where(slab, value, pt.eq(subspace, k))
         return density
 
     def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
         return Parts(self.logp(value, *parameters), self.start(*parameters))
 
     def start(self, *parameters: Tensor) -> Tensor:
-        if self.points:
-            return pt.full(self.shape, min(self.points.values(), key=abs), dtype="float64")
-        return slabs.typical_value(parameters[0])
+        if self.atoms:
+            return pt.full(self.shape, min(self.atoms, key=abs), dtype="float64")
+        return typical_value(parameters[0])
+
+    def slabs(self, *parameters: Tensor) -> list[Tensor]:
+        return list(parameters)
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
         return SubspacesRecord(labels=self.labels, prior=self.weights.tolist())
 
-    def follow(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
-        named = set(model.named_vars.values())
-        if any(map(has_data, parameters)) or not named.isdisjoint(ancestors(parameters)):
-            regions = {self.labels[k]: dist for k, dist in zip(self.regions, parameters)}
-            self.quartiles = _survey(regions, self.shape, model)
+    def refresh(self, model: pm.Model, name: str, *parameters: Tensor) -> None:
+        if any(can_change(slab, model) for slab in parameters):
+            regions = {self.labels[k]: slab for k, slab in zip(self.partition.regions, parameters)}
+            self.partition.quartiles = _check_regions(regions, self.shape, model)
 
 
 def _read_weights(weights: Any, labels: list[str]) -> np.ndarray:
+    """The subspaces' prior probabilities, in the order of `labels`."""
     if weights is None:
         return np.full(len(labels), 1 / len(labels))
     if hasattr(weights, "items"):
@@ -96,8 +103,10 @@ def _read_weights(weights: Any, labels: list[str]) -> np.ndarray:
     return np.array(weights, dtype=float) / np.sum(weights)
 
 
-def _survey(regions: dict[str, Tensor], shape: tuple[int, ...], model: pm.Model) -> np.ndarray:
-    """Refuse regions that overlap. Returns the quartiles of each, by element."""
+def _check_regions(
+    regions: dict[str, Tensor], shape: tuple[int, ...], model: pm.Model
+) -> np.ndarray:
+    """Refuse regions that overlap, and return their quartiles by quartile, region and element."""
     if not regions:
         return np.zeros((3, 0, int(np.prod(shape))))
     dists = with_observations(list(regions.values()), model)
@@ -109,14 +118,12 @@ def _survey(regions: dict[str, Tensor], shape: tuple[int, ...], model: pm.Model)
     draw = interpret([], dists)
     draws = np.array([draw() for _ in range(200)])
 
-    value, stack = (
-        pt.tensor(shape=shape, dtype="float64"),
-        pt.tensor(shape=(None, *shape), dtype="float64"),
-    )
-    inside = [vectorize_graph(slabs.log_density(d, value) > -np.inf, {value: stack}) for d in dists]
+    value = pt.tensor(shape=shape, dtype="float64")
+    stack = pt.tensor(shape=(None, *shape), dtype="float64")
+    inside = [vectorize_graph(log_density(d, value) > -np.inf, {value: stack}) for d in dists]
     holds = interpret([stack], pt.stack(inside))
-    ladder = np.pi * np.logspace(-12, 12, 49).reshape(-1, *[1] * len(shape)) * np.ones(shape)
-    grid = np.sort(np.concatenate([*draws, ladder, -ladder]), axis=0)
+    magnitudes = np.pi * np.logspace(-12, 12, 49).reshape(-1, *[1] * len(shape)) * np.ones(shape)
+    grid = np.sort(np.concatenate([*draws, magnitudes, -magnitudes]), axis=0)
     for _ in range(25):  # Close in on each boundary, where a narrow overlap would hide.
         held = holds(grid)
         for (a, first), (b, second) in itertools.combinations(enumerate(regions), 2):
@@ -139,8 +146,8 @@ def Subspaces(
     dims: Any = None,
     shape: Any = None,
     initval: Any = None,
-) -> Tensor:
-    """A variable whose elements each lie in exactly one of several regions or points.
+) -> pt.TensorVariable:
+    """Declare a variable whose elements each lie in exactly one of several regions or points.
 
     `pm.sample` gives it the `MoMS` step, and `summary` reports each subspace's prior, posterior
     and Bayes factor against all the others. The model also records ``NAME_subspace``, the
@@ -149,13 +156,23 @@ def Subspaces(
     Parameters
     ----------
     name : str
+        The variable's name in the model.
     subspaces : dict
         From a label to a number, or to a proper, continuous ``.dist()``. The distributions must
         not overlap. A point may lie inside one: it has probability 0 there.
     weights : list or dict, optional
         The subspaces' prior probabilities, or numbers proportional to them. Equal by default.
-    dims, shape, initval
-        As for any PyMC variable.
+    dims : str or tuple of str, optional
+        The variable's dimensions. Their coordinates label the elements.
+    shape : int or tuple of int, optional
+        The variable's shape, if nothing else gives it. It is fixed once declared.
+    initval : array, optional
+        The starting value. By default the point nearest 0, or else a value in the first region.
+
+    Returns
+    -------
+    TensorVariable
+        The variable, added to the model of the enclosing ``with`` block.
 
     Examples
     --------
@@ -173,7 +190,7 @@ def Subspaces(
     dists: dict[int, Tensor] = {}
     for k, (label, each) in enumerate(zip(labels, subspaces.values())):
         if not isinstance(each, numbers.Real):
-            slabs.check_slab(each, f"The subspace {label!r}, unless it is one number,", model)
+            check_slab(each, f"The subspace {label!r}, unless it is one number,", model)
             dists[k] = each
         elif not np.isfinite(float(each)):
             raise ValueError(f"The subspace {label!r} is {each}. A point must be a finite number.")
@@ -182,20 +199,15 @@ def Subspaces(
         else:
             points[k] = float(each)
 
-    implied = max((slabs.shape_of(dist) for dist in dists.values()), key=len, default=())
+    implied = max((shape_of(dist) for dist in dists.values()), key=len, default=())
     shape, _ = read_shape(model, dims, shape, implied)
     regions = {
-        labels[k]: slabs.resize(dist, shape, f"The subspace {labels[k]!r}", model)
+        labels[k]: resize(dist, shape, f"The subspace {labels[k]!r}", model)
         for k, dist in dists.items()
     }
-    prior = SubspacesPrior(
-        shape,
-        labels,
-        _read_weights(weights, labels),
-        points,
-        list(dists),
-        _survey(regions, shape, model),
-    )
+    weights = _read_weights(weights, labels)
+    partition = Partition(shape, points, list(dists), _check_regions(regions, shape, model))
+    prior = SubspacesPrior(labels, weights, partition)
     variable = declare(name, prior, list(regions.values()), "Subspaces", dims, initval)
-    pm.Deterministic(f"{name}_subspace", prior.locate(variable, *regions.values()), dims=dims)
+    pm.Deterministic(f"{name}_subspace", partition.locate(variable, *regions.values()), dims=dims)
     return variable

@@ -1,4 +1,8 @@
-"""Small questions about PyTensor graphs, answered without a compiler."""
+"""Tools for PyTensor graphs: evaluating them without a compiler, and asking what they hold.
+
+The sampler reads only ordinary tensors, so the variables of `pymc.dims`, which PyMC-Marketing uses,
+are converted here too.
+"""
 
 import contextlib
 import threading
@@ -27,10 +31,10 @@ _flags = threading.RLock()
 
 @contextlib.contextmanager
 def without_c() -> Iterator[None]:
-    """For functions that run just once or twice.
+    """Keep PyTensor from calling the C compiler, for functions that run just once or twice.
 
-    Even PyTensor's Python modes compile an inner graph, and their own driver, with the C compiler.
-    On a new machine that takes many seconds, and warns if there is no BLAS.
+    Even its Python modes compile an inner graph, and their own driver. On a new machine that takes
+    many seconds, and warns if there is no BLAS.
     """
     # PyTensor keeps what it first finds out about the compiler. Version 3 is asked here, and then
     # needs no more. Version 2, which lacks this setting, would conclude that there is no BLAS.
@@ -48,7 +52,7 @@ def python_function(inputs: Sequence[Tensor], outputs: Any) -> Any:
 
 
 def interpret(inputs: Sequence[Tensor], outputs: Any) -> Any:
-    """The same for a graph with PyMC's parameter checks or random draws, which it seeds."""
+    """A `python_function` that also allows PyMC's parameter checks, and seeded random draws."""
     mode = Mode(linker="py", optimizer="fast_compile")
     # The model's own generators stay as they are.
     several = isinstance(outputs, list)
@@ -77,9 +81,15 @@ def is_distribution(tensor: Any) -> bool:
 
 
 def is_random(tensor: Any) -> bool:
+    """Whether a graph holds any random draw."""
     # The variables of `pymc.dims` draw numbers too, and are neither kind of distribution.
     graph = ancestors([tensor]) if isinstance(tensor, Variable) else ()
     return any(is_distribution(v) or isinstance(v.type, RandomType) for v in graph)
+
+
+def infer_shapes(graphs: Sequence[Tensor]) -> list[Tensor]:
+    """Copies that work out shapes without running what has them, such as a random draw."""
+    return list(rewrite_graph(clone_replace(graphs), ("ShapeOpt", "canonicalize"), clone=False))
 
 
 def has_dims(tensor: Tensor) -> bool:
@@ -98,8 +108,15 @@ def is_data(tensor: Tensor) -> bool:
 
 
 def has_data(tensor: Any) -> bool:
-    """Whether `pm.set_data` could change this."""
+    """Whether `pm.set_data` could change this graph's value."""
     return isinstance(tensor, Variable) and any(map(is_data, ancestors([tensor])))
+
+
+def can_change(tensor: Any, model: Any) -> bool:
+    """Whether `pm.set_data` or `pm.do` could change this graph's value."""
+    named = set(model.root.named_vars.values())
+    symbolic = isinstance(tensor, Variable)
+    return symbolic and (has_data(tensor) or not named.isdisjoint(ancestors([tensor])))
 
 
 def with_observations(graphs: Sequence[Tensor], model: Any) -> list[Tensor]:
@@ -115,7 +132,7 @@ def with_observations(graphs: Sequence[Tensor], model: Any) -> list[Tensor]:
     return [known[each] if each in known else next(replaced) for each in graphs]
 
 
-def settled(argument: Any) -> Any:
+def evaluate_constant(argument: Any) -> Any:
     """A constant graph as its value, and anything else as it is."""
     constant = isinstance(argument, Variable) and not is_random(argument) and not has_data(argument)
     return value_of(argument) if constant else argument

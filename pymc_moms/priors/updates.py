@@ -1,4 +1,4 @@
-"""Keeping what a model says of its selectable variables true of the model that is sampled.
+"""Updates to the selectable priors of a model that has changed since they were declared.
 
 `pm.set_data` changes a model in place; `pm.observe`, `pm.do` and freezing make a changed copy. None
 of them tells a distribution, so whatever was worked out at its declaration is worked out again.
@@ -6,20 +6,22 @@ of them tells a distribution, so whatever was worked out at its declaration is w
 
 import hashlib
 from dataclasses import replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.common.checks import listing
+from pymc_moms.compat.other_steps import keep_unfrozen, printed_name
 from pymc_moms.fit.record import SUFFIX, Record, SelectionRecord
-from pymc_moms.priors.descriptions import family_of
 from pymc_moms.priors.selectable import Prior, prior_of, read_shape, remove_named, write_record
 from pymc_moms.priors.symbolic import Tensor, is_data, value_of, with_observations
 
-_followed: WeakKeyDictionary[Tensor, bytes] = WeakKeyDictionary()
-"""The data under which each variable was last described. A copy of a variable is not in here."""
+_digests: WeakKeyDictionary[Tensor, bytes] = WeakKeyDictionary()
+"""Each variable's `_digest` when it was last refreshed. A copy of a variable is not in here."""
 
 
 def follow_model(model: pm.Model) -> None:
@@ -34,33 +36,34 @@ def follow_model(model: pm.Model) -> None:
             remove_named(model, data)
     for variable in model.free_RVs:
         prior = prior_of(variable)
-        if prior is not None and _followed.get(variable) != _stamp(model, variable, prior):
-            _follow(model, variable, prior)
+        if prior is not None and _digests.get(variable) != _digest(model, variable, prior):
+            _refresh(model, variable, prior)
 
 
 def _is_record(data: Tensor) -> bool:
     return data.name.endswith(SUFFIX) and np.ravel(value_of(data))[:2].tolist() == list(b'{"')
 
 
-def _follow(model: pm.Model, variable: Tensor, prior: Prior) -> None:
+def _refresh(model: pm.Model, variable: Tensor, prior: Prior) -> None:
+    """Bring one variable's prior and record up to date."""
     # Copies of a model share the prior, which is about to describe this one.
-    for other in [each for each in _followed if prior_of(each) is prior]:
-        del _followed[other]
+    for other in [each for each in _digests if prior_of(each) is prior]:
+        del _digests[other]
     labels, parameters = _labels(model, variable, prior), variable.owner.inputs[1:]
-    prior.follow(model, variable.name, *parameters)
+    prior.refresh(model, variable.name, *parameters)
     record = prior.record(model, variable.name, *parameters)
     if isinstance(record, SelectionRecord) and prior.declared_labels not in (None, labels):
         record = _relabelled(record, labels, variable.name)
     write_record(model, variable, replace(record, likelihood=_likelihood(model, variable)))
-    _followed[variable] = _stamp(model, variable, prior)
+    _digests[variable] = _digest(model, variable, prior)
 
 
 def _likelihood(model: pm.Model, variable: Tensor) -> dict[str, str]:
     """The family of each observed variable that depends on this one."""
-    return {rv.name: family_of(rv) for rv in model.observed_RVs if variable in ancestors([rv])}
+    return {rv.name: printed_name(rv) for rv in model.observed_RVs if variable in ancestors([rv])}
 
 
-def _stamp(model: pm.Model, variable: Tensor, prior: Prior) -> bytes:
+def _digest(model: pm.Model, variable: Tensor, prior: Prior) -> bytes:
     """A digest of everything about a variable's prior that can change in place."""
     dims = model.named_vars_to_dims.get(variable.name, ())
     digest = hashlib.blake2b(repr([model.coords.get(dim) for dim in dims]).encode())
@@ -76,6 +79,7 @@ def _stamp(model: pm.Model, variable: Tensor, prior: Prior) -> bytes:
 
 
 def _labels(model: pm.Model, variable: Tensor, prior: Prior) -> list[str]:
+    """The present label of each element. Raises ValueError if their number has changed."""
     try:
         dims = model.named_vars_to_dims.get(variable.name)
         return read_shape(model, dims, prior.shape, ())[1]
@@ -87,7 +91,7 @@ def _labels(model: pm.Model, variable: Tensor, prior: Prior) -> list[str]:
 
 
 def _relabelled(record: SelectionRecord, labels: list[str], name: str) -> Record:
-    """New labels, which are harmless only if the prior over models treats all elements alike."""
+    """The record under new labels, if the prior over models treats all elements alike."""
     space = record.space
     if len(space.names) < len(labels) or space.requires or len(set(space.log_odds)) > 1:
         raise ValueError(
@@ -95,3 +99,40 @@ def _relabelled(record: SelectionRecord, labels: list[str], name: str) -> Record
             "or inclusion probabilities were declared for other labels. Build the model again."
         )
     return replace(record, space=replace(space, names=tuple(labels)))
+
+
+def counterpart(graph: Tensor, model: pm.Model) -> Tensor:
+    """A graph from the model that this one was copied from, on the variables of this one."""
+    known = model.dim_lengths | model.named_vars
+    named = [v for v in ancestors([graph]) if v.name in known]
+    same = {}
+    for old in set(named).intersection(ancestors([graph], blockers=named)):
+        new = known[old.name]
+        # This is what `pm.do` calls an intervention that is a function of what it replaces.
+        while (done := known.get(f"do_{new.name}")) is not None and new in ancestors([done]):
+            new = done
+        same[old] = new
+    if graph in same:
+        return same[graph]
+    changed = {old: new for old, new in same.items() if old is not new}
+    return clone_replace(graph, changed, rebuild_strict=False) if changed else graph
+
+
+def keep_copy(name: str, value: Any) -> Tensor:
+    """Add data that a prior derives from other data, and that `update_copy` can always change.
+
+    Were they frozen, they would be compiled into the other steps before they could be updated.
+    """
+    return keep_unfrozen(pm.Data(name, value))
+
+
+def update_copy(data: Tensor, value: Any) -> None:
+    """Give the data of `keep_copy` a new value, or refuse it if they have become constant."""
+    value, held = np.asarray(value, data.dtype), value_of(data)
+    if is_data(data):
+        data.set_value(value)
+    elif value.shape != held.shape or not np.allclose(value, held, rtol=1e-9, atol=0):
+        raise ValueError(
+            f"{data.name!r} was frozen with other data than the model now has. Build the model "
+            "again with these data."
+        )

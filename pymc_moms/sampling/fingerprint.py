@@ -18,7 +18,6 @@ from pymc_moms.backend.reference import ReferenceDensity
 from pymc_moms.backend.variables import Point
 from pymc_moms.fit.record import SUFFIX, read_record
 from pymc_moms.priors.selectable import prior_of, write_record
-from pymc_moms.priors.subspaces import SubspacesPrior
 from pymc_moms.priors.symbolic import value_of, without_c
 
 Probe = dict[str, Any]
@@ -108,9 +107,9 @@ def _probes(model: pm.Model, density: ReferenceDensity, start: Point) -> list[Pr
 def _around(model: pm.Model, start: Point, typical: Point) -> Iterator[Point]:
     """Points at which every slab and every subspace has its turn."""
     subspaces = {
-        rv.name: [*prior.points.values(), *prior.quartiles[2].reshape(-1, *prior.shape)]
+        rv.name: [*prior.atoms, *prior.partition.quartiles[2].reshape(-1, *prior.shape)]
         for rv in model.free_RVs
-        if isinstance(prior := prior_of(rv), SubspacesPrior)
+        if (prior := prior_of(rv)) and prior.partition
     }
     rng = np.random.default_rng(0)
     for k in range(max([len(_SHIFTS), *map(len, subspaces.values())])):

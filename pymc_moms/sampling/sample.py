@@ -161,7 +161,7 @@ def compile_model(model: pm.Model, point: Point) -> Density | str:
         )
     if unsuited := [rv.name for rv in model.free_RVs if not (prior_of(rv) or suits_nuts(rv))]:
         return f"NUTS cannot sample {listing(unsuited)}"
-    if sum(len(p.space.term) for s in selected if (p := s.prior.inclusion)) > MAX_INFORMED:
+    if sum(len(each.prior.space.term) for each in selected if each.prior.space) > MAX_INFORMED:
         return f"it has more than {MAX_INFORMED:,} selectable coefficients"
     with model:
         density = Density(model, selected, True, None, point, cheap_flips=False)

@@ -1,1 +1,1 @@
-"""What a model's PyTensor graph shows of its structure."""
+"""What a model's graph shows: `affine` predictors, log-`concavity`, a `hierarchy` of effects."""

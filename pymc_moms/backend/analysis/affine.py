@@ -1,4 +1,4 @@
-"""Reading a graph: what is affine in the coefficients, and what should move along with them."""
+"""Which parts of a graph are affine in the coefficients, and which variables act as scales."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -23,18 +23,19 @@ _MAKES_POSITIVE = (ps.Exp, ps.Softplus, ps.Sigmoid, ps.Abs)
 
 def kind(node: Any) -> str:
     """The name of the operation, or of the one that it applies elementwise or blockwise."""
-    op = (
-        node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
-    )
-    return type(op).__name__
+    op = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op
+    return type(getattr(op, "core_op", op)).__name__
 
 
 class Dependence(NamedTuple):
+    """The variables of a graph that depend on some sources, and those that are affine in them."""
+
     dependent: set[Tensor]
     affine: set[Tensor]
 
 
 def _keeps_affine(node: Any, positions: list[int]) -> bool:
+    """Whether an operation is affine in its inputs at these positions together."""
     name = kind(node)
     if name == "Switch":
         return 0 not in positions
@@ -49,15 +50,14 @@ def _keeps_affine(node: Any, positions: list[int]) -> bool:
 
 
 def trace(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> Dependence:
-    """Which variables of a graph depend on the sources' values, and which are affine in them."""
+    """Follow the sources' values through a graph. A shape does not count as depending on them."""
     found = Dependence(set(sources), set(sources))
     for node in toposort(outputs):
         positions = [k for k, each in enumerate(node.inputs) if each in found.dependent]
         if positions and kind(node) not in _SHAPES:
             found.dependent.update(node.outputs)
-            if all(node.inputs[k] in found.affine for k in positions) and _keeps_affine(
-                node, positions
-            ):
+            affine_inputs = all(node.inputs[k] in found.affine for k in positions)
+            if affine_inputs and _keeps_affine(node, positions):
                 found.affine.update(node.outputs)
     return found
 
@@ -65,7 +65,7 @@ def trace(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> Dependence:
 def find_scales(
     outputs: Sequence[Tensor], coefficients: Sequence[Tensor], others: Sequence[Tensor]
 ) -> set[Tensor]:
-    """Those of `others` that act as scales, and so cannot usefully follow a coefficient.
+    """Those of `others` that act as scales, which are not worth shifting with a coefficient.
 
     A scale is made positive or bounded before it meets a coefficient. A bounded intercept or
     ordered cutpoints are too, but those are then added to the predictor as they are.
@@ -106,11 +106,8 @@ def find_products(
     """Matrix products of one of `loadings` with one of `scores`, as in ``theta @ loadings.T``."""
 
     def operand(variable: Tensor, axis: int) -> Operand:
-        while variable.owner is not None and getattr(variable.owner.op, "new_order", None) == (
-            1,
-            0,
-        ):
-            variable, axis = variable.owner.inputs[0], 1 - axis
+        while (node := variable.owner) and getattr(node.op, "new_order", None) == (1, 0):
+            variable, axis = node.inputs[0], 1 - axis  # A transpose.
         return Operand(variable, axis)
 
     found = []

@@ -1,20 +1,18 @@
-"""Reading a graph: whether it is a generalized linear (mixed) model, which has only one mode.
+"""Whether a graph is a generalized linear (mixed) model, which has only one mode.
 
 Given its scales, such a model has a log-concave posterior in every subspace. Whatever is not
 recognized here is searched for modes, so an omission costs a little time and nothing else.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 
 import pymc as pm
 from pytensor.graph.traversal import toposort
 
 from pymc_moms.backend.analysis.affine import Dependence, kind, trace
 from pymc_moms.backend.variables import Selected
-from pymc_moms.priors.g_prior import ZellnerPrior
-from pymc_moms.priors.subspaces import SubspacesPrior
 from pymc_moms.priors.symbolic import Tensor, is_distribution, with_observations
-from pymc_moms.priors.unimodal import is_vouched_for
+from pymc_moms.priors.unimodal import is_declared_unimodal
 
 Link = tuple[str, ...]
 """The operations that lead from a distribution's parameter down to a linear predictor."""
@@ -48,22 +46,23 @@ _OF_FACTORS = _VIEWS | {
 
 
 def has_one_mode(model: pm.Model, selected: Sequence[Selected], scales: Collection[Tensor]) -> bool:
-    """`scales` are the free variables that act as such."""
+    """Whether the graph shows a generalized linear model, given the free variables `scales`."""
     owned = {rv for each in selected for rv in each.owned}
     others = [rv for rv in model.free_RVs if rv not in owned and rv not in scales]
-    priors = [each for each in others if not is_vouched_for(each)]
-    priors += [s for each in selected if not is_vouched_for(each.owned[0]) for s in slabs_of(each)]
-    unread = [v for v in (*model.observed_RVs, *model.potentials) if not is_vouched_for(v)]
+    priors = [each for each in others if not is_declared_unimodal(each)]
+    for each in selected:
+        priors += [] if is_declared_unimodal(each.variable) else each.prior.slabs(*each.parameters)
+    observed = [v for v in (*model.observed_RVs, *model.potentials) if not is_declared_unimodal(v)]
     if not (
         all(_family(each) in _LOG_CONCAVE for each in priors)
         and all(_family(each) in _OF_SCALES or "LKJ" in kind(each.owner) for each in scales)
-        and all(each in model.observed_RVs and _family(each) in _LIKELIHOODS for each in unread)
+        and all(each in model.observed_RVs and _family(each) in _LIKELIHOODS for each in observed)
     ):
         return False
 
     allowed: list[tuple[Tensor, list[Link]]] = []
-    for each in (*priors, *unread):
-        slot, links = _LIKELIHOODS[_family(each)] if each in unread else (0, _IDENTITY)
+    for each in (*priors, *observed):
+        slot, links = _LIKELIHOODS[_family(each)] if each in observed else (0, _IDENTITY)
         parameters = each.owner.op.dist_params(each.owner)
         allowed += [(p, links if k == slot else []) for k, p in enumerate(parameters)]
     graphs = with_observations([parameter for parameter, _ in allowed], model)
@@ -78,15 +77,8 @@ def _family(dist: Tensor) -> str:
     return str(dist.owner.op.name) if is_distribution(dist) else ""
 
 
-def slabs_of(each: Selected) -> Iterator[Tensor]:
-    """A g-prior has none."""
-    if isinstance(each.prior, SubspacesPrior):
-        yield from each.parameters
-    elif not isinstance(each.prior, ZellnerPrior):
-        yield each.parameters[0]
-
-
 def _link(parameter: Tensor, found: Dependence) -> Link | None:
+    """The operations between a parameter and its linear predictor; None if there are several."""
     steps = []
     while parameter not in found.affine:
         inputs = [each for each in parameter.owner.inputs if each in found.dependent]
@@ -98,13 +90,13 @@ def _link(parameter: Tensor, found: Dependence) -> Link | None:
 
 
 def _are_factors(
-    graphs: list[Tensor], scales: Collection[Tensor], located: set[Tensor], model: pm.Model
+    graphs: list[Tensor], scales: Collection[Tensor], dependent: set[Tensor], model: pm.Model
 ) -> bool:
-    """Whether the scales only multiply things: ``exp(-rate * t)`` is a curve, and does more."""
+    """Whether the scales only multiply things, unlike the rate in ``exp(-rate * t)``."""
     reached, bare = set(scales), set(scales)
     for node in toposort(graphs, blockers=model.free_RVs):
         name = kind(node)
-        if node.outputs[0] in located or reached.isdisjoint(node.inputs):
+        if node.outputs[0] in dependent or reached.isdisjoint(node.inputs):
             continue
         curved = name == "Exp" and node.inputs[0] not in bare
         if name not in _OF_FACTORS or curved or (name == "Pow" and node.inputs[1] in reached):

@@ -1,4 +1,4 @@
-"""Reading a graph: which effects belong to which location and scale."""
+"""The hierarchical levels of a model: which effects belong to which location and scale."""
 
 import functools
 import operator
@@ -17,7 +17,10 @@ _VIEWS = {"DimShuffle", "AdvancedSubtensor", "AdvancedSubtensor1"}
 
 
 class Level(NamedTuple):
-    """A wrong guess at one costs speed, never correctness."""
+    """Effects with a shared location and scale. A wrong guess costs speed, never correctness.
+
+    If they are not `centred`, the model multiplies them by an SD, and `scale` is 1 over that.
+    """
 
     effects: Tensor
     location: Tensor
@@ -26,10 +29,10 @@ class Level(NamedTuple):
 
 
 def _location_and_scale(rv: Tensor, transformed: bool) -> tuple[Tensor, Tensor] | None:
-    op = rv.owner.op if is_distribution(rv) else None
-    name = getattr(op, "name", None)
-    if op is None:
+    """The location and scale of a distribution, if it is of a location-scale family."""
+    if not is_distribution(rv):
         return None
+    op, name = rv.owner.op, getattr(rv.owner.op, "name", None)
     if type(op).__name__ == "ZeroSumNormalRV":  # Its transform is linear.
         scale = op.dist_params(rv.owner)[0]
         return (pt.zeros(()), scale.ravel()[0]) if all(scale.type.broadcastable) else None
@@ -54,10 +57,8 @@ def _source(variable: Tensor) -> tuple[Tensor, bool]:
     """What a factor is a view or a selection of, and whether it keeps all axes but the first."""
     aligned = True
     while (node := variable.owner) is not None and kind(node) in _VIEWS:
-        by_rows = kind(node).startswith("Advanced") and len(node.inputs) == 2
-        by_rows = by_rows and not any(
-            isinstance(i, slice) for i in getattr(node.op, "idx_list", ())
-        )
+        sliced = any(isinstance(i, slice) for i in getattr(node.op, "idx_list", ()))
+        by_rows = kind(node).startswith("Advanced") and len(node.inputs) == 2 and not sliced
         if kind(node) != "DimShuffle" and not by_rows:
             break
         aligned &= by_rows and variable.ndim == node.inputs[0].ndim
@@ -94,7 +95,7 @@ def find_levels(
     unknown: Sequence[Tensor],
     valued: Callable[[list[Tensor]], list[Tensor]],
 ) -> list[Level]:
-    """`priors` has the distribution of each value variable that may hold effects."""
+    """The levels whose scale is `unknown`. `priors` has each candidate's distribution."""
     levels, moving = [], set(unknown)
     for effects, rv in priors.items():
         found = _location_and_scale(rv, model.rvs_to_transforms.get(rv) is not None)

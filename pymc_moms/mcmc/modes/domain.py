@@ -16,7 +16,6 @@ from pymc_moms.mcmc.adaptation import line_search
 from pymc_moms.mcmc.adaptation.irregular import FAR
 from pymc_moms.mcmc.cells import find_cells
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.priors.subspaces import SubspacesPrior
 from pymc_moms.space.model_space import ModelSpace
 
 FEW = 32
@@ -86,8 +85,8 @@ class Domain:
         cells = find_cells(chain) if self.positions.max() >= chain.count < chain.values else []
         for k in (k for k in sorted(draws) if k < len(selected)):
             prior, first, own = selected[k].prior, len(self.states), np.r_[chain.spans[k]].tolist()
-            if isinstance(prior, SubspacesPrior):
-                points = list(prior.points.values())
+            if prior.partition:
+                points = prior.atoms
                 for j in own:
                     ends = [cell[1:] for cell in cells[j - chain.count]]
                     ends = ends or [(-np.inf, np.inf), *zip(points, points)]

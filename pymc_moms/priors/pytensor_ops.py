@@ -12,7 +12,7 @@ from pytensor.graph import Apply, Op
 from pymc_moms.common.process import filtering_warnings
 
 
-class _Flat(Op):
+class _WithoutGradient(Op):
     """An operation without a gradient, known to the numba back end from its first use."""
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class _Flat(Op):
     pullback = L_op = grad
 
 
-class Draw(_Flat):
+class PythonDraw(_WithoutGradient):
     """A vector drawn by ``function(rng, *inputs)`` in Python, seeded by a uniform number."""
 
     def __init__(self, function: Callable[..., np.ndarray], size: int) -> None:
@@ -48,6 +48,7 @@ class Draw(_Flat):
 
 
 def _log_volume(columns: np.ndarray, included: np.ndarray) -> np.ndarray:
+    """`LogVolume` for numba, by modified Gram-Schmidt."""
     basis, total = columns[np.flatnonzero(included)], 0.0
     for j in range(len(basis)):
         for i in range(j):
@@ -64,7 +65,7 @@ def _log_volume(columns: np.ndarray, included: np.ndarray) -> np.ndarray:
     return np.asarray(total)
 
 
-class LogVolume(_Flat):
+class LogVolume(_WithoutGradient):
     """Half the log determinant of the cross-products of the included columns, stored as rows."""
 
     __props__ = ()
@@ -80,14 +81,14 @@ class LogVolume(_Flat):
 
 @functools.cache
 def _register_with_numba() -> None:
-    """Done late, because importing the back end is slow."""
+    """Give both operations to PyTensor's numba back end, which is too slow to import up front."""
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_default_op_cache_key(LogVolume)
     def log_volume(op: Op, **_: Any) -> Any:
         return basic.numba_njit(_log_volume)
 
-    @basic.numba_funcify.register(Draw)
+    @basic.numba_funcify.register(PythonDraw)
     def draw(op: Op, node: Apply, **_: Any) -> Any:
         with filtering_warnings("ignore", "Numba will use object mode"):
             return basic.generate_fallback_impl(op, node)
