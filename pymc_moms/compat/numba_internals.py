@@ -1,22 +1,27 @@
-"""Every reach into numba's private parts, behind one version gate.
+"""Every reach into the private parts of numba and of PyTensor's cache for it, behind gates.
 
-On a numba outside `CHECKED_VERSIONS`, each function here takes a public way to the same result,
-which is slower to compile and to run. docs/compiling.md says how to admit a new version.
+On a version outside those that were checked, each function here takes a public way to the same
+result, which is slower to compile and to run. docs/compiling.md says how to admit a new version.
 """
 
 import contextlib
 import functools
+import hashlib
 import logging
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import pytensor
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 CHECKED_VERSIONS = ((0, 61), (0, 68))
 CHECKED = CHECKED_VERSIONS[0] <= numba.version_info.short <= CHECKED_VERSIONS[1]
+CACHE_CHECKED = (2, 38) <= tuple(map(int, re.findall(r"\d+", pytensor.__version__)[:2])) <= (3, 4)
+_loaded: dict[str, Any] = {}
 
 if CHECKED:
     from pymc_moms.compat.numba_linking import Deferred, Whole
@@ -104,3 +109,24 @@ def call_routine(context: Any, address: Any, first: Any, second: Any) -> Any:
         return nothing
 
     return types.none(address, first, second), by_numbas_convention if CHECKED else as_c_function
+
+
+def cached_c_function(source: str, signature: Any, names: dict[str, Any]) -> Any:
+    """Compile the source of ``evaluate``, under the cache key of the ``function`` that it wraps."""
+    if not CACHE_CHECKED:
+        exec(source, names)
+        return numba.cfunc(signature)(names["evaluate"])
+    from pytensor.link.numba import cache
+
+    inner = names["function"]
+    key = cache.CACHED_SRC_FUNCTIONS.get(inner.py_func)
+    key = key and hashlib.sha256((key + source).encode()).hexdigest()
+    if key in _loaded:
+        return _loaded[key]
+    # Each level of calls is optimized anew, so go past PyTensor's own wrapper if there is one.
+    names["function"] = inner.py_func.__globals__.get("jitable_func", inner) if key else inner
+    wrapper = cache.compile_numba_function_src(source, "evaluate", names, cache_key=key)
+    native = numba.cfunc(signature, cache=bool(key) and pytensor.config.numba__cache)(wrapper)
+    if key:
+        _loaded[key] = native
+    return native

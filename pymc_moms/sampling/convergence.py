@@ -9,14 +9,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from pymc.sampling import mcmc
 from pymc.stats.convergence import SamplerWarning, WarningType, warn_divergences, warn_treedepth
 
+from pymc_moms.compat.other_steps import wrap_convergence_checks
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import SUFFIX, read_records
 
 
-def _aware(original: Callable[[Fit, Any], list]) -> Callable[[Fit, Any], list]:
+def _for_selection(original: Callable[[Fit, Any], list]) -> Callable[[Fit, Any], list]:
     @functools.wraps(original)
     def run_convergence_checks(fit: Fit, model: Any) -> list:
         if not any(rv.name + SUFFIX in model.named_vars for rv in model.free_RVs):
@@ -39,5 +39,5 @@ def _aware(original: Callable[[Fit, Any], list]) -> Callable[[Fit, Any], list]:
 
 
 def install() -> None:
-    if hasattr(mcmc, "run_convergence_checks"):
-        mcmc.run_convergence_checks = _aware(mcmc.run_convergence_checks)
+    """Put the check in PyMC's place. Importing the package does so."""
+    wrap_convergence_checks(_for_selection)

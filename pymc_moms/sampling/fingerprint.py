@@ -1,7 +1,8 @@
-"""The log density at a few points, which a fit keeps so that it knows its model (docs/format.md).
+"""The check that a model is the one that gave a fit, by its fingerprint (docs/format.md).
 
-The draws alone would not do. They say nothing of a slab that was never entered, `var_names` may
-leave some out, and under `pm.sample` no log density need be recorded at them.
+The fingerprint is the log density at a few points. The draws alone would not do. They say nothing
+of a slab that was never entered, `var_names` may leave some out, and under `pm.sample` no log
+density need be recorded at them.
 """
 
 import contextlib
@@ -31,7 +32,7 @@ Sums = dict[str, list[float]]
 
 
 def write_fingerprint(model: pm.Model, density: ReferenceDensity, start: Point) -> None:
-    """Add it to the first record of the model, under the present data."""
+    """Store the fingerprint in the model's first record, under the present data."""
     probes = _probes(model, density, start)
     if not probes:  # `pm.set_data` may have resized a variable since `start` was made.
         with without_c():
@@ -53,17 +54,19 @@ def differences(probes: Sequence[Probe], density: ReferenceDensity) -> list[str]
             return sorted(odd)
         if (sums := _sums(density, point)) is None:
             return sorted(point)
-        if odd := _unequal(probe["sums"], sums, relative_error(density)):
+        if odd := _unequal_terms(probe["sums"], sums, relative_error(density)):
             return sorted(odd)
     return []
 
 
 def relative_error(density: ReferenceDensity) -> float:
-    """PyMC leaves some constants in single precision, and not the same ones in every version."""
+    """The relative tolerance. Each version of PyMC leaves other constants in single precision."""
     return 1e-4 if any(value.dtype == "float32" for value in density.values) else 1e-6
 
 
-def _unequal(then: Sums, now: Sums, tolerance: float) -> set[str]:
+def _unequal_terms(then: Sums, now: Sums, tolerance: float) -> set[str]:
+    """The variables whose terms of the log density differ between two sets of sums."""
+
     def agree(names: set[str]) -> bool:
         first, second = (
             np.sum([[0.0, 0.0], *(sums[name] for name in names & set(sums))], axis=0)
@@ -77,7 +80,7 @@ def _unequal(then: Sums, now: Sums, tolerance: float) -> set[str]:
 
 
 def _sums(density: ReferenceDensity, point: Point) -> Sums | None:
-    """None where the model raises an error, as an index that is out of range does."""
+    """The log density's sums at a point; None if it raises an error there, as a bad index does."""
     try:
         found = density(point)
     except Exception:
@@ -90,13 +93,14 @@ def _sums(density: ReferenceDensity, point: Point) -> Sums | None:
 
 
 def _probes(model: pm.Model, density: ReferenceDensity, start: Point) -> list[Probe]:
+    """The fingerprint around a start. Refuses a density that changes between evaluations."""
     start = {v.name: np.nan_to_num(start[v.name], posinf=0, neginf=0) for v in density.values}
     points = []
     with contextlib.suppress(Exception):  # The sampler will say what is wrong with its start.
-        points = [*_around(model, start, density(start).get("typical", {})), start]
+        points = [*_probe_points(model, start, density(start).get("typical", {})), start]
     found = [(point, sums) for point in points if (sums := _sums(density, point))]
     # No graph shows the random numbers that a wrapped Python function draws.
-    if found and _unequal(found[0][1], _sums(density, found[0][0]) or {}, 1e-10):
+    if found and _unequal_terms(found[0][1], _sums(density, found[0][0]) or {}, 1e-10):
         raise ValueError(RANDOM_DENSITY)
     return [
         {"point": {k: [np.ravel(v).tolist(), np.shape(v)] for k, v in point.items()}, "sums": sums}
@@ -104,8 +108,8 @@ def _probes(model: pm.Model, density: ReferenceDensity, start: Point) -> list[Pr
     ]
 
 
-def _around(model: pm.Model, start: Point, typical: Point) -> Iterator[Point]:
-    """Points at which every slab and every subspace has its turn."""
+def _probe_points(model: pm.Model, start: Point, typical: Point) -> Iterator[Point]:
+    """Points near the start that between them use every slab and every subspace."""
     subspaces = {
         rv.name: [*prior.atoms, *prior.partition.quartiles[2].reshape(-1, *prior.shape)]
         for rv in model.free_RVs

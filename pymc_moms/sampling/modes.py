@@ -17,34 +17,36 @@ from pymc_moms.mcmc.modes.domain import Domain
 from pymc_moms.mcmc.modes.multistart import Search
 from pymc_moms.mcmc.modes.objective import Objective
 from pymc_moms.mcmc.modes.profiles import Basins
-from pymc_moms.mcmc.modes.weights import are_joined, has_several_modes, mixture_of, start_at_mode
+from pymc_moms.mcmc.modes.weights import chains_mix, has_several_modes, mixture_of, start_at_mode
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.priors.symbolic import Tensor
 from pymc_moms.sampling.held import examine
 
 MOST_SELECTABLE, MOST_OTHERS = 150, 50
 """Of each kind, the smallest variables are searched, up to so many elements together."""
-PILOT = 40
+PILOT_DRAWS = 40
 """Draws that bring the other variables, and the hierarchical scales, to the posterior."""
-FEWEST_CALLS, MOST_CALLS, CHEAP = 1_000, 20_000, 2e7
-"""Evaluations of the model. A small one gets up to `CHEAP` over its rows and unknowns."""
+FEWEST_CALLS, MOST_CALLS, WORK = 1_000, 20_000, 2e7
+"""Evaluations of the density. A small model gets more: `WORK` divided by its size."""
 
 
 class Modes(NamedTuple):
+    """What is known of a posterior's modes before its chains start."""
+
     mixture: Mixture | None
-    """None where the chain's other moves need no help."""
+    """The proposal for jumps between modes; None where the other moves need no help."""
     settled: bool = True
     """False if the search was still finding modes that matter when it had to stop."""
     basins: tuple[Basins, ...] = ()
-    """Along each variable that the search holds still, and that has several modes."""
+    """The modes along each scale or integer that has several, and that the search holds fixed."""
 
     def are_counted(self, chain: Chain, points: np.ndarray) -> bool:
         """Whether draws, by chain, can be taken to hold every mode in proportion."""
-        if not (self.settled and all(each.are_joined(points) for each in self.basins)):
+        if not (self.settled and all(each.chains_mix(points) for each in self.basins)):
             return False
         if self.mixture is None or not has_several_modes(self.mixture):
             return True
-        return are_joined(chain, self.mixture, points)
+        return chains_mix(chain, self.mixture, points)
 
     def start(self, chain: Chain, number: int, given: np.ndarray) -> None:
         """Move all but the `given` positions to a mode. Successive numbers get different ones."""
@@ -61,10 +63,10 @@ ONE_MODE = Modes(None)
 
 
 def find_modes(model: pm.Model, chain: Chain, rng: np.random.Generator) -> Modes:
-    """Leaves the chain at its point."""
+    """Search for modes, unless the graph shows that there is one. The chain ends where it was."""
     density, start = chain.density, chain.whole_point()
     scales = [rv for rv in model.free_RVs if plain_value(model.rvs_to_values[rv]) in density.scales]
-    covered, errors = _covered(chain), _error_scales(model, chain, scales)
+    covered, errors = _searched_variables(chain), _error_scales(model, chain, scales)
     if not covered:
         return ONE_MODE
     try:
@@ -80,8 +82,8 @@ def find_modes(model: pm.Model, chain: Chain, rng: np.random.Generator) -> Modes
         chain.go_to(start)
 
 
-def _covered(chain: Chain) -> list[int]:
-    """The numbers of the variables to search."""
+def _searched_variables(chain: Chain) -> list[int]:
+    """The numbers of the variables to search: the smallest that the chain may move."""
     sizes, covered = np.diff(chain.edges), []
     movable = [k for k in np.argsort(sizes, kind="stable").tolist() if _may_move(chain, k)]
     for selectable, most in ((True, MOST_SELECTABLE), (False, MOST_OTHERS)):
@@ -105,13 +107,15 @@ def _error_scales(model: pm.Model, chain: Chain, scales: list[Tensor]) -> list[i
 def _search(
     chain: Chain, draws: dict[int, np.ndarray], errors: list[int], rng: np.random.Generator
 ) -> Modes:
+    """Run the search on the variables in `draws`, with a budget that suits the model's size."""
     point, scales = chain.target.point, np.concatenate([np.zeros(0, int), *chain.scales])
-    # The joint mode of effects and their scale is the tip of a funnel, or far up its mouth.
+    # Hierarchical scales are held. Their joint mode with the effects is far from the mass: at the
+    # tip of the funnel if these are centred, and far up its mouth if not.
     layers = chain.levels.layers
-    tips = [j for each in layers if each.centred for j in each.scales]
+    centred = [j for each in layers if each.centred for j in each.scales]
     many = [each for each in layers if each.entries.stop - each.entries.start > 3]
-    mouths = [j for each in many if not each.centred for j in each.scales]
-    held = np.intersect1d([*tips, *mouths], scales)
+    noncentred = [j for each in many if not each.centred for j in each.scales]
+    held = np.intersect1d([*centred, *noncentred], scales)
     spread = np.ones(len(point))
     if len(held) or sum(each.shape[1] for each in draws.values()) < len(point):
         spread = np.maximum(_pilot(chain, rng), 0.3)
@@ -119,19 +123,20 @@ def _search(
     covered = domain.positions
     masks = np.isin(covered, errors), np.isin(covered, held)
     search = Search(Objective(chain, covered), domain, point[covered], *masks, rng)
-    search.release(np.isin(covered, np.setdiff1d(tips, mouths)))
-    cheap = 0 if chain.density.obstacles else CHEAP / (chain.density.observations + 10 * len(point))
-    most = int(np.clip(cheap, max(MOST_CALLS, 300 * len(covered)), 5 * MOST_CALLS))
-    search.run(int(np.clip(cheap / 5, FEWEST_CALLS, 0.3 * most)), most)
+    search.release(np.isin(covered, np.setdiff1d(centred, noncentred)))
+    cost = chain.density.observations + 10 * len(point)
+    affordable = 0 if chain.density.obstacles else WORK / cost
+    most = int(np.clip(affordable, max(MOST_CALLS, 300 * len(covered)), 5 * MOST_CALLS))
+    search.run(int(np.clip(affordable / 5, FEWEST_CALLS, 0.3 * most)), most)
     chain.raise_pending()
     alone = len(covered) == len(point) and not (search.held.any() or chain.held)
-    if search.modes and (search.several or domain.has_subspaces or (domain.few and alone)):
+    if search.modes and (search.several or domain.has_partition or (domain.all_models and alone)):
         return Modes(mixture_of(search, spread[covered]), search.settled)
     return ONE_MODE
 
 
 def _pilot(chain: Chain, rng: np.random.Generator) -> np.ndarray:
-    """The start of a warm-up, without its costly fits. Returns the SDs of its later draws."""
+    """Run the start of a warm-up, without its costly fits. Returns the SDs of its later draws."""
     learnt = warmup.start(chain)
-    points = sampler.draw(chain, learnt, PILOT, rng, adapt=True)[0]
-    return points[PILOT // 2 :].std(axis=0)
+    points = sampler.draw(chain, learnt, PILOT_DRAWS, rng, adapt=True)[0]
+    return points[PILOT_DRAWS // 2 :].std(axis=0)

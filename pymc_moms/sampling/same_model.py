@@ -15,12 +15,11 @@ from pymc_moms.fit.slabs import JZSSlab, Slab
 from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.symbolic import interpret
 from pymc_moms.priors.updates import follow_model
-from pymc_moms.sampling import fingerprint
+from pymc_moms.sampling.fingerprint import differences, relative_error
 
-DRAWS = 40
-"""How many draws of a chain are compared with their recorded log density."""
+COMPARED_DRAWS = 40
 
-_CURE = "Pass the model that was sampled, with the data that it had then."
+_ADVICE = "Pass the model that was sampled, with the data that it had then."
 
 
 def check_model(fit: Fit, model: pm.Model) -> None:
@@ -28,22 +27,22 @@ def check_model(fit: Fit, model: pm.Model) -> None:
     records, free = read_records(fit), {rv.name: rv for rv in model.free_RVs}
     selectable = {name for name, rv in free.items() if prior_of(rv)}
     if odd := (set(records) - set(free)) | (selectable - set(records)):
-        raise ValueError(f"Only one of `fit` and `model` has {listing(sorted(odd))}. {_CURE}")
+        raise ValueError(f"Only one of `fit` and `model` has {listing(sorted(odd))}. {_ADVICE}")
     follow_model(model)
     density = ReferenceDensity(model)
     probes = [probe for record in records.values() for probe in record.log_density or ()]
     changed = _changed_data(fit, model, slabs=not probes)
-    if changed := changed or fingerprint.differences(probes, density):
-        raise ValueError(f"`model` differs from `fit` in {listing(changed)}. {_CURE}")
+    if changed := changed or differences(probes, density):
+        raise ValueError(f"`model` differs from `fit` in {listing(changed)}. {_ADVICE}")
     if _contradicts_the_draws(fit, model, density):
         raise ValueError(
             "`model` differs from `fit` in a prior, the likelihood or the data: its log density at "
-            f"the draws is not the `lp` that was recorded. {_CURE}"
+            f"the draws is not the `lp` that was recorded. {_ADVICE}"
         )
 
 
 def _changed_data(fit: Fit, model: pm.Model, slabs: bool) -> list[str]:
-    """Names the cause where it can, and is all that some fits without a fingerprint allow."""
+    """The data and priors that differ from the fit's. An old fit has no other fingerprint."""
     changed = []
     for group, now in (("observed_data", find_observations), ("constant_data", find_constants)):
         then = get_group(fit, group)
@@ -60,6 +59,7 @@ def _changed_data(fit: Fit, model: pm.Model, slabs: bool) -> list[str]:
 
 
 def _same_prior(old: Record, new: Record, slabs: bool) -> bool:
+    """Whether two records agree in kind, labels and prior probabilities, and if asked in slab."""
     if type(old) is not type(new) or getattr(old, "labels", None) != getattr(new, "labels", None):
         return False
     if len(old.prior) != len(new.prior) or not np.allclose(old.prior, new.prior, atol=0.02):
@@ -68,7 +68,7 @@ def _same_prior(old: Record, new: Record, slabs: bool) -> bool:
 
 
 def _same_slab(old: Slab | None, new: Slab | None) -> bool:
-    """As far as both are described. A parameter may be given by its name."""
+    """Whether two slabs agree, as far as both are described by numbers."""
     if old is None or new is None:
         return True
     if old.family != new.family:
@@ -83,6 +83,7 @@ def _same_slab(old: Slab | None, new: Slab | None) -> bool:
 
 
 def _contradicts_the_draws(fit: Fit, model: pm.Model, density: ReferenceDensity) -> bool:
+    """Whether the model's log density differs from the recorded `lp` in every chain."""
     posterior, statistics = get_group(fit, "posterior"), get_group(fit, "sample_stats")
     if statistics is None or "lp" not in statistics or statistics["lp"].dims != ("chain", "draw"):
         return False
@@ -95,9 +96,8 @@ def _contradicts_the_draws(fit: Fit, model: pm.Model, density: ReferenceDensity)
     # `pm.sample` leaves `lp` at 0 unless the last of its steps is NUTS.
     if not np.nan_to_num(recorded.values).any():
         return False
-    rows = np.unique(np.linspace(0, recorded.sizes["draw"] - 1, DRAWS).astype(int))
-    at_draw = _AtDraw(model, density)
-    # Another model disagrees with every chain.
+    rows = np.unique(np.linspace(0, recorded.sizes["draw"] - 1, COMPARED_DRAWS).astype(int))
+    at_draw = _DensityAtDraw(model, density)
     for chain, lp in enumerate(recorded.values):
         arrays = [draws[name].values[chain] for name in names]
         try:
@@ -106,14 +106,14 @@ def _contradicts_the_draws(fit: Fit, model: pm.Model, density: ReferenceDensity)
             return True
         known = np.isfinite(rounding)
         gap = (found - lp[rows])[known]
-        allowed = (fingerprint.relative_error(density) * (10 + np.abs(lp[rows])) + rounding)[known]
+        allowed = (relative_error(density) * (10 + np.abs(lp[rows])) + rounding)[known]
         if np.sum(~(np.abs(gap) <= allowed)) <= 0.1 * len(gap):
             return False
     return True
 
 
-class _AtDraw:
-    """The log density at values on their own scales, and how much their rounding may matter."""
+class _DensityAtDraw:
+    """The log density at a stored draw, and how much the draw's rounding may have changed it."""
 
     def __init__(self, model: pm.Model, density: ReferenceDensity) -> None:
         self._density = density
@@ -130,18 +130,18 @@ class _AtDraw:
         self._transform = interpret(self._inputs, lowered(transformed, list(natural.values())))
 
     def _evaluate(self, draw: list[np.ndarray]) -> float | None:
-        """None for a value that has been rounded to the edge of its support."""
+        """The log density; None if a value has been rounded to the edge of its support."""
         values = self._transform(*(np.array(x, v.dtype) for x, v in zip(draw, self._inputs)))
         if any(np.isinf(each).any() for each in values):
             return None
         return self._density.total(dict(zip(self._names, values)))
 
     def __call__(self, draw: list[np.ndarray]) -> tuple[float, float]:
-        beside = [
+        rounded = [
             x if exact or x.dtype.kind != "f" else np.nextafter(x, np.zeros_like(x))
             for x, exact in zip(draw, self._selectable)
         ]
-        found, other = self._evaluate(draw), self._evaluate(beside)
+        found, other = self._evaluate(draw), self._evaluate(rounded)
         if found is None or other is None:
             return np.nan, np.inf
         return found, 10 * abs(found - other) if np.isfinite(found) else 0.0

@@ -1,4 +1,4 @@
-"""The whole chain, compiled: moves between models, and NUTS within them."""
+"""`sample`: the whole chain in compiled code, with moves between models and NUTS within them."""
 
 import numbers
 import time
@@ -56,14 +56,18 @@ def sample(
 
     Parameters
     ----------
-    draws, tune, chains : int
-        The kept draws and the warm-up draws of each chain, and the number of chains. As in
-        `pm.sample`, None for `tune` or `chains` is the default.
+    draws : int
+        The number of draws that each chain keeps.
+    tune : int or None
+        The number of warm-up draws of each chain, which are discarded. None means 1000.
+    chains : int or None
+        The number of chains. None means 4.
     cores : int, optional
         How many chains run at once, each on a thread. By default, as many as there are cores.
     random_seed : int or Generator, optional
         A seed gives the same draws on any number of cores.
     progressbar : bool
+        Whether to show progress.
     model : pm.Model, optional
         By default, the one of the enclosing ``with`` block.
     var_names : list of str, optional
@@ -79,7 +83,8 @@ def sample(
 
     Returns
     -------
-    What `pm.sample` returns.
+    DataTree or InferenceData
+        The fit, of the type that `pm.sample` returns. Pass it to `summary` or `report`.
 
     Examples
     --------
@@ -117,7 +122,7 @@ def sample(
             options = {"tune": tune, "chains": chains, "cores": cores, "random_seed": random_seed}
             options |= {"progressbar": progressbar, "var_names": var_names, "initvals": initvals}
             fit = _through_pymc(density, model, draws, target_accept, executor, options)
-            if bayes_factors and _is_whole(fit, chains, draws):
+            if bayes_factors and _is_complete(fit, chains, draws):
                 computing.after_pymc(fit, model, evidence_rng, progressbar)
             return fit
 
@@ -130,16 +135,18 @@ def sample(
         given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]
         title = f"Sampling {chains} chain{'s' * (chains > 1)}"
         with progress(title, chains * (tune + draws), progressbar) as advance:
-            results = _even_out(run_chains(jobs, given, executor, cores, advance), draws, chains)
+            results = _common_length(
+                run_chains(jobs, given, executor, cores, advance), draws, chains
+            )
         attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
         made = np.array([r.points for r in results]), np.array([r.statistics for r in results])
         warmup = results[0].warmup
         del results  # Each warm-up holds dense matrices over the coefficients.
         fit = recorder.fit(*made, attrs)
-        _report_trajectories(fit, target_accept)
+        _warn_of_trajectories(fit, target_accept)
         if made[0].shape[1] >= FEWEST_DRAWS and not modes.are_counted(chain, made[0]):
             computing.doubt_modes(fit)
-        if bayes_factors and _is_whole(fit, chains, draws):
+        if bayes_factors and _is_complete(fit, chains, draws):
             computing.after_chains(
                 fit, chain, starts[0], made, warmup, evidence_rng, cores, progressbar
             )
@@ -172,8 +179,8 @@ def compile_model(model: pm.Model, point: Point) -> Density | str:
     return density
 
 
-def _is_whole(fit: Fit, chains: int, draws: int) -> bool:
-    """Whoever stopped the chains does not want to wait for more."""
+def _is_complete(fit: Fit, chains: int, draws: int) -> bool:
+    """Whether sampling ran to its end. Whoever interrupted it does not want to wait for more."""
     sizes = get_group(fit, "posterior").sizes
     return (sizes["chain"], sizes["draw"]) == (chains, draws)
 
@@ -181,6 +188,7 @@ def _is_whole(fit: Fit, chains: int, draws: int) -> bool:
 def _through_pymc(
     reason: str, model: pm.Model, draws: int, target_accept: float, executor: Any, options: dict
 ) -> Fit:
+    """Fall back on `pm.sample`, with a warning that gives the reason."""
     unused = "" if executor is None else ", and it does not use `executor`"
     warnings.warn(
         f"This model goes through PyMC's loop, because {reason}. The answer is the same, but "
@@ -196,6 +204,7 @@ def _through_pymc(
 
 
 def _read_initvals(model: pm.Model, initvals: Any, chains: int) -> list[dict[str, Any]]:
+    """Each chain's starting values, by the name of the free variable."""
     listed = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else initvals
     if not isinstance(listed, Sequence) or len(listed) != chains:
         raise ValueError(f"`initvals` must be one dict, or a list of {chains}: one for each chain.")
@@ -215,6 +224,7 @@ def _read_initvals(model: pm.Model, initvals: Any, chains: int) -> list[dict[str
 def _starts(
     model: pm.Model, overrides: list[dict[str, Any]], rngs: list[np.random.Generator]
 ) -> list[Point]:
+    """Each chain's starting point: PyMC's, with these overrides."""
     with without_c():
         usual = None if all(overrides) else make_initial_point_fn(model=model)
         functions: list[Any] = [
@@ -224,7 +234,7 @@ def _starts(
     return [function(int(rng.integers(2**30))) for function, rng in zip(functions, rngs)]
 
 
-def _even_out(results: list[Result], draws: int, chains: int) -> list[Result]:
+def _common_length(results: list[Result], draws: int, chains: int) -> list[Result]:
     """After Ctrl-C, the chains and the common length that keep the most draws."""
     lengths = [len(each.points) for each in results]
     if lengths == [draws] * chains:
@@ -241,7 +251,8 @@ def _even_out(results: list[Result], draws: int, chains: int) -> list[Result]:
     return [Result(each.points[:length], each.statistics[:length], each.warmup) for each in kept]
 
 
-def _report_trajectories(fit: Fit, target_accept: float) -> None:
+def _warn_of_trajectories(fit: Fit, target_accept: float) -> None:
+    """Warn of NUTS's divergences, and of trajectories that often hit their limit."""
     diverging = fit.sample_stats["diverging"].values
     if diverging.any():
         warnings.warn(

@@ -42,6 +42,8 @@ _BUNDLE = 8
 
 
 class Array(NamedTuple):
+    """An expression, and the shape to which it is broadcast."""
+
     node: Node
     shape: Shape
 
@@ -55,6 +57,7 @@ def as_array(value: Any) -> Array:
 
 
 def each(function: Callable[..., Node], *arrays: Array) -> Array:
+    """Apply an elementwise function to arrays that broadcast together."""
     shape = broadcast(*(array.shape for array in arrays))
     return Array(function(*(array.node for array in arrays)), shape)
 
@@ -90,6 +93,7 @@ def at(buffer: Buffer, positions: np.ndarray) -> Node:
 
 
 def view(array: Array, rearrange: Callable[[np.ndarray], Any]) -> Array:
+    """Rearrange an array as this function rearranges a numpy array."""
     node = array.node
     if node.op == "known":
         return as_array(rearrange(np.broadcast_to(node.detail, array.shape)))
@@ -150,6 +154,7 @@ def add_at(buffer: Buffer, positions: np.ndarray, value: Node) -> None:
 
 
 def allocate(kind: str, shape: Shape) -> tuple[Buffer, np.ndarray]:
+    """A scratch buffer for an array, and the position of each entry in it."""
     return scratch(kind, shape), grid(0, layout(shape), shape)
 
 
@@ -176,12 +181,14 @@ def identity(combine: str, kind: str) -> Node:
 
 
 def accumulator(combine: str, kind: str, shape: Shape) -> tuple[Buffer, np.ndarray]:
+    """As `allocate`, with each entry set to the identity of the operation `combine`."""
     buffer, positions = allocate(kind, shape)
     write(read(buffer, 0, (1,), (buffer.size,)), identity(combine, kind), (buffer.size,))
     return buffer, positions
 
 
 def _is_short(array: Array, axis: int) -> bool:
+    """Whether an axis is worth unrolling."""
     length = array.shape[axis]
     if not 1 < length <= SHORT or array.size < 2 * length**2:
         return False
@@ -189,7 +196,7 @@ def _is_short(array: Array, axis: int) -> bool:
 
 
 def _without(root: Node, term: Node) -> tuple[Node, float] | None:
-    """r and c such that `root` is r + c × `term`, where `term` is never infinite."""
+    """An expression r and a number c such that `root` is r + c × `term`, for a finite `term`."""
     found = {term: (constant(0), 1.0)}
     for node in walk([root], [term]):
         if not any(each in found for each in node.args):
@@ -208,7 +215,7 @@ def _without(root: Node, term: Node) -> tuple[Node, float] | None:
 
 
 def _sum_with_one_logarithm(array: Array) -> Array | None:
-    """A sum of softpluses, as in a logistic likelihood, is the logarithm of a product."""
+    """A sum of softpluses, as in a logistic likelihood, as the logarithm of one product."""
     terms = [each for each in walk([array.node]) if each.op == "log1p_of_fraction"]
     if len(terms) != 1 or terms[0].shape != array.shape or max(array.shape) < _BUNDLE**2:
         return None
@@ -256,6 +263,7 @@ def any_of(array: Array, axes: Sequence[int]) -> Array:
 
 
 def cumulate(array: Array, axis: int, combine: str) -> Array:
+    """A cumulative sum or product along an axis."""
     axis = axis % len(array.shape) - len(array.shape)
     if array.shape[axis] == 1 or array.size == 0:
         return array

@@ -26,6 +26,7 @@ _LARGE = 2.0**500
 
 
 def _width(loop: Loop) -> int:
+    """How many entries one turn of a loop takes."""
     length = loop.shape[loop.axis]
     nodes = walk([root for step in loop.writes for root in roots(step)], loop.reloaded)
     calls = any(node.op == "call" and node.shape for node in nodes)
@@ -37,6 +38,8 @@ def _width(loop: Loop) -> int:
 
 
 class _Function(Builder):
+    """The LLVM function that is being written, with its buffers and its scalar values."""
+
     def __init__(self, storage: Storage) -> None:
         super().__init__()
         self.storage = storage
@@ -50,13 +53,14 @@ class _Function(Builder):
         return self.offset(start, literal(offset + place.offset * place.buffer.dtype.itemsize), 1)
 
     def external(self, name: str, args: list[Value]) -> Value:
-        """A function of the C library or SciPy, lane by lane."""
+        """Call a function of the C library or SciPy on each lane of a vector."""
         symbol, extra = machine.scalar_function(name, len(args))
         lanes = zip(*map(self.lanes, args))
         calls = [self.call(symbol, "double", [*map(str, lane), *extra]) for lane in lanes]
         return self.pack([Value(result, "f") for result in calls])
 
     def borrowed(self, status: Strided, function: Strided, *rest: Strided | int) -> None:
+        """Fill in the table of a function from `numba_ops`, call it and store its status."""
         table = self.address(Strided(scratch("i", (1 + len(rest),)), 0, ()))
         for k, entry in enumerate(rest, 1):
             if isinstance(entry, Strided):
@@ -74,6 +78,7 @@ class _Function(Builder):
         return self.operate(node.op, *args, kind=node.kind)
 
     def number(self, root: Node) -> Value:
+        """Emit an expression that has one value, unless that has been done."""
         for node in walk([root], self.numbers):
             args = [self.numbers[each] for each in node.args]
             if node.op == "constant":
@@ -106,7 +111,7 @@ class _Function(Builder):
         self.start(after, f"br label %{after}")
 
 
-class _Nest:
+class _LoopNest:
     """Writes one `Loop`: plain loops over the other axes, around a vectorized one."""
 
     def __init__(self, function: _Function, loop: Loop) -> None:
@@ -151,6 +156,7 @@ class _Nest:
         return address, strides[loop.axis], dtype
 
     def _inner(self) -> None:
+        """Emit the vectorized loop, and then fold each of its running totals into memory."""
         code, loop, width = self.code, self.loop, self.width
         length = loop.shape[loop.axis]
         totals = [
@@ -163,7 +169,7 @@ class _Nest:
         results = {}
         with code.repeat(literal(length), width) as (counter, before):
             partial = {step: code.phi(self._identity(step), before) for step in totals}
-            shed = {x: code.phi(self._identity(x), before) for x in totals if x.logarithms}
+            rescalings = {x: code.phi(self._identity(x), before) for x in totals if x.logarithms}
             self.start, fresh = counter, None
             if length % width:
                 self.start = code.operate("min", counter, literal(length - width))
@@ -174,9 +180,11 @@ class _Nest:
                 if step.combine and fresh:
                     value = code.operate("select", fresh, value, self._identity(step))
                 if step.logarithms:
-                    results[step], count = self._grow(partial[step], shed[step], value)
-                    code.close(shed[step], count)
-                    shed[step] = count
+                    results[step], count = self._running_product(
+                        partial[step], rescalings[step], value
+                    )
+                    code.close(rescalings[step], count)
+                    rescalings[step] = count
                 elif step in partial:
                     results[step] = value = code.operate(step.combine or "", partial[step], value)
                 if step not in partial or step.running:
@@ -187,11 +195,13 @@ class _Nest:
             address, _, dtype = self.rows[step.place]
             if step.logarithms:
                 logs = literal(math.log(_LARGE), "f", width), code.external("log1p", [value])
-                value = code.operate("fma", shed[step], *logs)
+                value = code.operate("fma", rescalings[step], *logs)
             self._update(address, dtype, code.fold(step.combine or "", value), step.combine)
 
-    def _grow(self, excess: Value, shed: Value, value: Value) -> tuple[Value, Value]:
-        """Multiply 1 + `excess` by 1 + `value`. `shed` counts the factors of `_LARGE` taken out."""
+    def _running_product(
+        self, excess: Value, rescalings: Value, value: Value
+    ) -> tuple[Value, Value]:
+        """Multiply 1 + `excess` by 1 + `value`, counting the divisions by `_LARGE`."""
         operate = self.code.operate
         zero, one, minus_one, large, small = (
             literal(x, "f", self.width) for x in (0, 1, -1, _LARGE, 1 / _LARGE)
@@ -199,7 +209,7 @@ class _Nest:
         excess = operate("fma", excess, operate("add", value, one), value)
         over = operate("lt", large, excess)
         excess = operate("select", over, operate("fma", excess, small, minus_one), excess)
-        return excess, operate("add", shed, operate("select", over, one, zero))
+        return excess, operate("add", rescalings, operate("select", over, one, zero))
 
     def _identity(self, step: Write) -> Value:
         kind = step.value.kind
@@ -251,6 +261,7 @@ class _Nest:
             self._update(address, dtype, part, combine)
 
     def value(self, root: Node) -> Value:
+        """Emit an expression for the present turn of the inner loop."""
         pending = [root]
         while pending:
             node = pending[-1]
@@ -265,6 +276,7 @@ class _Nest:
         return self.values[root]
 
     def _shares_divisor(self, node: Node) -> bool:
+        """Whether enough divisions share this one's divisor to multiply by its reciprocal."""
         many = node.op == "div" and self.divisors[node.args[1]] >= _FEWEST_FOR_RECIPROCAL
         return many and node is not 1 / node.args[1]
 
@@ -284,11 +296,11 @@ class _Nest:
 
 
 def emit(steps: list[Loop | Call], failed: Node, storage: Storage) -> str:
-    """A function of the table of addresses, which returns 0 if `failed` and otherwise 1."""
+    """The text of a function of the table of addresses. It returns 0 if `failed`, or else 1."""
     code = _Function(storage)
     for step in steps:
         if isinstance(step, Loop):
-            _Nest(code, step).write()
+            _LoopNest(code, step).write()
         elif step.name is None:
             code.borrowed(*step.arguments)
         else:

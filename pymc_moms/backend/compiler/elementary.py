@@ -119,11 +119,11 @@ INLINE: dict[str, Callable[[Node], Node]] = {
     "log1p_of_fraction": lambda x: _log_near_one(x, _atanh_series(1 / 3, 9)),
 }
 IN_LIBRARY = {"decay": "exp", "log1p_of_fraction": "log1p"}
-"""For one number the C library is as quick, and less to compile. The other names are its own."""
+"""The C library's names, where they differ. For one number it is as quick, and less to compile."""
 
 
 def softplus(x: Node) -> Node:
-    """Through exp(−|x|), which it shares with the sigmoid and with both at −x."""
+    """log(1 + exp(x)), through exp(−|x|), which it shares with the sigmoid and with both at −x."""
     return select(x > 0, x, 0) + apply("log1p_of_fraction", apply("decay", -abs(x)))
 
 
@@ -150,7 +150,7 @@ def log1mexp(x: Node) -> Node:
 
 
 def power(x: Node, y: Node) -> Node:
-    """Less exact than the others: to |y log(x)| units in the last place."""
+    """x to the power y, less exactly than the others: to |y log(x)| units in the last place."""
     log = known(np.log(abs(x.detail.astype(float)))) if x.op == "known" else apply("log", abs(x))
     unit = apply("eq", y, 0) | apply("eq", x, 1) | apply("eq", x, -1) & apply("eq", y, y)
     size = select(unit, 1, apply("exp", y * log))

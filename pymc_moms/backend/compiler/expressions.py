@@ -1,4 +1,4 @@
-"""What the back end computes with: elementwise expressions, and writes of them into buffers.
+"""The compiler's intermediate form: elementwise expressions, and writes of them into buffers.
 
 An expression broadcasts as in numpy, and has length 1 along any axis on which it does not vary.
 Equal expressions are one object, so shared work is done once.
@@ -48,6 +48,8 @@ class Buffer:
 
 
 class Strided(NamedTuple):
+    """A place in a buffer. The offset and the strides count entries, not bytes."""
+
     buffer: Buffer
     offset: int
     strides: Shape
@@ -135,10 +137,10 @@ class Write:
 
 @dataclass(eq=False)
 class Call:
-    """A BLAS or LAPACK routine, all of whose arguments are addresses.
+    """A call of a BLAS or LAPACK routine, all of whose arguments are addresses.
 
-    Without a name it is a borrowed function. Its arguments are then the place for its status, the
-    place of its address, and the rest of its table.
+    Without a name it calls a function from `numba_ops`. Its arguments are then the place for its
+    status, the place of its address, and the rest of its table.
     """
 
     name: str | None
@@ -154,6 +156,7 @@ _nodes: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
 def _node(
     op: str, kind: str, shape: Shape, args: tuple[Node, ...], detail: Any, key: Any, level: int = 0
 ) -> Node:
+    """The one node with these contents, made if it does not yet exist."""
     key = (op, kind, shape, args, key)
     if (node := _nodes.get(key)) is None:
         level = max([level, *(each.level for each in args)])
@@ -190,11 +193,12 @@ def constant(value: Any, kind: str = "f") -> Node:
 
 
 def unbroadcast(data: np.ndarray) -> np.ndarray:
+    """A view with length 1 along each axis on which the array is only repeated."""
     return data[(..., *(slice(None if stride else 1) for stride in data.strides))]
 
 
 def known(data: np.ndarray) -> Node:
-    """Data, which will be laid out in the order in which each loop reads them."""
+    """An expression for fixed data, which will be laid out in the order that each loop reads."""
     data, kind = unbroadcast(data), kind_of(data.dtype)
     if data.size == 0:
         return constant(0, kind)
@@ -207,6 +211,7 @@ def known(data: np.ndarray) -> Node:
 
 
 def read(buffer: Buffer, offset: int, strides: Shape, shape: Shape) -> Node:
+    """An expression for a strided part of a buffer, after all the writes to it so far."""
     shape = trimmed(tuple(length if stride else 1 for stride, length in zip(strides, shape)))
     strides = tuple(s * (n > 1) for s, n in zip(strides[len(strides) - len(shape) :], shape))
     place, level = Strided(buffer, offset, strides), buffer.level
@@ -274,13 +279,14 @@ def sliced(root: Node, axis: int, index: int) -> Node:
 
 
 def rebuilt(node: Node, args: list[Node]) -> Node:
+    """The same operation on other arguments."""
     if node.op == "gather":
         return gather(node.detail.buffer, args[0])
     return apply(node.op, *args, kind=node.kind, detail=node.detail)
 
 
 def forwarded(node: Node) -> Node:
-    """The expression itself, if this only reads its copy back."""
+    """The original expression, if this node only reads back its copy in memory."""
     held = node.detail.buffer.holds if node.op == "read" else None
     return held if held and held.home is node else node
 
@@ -310,7 +316,7 @@ def stored(node: Node) -> Node:
 
 
 def _fitted(node: Node, shape: Shape) -> Node:
-    """What is repeated along an axis is computed in a smaller loop of its own."""
+    """A node for a loop of this shape. One that would be repeated is computed beforehand."""
     return stored(node) if node.args and node.shape not in ((), shape) else node
 
 
@@ -318,28 +324,28 @@ def _is(node: Node, value: float) -> bool:
     return node.op == "constant" and node.detail == value
 
 
-def _product(a: Node, b: Node) -> Node | None:
+def _simpler_product(a: Node, b: Node) -> Node | None:
     for x, y in ((a, b), (b, a)):
         if _is(x, 1) or _is(x, -1):
             return y if x.detail == 1 else -y
     return None
 
 
-def _sum(a: Node, b: Node) -> Node | None:
+def _simpler_sum(a: Node, b: Node) -> Node | None:
     for x, y in ((a, b), (b, a)):
         if _is(y, 0) or y.op == "neg":
             return x if y.op == "constant" else x - y.args[0]
     return None
 
 
-def _junction(a: Node, b: Node, decisive: bool) -> Node | None:
+def _simpler_logic(a: Node, b: Node, decisive: bool) -> Node | None:
     for x, y in ((a, b), (b, a)):
         if x.op == "constant" and x.kind == "b":
             return x if x.detail == decisive else y
     return a if a is b else None
 
 
-def _choice(condition: Node, a: Node, b: Node) -> Node | None:
+def _simpler_select(condition: Node, a: Node, b: Node) -> Node | None:
     if condition.op == "constant" or a is b:
         return a if condition.detail else b
     return None
@@ -347,13 +353,13 @@ def _choice(condition: Node, a: Node, b: Node) -> Node | None:
 
 # Only identities that hold for infinities and NaN too.
 _SIMPLER: dict[str, Callable[..., Node | None]] = {
-    "mul": _product,
-    "add": _sum,
+    "mul": _simpler_product,
+    "add": _simpler_sum,
     "neg": lambda x: x.args[0] if x.op == "neg" else None,
     "abs": lambda x: abs(x.args[0]) if x.op == "neg" else None,
-    "and": lambda a, b: _junction(a, b, False),
-    "or": lambda a, b: _junction(a, b, True),
-    "select": _choice,
+    "and": lambda a, b: _simpler_logic(a, b, False),
+    "or": lambda a, b: _simpler_logic(a, b, True),
+    "select": _simpler_select,
 }
 
 
@@ -375,6 +381,7 @@ def select(condition: Node, a: Operand, b: Operand) -> Node:
 
 
 def convert(node: Node, kind: str) -> Node:
+    """An expression as another kind of value: "f", "i" or "b"."""
     if node.kind == kind:
         return node
     if node.op in ("constant", "known"):
@@ -390,6 +397,7 @@ def convert(node: Node, kind: str) -> Node:
 
 
 def cast(node: Node, dtype: Any) -> Node:
+    """An expression rounded or wrapped as numpy would for this type."""
     dtype = np.dtype(dtype)
     node, spare = convert(node, kind_of(dtype)), 64 - 8 * dtype.itemsize
     if not spare or node.kind == "b":

@@ -1,15 +1,19 @@
 """A PyTensor graph as a C function that a numba kernel can call.
 
 The function takes one table of 64-bit integers, which starts with its own address and goes on to
-locate its buffers. It returns 1 unless it failed. `native` makes it if it can, and is switched on;
-failing that numba does; and failing that it calls back into Python.
+locate its buffers. It returns 1 unless it failed. This package's compiler makes it if it can, and
+is switched on; failing that numba does; and failing that it calls back into Python.
 """
 
 import ctypes
 import hashlib
+import logging
+import os
 import pickle
+import textwrap
 import threading
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,22 +22,49 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_moms.backend.compiler import fallback
+from pymc_moms.backend.compiler.expressions import Unsupported
 from pymc_moms.backend.compiler.lowering import check
 from pymc_moms.backend.compiler.program import Program
 from pymc_moms.backend.compiler.rewrites import stabilize
-from pymc_moms.priors.symbolic import Tensor, interpret, is_distribution, value_of
+from pymc_moms.common.checks import check_choice
+from pymc_moms.priors.symbolic import Tensor, infer_shapes, interpret, is_distribution, value_of
 
+SWITCH = "PYMC_MOMS_COMPILER"
+SWITCHED_OFF = f'{SWITCH} is "off"'
+
+_log = logging.getLogger("pymc")
+_logged: weakref.WeakKeyDictionary[Tensor, set[str]] = weakref.WeakKeyDictionary()
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _LARGEST_INLINED = 8
 _lock = threading.RLock()
 
 
-def _is_sparse(variable: Tensor) -> bool:
-    return hasattr(variable.type, "format")
+def compiler_is_on() -> bool:
+    """Read the switch; for each function, so that a notebook can change it between two fits."""
+    value = os.environ.get(SWITCH, "").strip().lower() or "on"
+    check_choice(SWITCH, value, ("on", "off"))
+    return value == "on"
+
+
+def reason_for(error: Exception) -> str:
+    text = textwrap.shorten(str(error), 200)
+    if isinstance(error, Unsupported):
+        return f"pymc-moms's own compiler has no rule for {text}"
+    return f"pymc-moms's own compiler failed ({type(error).__name__}: {text})"
+
+
+def log_fallback(reason: str, inputs: Sequence[Tensor]) -> None:
+    """Log why numba compiles a model: once for all functions that read the same variables."""
+    if not any(reason in _logged.get(each, ()) for each in inputs):
+        _log.info(
+            "PyTensor's numba back end compiles this model, because %s. The answer is the same, "
+            "but compiling and sampling are slower.",
+            reason,
+        )
+    for each in inputs:
+        _logged.setdefault(each, set()).add(reason)
 
 
 def _separate_data(inputs: Sequence[Tensor], outputs: list[Tensor]) -> tuple[list[Tensor], dict]:
@@ -57,7 +88,7 @@ def _separate_data(inputs: Sequence[Tensor], outputs: list[Tensor]) -> tuple[lis
     for each in wanted:
         if each in moving or each not in with_data or each in replace:
             continue
-        if _is_sparse(each):
+        if hasattr(each.type, "format"):  # A sparse matrix.
             from pytensor import sparse
 
             pieces = {piece: piece.type() for piece in sparse.csm_properties(each)}
@@ -71,17 +102,13 @@ def _separate_data(inputs: Sequence[Tensor], outputs: list[Tensor]) -> tuple[lis
 
 
 class Compiled:
-    """A graph from arrays to flat float vectors. `obstacle` says why it has to run in Python."""
+    """A graph from arrays to flat float vectors, which `bind` turns into a function."""
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         graphs = [pt.as_tensor(output).astype("float64") for output in outputs]
         if any(map(is_distribution, ancestors(graphs, blockers=inputs))):
             # Some densities ask a random variable for its shape, which needs no draw.
-            graphs = list(
-                rewrite_graph(
-                    clone_replace(graphs), include=("ShapeOpt", "canonicalize"), clone=False
-                )
-            )
+            graphs = infer_shapes(graphs)
         used = set(ancestors(graphs, blockers=inputs))
         self.inputs = [each for each in inputs if each in used]
         self._offered = list(inputs)
@@ -90,16 +117,17 @@ class Compiled:
         self._function: Any = None
         self._wrapped: Any = None
         self.obstacle: str | None = None
+        """The operation that numba cannot compile either, so that the graph runs in Python."""
         self.detour: str | None = None
-        """Why `native` cannot compile it, which for some graphs shows only when they are bound."""
-        if not fallback.compiler_is_on():
-            self._fall_back(fallback.SWITCHED_OFF)
+        """Why it was left to numba, if it was. For some graphs that shows only in `bind`."""
+        if not compiler_is_on():
+            self._fall_back(SWITCHED_OFF)
             return
         try:
             self._stable = stabilize(self._outputs)
             check(self.inputs, self._stable)
         except Exception as error:  # Whatever went wrong, PyTensor may still manage.
-            self._fall_back(fallback.reason_for(error))
+            self._fall_back(reason_for(error))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_programs": {}, "_wrapped": None}
@@ -111,7 +139,7 @@ class Compiled:
         self._function, self._wrapped, self.obstacle = compile_function(arguments, self._outputs)
         self.detour = reason
         if self.obstacle is None:  # An obstacle gets a warning.
-            fallback.tell(reason, self._offered)
+            log_fallback(reason, self._offered)
 
     def _current_data(self) -> list[np.ndarray]:
         derived = [each for each in self._data if each.owner is not None]
@@ -145,7 +173,7 @@ class Compiled:
     def _program(
         self, arguments: list[np.ndarray], outputs: Sequence[np.ndarray], optional: int
     ) -> Program | None:
-        """All chains share one, until `pm.set_data` changes something."""
+        """The machine code, or None after a fallback. Chains share it until the data change."""
         shared = [value_of(v) for v in ancestors(self._data) if isinstance(v, SharedVariable)]
         sizes = tuple(each.size for each in outputs)
         forms = tuple((each.shape, each.dtype) for each in arguments)
@@ -164,7 +192,7 @@ class Compiled:
             # numba's code does not check every shape and index, as Python's and ours do.
             self._try_in_python(arguments, sizes)
         if failure is not None:
-            self._fall_back(fallback.reason_for(failure))
+            self._fall_back(reason_for(failure))
             if self.obstacle is not None:  # The drivers have looked for obstacles before now.
                 warnings.warn(
                     f"numba cannot compile {self.obstacle}, so part of this model is evaluated "
@@ -234,6 +262,8 @@ class Bound:
 
 
 class _InPython(Bound):
+    """A function that calls back into Python, and keeps any error for `raise_pending`."""
+
     def __init__(
         self, function: Any, arguments: list[np.ndarray], outputs: Sequence[np.ndarray]
     ) -> None:

@@ -65,6 +65,7 @@ def _axes_taken(entry: Any) -> int:
 
 
 def _checked(index: Array, length: int, failures: list[Node]) -> Array:
+    """A computed index made non-negative. Out of range it is 0, and adds to `failures`."""
     if index.node.kind != "i" or length == 0:
         raise Unsupported("a computed mask, or an index into nothing")
     node = select(index.node < 0, index.node + length, index.node)
@@ -112,6 +113,7 @@ def _strided(array: Array) -> tuple[Buffer, int, Shape]:
 
 
 def take(array: Array, index: Index, failures: list[Node]) -> Array:
+    """``array[index]``."""
     if not _is_computed(index):
         return view(array, lambda x: x[index])
     buffer, offset, strides = _strided(array)

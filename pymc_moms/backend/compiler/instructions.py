@@ -29,6 +29,8 @@ def _in_memory(dtype: np.dtype) -> str:
 
 
 class Value(NamedTuple):
+    """An LLVM register or literal: one number, or a vector of `width` lanes."""
+
     name: str
     kind: str
     width: int = 1
@@ -49,6 +51,7 @@ def literal(number: float, kind: str = "i", width: int = 1) -> Value:
 
 
 def ramp(width: int, start: int = 0, element: str = "i64") -> str:
+    """The literal vector start, start + 1, and so on."""
     lanes = ", ".join(f"{element} {k}" for k in range(start, start + width))
     return f"<{lanes}>" if width > 1 else str(start)
 
@@ -90,6 +93,7 @@ class Builder:
         return ""
 
     def operate(self, op: str, *args: Value, kind: str | None = None) -> Value:
+        """Emit the instruction for one of the operations that expressions have."""
         a = args[-1]
         result = Value("", kind or ("b" if op in ("lt", "le", "eq", "ne") else a.kind), a.width)
         if op in ("max", "min"):
@@ -116,6 +120,7 @@ class Builder:
         return result._replace(name=self.emit(text))
 
     def splat(self, value: Value, width: int) -> Value:
+        """A vector with this number in every lane."""
         if width == 1:
             return value
         wide = value._replace(width=width).type
@@ -136,7 +141,7 @@ class Builder:
         return packed if len(lanes) > 1 else lanes[0]
 
     def fold(self, combine: str, value: Value) -> Value:
-        """Combine the lanes, half with half."""
+        """Reduce a vector to one number, by combining half of its lanes with the other half."""
         while (half := value.width // 2) > 1:
             start = f"shufflevector {value}, {value.type} undef, <{half} x i32>"
             halves = (self.emit(f"{start} {ramp(half, k, 'i32')}") for k in (0, half))

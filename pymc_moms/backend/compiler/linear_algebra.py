@@ -22,7 +22,6 @@ from pymc_moms.backend.compiler.arrays import (
     view,
     whole,
 )
-from pymc_moms.backend.compiler.dead_code import distinct_rows
 from pymc_moms.backend.compiler.elementary import fma
 from pymc_moms.backend.compiler.expressions import (
     Buffer,
@@ -39,6 +38,7 @@ from pymc_moms.backend.compiler.expressions import (
     stored,
     write,
 )
+from pymc_moms.backend.compiler.redundancy import distinct_rows
 from pymc_moms.backend.compiler.sufficient_statistics import rotate
 
 _FEWEST_FOR_BLAS = 4_000
@@ -49,8 +49,8 @@ def transpose(matrix: Array) -> Array:
     return view(matrix, np.transpose)
 
 
-def _noted(data: np.ndarray, vector: Array, result: Array) -> Array:
-    """Let `rotating` know what a product in memory is made of."""
+def _tag_product(data: np.ndarray, vector: Array, result: Array) -> Array:
+    """Record the factors of a product in memory, for `sufficient_statistics` to find."""
     buffer, offset, strides = stored(result.node).detail
     if (buffer.size, offset, strides) == (len(data), 0, (1,)) and buffer.slot is None:
         buffer.product = data, vector.node
@@ -76,7 +76,9 @@ def _with_repeats(data: np.ndarray, vector: Array) -> Array | None:
     """A design with many equal rows, or its transpose, times a vector."""
     if found := distinct_rows(data):
         rows, which = found
-        return view(_noted(rows, vector, _times_vector(as_array(rows), vector)), lambda x: x[which])
+        return view(
+            _tag_product(rows, vector, _times_vector(as_array(rows), vector)), lambda x: x[which]
+        )
     if found := distinct_rows(data.T):
         sums, positions = accumulator("add", "f", found[0].shape[:1])
         add_at(sums, positions[found[1]], vector.node)
@@ -85,6 +87,7 @@ def _with_repeats(data: np.ndarray, vector: Array) -> Array | None:
 
 
 def _times_vector(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector, in the cheapest way that the matrix's data allow."""
     rows, columns = matrix.shape
     finite = matrix.node.op == "known" and np.isfinite(matrix.node.detail).all()
     design = finite and matrix.node.shape == matrix.shape
@@ -108,7 +111,7 @@ def _times_vector(matrix: Array, vector: Array) -> Array:
     how: dict[str, Any] = {"combine": "add", "axis": -2, "unless_zero": factor}
     write(place, matrix.node * factor, matrix.shape, max(buffer.level, factor.level), **how)
     result = whole(buffer, (rows,))
-    return _noted(matrix.node.detail, vector, result) if design else result
+    return _tag_product(matrix.node.detail, vector, result) if design else result
 
 
 def _by_columns(matrix: Array) -> Buffer:
@@ -119,7 +122,7 @@ def _by_columns(matrix: Array) -> Buffer:
 
 
 def _operand(matrix: Array) -> tuple[Strided, bytes, int]:
-    """For BLAS to read: the memory, whether that holds the transpose, and its leading length."""
+    """A matrix as BLAS reads it: its memory, whether transposed, and its leading length."""
     node, (rows, columns) = matrix.node, matrix.shape
     if node.op == "known":
         data = np.broadcast_to(node.detail, matrix.shape).astype(float).ravel("F")
@@ -135,6 +138,8 @@ def _operand(matrix: Array) -> tuple[Strided, bytes, int]:
 
 
 def _call(name: str, written: list[Buffer], *arguments: Any) -> None:
+    """Add a call of a BLAS or LAPACK routine to the buffers that it writes."""
+
     def address(argument: Any) -> Strided:
         if isinstance(argument, Strided):
             return argument
@@ -227,7 +232,7 @@ def _lapack(name: str, out: Buffer, *arguments: Any) -> Node:
 
 
 def cholesky(matrix: Array, lower: bool) -> Array:
-    """All NaN unless the matrix is positive definite."""
+    """The Cholesky factor; all NaN unless the matrix is positive definite."""
     n, out = _order(matrix), _by_columns(matrix)
     worked = _lapack("dpotrf", out, b"L" if lower else b"U", n, out, n)
     inside = np.tri(n, dtype=bool)

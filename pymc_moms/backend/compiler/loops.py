@@ -20,6 +20,8 @@ _CHEAP = {"neg", "abs", "lt", "le", "eq", "ne", "add", "sub", "mul"}
 
 @dataclass
 class Loop:
+    """Writes that run in one nest of loops. `Write` explains the fields that they share."""
+
     shape: Shape
     axis: int
     unless_zero: Node | None
@@ -34,7 +36,7 @@ def roots(step: Write) -> list[Node]:
 
 
 def places_read(step: Write | Call, seen: set[Node] | None = None) -> list[Strided]:
-    """Leaving out what lies behind the expressions in `seen`, to which it adds the step's own."""
+    """The memory that a step reads. It skips the expressions in `seen`, and adds its own."""
     if isinstance(step, Call):
         return [each for each in step.arguments if isinstance(each, Strided)]
     seen = set() if seen is None else seen
@@ -44,6 +46,7 @@ def places_read(step: Write | Call, seen: set[Node] | None = None) -> list[Strid
 
 
 def needed(results: Iterable[Buffer]) -> list[Write | Call]:
+    """The steps on which these buffers depend, in an order in which they can run."""
     steps: dict[Write | Call, None] = {}
     seen: set[Node] = set()
     pending = list(results)
@@ -80,7 +83,7 @@ def _share(loops: list[Loop]) -> None:
 
 
 def schedule(results: Iterable[Buffer]) -> list[Loop | Call]:
-    """Writes of one level and shape do not depend on one another, so they can be fused."""
+    """The loops and calls that fill these buffers. Writes of one level and shape are fused."""
     found: dict[object, Loop | Call] = {}
     for step in needed(results):
         if isinstance(step, Call):

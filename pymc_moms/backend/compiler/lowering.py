@@ -1,4 +1,4 @@
-"""PyTensor's operations on arrays, by name, as expressions.
+"""The rules that translate PyTensor's operations on arrays into expressions.
 
 A value is an `Array` if it changes between calls. Anything else, such as a shape, is worked out
 here and now by the operation's own Python code.
@@ -50,14 +50,14 @@ def _rule(*names: str, checks: bool = False) -> Callable[[Rule], Rule]:
     return register
 
 
-def _fixed(*values: Any) -> list[Any]:
+def _static_values(*values: Any) -> list[Any]:
     if any(isinstance(value, Array) for value in values):
         raise Unsupported("a shape that depends on the parameters")
     return [np.asarray(value).tolist() for value in values]
 
 
 def _widened(node: Apply, value: Any) -> Array:
-    """A value as the kind of number that the node gives."""
+    """A value converted to the kind of number (float, integer or boolean) of the node's output."""
     return each(lambda x: convert(x, kind_of(node.outputs[0].dtype)), as_array(value))
 
 
@@ -66,6 +66,7 @@ def _narrowed(node: Apply, array: Array) -> Array:
 
 
 def _perform(node: Apply, values: Sequence[Any]) -> list[Any]:
+    """Run an operation's own Python code."""
     storage = {variable: [value] for variable, value in zip(node.inputs, values)}
     storage |= {variable: [None] for variable in node.outputs}
     computed = {variable: [variable in node.inputs] for variable in storage}
@@ -73,8 +74,10 @@ def _perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     return [storage[variable][0] for variable in node.outputs]
 
 
-def _refuse_stretching(variable: Tensor, shape: Sequence[int], result: Sequence[int]) -> None:
-    """PyTensor's gradient would be wrong, so it refuses too."""
+def _refuse_undeclared_broadcast(
+    variable: Tensor, shape: Sequence[int], result: Sequence[int]
+) -> None:
+    """Refuse to broadcast an axis not declared of length 1: the gradient would be wrong."""
     for declared, length, wanted in zip(variable.type.shape[::-1], shape[::-1], result[::-1]):
         if length == 1 and declared != 1 and wanted != 1:
             raise ValueError(
@@ -88,7 +91,7 @@ def _elementwise(node: Apply, *values: Any) -> Array:
     op, operands = getattr(node.op, "scalar_op", node.op), list(map(as_array, values))
     result = each(lambda *args: scalars.lower_scalar(op, [*args], node.outputs[0].dtype), *operands)
     for variable, operand in zip(node.inputs, operands) if result.shape else ():
-        _refuse_stretching(variable, operand.shape, result.shape)
+        _refuse_undeclared_broadcast(variable, operand.shape, result.shape)
     return result
 
 
@@ -105,19 +108,19 @@ def _shape(node: Apply, x: Array) -> np.ndarray:
 
 @_rule("SpecifyShape")
 def _specify_shape(node: Apply, x: Any, *lengths: Any) -> Any:
-    _perform(node, [np.broadcast_to(False, x.shape), *_fixed(*lengths)])
+    _perform(node, [np.broadcast_to(False, x.shape), *_static_values(*lengths)])
     return x
 
 
 @_rule("DimShuffle", "Reshape", "ExtractDiag", "JoinDims", "SplitDims", "Repeat")
 def _rearrange(node: Apply, x: Any, *rest: Any) -> Array:
-    _fixed(*rest)
+    _static_values(*rest)
     return view(as_array(x), lambda positions: _perform(node, [positions, *rest])[0])
 
 
 @_rule("Split")
 def _split(node: Apply, x: Any, *rest: Any) -> list[Array]:
-    _fixed(*rest)
+    _static_values(*rest)
     return [
         view(as_array(x), lambda positions, k=k: _perform(node, [positions, *rest])[k])  # type: ignore[misc]
         for k in range(len(node.outputs))
@@ -126,16 +129,16 @@ def _split(node: Apply, x: Any, *rest: Any) -> list[Array]:
 
 @_rule("Alloc")
 def _alloc(node: Apply, x: Any, *lengths: Any) -> Array:
-    x, shape = as_array(x), tuple(_fixed(*lengths))
+    x, shape = as_array(x), tuple(_static_values(*lengths))
     np.broadcast_to(np.broadcast_to(False, x.shape), shape)
-    _refuse_stretching(node.inputs[0], x.shape, shape)
+    _refuse_undeclared_broadcast(node.inputs[0], x.shape, shape)
     return Array(x.node, shape)
 
 
 @_rule("Join")
 def _join(node: Apply, *values: Any) -> Array:
     axis, *parts = (node.op.axis, *values) if hasattr(node.op, "axis") else values
-    return arrays.join([_widened(node, part) for part in parts], *_fixed(axis))
+    return arrays.join([_widened(node, part) for part in parts], *_static_values(axis))
 
 
 @_rule("MakeVector")
@@ -165,7 +168,7 @@ def _reduce(node: Apply, x: Array) -> Array:
 
 @_rule("ProdWithoutZeros")
 def _product_without_zeros(node: Apply, x: Array) -> Array:
-    """It is 0 if there is nothing else."""
+    """The product of the entries other than 0, or 0 if there are none."""
     x = _widened(node, x)
     product = arrays.reduce(each(lambda v: select(convert(v, "b"), v, 1), x), _axes(node), "mul")
     found = arrays.any_of(x, _axes(node))
@@ -190,7 +193,7 @@ def _cumulate(node: Apply, x: Array) -> Array:
     return _narrowed(node, arrays.cumulate(x, node.op.axis or 0, node.op.mode))
 
 
-def _kept(node: Apply, x: Array, combine: str) -> Array:
+def _reduce_keeping_axes(node: Apply, x: Array, combine: str) -> Array:
     axes = _axes(node)
     return view(arrays.reduce(x, axes, combine), lambda total: np.expand_dims(total, tuple(axes)))
 
@@ -198,9 +201,9 @@ def _kept(node: Apply, x: Array, combine: str) -> Array:
 @_rule("Softmax", "LogSoftmax")
 def _softmax(node: Apply, x: Array) -> Array:
     x = _widened(node, x)
-    shifted = each(operator.sub, x, _kept(node, x, "max"))
+    shifted = each(operator.sub, x, _reduce_keeping_axes(node, x, "max"))
     weights = each(lambda v: apply("exp", v), shifted)
-    total = _kept(node, weights, "add")
+    total = _reduce_keeping_axes(node, weights, "add")
     if type(node.op).__name__ == "Softmax":
         return _narrowed(node, each(lambda w, t: w * (1 / t), weights, total))
     return _narrowed(node, each(lambda s, t: s - apply("log", t), shifted, total))
@@ -210,7 +213,10 @@ def _softmax(node: Apply, x: Array) -> Array:
 def _softmax_gradient(node: Apply, outer: Any, chances: Any) -> Array:
     chances = _widened(node, chances)
     both = each(operator.mul, _widened(node, outer), chances)
-    return _narrowed(node, each(lambda b, t, c: b - t * c, both, _kept(node, both, "add"), chances))
+    return _narrowed(
+        node,
+        each(lambda b, t, c: b - t * c, both, _reduce_keeping_axes(node, both, "add"), chances),
+    )
 
 
 @_rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", checks=True)
@@ -252,11 +258,8 @@ def _sparse_dot(node: Apply, a: Any, b: Any) -> Array:
 
 @_rule("Convolve1d")
 def _convolve(node: Apply, a: Any, b: Any, full: Any) -> Array:
-    if (
-        isinstance(full, Array)
-        or len(np.unique(full)) != 1
-        or kind_of(node.outputs[0].dtype) != "f"
-    ):
+    one_mode = not isinstance(full, Array) and len(np.unique(full)) == 1
+    if not one_mode or kind_of(node.outputs[0].dtype) != "f":
         raise Unsupported("a convolution of integers, or of a computed kind")
     a, b = _widened(node, a), _widened(node, b)
     result = linear_algebra.convolve(a, b, bool(np.all(full)))
@@ -284,10 +287,11 @@ def _core(node: Apply) -> Apply:
 
 @_rule("Blockwise", checks=True)
 def _blockwise(node: Apply, *values: Any, failures: list[Node]) -> Array:
+    """A batch of matrix products or convolutions, or a short batch of any other operation."""
     core, ndim = _core(node), node.op.batch_ndim(node)
     batch = broadcast(*(value.shape[:ndim] for value in values))
     for variable, value in zip(node.inputs, values):
-        _refuse_stretching(variable, value.shape, (*batch, *value.shape[ndim:]))
+        _refuse_undeclared_broadcast(variable, value.shape, (*batch, *value.shape[ndim:]))
     if _find_rule(core.op) is _dot and math.prod(batch) > 1:
         a, b = (_widened(node, value) for value in values)
         return _narrowed(node, linear_algebra.batched_product(a, b))
@@ -329,7 +333,7 @@ def _inner_graph(node: Apply, *values: Any, failures: list[Node]) -> list[Any]:
 
 
 def _find_rule(op: Any) -> Rule | None:
-    """By name, since PyTensor's versions differ in what they have; but never a stranger's op."""
+    """The rule for one of PyTensor's own operations; by name, since its versions differ."""
     scalar = type(op.scalar_op if isinstance(op, Elemwise) else op)
     if scalar.__module__.startswith("pytensor.scalar."):
         return _elementwise if scalar.__name__ in scalars.NAMES else None
@@ -369,11 +373,12 @@ def _borrowed(node: Apply, *values: Any, failures: list[Node]) -> list[Array]:
         else np.asarray(values[k], variable.dtype)
         for k, variable in function.inputs.items()
     }
-    shapes = _fixed(*lower(given, function.shapes, failures))
+    shapes = _static_values(*lower(given, function.shapes, failures))
     return function.call(values, list(map(tuple, shapes)), failures)
 
 
 def _translate(node: Apply, values: list[Any], failures: list[Node]) -> Any:
+    """One node's outputs: computed now, by its rule, or else by a function from `numba_ops`."""
     rule = _find_rule(node.op)
     if rule not in (_check, _inner_graph) and not any(isinstance(x, Array) for x in values):
         return _perform(node, values)
@@ -388,6 +393,7 @@ def _translate(node: Apply, values: list[Any], failures: list[Node]) -> Any:
 
 
 def lower(given: dict[Tensor, Any], outputs: Sequence[Tensor], failures: list[Node]) -> list[Any]:
+    """Translate a graph, given its inputs. `failures` gains the conditions that fail a call."""
     values = dict(given)
 
     def value(variable: Tensor) -> Any:

@@ -25,7 +25,7 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 
 def _from_c(name: str) -> str:
-    """LLVM would end the process over a symbol that it had to look for and did not find."""
+    """Make a C library function known to LLVM, which would abort if it did not find one itself."""
     library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
     if not hasattr(library, name):
         raise Unsupported(f"the C library's {name}")
@@ -56,12 +56,13 @@ def scalar_function(name: str, arguments: int) -> tuple[str, list[str]]:
 
 @functools.cache
 def routine(name: str) -> str:
+    """The symbol of a BLAS or LAPACK routine."""
     library = "blas" if name == "dgemm" else "lapack"
     return _from_scipy(f"linalg.cython_{library}", name, r"void \(((char|int|\w+_d) \*(, )?)+\)")
 
 
 def processor() -> tuple[str, str]:
-    """Its name and features."""
+    """This processor's name and features."""
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -76,6 +77,8 @@ def _target() -> Any:
 
 
 class Code(NamedTuple):
+    """The address of a compiled function."""
+
     address: int
     engine: Any
     """Owns the memory at that address."""
@@ -83,7 +86,7 @@ class Code(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def assemble(text: str) -> Code:
-    """Neither data nor addresses are in the text, so equal graphs of equal shapes share code."""
+    """Compile LLVM's text. It holds no data or addresses, so equal graphs share their code."""
     context = llvm.create_context()
     module = llvm.parse_assembly(text, context)
     module.triple = llvm.get_process_triple()

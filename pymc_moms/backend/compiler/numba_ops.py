@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scalar import ScalarType
 
@@ -32,7 +30,7 @@ from pymc_moms.backend.compiler.expressions import (
     read,
     scratch,
 )
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.symbolic import Tensor, infer_shapes
 
 
 class Borrowed:
@@ -44,8 +42,7 @@ class Borrowed:
         self.node, self.inputs = node, dict[int, Tensor]()
         arguments = [self._argument(k, variable) for k, variable in enumerate(node.inputs)]
         outputs = [pt.as_tensor(each) for each in node.op.make_node(*arguments).outputs]
-        shapes = clone_replace([each.shape for each in outputs])
-        self.shapes = rewrite_graph(shapes, ("ShapeOpt", "canonicalize"), clone=False)
+        self.shapes = infer_shapes([each.shape for each in outputs])
         if any(each.op == node.op for each in toposort(self.shapes)):
             raise Unsupported(f"{node.op}, whose shape is not known until it has run")
         doubles = [each.astype("float64") for each in outputs]
@@ -64,7 +61,7 @@ class Borrowed:
         return pt.scalar_from_tensor(given.astype(dtype)) if scalar else given.astype(dtype)
 
     def call(self, values: Sequence[Any], shapes: list[Shape], failures: list[Node]) -> list[Array]:
-        """Lay out the table that `through_numba` describes."""
+        """Call it on these values, through the table that `through_numba` describes."""
         table: list[Strided | int] = [Strided(_address(self.function.address), 0, ())]
         for position in self.inputs:
             array = as_array(values[position])
@@ -84,7 +81,7 @@ class Borrowed:
 
 
 def _address(address: int) -> Buffer:
-    """Kept with the data, so that the code is the same in every process."""
+    """An address as data, so that the code is the same in every process."""
     return Buffer(np.dtype(np.int64), 1, data=np.array([address], np.int64))
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_moms.backend.compiler import arrays, machine
 from pymc_moms.backend.compiler.codegen import emit
-from pymc_moms.backend.compiler.dead_code import skip_unwanted
 from pymc_moms.backend.compiler.expressions import (
     Buffer,
     Call,
@@ -24,6 +23,7 @@ from pymc_moms.backend.compiler.expressions import (
 )
 from pymc_moms.backend.compiler.loops import schedule
 from pymc_moms.backend.compiler.lowering import DTYPES, lower
+from pymc_moms.backend.compiler.redundancy import skip_unwanted
 from pymc_moms.backend.compiler.storage import FIRST_ARRAY, SCRATCH, Storage, aligned
 from pymc_moms.priors.symbolic import Tensor
 

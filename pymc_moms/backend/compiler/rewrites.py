@@ -24,8 +24,8 @@ _FOR_OTHER_BACK_ENDS = (
 
 
 @node_rewriter([OpFromGraph])
-def _open(graph: Any, node: Apply) -> list[Tensor] | None:
-    """PyTensor's own composites are stable as they stand, and rewrites look for them by name."""
+def _inline(graph: Any, node: Apply) -> list[Tensor] | None:
+    """Inline an inner graph, unless it is PyTensor's own: rewrites look for those by name."""
     if type(node.op).__module__.startswith("pytensor.tensor."):
         return None
     inputs = dict(zip(node.op.inner_inputs, node.inputs))
@@ -40,7 +40,7 @@ def stabilize(outputs: Sequence[Tensor]) -> list[Tensor]:
     checked = model is None or model.check_bounds
     checks = "local_check_parameter_to_ninf_switch" if checked else "local_remove_check_parameter"
     graph = FunctionGraph(outputs=clone_replace(list(outputs)), clone=False)
-    in2out(_open).rewrite(graph)
+    in2out(_inline).rewrite(graph)
     # The usual stages in the usual order: without the early ones, some rewrites undo each other.
     rewrite_graph(
         graph, ("fast_run", checks), exclude=_FOR_OTHER_BACK_ENDS, position_cutoff=_AFTER_SPECIALIZE

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 from pymc_moms.backend.compiler import elementary
-from pymc_moms.backend.compiler.dead_code import call_once_for_each_value
 from pymc_moms.backend.compiler.expressions import (
     Node,
     Unsupported,
@@ -19,6 +18,7 @@ from pymc_moms.backend.compiler.expressions import (
     kind_of,
     select,
 )
+from pymc_moms.backend.compiler.redundancy import call_once_for_each_value
 
 _FEWEST_FOR_POLYNOMIALS = 64
 
@@ -32,13 +32,14 @@ def _called(name: str) -> Callable[..., Node]:
 
 
 def _folded(op: str) -> Callable[..., Node]:
-    """Smaller operands come first, so that their part is done outside the loop."""
+    """An operation of many operands. The smaller come first, so as to be done outside the loop."""
     return lambda *args: functools.reduce(
         _named(op), sorted(args, key=lambda each: math.prod(each.shape))
     )
 
 
 def _power(base: Node, exponent: Node) -> Node:
+    """A power, by repeated squaring if the exponent is a small whole number."""
     power = exponent.detail if exponent.op == "constant" else math.nan
     if power == 0:
         return constant(1, base.kind)
@@ -54,7 +55,7 @@ def _power(base: Node, exponent: Node) -> Node:
 
 
 def _exp(x: Node) -> Node:
-    """PyTensor turns a product of one exponential with itself into exp(y + y + y)."""
+    """exp(x), undoing PyTensor's rewrite of exp(y)³ into exp(y + y + y)."""
     count, rest = 1, x
     while rest.op == "add" and rest.args[1] is x.args[1]:
         count, rest = count + 1, rest.args[0]
@@ -64,7 +65,7 @@ def _exp(x: Node) -> Node:
 
 
 def _at_most(a: Node, b: Node) -> Node:
-    """PyMC checks that a probability lies between 0 and 1, as a sigmoid must unless it is NaN."""
+    """a ≤ b. PyMC's check that a sigmoid lies between 0 and 1 becomes a check for NaN."""
     for chance, bound, limit in ((a, b, 1), (b, a, 0)):
         if bound is constant(limit) and (x := elementary.logit_of(chance)):
             return apply("eq", x, x)
@@ -152,6 +153,7 @@ NAMES = {*_OF_FLOATS, *_ARITHMETIC, *_OF_ANY, "Switch", "Second"}
 
 
 def lower_scalar(op: Any, args: list[Node], dtype: str) -> Node:
+    """The expression for one of the scalar operations in `NAMES`, with a result of this type."""
     name, kinds = type(op).__name__, {kind_of(dtype), *(each.kind for each in args)}
     if name == "Second":
         return cast(args[1], dtype)

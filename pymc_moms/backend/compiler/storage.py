@@ -27,6 +27,8 @@ def _narrowest(data: np.ndarray) -> np.dtype:
 
 
 class Storage:
+    """Assigns each buffer its place as the code asks for it."""
+
     def __init__(self) -> None:
         self.sizes = {SCRATCH: 0, DATA: 0}
         self._offsets: dict[Buffer, int] = {}
@@ -39,9 +41,8 @@ class Storage:
         block = SCRATCH if buffer.data is None else DATA
         if buffer not in self._offsets:
             size = buffer.size * buffer.dtype.itemsize
-            self._offsets[buffer] = start = self.sizes[block] + -self.sizes[block] % (
-                _LINE if size >= _LINE else 8
-            )
+            alignment = _LINE if size >= _LINE else 8
+            self._offsets[buffer] = start = self.sizes[block] + -self.sizes[block] % alignment
             self.sizes[block] = start + size
         return block, self._offsets[buffer]
 
@@ -57,6 +58,7 @@ class Storage:
         return Strided(self._laid_out[key], 0, strides)
 
     def pack(self) -> np.ndarray:
+        """The block of constant data, once every buffer has been located."""
         block = aligned(self.sizes[DATA])
         for buffer, offset in self._offsets.items():
             if buffer.data is not None:

@@ -54,7 +54,7 @@ class Rotation:
         return buffer.product[0] if self._is_whole(leaf) else None
 
     def degree(self, node: Node) -> int:
-        """As a polynomial in the leaves."""
+        """An expression's degree as a polynomial in the leaves, up to `_NOT_POLYNOMIAL`."""
         if (node := self._opened(node)) not in self.degrees:
             self.degrees[node] = min(self._degree(node), _NOT_POLYNOMIAL)
         return self.degrees[node]
@@ -79,7 +79,7 @@ class Rotation:
         return max(degrees)
 
     def factorize(self, times: Callable[[np.ndarray, Node], Node]) -> bool:
-        """False if it would not pay. `times` multiplies a matrix by a vector."""
+        """Compute Q and R; False if it would not pay. `times` multiplies a matrix by a vector."""
         widths = [columns.shape[1] for columns in self.leaves.values()]
         self.length = length = 1 + sum(widths)
         if not 3 <= length <= self.rows / _ROWS_A_COLUMN or self.rows * length**2 > _MOST_WORK:
@@ -112,7 +112,7 @@ class Rotation:
         return self.short[node] if node in self.short else self._through(node, self.linear)
 
     def _summand(self, node: Node) -> Node:
-        """What has the same sum as an expression of degree up to 2."""
+        """An expression on the rows of R with the same sum as this one, of degree up to 2."""
         if not (degree := self.degree(node := self._opened(node))):
             return node * (self.rows / self.length)
         if degree == 1:
@@ -125,7 +125,7 @@ class Rotation:
 def rotate(
     node: Node, rows: int, degree: int, times: Callable[[np.ndarray, Node], Node]
 ) -> Rotation | None:
-    """If the expression has at most this degree, in few columns of data."""
+    """The `Rotation` for an expression of at most this degree in a few columns; or else None."""
     if rows < _FEWEST_ROWS or sum(bool(each.shape) for each in walk([node])) > _LONGEST:
         return None
     rotation = Rotation(rows)

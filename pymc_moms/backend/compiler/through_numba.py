@@ -1,11 +1,9 @@
-"""The slow way to a C function, for what is beyond `native`: PyTensor's own numba back end.
+"""The fallback for graphs that this compiler cannot handle: PyTensor's own numba back end.
 
 The function's table holds its own address, then the address and shape of each input, then the
 address and length of each output. Data are inputs too, so the code on disk serves any data set.
 """
 
-import hashlib
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,13 +21,10 @@ from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_moms.backend.compiler.indexing import index_of
 from pymc_moms.common.process import filtering_warnings
+from pymc_moms.compat.numba_internals import cached_c_function
 from pymc_moms.priors.symbolic import Tensor
 
-CACHE_CHECKED = (2, 38) <= tuple(map(int, re.findall(r"\d+", pytensor.__version__)[:2])) <= (3, 4)
-"""Whether this PyTensor is one whose private cache of numba code `_cached` is known to fit."""
-
 _SIGNATURE = types.int64(types.CPointer(types.int64))
-_loaded: dict[str, Any] = {}
 
 
 @intrinsic
@@ -41,7 +36,7 @@ def _pointer(context: Any, address: Any) -> Any:
 
 
 def c_function(function: Any) -> Any:
-    """Wrap the function that PyTensor's numba back end made."""
+    """A C function of one table around the function that PyTensor's numba back end made."""
     if function.maker.fgraph.update_mapping:
         raise NotImplementedError("a density that draws random numbers")
     arguments, at = [], 1
@@ -63,28 +58,7 @@ def c_function(function: Any) -> Any:
     names: dict[str, Any] = {"carray": numba.carray, "pointer": _pointer, "np": np}
     names |= {"function": function.vm.jit_fn, "__name__": __name__}
     with filtering_warnings("ignore", category=numba.NumbaWarning):
-        if CACHE_CHECKED:
-            return _cached(source, names)
-        exec(source, names)
-        return numba.cfunc(_SIGNATURE)(names["evaluate"])
-
-
-def _cached(source: str, names: dict[str, Any]) -> Any:
-    """Compile the wrapper under a key made from the one that PyTensor gave the graph."""
-    from pytensor.link.numba import cache
-
-    inner = names["function"]
-    key = cache.CACHED_SRC_FUNCTIONS.get(inner.py_func)
-    key = key and hashlib.sha256((key + source).encode()).hexdigest()
-    if key in _loaded:
-        return _loaded[key]
-    # Each level of calls is optimized anew, so go past PyTensor's own wrapper if there is one.
-    names["function"] = inner.py_func.__globals__.get("jitable_func", inner) if key else inner
-    wrapper = cache.compile_numba_function_src(source, "evaluate", globals() | names, cache_key=key)
-    native = numba.cfunc(_SIGNATURE, cache=bool(key) and pytensor.config.numba__cache)(wrapper)
-    if key:
-        _loaded[key] = native
-    return native
+        return cached_c_function(source, _SIGNATURE, globals() | names)
 
 
 def _inside(index: Any, array: Tensor) -> list[Tensor]:
@@ -98,15 +72,14 @@ def _inside(index: Any, array: Tensor) -> list[Tensor]:
             axis += entry.ndim
         elif entry is not None and not isinstance(kind, NoneTypeT):
             if isinstance(kind, pt.TensorType):
-                conditions.append(
-                    ((entry >= -array.shape[axis]) & (entry < array.shape[axis])).all()
-                )
+                length = array.shape[axis]
+                conditions.append(((entry >= -length) & (entry < length)).all())
             axis += 1
     return conditions
 
 
 def _with_bounds_checked(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """PyTensor's numba code reads and writes wherever an array of indices points."""
+    """Graphs with a check on each array of indices, which PyTensor's numba code would trust."""
     new: dict[Tensor, Tensor] = {}
     for node in toposort(outputs):
         inputs, name = [new.get(each, each) for each in node.inputs], type(node.op).__name__

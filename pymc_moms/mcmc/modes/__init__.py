@@ -1,1 +1,8 @@
-"""Finding the modes of a posterior, in every model that matters, for `state.mixture`."""
+"""The search for a posterior's modes, in every model that matters (docs/modes.md).
+
+`multistart` runs the search. It maximizes an `objective` over a `domain` of models, and fits a
+`laplace` approximation at each mode. `weights` turns the modes into the mixture from which jumps
+are proposed. `profiles` covers the scales and integers that the search holds fixed.
+
+The search works on the *unconstrained scale*: each value's interval is mapped onto the real line.
+"""

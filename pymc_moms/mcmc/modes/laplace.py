@@ -9,38 +9,38 @@ from pymc_moms.mcmc.modes.objective import Objective
 
 @dataclass(eq=False)
 class Mode:
-    """On the line. A coordinate that cannot move has the identity's row and column."""
+    """A mode of one model and the normal approximation there, on the unconstrained scale."""
 
     model: tuple[int, ...]
     centre: np.ndarray
     log_density: float
     factor: np.ndarray
-    """The Cholesky factor of the covariance."""
+    """The Cholesky factor of the covariance; the identity for a coordinate that cannot move."""
     log_mass: float
     scanned: bool = False
-    varied: bool = False
-    """Whether the neighbouring models have been tried from here."""
+    """Whether the search has looked along each coordinate from here."""
+    neighbours_tried: bool = False
 
     def __post_init__(self) -> None:
         self.whitener = np.linalg.inv(self.factor)
         self.sd = np.linalg.norm(self.factor, axis=1)
 
-    def distances(self, ys: np.ndarray) -> np.ndarray:
-        """Mahalanobis's."""
-        return np.linalg.norm((ys - self.centre) @ self.whitener.T, axis=1)
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """The Mahalanobis distance of each row from the mode."""
+        return np.linalg.norm((points - self.centre) @ self.whitener.T, axis=1)
 
 
-def _sds(
-    objective: Objective, ends: np.ndarray, centre: np.ndarray, top: float, steps: np.ndarray
+def _measure_sds(
+    objective: Objective, bounds: np.ndarray, centre: np.ndarray, peak: float, steps: np.ndarray
 ) -> np.ndarray:
-    """In units of each step: half the length over which the log density falls by 2."""
+    """The SD along each step, in steps: half the length over which the log density falls by 2."""
     length, short, long = np.full(len(steps), 2.0), *np.full((2, len(steps)), [[0.0], [np.inf]])
     sds, left = np.ones(len(steps)), np.arange(len(steps))
     for _ in range(20):
         moves = length[left, None] * steps[left]
-        sides = objective.values(ends, centre + np.r_[moves, -moves]).reshape(2, -1)
+        sides = objective.values(bounds, centre + np.r_[moves, -moves]).reshape(2, -1)
         # A wall on one side must not hide the room on the other.
-        fall = np.maximum(top - np.maximum(sides.mean(axis=0), sides.max(axis=0) - 1), 1e-6)
+        fall = np.maximum(peak - np.maximum(sides.mean(axis=0), sides.max(axis=0) - 1), 1e-6)
         short[left] = np.where(fall < 2, length[left], short[left])
         long[left] = np.where(fall < 2, long[left], length[left])
         sds[left] = length[left] / np.sqrt(2 * np.clip(fall, 1, 4))
@@ -53,29 +53,30 @@ def _sds(
     return sds
 
 
-def approximate(
+def laplace_approximation(
     objective: Objective,
     model: tuple[int, ...],
-    ends: np.ndarray,
+    bounds: np.ndarray,
     centre: np.ndarray,
-    top: float,
+    peak: float,
     scale: np.ndarray,
 ) -> Mode:
-    """The Hessian gives the axes, and the density itself the SD along each.
+    """Approximate a mode. The Hessian gives the axes, and the density itself the SD along each.
 
-    `scale` has a guess at each SD, and 0 for the coordinates that stay.
+    `peak` is its log density. `scale` has a guess at each SD, and 0 for the coordinates that stay.
     """
     free = np.flatnonzero(scale)
     factor = np.eye(len(centre))
     if len(free):
         steps = np.diag(scale)[free]
-        steps *= _sds(objective, ends, centre, top, steps)[:, None]
-        slopes = objective.gradients(ends, centre + 0.05 * np.r_[steps, -steps], steps.sum(axis=0))
-        hessian = np.nan_to_num((slopes[len(free) :] - slopes[: len(free)]) @ steps.T / 0.1)
+        steps *= _measure_sds(objective, bounds, centre, peak, steps)[:, None]
+        nearby = centre + 0.05 * np.r_[steps, -steps]
+        gradients = objective.gradients(bounds, nearby, steps.sum(axis=0))
+        hessian = np.nan_to_num((gradients[len(free) :] - gradients[: len(free)]) @ steps.T / 0.1)
         values, vectors = np.linalg.eigh(np.clip(0.5 * (hessian + hessian.T), -1e3, 1e3))
         axes = (vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))).T @ steps
-        axes *= _sds(objective, ends, centre, top, axes)[:, None]
+        axes *= _measure_sds(objective, bounds, centre, peak, axes)[:, None]
         root = np.linalg.qr(axes[:, free]).R
         factor[np.ix_(free, free)] = root.T * np.sign(np.diag(root))
-    log_mass = top + np.log(np.diag(factor)).sum() + 0.5 * len(free) * np.log(2 * np.pi)
-    return Mode(model, centre, top, factor, float(log_mass))
+    log_mass = peak + np.log(np.diag(factor)).sum() + 0.5 * len(free) * np.log(2 * np.pi)
+    return Mode(model, centre, peak, factor, float(log_mass))

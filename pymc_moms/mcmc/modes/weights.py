@@ -1,4 +1,8 @@
-"""From modes to a mixture, and what Python asks of one."""
+"""The mixture over the modes that a search has found: building it, using it and checking it.
+
+Each model has a component at each mode, and a defensive one as wide as its prior (Hesterberg,
+1995). The kernels that jump with the mixture are in `mcmc.state.mixture`.
+"""
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -18,21 +22,20 @@ from pymc_moms.mcmc.state.mixture import (
 from pymc_moms.mcmc.state.target import Target
 from pymc_moms.numerics.jit import entry
 
-DEFENSIVE = 0.05
-"""The share of a model's weight that goes to a component as wide as its prior."""
-REAL = 1e-4
+DEFENSIVE_SHARE = 0.05
+START_SHARE = 1e-4
 """A chain may start in a mode that has this share of the best one's mass."""
-PART, FEWEST_ENTRIES = 0.1, 4
-"""Chains must enter a mode with this share of the mass so often, unless it has nearly all."""
+MAJOR_SHARE, FEWEST_ENTRIES = 0.1, 4
+"""A mode with this share of the mass must be entered this often, unless it has nearly all."""
 
 
 def _weights(log_mass: np.ndarray) -> np.ndarray:
-    """Flattened in part, since Laplace's approximation can be far off."""
+    """The masses as weights, partly tempered since Laplace's approximation can be far off."""
     return np.maximum(0.75 * softmax(log_mass) + 0.25 * softmax(0.3 * log_mass), 1e-200)
 
 
 def mixture_of(search: Search, held_sd: np.ndarray) -> Mixture:
-    """Each model has its modes, the best first, and then its defensive component."""
+    """The mixture over a search's modes: by model, the best first and the defensive one last."""
     importance, domain = dict(zip(search.modes, search.importance())), search.domain
     models, parts = [], []
     for model, modes in search.by_model.items():
@@ -44,8 +47,8 @@ def mixture_of(search: Search, held_sd: np.ndarray) -> Mixture:
         wide = np.diag(np.where((prior.scale > 0) & ~search.held, prior.scale, 1.0))
         middle = np.where(search.held, search.point, prior.quantiles[len(prior.quantiles) // 2])
         parts += [(each.log_mass, each.centre, each.factor) for each in kept]
-        parts.append((total + np.log(DEFENSIVE), middle, wide))
-        models.append((prior.ends, len(parts)))
+        parts.append((total + np.log(DEFENSIVE_SHARE), middle, wide))
+        models.append((prior.bounds, len(parts)))
     log_mass, centre, factor = map(np.array, zip(*parts))
     factor = factor * np.where(search.held, held_sd, 1.0)[:, None]
     bounds, last = map(np.array, zip(*models))
@@ -54,7 +57,7 @@ def mixture_of(search: Search, held_sd: np.ndarray) -> Mixture:
 
 
 def restrict(mixture: Mixture, models: np.ndarray) -> Mixture | None:
-    """To the models that this mask picks, if there are any."""
+    """The part of a mixture in the models that this mask picks; None if there are none."""
     sizes = np.diff(mixture.first)
     if not (kept := np.repeat(models, sizes)).any():
         return None
@@ -73,13 +76,10 @@ def has_several_modes(mixture: Mixture | None) -> bool:
     return mixture is not None and bool((np.diff(mixture.first) > 2).any())
 
 
-def _are_modes(mixture: Mixture) -> np.ndarray:
-    return ~np.isin(np.arange(len(mixture.weight)), mixture.first - 1)
-
-
 def expected_shares(mixture: Mixture) -> np.ndarray:
-    """Of the posterior, by component. A defensive one has none."""
-    return softmax(np.where(_are_modes(mixture), mixture.log_mass, -np.inf))
+    """Each component's share of the posterior by Laplace's approximation; 0 if defensive."""
+    defensive = np.isin(np.arange(len(mixture.weight)), mixture.first - 1)
+    return softmax(np.where(defensive, -np.inf, mixture.log_mass))
 
 
 @entry
@@ -100,10 +100,12 @@ def _points(
 
 
 def centres(chain: Chain, mixture: Mixture, which: np.ndarray) -> np.ndarray:
+    """The chain's point, moved to the centre of each of these components."""
     return _points(chain, mixture, which, np.random.default_rng(0))
 
 
 def draw(chain: Chain, mixture: Mixture, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws from the mixture, with the chain's values at the positions that it does not cover."""
     return _points(chain, mixture, np.full(count, -1), rng)
 
 
@@ -119,7 +121,7 @@ def _log_ratios(target: Target, jumps: Jumps, points: np.ndarray, out: np.ndarra
 
 
 def log_ratios(chain: Chain, mixture: Mixture, points: np.ndarray) -> np.ndarray:
-    """Of posterior to mixture, or NaN outside its models. The chain must then `begin` again."""
+    """Log of posterior over mixture density, or NaN outside its models. Then `begin` the chain."""
     out = np.full(len(points), np.nan)
     _log_ratios(chain.target, chain.jumps(mixture), np.ascontiguousarray(points), out)
     return out
@@ -149,37 +151,38 @@ def lesser_share(mixture: Mixture) -> float:
     return 1 - expected_shares(mixture)[mixture.first[:-1]].sum()
 
 
-def are_joined(chain: Chain, mixture: Mixture, points: np.ndarray) -> bool:
-    """Whether these draws, by chain, come back to each mode that should hold a part of them."""
+def chains_mix(chain: Chain, mixture: Mixture, points: np.ndarray) -> bool:
+    """Whether these draws, by chain, keep returning to every major mode of the mixture."""
     expected = expected_shares(mixture)
     found = np.array([classify(chain, mixture, each) for each in points])
     if (found < 0).mean() > 0.5:  # Too many models to list. R-hat must tell, as chains start apart.
-        return len(points) > 1 or lesser_share(mixture) < PART
-    return is_counted(found, expected)
+        return len(points) > 1 or lesser_share(mixture) < MAJOR_SHARE
+    return revisits_modes(found, expected)
 
 
-def is_counted(found: np.ndarray, expected: np.ndarray) -> bool:
-    """`found` numbers each draw's mode, by chain, and `expected` has the modes' shares."""
+def revisits_modes(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Whether chains keep entering each major mode, given each draw's mode and their shares."""
     entered = found[:, 1:][found[:, 1:] != found[:, :-1]]
     return all(
         (entered == k).sum() >= FEWEST_ENTRIES
-        or (expected[k] > 1 - PART and (found == k).mean() > 1 - PART)
-        for k in np.flatnonzero(expected > PART)
+        or (expected[k] > 1 - MAJOR_SHARE and (found == k).mean() > 1 - MAJOR_SHARE)
+        for k in np.flatnonzero(expected > MAJOR_SHARE)
     )
 
 
 def start_at_mode(chain: Chain, mixture: Mixture, number: int, given: np.ndarray) -> None:
-    """Move all but the `given` positions of a chain to a mode with real mass.
+    """Move all but the `given` positions of a chain to a mode that is not negligible.
 
     Chains of successive numbers get different ones, and of the same model if there are such.
     """
     shares = expected_shares(mixture)
-    real = np.argsort(-shares)[: np.count_nonzero(shares > REAL * shares.max())]
-    models = np.searchsorted(mixture.first, real, side="right")
-    if (lesser := ~np.isin(real, mixture.first)).any():
-        real = real[models == models[lesser.argmax()]]
+    candidates = np.argsort(-shares)[: np.count_nonzero(shares > START_SHARE * shares.max())]
+    models = np.searchsorted(mixture.first, candidates, side="right")
+    if (lesser := ~np.isin(candidates, mixture.first)).any():
+        candidates = candidates[models == models[lesser.argmax()]]
     point, before = chain.target.point, chain.target.point.copy()
-    point[:] = np.where(given, before, centres(chain, mixture, real[[number % len(real)]])[0])
+    (centre,) = centres(chain, mixture, candidates[[number % len(candidates)]])
+    point[:] = np.where(given, before, centre)
     if not (np.isfinite(chain.begin()) and chain.is_allowed()):
         point[:] = before
         chain.begin()

@@ -11,7 +11,7 @@ import pytest
 
 import pymc_moms as moms
 from pymc_moms.backend.compiler import function as compiling
-from pymc_moms.backend.compiler import through_numba
+from pymc_moms.compat import numba_internals
 from tests.backend.compiler.comparing import assert_agrees
 from tests.backend.compiler.test_whole_models import QUIET, assert_exact, simulate
 
@@ -83,8 +83,8 @@ def test_what_has_no_rule_is_named(told):
 
 @pytest.mark.slow
 def test_a_pytensor_whose_cache_is_unknown(off, monkeypatch):
-    monkeypatch.setattr(through_numba, "CACHE_CHECKED", False)
-    monkeypatch.delattr(through_numba, "_cached")
+    monkeypatch.setattr(numba_internals, "CACHE_CHECKED", False)
+    monkeypatch.delattr(numba_internals, "_loaded")
     x = pt.dvector()
     assert assert_agrees([x + 1], {x: VALUES}, native=False).obstacle is None
 

@@ -144,7 +144,7 @@ def test_a_profile_weighs_the_change_points():
     assert real.sum() == 2
     np.testing.assert_allclose(basins.shares[real], exact[real], rtol=0.1)
     stuck = np.tile(basins.start(0), (2, 100, 1))
-    assert not basins._replace(shares=np.full(len(exact), 1 / len(exact))).are_joined(stuck)
+    assert not basins._replace(shares=np.full(len(exact), 1 / len(exact))).chains_mix(stuck)
 
 
 def test_leaps_keep_the_conditional_distribution():

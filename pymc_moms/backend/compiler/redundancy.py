@@ -1,4 +1,4 @@
-"""Work that the data, or the caller's needs, make unnecessary."""
+"""Savings from repeated values in the data, and from outputs that the caller does not want."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ _FEWEST_ROWS, _FEWEST_COLUMNS, _REPEATS = 32, 13, 8
 
 
 def call_once_for_each_value(name: str, *args: Node) -> Node:
-    """A library function. In ``gammaln(counts + alpha)``, equal counts share one call."""
+    """Call a library function. In ``gammaln(counts + alpha)``, equal counts share one call."""
     whole = apply("call", *args, detail=name)
     parts = [each for each in walk([whole]) if each.shape]
     leaves = [each for each in parts if each.op in ("known", "read", "gather")]
@@ -83,6 +83,7 @@ def skip_unwanted(result: Buffer, wanted: Buffer, results: Sequence[Buffer]) -> 
 
 
 def _sums_rows(step: Write, rows: int) -> bool:
+    """Whether a write accumulates the sum of each row of a matrix with this many rows."""
     if step.running or step.combine != "add":
         return False
     by_row = step.place.op == "read" and step.place.detail[1:] == (0, (1, 0))
