@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pymc_moms import datasets
-from pymc_moms.interop import registry as _registering
+from pymc_moms.interop import registry as _registry
 from pymc_moms.priors.g_prior import JZS, GPrior
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
@@ -26,33 +26,25 @@ if TYPE_CHECKING:
     )
     from pymc_moms.interop.bambi import select
     from pymc_moms.interop.factory import SpikeSlabPrior
-    from pymc_moms.results.plots import (
-        plot_coefficients,
+    from pymc_moms.results.plots.coefficients import plot_coefficients, plot_means
+    from pymc_moms.results.plots.inclusion import (
         plot_evidence,
-        plot_factor_structure,
         plot_inclusion,
-        plot_means,
-        plot_median_loadings,
-        plot_model_size,
-        plot_network,
         plot_running_inclusion,
         plot_sensitivity,
+    )
+    from pymc_moms.results.plots.loadings import (
+        plot_factor_structure,
+        plot_median_loadings,
         plot_shrinkage,
-        plot_top_models,
     )
-    from pymc_moms.results.tables.centrality import centrality
-    from pymc_moms.results.tables.credible_sets import credible_sets
-    from pymc_moms.results.tables.estimates import estimates
-    from pymc_moms.results.tables.false_discoveries import select_by_fdr
-    from pymc_moms.results.tables.models import (
-        joint_inclusion,
-        median_model,
-        model_size,
-        top_models,
-    )
-    from pymc_moms.results.tables.networks import adjacency, to_networkx
+    from pymc_moms.results.plots.models import plot_model_size, plot_top_models
+    from pymc_moms.results.plots.network import plot_network
+    from pymc_moms.results.tables.models import joint_inclusion, model_size, top_models
+    from pymc_moms.results.tables.networks import adjacency, centrality, to_networkx
+    from pymc_moms.results.tables.selection import credible_sets, median_model, select_by_fdr
     from pymc_moms.results.tables.sensitivity import sensitivity
-    from pymc_moms.results.tables.summary import indicator_ess, summary
+    from pymc_moms.results.tables.summary import estimates, indicator_ess, summary
     from pymc_moms.results.text.report import report
     from pymc_moms.sampling.bayes_factors import compute_bayes_factors
     from pymc_moms.sampling.sample import sample
@@ -109,22 +101,29 @@ _HOMES = {
     "comparisons.model_sets": ["bayes_factor", "inclusion_bayes_factor", "matched_models"],
     "interop.bambi": ["select"],
     "interop.factory": ["SpikeSlabPrior"],
-    "results.tables.centrality": ["centrality"],
-    "results.tables.credible_sets": ["credible_sets"],
-    "results.tables.estimates": ["estimates"],
-    "results.tables.false_discoveries": ["select_by_fdr"],
-    "results.tables.models": ["joint_inclusion", "median_model", "model_size", "top_models"],
-    "results.tables.networks": ["adjacency", "to_networkx"],
+    "results.plots.coefficients": ["plot_coefficients", "plot_means"],
+    "results.plots.inclusion": [
+        "plot_evidence",
+        "plot_inclusion",
+        "plot_running_inclusion",
+        "plot_sensitivity",
+    ],
+    "results.plots.loadings": ["plot_factor_structure", "plot_median_loadings", "plot_shrinkage"],
+    "results.plots.models": ["plot_model_size", "plot_top_models"],
+    "results.plots.network": ["plot_network"],
+    "results.tables.models": ["joint_inclusion", "model_size", "top_models"],
+    "results.tables.networks": ["adjacency", "centrality", "to_networkx"],
+    "results.tables.selection": ["credible_sets", "median_model", "select_by_fdr"],
     "results.tables.sensitivity": ["sensitivity"],
-    "results.tables.summary": ["indicator_ess", "summary"],
+    "results.tables.summary": ["estimates", "indicator_ess", "summary"],
     "results.text.report": ["report"],
     "sampling.bayes_factors": ["compute_bayes_factors"],
     "sampling.sample": ["sample"],
-    "results.plots": [name for name in __all__ if name.startswith("plot_")],
 }
+"""Where the names that load on first use are defined."""
 
 _convergence.install()
-_registering.install()
+_registry.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,6 @@ from pymc_moms.compat.versions import PYMC_6
 Fit = Any
 """What `pm.sample` returns: `arviz.InferenceData` on PyMC 5, `xarray.DataTree` on PyMC 6."""
 
-
 _TREE = getattr(xr, "DataTree", ())  # PyMC 5 also runs on an xarray from before 2024.10.
 
 

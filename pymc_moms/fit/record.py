@@ -16,6 +16,7 @@ from pymc_moms.space.model_space import ModelSpace
 
 FORMAT_VERSION = 2
 SUFFIX = "_moms"
+"""A variable's record is stored in ``constant_data``, under its name with this ending."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ class ModelDescription:
 
 
 class _Stored:
+    """A dataclass that a fit can hold, as the character codes of its JSON."""
+
     def to_codes(self) -> np.ndarray:
         return encode(_to_json(self))
 
@@ -78,6 +81,10 @@ class Record(_Stored):
     """The model's log density at a few points, which tells it from another model."""
     fitted: ModelDescription | None = None
 
+    def needed_draws(self, name: str) -> set[str]:
+        """The names that the posterior must hold for the variable `name` to be read."""
+        return {name, self.indicator or name}
+
 
 @dataclass(frozen=True, kw_only=True)
 class SelectionRecord(Record):
@@ -99,7 +106,16 @@ class SelectionRecord(Record):
     """In a linear fit: the weights' column, or whether there were any."""
 
     def to_codes(self) -> np.ndarray:
+        # The format requires this key, even where it is null.
         return encode({"slab": None} | _to_json(self))
+
+    def describe_slab(self) -> str:
+        """The prior of the included coefficients, in words."""
+        if self.slab is None:
+            return (self.fitted and self.fitted.slab) or "the prior that the model gave them"
+        if isinstance(self.g, str):
+            return f"{self.slab.describe()}, where g had {self.g}"
+        return self.slab.describe() + ("" if self.g is None else f" with g = {self.g:.8g}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +124,9 @@ class SubspacesRecord(Record):
 
     kind: str = "subspaces"
     labels: list[str]
+
+    def needed_draws(self, name: str) -> set[str]:
+        return {name, f"{name}_subspace"}
 
 
 @dataclass(frozen=True)
@@ -132,6 +151,7 @@ class NetworkRecord(_Stored):
 
 
 def _to_json(value: Any) -> Any:
+    """A record as nested dicts and lists, without the fields that are None."""
     if isinstance(value, ModelSpace):
         return value.to_record()
     if is_dataclass(value):
@@ -141,12 +161,12 @@ def _to_json(value: Any) -> Any:
 
 
 def _from_json(cls: Any, data: Mapping[str, Any]) -> Any:
-    """Keys that a later release may add to this version of the format are passed over."""
+    """A dataclass from its JSON. Unknown keys, which a later release may add, are ignored."""
     return cls(**{each.name: data[each.name] for each in fields(cls) if each.name in data})
 
 
 def encode(data: Mapping[str, Any]) -> np.ndarray:
-    """JSON as character codes: numeric data are all that `pm.sample` copies into a fit."""
+    """JSON as character codes, because `pm.sample` copies only numeric data into a fit."""
     text = json.dumps({"format": FORMAT_VERSION, **data}, separators=(",", ":"))
     return np.frombuffer(text.encode("ascii"), dtype=np.uint8).copy()
 

@@ -1,89 +1,97 @@
 """A fit's selectable variables, behind one interface for all their kinds.
 
-A variable is a list of *choices*, and a model settles each. In a `Selection` a choice is whether
-one term is in. In a `SubspaceChoice` it is which subspace holds one element. The summary has a row
-for each *term*: a term proper, or one subspace of one element.
+Results see a variable as three lists, which each kind fills in its own way:
+
+============  ======================  ====================  ===============================
+list          meaning                 in a `Selection`      in a `SubspaceChoice`
+============  ======================  ====================  ===============================
+*terms*       what has a probability  groups of elements    each subspace of each element
+*estimands*   what has a mean         the elements          an element, given its subspace
+*choices*     what a model decides    whether a term is in  which subspace holds an element
+============  ======================  ====================  ===============================
+
+A new kind needs a subclass of `Record`, a subclass of `Variable` and an entry in `_KINDS`.
 """
 
 import abc
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from pymc_moms.common.checks import as_list, listing, suggestion
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import Record, SelectionRecord, SubspacesRecord, read_records
-from pymc_moms.fit.slabs import AnovaSlab, LinearSlab
+from pymc_moms.fit.slabs import AnovaSlab, LinearSlab, describe_value
 from pymc_moms.space.model_space import ModelSpace
 
+Names = str | Iterable[str] | None
+"""One name, several, or None for all."""
+
 OWN_STATISTICS = {"model_size", "flip_accept", "walk_accept", "surrogate_accept"}
-"""Every driver in this package reports at least one of these."""
+"""Every sampler in this package reports at least one of these."""
 MISSED_DROPS = 50
 """A term that should have been out in this many draws, and never was, is no accident."""
+
+
+class Intervals(NamedTuple):
+    """The posterior mean, SD and interval of each estimand."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def chunks(series: np.ndarray) -> list[slice]:
+    """Ranges of the last axis, small enough to work on in double precision."""
+    step = max(1, 2_000_000 // (series.shape[0] * series.shape[1]))
+    return [slice(start, start + step) for start in range(0, series.shape[2], step)]
 
 
 class Variable(abc.ABC):
     """One selectable variable of a fit. Arrays of draws have the axes chain, draw and element."""
 
+    terms: list[str]
+    """The label of each term."""
+    prior: np.ndarray
+    """The prior probability of each term."""
+    estimands: list[str]
+    """The label of each estimand."""
+    term_of_estimand: np.ndarray
+    choice_of_element: np.ndarray
     terms_per_choice = 1
+    legend: str
+    """What the estimates mean, as a clause for the report."""
+
+    is_anova = False
+    is_linear = False
+    """Whether the fit holds all that the exact evidence of its models needs."""
+    method: str | None = None
+    """How a fit of `pymc_moms.linear` was made. Other fits have none."""
 
     def __init__(self, fit: Fit, name: str, record: Record, alone: bool) -> None:
         self.fit, self.name, self.record = fit, name, record
         self.posterior = get_group(fit, "posterior")
         self.constants = get_group(fit, "constant_data")
         self.exact = get_group(fit, "enumeration")
+        """An enumeration's exact results, or None for a sampled fit."""
         array = self.array(name)
         self.dims, self.shape = array.dims[2:], array.shape[2:]
-        self.ticks = [[str(tick) for tick in array[dim].values] for dim in self.dims]
-        self.elements = [", ".join(each) for each in itertools.product(*self.ticks)]
-        self.bare = alone and len(self.dims) == 1 and array[self.dims[0]].dtype.kind not in "iu"
-        if len(self.elements) != len(self.choice_of_element):
-            raise ValueError(
-                f"The fit holds {len(self.elements)} of the {len(self.choice_of_element)} elements "
-                f"of {name!r}. Pass the whole fit, and select rows from the result."
-            )
+        self.coords = [[str(each) for each in array[dim].values] for dim in self.dims]
+        self.elements = [", ".join(each) for each in itertools.product(*self.coords)]
+        # The only variable of a table, if its coordinates are names, shows as "BMI", not "b[BMI]".
+        self._bare = alone and len(self.dims) == 1 and array[self.dims[0]].dtype.kind not in "iu"
+        self.labels = [self._label(element) for element in self.elements]
 
-    @property
-    @abc.abstractmethod
-    def terms(self) -> list[str]:
-        """The label of each term."""
-
-    @property
-    @abc.abstractmethod
-    def prior(self) -> np.ndarray:
-        """The prior probability of each term."""
-
-    @property
-    @abc.abstractmethod
-    def included(self) -> np.ndarray:
-        """Whether each term is in, by chain, draw and term."""
-
-    @property
-    @abc.abstractmethod
-    def choice_of_element(self) -> np.ndarray:
-        """For each element, the position of the choice that governs it."""
-
-    @abc.abstractmethod
-    def misses_point_mass(self, only_other_samplers: bool) -> bool:
-        """Whether the draws show that their sampler could not reach a point mass."""
-
-    @property
-    def is_safe_from_other_samplers(self) -> bool:
-        return False
-
-    @property
-    def is_anova(self) -> bool:
-        return False
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the fit holds all that the exact evidence of its models needs."""
-        return False
+    def _label(self, element: str) -> str:
+        return element if self._bare else f"{self.name}[{element}]" if element else self.name
 
     def array(self, name: str) -> Any:
+        """The draws of any variable of the fit, as a DataArray with chain and draw first."""
         if self.posterior is None or name not in self.posterior:
             raise ValueError(
                 f"The fit's posterior lacks {name!r}. Keep it in `var_names` when you sample."
@@ -93,57 +101,17 @@ class Variable(abc.ABC):
         return array.transpose("chain", "draw", ...)
 
     def flat(self, name: str) -> np.ndarray:
-        """Another variable's draws, broadcast to this one's elements."""
+        """The draws of any variable of the fit, broadcast to this one's elements."""
         values = self.array(name).values
-        padded = values.reshape(
-            *values.shape[:2], *[1] * (len(self.shape) + 2 - values.ndim), *values.shape[2:]
-        )
-        return np.broadcast_to(padded, (*values.shape[:2], *self.shape)).reshape(
-            *values.shape[:2], -1
-        )
-
-    def label(self, element: str) -> str:
-        return element if self.bare else f"{self.name}[{element}]" if element else self.name
-
-    @property
-    def labels(self) -> list[str]:
-        return [self.label(element) for element in self.elements]
+        sample, own = values.shape[:2], values.shape[2:]
+        padded = values.reshape(*sample, *[1] * (len(self.shape) - len(own)), *own)
+        return np.broadcast_to(padded, (*sample, *self.shape)).reshape(*sample, -1)
 
     @cached_property
     def values(self) -> np.ndarray:
+        """The variable's draws. In a ``z * b`` model they are those of the product."""
         switch = self.record.indicator
         return self.flat(self.name) if switch is None else self.flat(self.name) * self.flat(switch)
-
-
-class Selection(Variable):
-    """A variable whose terms are each in or out: `SpikeSlab`, `JZS`, `GPrior` or a linear fit."""
-
-    record: SelectionRecord
-
-    @property
-    def space(self) -> ModelSpace:
-        return self.record.space
-
-    @cached_property
-    def terms(self) -> list[str]:
-        space = self.space
-        named = self.record.design is not None or self.is_anova
-        grouped = named or len(space.names) < len(space.term)
-        return [self.label(name) for name in space.names] if grouped else self.labels
-
-    @property
-    def prior(self) -> np.ndarray:
-        return np.array(self.record.prior) if self.exact is None else self.exact["prior"].values
-
-    @cached_property
-    def included(self) -> np.ndarray:
-        recorded = self.record.indicator or f"{self.name}_included"
-        flags = (self.flat(recorded) if recorded in self.posterior else self.values) != 0
-        return flags if len(self.space.names) == flags.shape[2] else flags[:, :, self.space.first]
-
-    @property
-    def choice_of_element(self) -> np.ndarray:
-        return self.space.term
 
     @property
     def log_odds(self) -> np.ndarray | None:
@@ -153,13 +121,66 @@ class Selection(Variable):
             return None
         return stats[name].values
 
-    @property
-    def is_linear(self) -> bool:
-        return isinstance(self.record.slab, LinearSlab)
+    def terms_never_dropped(self) -> tuple[np.ndarray, np.ndarray]:
+        """The free terms that are in every draw, and the draws of one coefficient of each."""
+        return np.arange(0), self.values[..., :0]
+
+    def reported_estimands(self) -> np.ndarray:
+        """The positions of the estimands that a report lists."""
+        return np.arange(len(self.estimands))
 
     @property
-    def is_anova(self) -> bool:
-        return isinstance(self.record.slab, AnovaSlab)
+    @abc.abstractmethod
+    def included(self) -> np.ndarray:
+        """Whether each term is in, by chain, draw and term."""
+
+    @abc.abstractmethod
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and SD of each estimand."""
+
+    @abc.abstractmethod
+    def intervals(self, tail: float) -> Intervals:
+        """Equal-tailed intervals that leave out the probability `tail` at each end."""
+
+    @abc.abstractmethod
+    def log_prior(self, models: np.ndarray) -> Any:
+        """The log prior probability of models, given as flags by term on the last axis."""
+
+    @abc.abstractmethod
+    def choices(self, flags: Mapping[int, int]) -> dict[int, int]:
+        """The outcome of each choice that these flags, by term, decide."""
+
+    @abc.abstractmethod
+    def describe_prior(self) -> str:
+        """The prior, as a sentence for the report."""
+
+    @abc.abstractmethod
+    def misses_point_mass(self, only_other_samplers: bool) -> bool:
+        """Whether the draws show that their sampler could not reach a point mass."""
+
+
+class Selection(Variable):
+    """A variable whose terms are each in or out: `SpikeSlab`, `JZS`, `GPrior` or a linear fit."""
+
+    record: SelectionRecord
+    legend = "estimates are posterior means over all models"
+
+    def __init__(self, fit: Fit, name: str, record: SelectionRecord, alone: bool) -> None:
+        super().__init__(fit, name, record, alone)
+        self.space, self.method = record.space, record.method
+        if len(self.elements) != len(self.space.term):
+            raise ValueError(
+                f"The fit holds {len(self.elements)} of the {len(self.space.term)} elements "
+                f"of {name!r}. Pass the whole fit, and select rows from the result."
+            )
+        self.is_anova = isinstance(record.slab, AnovaSlab)
+        self.is_linear = isinstance(record.slab, LinearSlab)
+        grouped = len(self.space.names) < len(self.elements)
+        named = grouped or record.design is not None or self.is_anova
+        self.terms = list(map(self._label, self.space.names)) if named else self.labels
+        self.prior = np.array(record.prior) if self.exact is None else self.exact["prior"].values
+        self.estimands = self.labels
+        self.term_of_estimand = self.choice_of_element = self.space.term
 
     @property
     def mixing(self) -> list[Any]:
@@ -167,46 +188,122 @@ class Selection(Variable):
         assert isinstance(self.record.slab, LinearSlab)
         return self.record.slab.mixing
 
-    @property
-    def is_safe_from_other_samplers(self) -> bool:
-        # Any sampler can switch a Bernoulli variable, and the linear ones are this package's own.
-        return bool(self.record.indicator or self.record.method) or self.exact is not None
+    @cached_property
+    def included(self) -> np.ndarray:
+        recorded = self.record.indicator or f"{self.name}_included"
+        flags = (self.flat(recorded) if recorded in self.posterior else self.values) != 0
+        return flags if len(self.terms) == flags.shape[2] else flags[:, :, self.space.first]
+
+    def terms_never_dropped(self) -> tuple[np.ndarray, np.ndarray]:
+        terms = np.flatnonzero(self.included.all(axis=(0, 1)) & (self.prior < 1))
+        return terms, self.values[..., self.space.first[terms]]
+
+    def reported_estimands(self) -> np.ndarray:
+        if not isinstance(slab := self.record.slab, AnovaSlab):
+            return super().reported_estimands()
+        # An interaction has an effect for every cell, and those would bury the terms.
+        is_main = np.array([len(each) == 1 for each in slab.variables])
+        return np.flatnonzero((is_main | (self.space.width == 1))[self.space.term])
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.exact is not None:
+            return self.exact["mean"].values, self.exact["sd"].values
+        sds = [self.values[..., part].std(axis=(0, 1), ddof=1) for part in chunks(self.values)]
+        return self.values.mean(axis=(0, 1)), np.concatenate(sds)
+
+    def intervals(self, tail: float) -> Intervals:
+        parts = (self.values[..., part] for part in chunks(self.values))
+        ends = np.hstack([np.quantile(each, [tail, 1 - tail], axis=(0, 1)) for each in parts])
+        return Intervals(*self.moments(), *ends)
+
+    def log_prior(self, models: np.ndarray) -> Any:
+        return self.space.log_weight(models) - self.space.log_total
+
+    def choices(self, flags: Mapping[int, int]) -> dict[int, int]:
+        return {term: bool(inside) for term, inside in flags.items()}
+
+    def describe_prior(self) -> str:
+        slab, models = self.record.describe_slab(), self._describe_model_prior()
+        return f"The included coefficients of {self.name} had {slab}, and {models}."
+
+    def _describe_model_prior(self) -> str:
+        space = self.space
+        if not space.free.any():
+            return "the prior fixed every term in or out"
+        sizes = np.flatnonzero(np.isfinite(space.size_weight))
+        if np.ptp(space.size_weight[sizes]) > 0 or not self.record.joint:
+            chance = describe_value(self.prior[space.free])
+            text = f"the probability of inclusion had a prior of its own, giving each term {chance}"
+        else:
+            chance = describe_value(expit(space.log_odds[space.free]))
+            text = f"each term had prior inclusion probability {chance}"
+        limits = {
+            "no term without those that it requires": space.requires,
+            f"at most {sizes[-1]} terms": space.size_weight[-1] == -np.inf,
+            f"at most {space.max_columns:,} columns": space.max_columns < len(space.term),
+            "only models of full rank": space.excludes,
+        }
+        in_force = "; ".join(limit for limit, holds in limits.items() if holds)
+        return text + (f" before restrictions ({in_force})" if in_force else "")
 
     def misses_point_mass(self, only_other_samplers: bool) -> bool:
+        # Any sampler can switch a Bernoulli variable, and the linear ones are this package's own.
+        if self.record.indicator or self.method or self.exact is not None:
+            return False
         included = self.values[:, :, self.space.first] != 0
-        suspect = self.space.free.any() and not (included[:, :-1] > included[:, 1:]).any()
-        return bool(suspect) and (only_other_samplers or _steps_over_zero(self, included))
+        # Chains that never dropped a term are only suspect, as all their terms may be strong.
+        if not self.space.free.any() or (included[:, :-1] > included[:, 1:]).any():
+            return False
+        return only_other_samplers or _steps_over_zero(self.space, self.values, included)
 
 
 class SubspaceChoice(Variable):
     """A `Subspaces` variable. Its terms run by element and then by subspace."""
 
     record: SubspacesRecord
+    legend = "a subspace's estimate is conditional on it"
 
-    @property
-    def terms_per_choice(self) -> int:  # type: ignore[override]
-        return len(self.record.labels)
-
-    @cached_property
-    def terms(self) -> list[str]:
-        return [
-            f"{self.name}[{f'{element}, ' * bool(element)}{label}]"
+    def __init__(self, fit: Fit, name: str, record: SubspacesRecord, alone: bool) -> None:
+        super().__init__(fit, name, record, alone)
+        self.terms = self.estimands = [
+            f"{name}[{element}, {label}]" if element else f"{name}[{label}]"
             for element in self.elements
-            for label in self.record.labels
+            for label in record.labels
         ]
-
-    @property
-    def prior(self) -> np.ndarray:
-        return np.tile(self.record.prior, len(self.elements))
+        self.prior = np.tile(record.prior, len(self.elements))
+        self.term_of_estimand = np.arange(len(self.terms))
+        self.choice_of_element = np.arange(len(self.elements))
+        self.terms_per_choice = len(record.labels)
 
     @cached_property
     def included(self) -> np.ndarray:
         inside = self.flat(f"{self.name}_subspace")[..., None] == np.arange(self.terms_per_choice)
         return inside.reshape(*inside.shape[:2], -1)
 
-    @property
-    def choice_of_element(self) -> np.ndarray:
-        return np.arange(len(self.elements))
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        draws = np.ma.array(self.values.repeat(self.terms_per_choice, axis=2), mask=~self.included)
+        return draws.mean(axis=(0, 1)).filled(np.nan), draws.std(axis=(0, 1)).filled(np.nan)
+
+    def intervals(self, tail: float) -> Intervals:
+        rows = []
+        for t in range(len(self.terms)):
+            draws = self.values[..., t // self.terms_per_choice][self.included[..., t]]
+            draws = draws if len(draws) else np.full(1, np.nan)
+            # The SD sets the digits that are shown, so a point is given a nominal one.
+            sd = draws.std() if np.ptp(draws) else 0.1 * abs(draws[0])
+            rows.append([draws.mean(), sd, *np.quantile(draws, [tail, 1 - tail])])
+        return Intervals(*np.transpose(rows))
+
+    def log_prior(self, models: np.ndarray) -> Any:
+        """An element none of whose subspaces is flagged may lie in any."""
+        return models @ np.log(self.prior)
+
+    def choices(self, flags: Mapping[int, int]) -> dict[int, int]:
+        return dict(divmod(term, self.terms_per_choice) for term in flags if flags[term])
+
+    def describe_prior(self) -> str:
+        shares = (f"{label} {p:.3g}" for label, p in zip(self.record.labels, self.record.prior))
+        return f"The subspaces of {self.name} had prior probabilities {', '.join(shares)}."
 
     def misses_point_mass(self, only_other_samplers: bool) -> bool:
         if not only_other_samplers:
@@ -222,7 +319,8 @@ _KINDS: dict[str, Callable[..., Variable]] = {
 }
 
 
-def read_variables(fit: Fit, var_names: Any = None) -> list[Variable]:
+def read_variables(fit: Fit, var_names: Names = None) -> list[Variable]:
+    """A fit's selectable variables, or those of them that are named, in the model's order."""
     records = read_records(fit)
     wanted = as_list(var_names)
     if unknown := [name for name in wanted if name not in records]:
@@ -235,12 +333,12 @@ def read_variables(fit: Fit, var_names: Any = None) -> list[Variable]:
         _KINDS[records[name].kind](fit, name, records[name], len(names) == 1) for name in names
     ]
     for variable in variables:
-        _check_sampler(variable)
+        _check_sampler(variable, is_only_variable=len(records) == 1)
     return variables
 
 
-def read_selections(fit: Fit, var_names: Any = None) -> list[Selection]:
-    """The variables that have a model space, which `Subspaces` do not."""
+def read_selections(fit: Fit, var_names: Names = None) -> list[Selection]:
+    """The variables whose terms are in or out, for the results that only those have."""
     found = [each for each in read_variables(fit, var_names) if isinstance(each, Selection)]
     if not found:
         raise ValueError(
@@ -249,19 +347,21 @@ def read_selections(fit: Fit, var_names: Any = None) -> list[Selection]:
     return found
 
 
-def _check_sampler(variable: Variable) -> None:
+def in_choice_order(variables: Iterable[Variable]) -> list[Variable]:
+    """The variables in the order in which a fit numbers their choices: selections first."""
+    return sorted(variables, key=lambda each: list(_KINDS).index(each.record.kind))
+
+
+def _check_sampler(variable: Variable, is_only_variable: bool) -> None:
     """Refuse draws from a sampler that cannot land on a point mass.
 
-    The priors refuse such samplers when their density is asked for, which a cached density gets
-    past. This looks at the fit alone. A chain that was never seen to drop a term is only suspect,
-    as all its terms may be strong: it is refused if it also shows that it could not have.
+    The priors refuse such samplers when their density is asked for, but a cached density gets
+    past that check. This one looks at the fit alone.
     """
-    if variable.is_safe_from_other_samplers:
-        return
     statistics = get_group(variable.fit, "sample_stats")
     names = set() if statistics is None else set(statistics.data_vars)
     own = not names.isdisjoint(OWN_STATISTICS)
-    if own and len(read_records(variable.fit)) == 1:
+    if own and is_only_variable:
         return
     if variable.misses_point_mass(only_other_samplers=bool(names) and not own):
         raise ValueError(
@@ -272,17 +372,17 @@ def _check_sampler(variable: Variable) -> None:
         )
 
 
-def _steps_over_zero(variable: Selection, included: np.ndarray) -> bool:
+def _steps_over_zero(space: ModelSpace, values: np.ndarray, included: np.ndarray) -> bool:
     """Whether a coefficient keeps passing through 0 without ever stopping there.
 
     If its likelihood has one peak, then on one side of 0 it is nowhere higher than at 0. Whatever
     the slab, the Bayes factor for exclusion is then at least the posterior mass of the rarer sign.
     """
-    space, model = variable.space, included[0, -1]
+    model = included[0, -1]
     if (weight := space.log_weight(model)) == -np.inf:
         return True
     for term in np.flatnonzero(space.free & (space.width == 1) & included.all(axis=(0, 1))):
-        draws = variable.values[:, :, space.first[term]]
+        draws = values[:, :, space.first[term]]
         rarer_sign = np.count_nonzero((draws[:, :-1] > 0) & (draws[:, 1:] < 0))
         # Peaks on both sides, as a loading of unknown sign has, leave a gap around 0.
         gap = np.quantile(np.abs(draws), 0.05) > 0.2 * np.median(np.abs(draws))

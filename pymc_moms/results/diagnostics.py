@@ -1,4 +1,4 @@
-"""Whether a fit can be trusted, judged in a way that knows of point masses."""
+"""Convergence diagnostics that allow for point masses, which mislead the usual ones."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -10,14 +10,14 @@ from scipy.stats import rankdata
 
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import SubspacesRecord, read_records
-from pymc_moms.fit.variables import read_variables
-from pymc_moms.numerics import ess as mixing
+from pymc_moms.fit.record import read_records
+from pymc_moms.fit.variables import chunks, read_variables
+from pymc_moms.numerics import ess
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables.summary import rows_of
 
 FEWEST_DRAWS = 100
-"""In a chain, to judge it at all; and effective ones in each chain, for R-hat to be sharp."""
+"""The draws that a chain needs to be judged, and the effective ones for R-hat to be precise."""
 
 
 def check_health(fit: Fit, others: Iterable[str] = ()) -> None:
@@ -27,7 +27,7 @@ def check_health(fit: Fit, others: Iterable[str] = ()) -> None:
 
 
 def problems(fit: Fit, others: Iterable[str] = ()) -> list[str]:
-    """What is wrong, with the names of the terms or variables and the cure."""
+    """A message for each convergence problem, which names the terms affected and the remedy."""
     posterior = get_group(fit, "posterior")
     if posterior.sizes["draw"] < FEWEST_DRAWS:
         return []
@@ -58,19 +58,18 @@ def problems(fit: Fit, others: Iterable[str] = ()) -> list[str]:
 def readable(fit: Fit) -> Iterator[str]:
     """The selectable variables that `var_names` has not left out of the fit."""
     for name, record in read_records(fit).items():
-        beside = f"{name}_subspace" if isinstance(record, SubspacesRecord) else name
-        if {name, record.indicator or beside} <= set(get_group(fit, "posterior")):
+        if record.needed_draws(name) <= set(get_group(fit, "posterior")):
             yield name
 
 
 def _mixes_badly(series: np.ndarray) -> np.ndarray:
-    """By rank-normalized R-hat and bulk ESS (Vehtari et al., 2021), for each series."""
+    """Whether each series fails on rank-normalized R-hat or bulk ESS (Vehtari et al., 2021)."""
     flags, (chains, draws) = np.zeros(series.shape[2], bool), series.shape[:2]
-    for part in inclusion.chunks(series):
+    for part in chunks(series):
         ranks = rankdata(series[..., part].reshape(chains * draws, -1).T, axis=1).T
         scores = ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(chains, draws, -1)
-        r_hat, ess = mixing.r_hat(scores), mixing.ess(scores)
+        r_hat, effective = ess.r_hat(scores), ess.ess(scores)
         # Among many well-mixed series, some pass 1.01 by chance.
-        doubtful = (r_hat > 1.01) & (ess < FEWEST_DRAWS * chains)
-        flags[part] = doubtful | (r_hat > inclusion.LARGEST_R_HAT) | (ess < FEWEST_DRAWS)
+        suspect = (r_hat > 1.01) & (effective < FEWEST_DRAWS * chains)
+        flags[part] = suspect | (r_hat > inclusion.LARGEST_R_HAT) | (effective < FEWEST_DRAWS)
     return flags

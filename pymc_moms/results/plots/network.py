@@ -1,4 +1,4 @@
-"""A network: the weights of its edges, or the evidence for them."""
+"""The figure of a network, which shows the weights of its edges or the evidence for them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,9 +11,10 @@ from matplotlib.patches import Patch
 
 from pymc_moms.common.checks import as_list, check_choice, listing
 from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.variables import Names
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, ORANGE, VERMILION, Axes
-from pymc_moms.results.tables import layout
+from pymc_moms.results.tables import network_layout as layout
 from pymc_moms.results.tables.networks import CLASSES, Network
 
 FONT_SIZE, THICKEST = 9.0, 5.0
@@ -24,7 +25,7 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 _DASHES = (0, (3, 1))
 _GROUPS = (style.SKY, ORANGE, style.GREEN, style.PURPLE, GREY, "#F0E442", VERMILION, BLUE)
-"""In an order in which their pale tints stay apart for as long as they can."""
+"""The colours of groups of nodes, with the pale tints that differ most coming first."""
 
 
 def plot_network(
@@ -32,32 +33,37 @@ def plot_network(
     what: str = "weight",
     *,
     threshold: float = 10.0,
-    show: Any = CLASSES,
-    groups: Any = None,
+    show: Names = CLASSES,
+    groups: Mapping[Any, Any] | None = None,
     pos: Mapping[Any, Any] | None = None,
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The weights of a network's edges, or the evidence for and against each.
+    """Draw a network, with the weights of its edges or the evidence for and against each.
 
     Both pictures have the same layout, which uses no random numbers.
 
     Parameters
     ----------
-    fit
-        Of a model from `models.network`.
-    what : {"weight", "evidence"}
-        ``"weight"`` draws the edges with an inclusion probability of 1/2 or more, as thick as
-        their model-averaged weight. ``"evidence"`` draws every pair, as present, undecided or
-        absent.
-    threshold : float
+    fit : InferenceData or DataTree
+        The result of sampling a model from `models.network`.
+    what : {"weight", "evidence"}, default "weight"
+        "weight" draws the edges with an inclusion probability of 1/2 or more, as thick as their
+        model-averaged weight. "evidence" draws every pair, as present, undecided or absent.
+    threshold : float, default 10
         The Bayes factor, for or against, from which an edge is present or absent.
-    show : str or list of str
-        The classes of edges to draw.
+    show : str or list of str, optional
+        Which of the "present", "undecided" and "absent" edges to draw. By default, all three.
     groups : dict, optional
-        Colours the nodes: ``{node: group}`` or ``{group: [nodes]}``.
+        The groups by which to colour the nodes, as ``{node: group}`` or ``{group: [nodes]}``.
     pos : dict, optional
         Each node's position, as from a networkx layout, or from `to_networkx` of another fit.
-    ax : matplotlib axes, optional
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -94,7 +100,7 @@ def plot_network(
 
 
 def _draw_weights(ax: Axes, ends: np.ndarray, weights: np.ndarray, kind: str) -> list[Any]:
-    """A negative edge is dashed as well as red, for print in grey."""
+    """Draw edges by weight, and return their legend. Negative ones are dashed, for grey print."""
     name = "Partial correlation" if kind == "gaussian" else "Weight"
     if not weights.any():
         return [Line2D([], [], linestyle="none", label="No edge to show")]
@@ -120,6 +126,7 @@ def _draw_weights(ax: Axes, ends: np.ndarray, weights: np.ndarray, kind: str) ->
 def _draw_evidence(
     ax: Axes, ends: np.ndarray, classes: np.ndarray, show: list[str], threshold: float
 ) -> list[Any]:
+    """Draw the edges of each class in `show`, and return their legend."""
     rules = {"present": f", BF ≥ {threshold:g}", "absent": f", BF ≤ 1/{threshold:g}"}
     key = []
     for name in (each for each in CLASSES if each in show):
@@ -131,31 +138,20 @@ def _draw_evidence(
 
 
 def _legend(ax: Axes, lines: list[Any], groups: list[Any]) -> None:
-    """Below the picture: a column for the edges, and then columns for the groups."""
+    """Put the legend below the picture: a column for the edges, then columns for the groups."""
     if not (lines or groups):
         return
     rows = max(len(lines), -(-len(groups) // 2))
-    handles = [
-        *lines,
-        *[Line2D([], [], linestyle="none", label=" ")] * (rows - len(lines)),
-        *groups,
-    ]
-    handles += [Line2D([], [], linestyle="none", label=" ")] * (-len(handles) % rows)
-    legend = ax.legend(
-        handles=handles,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        ncols=len(handles) // rows,
-        frameon=False,
-        fontsize="small",
-        columnspacing=1.2,
-    )
+    blank = [Line2D([], [], linestyle="none", label=" ")]
+    handles = lines + blank * (rows - len(lines)) + groups + blank * (-len(groups) % rows)
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": len(handles) // rows}
+    legend = ax.legend(handles=handles, frameon=False, fontsize="small", columnspacing=1.2, **place)
     for text in legend.get_texts():
         text.set_parse_math(False)
 
 
 def _draw_nodes(ax: Axes, names: Sequence[str], positions: np.ndarray, colours: list[Any]) -> None:
-    """In the largest type, up to the usual size, at which no two nodes touch."""
+    """Draw the nodes in the largest type, up to the usual size, at which no two touch."""
     ax.figure.draw_without_rendering()
     points = 72 / ax.figure.dpi
     round_nodes, texts = max(map(len, names)) <= layout.ROUND_UP_TO, []
@@ -177,12 +173,8 @@ def _draw_nodes(ax: Axes, names: Sequence[str], positions: np.ndarray, colours: 
         ax.scatter(*positions.T, area, colours, edgecolors="0.25", linewidths=0.7, zorder=3)
 
 
-def _check_nodes(argument: str, given: Any, names: Sequence[str]) -> None:
-    if unknown := [name for name in given if name not in names]:
-        raise ValueError(f"`{argument}` names {listing(unknown)}, not among {listing(names)}.")
-
-
 def _read_positions(pos: Mapping[Any, Any], names: Sequence[str]) -> np.ndarray:
+    """The user's positions, checked, and scaled to lie between −1 and 1."""
     given = {str(node): at for node, at in dict(pos).items()}
     if absent := [name for name in names if np.shape(given.get(name, ())) != (2,)]:
         raise ValueError(f"`pos` needs a position (x, y) for {listing(absent)}.")
@@ -194,12 +186,13 @@ def _read_positions(pos: Mapping[Any, Any], names: Sequence[str]) -> np.ndarray:
 
 
 def _colours(groups: Any, names: Sequence[str]) -> tuple[list[Any], list[Any]]:
-    """Each node's colour, and the key to them."""
+    """Each node's colour, and the legend of the groups."""
     group_of: dict[str, Any] = {}
     for key, value in dict({} if groups is None else groups).items():
         listed = np.ndim(value) > 0 or isinstance(value, set)
         group_of |= dict.fromkeys(map(str, value), key) if listed else {str(key): value}
-    _check_nodes("groups", group_of, names)
+    if unknown := [name for name in group_of if name not in names]:
+        raise ValueError(f"`groups` names {listing(unknown)}, not among {listing(names)}.")
     found = list(dict.fromkeys(group_of.values()))
     if len(found) > len(_GROUPS):
         raise ValueError(f"`groups` has {len(found)} groups. {len(_GROUPS)} can be told apart.")

@@ -1,6 +1,6 @@
-"""Tables about whole models."""
+"""Tables about whole models: the best ones, their sizes, and which terms occur together."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,62 @@ from scipy.special import softmax
 
 from pymc_moms.common.checks import check_count
 from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.variables import Names
 from pymc_moms.numerics.qr import triangle
 from pymc_moms.results.inclusion import as_bayes_factor
 from pymc_moms.results.posterior import Posterior
 
 
+def top_models(fit: Fit, n: int = 10, var_names: Names = None) -> pd.DataFrame:
+    """Tabulate the most probable models, best first.
+
+    With `Subspaces`, a model is its terms and the subspace of each element, named as in `summary`:
+    ``"b + sign[positive]"``. Its size counts the terms alone.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        The result of sampling or enumeration.
+    n : int, default 10
+        How many models to list.
+    var_names : str or list of str, optional
+        The selectable variables that define a model; any others are summed over. By default, all.
+
+    Returns
+    -------
+    DataFrame
+        Each model's ``terms`` and ``size``, its ``prior`` and posterior ``probability``, the Monte
+        Carlo error ``mcse`` of that, and its Bayes factor ``bf`` against the best model. A linear
+        fit also has ``log_bf``, the exact log Bayes factor against the intercept alone, and
+        ``r_squared``. An enumerated ANOVA has ``log_bf`` and its error ``log_bf_mcse``.
+
+    Examples
+    --------
+    >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
+    >>> moms.top_models(fit).loc[1, "terms"]
+    'SEX + BMI + BP + S1 + S2 + S5'
+    """
+    posterior = Posterior(fit, var_names, subspaces=True)
+    models, probability, mcse = rank_models(posterior, n)
+    log_prior = posterior.log_prior(models) if posterior.has_joint_prior else np.nan
+    sizes = models[:, : posterior.edges[-1]].sum(axis=1)
+    table = {"terms": [posterior.name(model) for model in models], "size": sizes}
+    table |= {"prior": np.exp(log_prior), "probability": probability, "mcse": mcse}
+    if (linear := linear_evidence(posterior, models)) is not None:
+        log_bf, unexplained = linear
+        table |= {"bf": np.exp(log_bf - log_bf[0]), "log_bf": log_bf, "r_squared": 1 - unexplained}
+    elif posterior.stored is not None:
+        kept = [name for name in ("log_bf", "log_bf_mcse") if name in posterior.stored]
+        stored = {name: posterior.stored[name].values[: len(models)] for name in kept}
+        table |= {"bf": as_bayes_factor(stored["log_bf"] - stored["log_bf"][0])} | stored
+    else:
+        log_evidence = np.log(probability) - log_prior
+        table["bf"] = np.exp(log_evidence - log_evidence[0])
+    return pd.DataFrame(table, index=pd.RangeIndex(1, len(models) + 1, name="rank"))
+
+
 def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The most probable models, their probabilities, and the Monte Carlo errors of those."""
+    """The `n` most probable models, their probabilities, and the Monte Carlo errors of those."""
     n = check_count("n", n)
     if posterior.stored is not None:
         ranked = int(posterior.stored["ranked"])
@@ -22,11 +71,9 @@ def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, n
             raise ValueError(
                 f"`n` is {n}, but the enumeration kept its best {ranked} models. Raise its `keep`."
             )
-        return (
-            posterior.included[:n],
-            posterior.stored["probability"].values[:n],
-            np.zeros(min(n, ranked)),
-        )
+        probability = posterior.stored["probability"].values[:n]
+        return posterior.included[:n], probability, np.zeros(min(n, ranked))
+    # Each model as one string of bytes, which sorts much faster than a row of flags.
     packed = np.ascontiguousarray(np.packbits(posterior.included, axis=1))
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, which, counts = np.unique(
@@ -37,80 +84,35 @@ def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, n
     return posterior.included[first[best]], table["pip"].to_numpy(), table["mcse"].to_numpy()
 
 
-def top_models(fit: Fit, n: int = 10, var_names: Any = None) -> pd.DataFrame:
-    """The `n` most probable models, best first.
-
-    With `Subspaces`, a model is its terms and the subspace of each element, named as in `summary`:
-    ``"b + sign[positive]"``. Its size counts the terms alone. `var_names` limits the table to some
-    variables, and sums over the others.
-
-    Returns
-    -------
-    DataFrame
-        Each model's ``terms`` and ``size``, its ``prior`` and posterior ``probability``, the
-        ``mcse`` of that, and its Bayes factor ``bf`` against the best model. A linear fit also
-        has ``log_bf``, the exact log Bayes factor against the intercept alone, and ``r_squared``.
-
-    Examples
-    --------
-    >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
-    >>> moms.top_models(fit).loc[1, "terms"]
-    'SEX + BMI + BP + S1 + S2 + S5'
-    """
-    posterior = Posterior(fit, var_names, subspaces=True)
-    models, probability, mcse = rank_models(posterior, n)
-    log_prior = (
-        posterior.log_prior(models) if posterior.has_joint_prior else np.full(len(models), np.nan)
-    )
-    with np.errstate(divide="ignore"):
-        evidence = np.log(probability) - log_prior
-    sizes = models[:, : posterior.edges[-1]].sum(axis=1)
-    table = {"terms": [posterior.name(model) for model in models], "size": sizes}
-    table |= {"prior": np.exp(log_prior), "probability": probability, "mcse": mcse}
-    linear = linear_evidence(posterior, models)
-    evidence = evidence if linear is None else linear[0]
-    table["bf"] = np.exp(evidence - evidence[0])
-    if linear is not None:
-        table |= {"log_bf": linear[0], "r_squared": 1 - linear[1]}
-    elif posterior.stored is not None:
-        kept = [name for name in ("log_bf", "log_bf_mcse") if name in posterior.stored]
-        table |= {name: posterior.stored[name].values[: len(models)] for name in kept}
-        evidence = np.asarray(table["log_bf"])
-        table["bf"] = as_bayes_factor(evidence - evidence[0])
-    return pd.DataFrame(table, index=pd.RangeIndex(1, len(models) + 1, name="rank"))
-
-
 def linear_evidence(
     posterior: Posterior, models: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """For a linear fit, each model's exact log Bayes factor and 1 − R²."""
+    """Each model's exact log Bayes factor and 1 − R², or None if the fit is not linear."""
     if not posterior.is_linear:
         return None
     from pymc_moms.evidence.closed_form import Mixing, log_bayes_factors
 
     variable = posterior.variables[0]
     columns, chosen = variable.constants["beta_columns"].values, models[:, variable.space.term]
-    unexplained = [triangle(columns[np.r_[each, True]].T)[-1, -1] ** 2 for each in chosen]
-    mixing = Mixing(*variable.mixing)
-    return log_bayes_factors(mixing, chosen.sum(axis=1), np.array(unexplained)), np.array(
-        unexplained
-    )
+    # The response is the last column, so R's last entry is the length of its residual.
+    unexplained = np.array([triangle(columns[np.r_[each, True]].T)[-1, -1] ** 2 for each in chosen])
+    return log_bayes_factors(Mixing(*variable.mixing), chosen.sum(axis=1), unexplained), unexplained
 
 
-def median_model(fit: Fit, var_names: Any = None) -> list[str]:
-    """The terms whose inclusion probability is above one half (Barbieri and Berger, 2004).
+def model_size(fit: Fit, var_names: Names = None) -> pd.DataFrame:
+    """Tabulate the prior and posterior distribution of the number of included terms.
 
-    Examples
-    --------
-    >>> moms.median_model(moms.linear.enumerate_models(*moms.datasets.diabetes()))
-    ['SEX', 'BMI', 'BP', 'S1', 'S3', 'S5']
-    """
-    table = Posterior(fit, var_names).table
-    return list(table.index[table["pip"] > 0.5])
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        The result of sampling or enumeration.
+    var_names : str or list of str, optional
+        The selectable variables whose terms are counted. By default, all of them but `Subspaces`.
 
-
-def model_size(fit: Fit, var_names: Any = None) -> pd.DataFrame:
-    """The ``prior`` and ``posterior`` probability of each number of terms.
+    Returns
+    -------
+    DataFrame
+        A row for each size from 0 up, with its ``prior`` and ``posterior`` probability.
 
     Examples
     --------
@@ -129,11 +131,27 @@ def model_size(fit: Fit, var_names: Any = None) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.RangeIndex(len(prior), name="size"))
 
 
-def joint_inclusion(fit: Fit, terms: Any = None, var_names: Any = None) -> pd.DataFrame:
-    """The probability that two terms are both in, for each pair of `terms` (by default, all).
+def joint_inclusion(
+    fit: Fit, terms: str | Sequence[str | int] | None = None, var_names: Names = None
+) -> pd.DataFrame:
+    """Tabulate, for each pair of terms, the posterior probability that both are included.
 
-    The diagonal holds the share of models with each term. An entry far below the product of its
-    two diagonal entries marks terms that stand in for each other.
+    An entry far below the product of its two diagonal entries marks terms that stand in for each
+    other.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        The result of sampling or enumeration.
+    terms : list of str or int, optional
+        The terms to show, by name or by the position of a coefficient. By default, all of them.
+    var_names : str or list of str, optional
+        The selectable variables that the terms are from. By default, all of them but `Subspaces`.
+
+    Returns
+    -------
+    DataFrame
+        A symmetric table of terms by terms. Its diagonal holds the share of models with each term.
 
     Examples
     --------
@@ -144,15 +162,13 @@ def joint_inclusion(fit: Fit, terms: Any = None, var_names: Any = None) -> pd.Da
     S3  0.12  0.52
     """
     posterior = Posterior(fit, var_names)
-    chosen = (
-        np.arange(len(posterior.terms))
-        if terms is None
-        else np.array(posterior.find("terms", terms))
+    chosen = np.array(
+        range(len(posterior.terms)) if terms is None else posterior.find("terms", terms)
     )
     if posterior.exact is None:
-        flags = posterior.included[:, chosen].astype(
-            np.float32 if len(posterior.weights) < 2**24 else float
-        )
+        # Single precision is faster, and counts exactly up to 2²⁴.
+        dtype = np.float32 if len(posterior.weights) < 2**24 else float
+        flags = posterior.included[:, chosen].astype(dtype)
         pairs = (flags.T @ flags).astype(float) / len(flags)
     else:
         pairs = posterior.exact["pairs"].values[np.ix_(chosen, chosen)]

@@ -1,24 +1,28 @@
-"""A network's fit by node: as a table, and as a graph for networkx."""
+"""A network's results by node: the adjacency matrix, a graph for networkx, and centrality."""
 
 import itertools
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import floyd_warshall
 
-from pymc_moms.common.checks import check_choice, check_positive
+from pymc_moms.common.checks import check_choice, check_positive, check_share
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import NetworkRecord
 from pymc_moms.fit.variables import read_variables
-from pymc_moms.results.tables.layout import lay_out
+from pymc_moms.results.tables.network_layout import lay_out
 from pymc_moms.results.tables.summary import summary
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 CLASSES = ("present", "undecided", "absent")
 
 
 class Network:
-    """The fit of a `models.network`. What is by edge is in the order of `pairs`."""
+    """The fit of a `models.network`. Arrays by edge are in the order of `pairs`."""
 
     def __init__(self, fit: Fit) -> None:
         constants = get_group(fit, "constant_data")
@@ -40,7 +44,7 @@ class Network:
 
     @cached_property
     def draws(self) -> np.ndarray:
-        """The weights, by draw and edge."""
+        """The weights by draw and edge. In a Gaussian network they are partial correlations."""
         name = "partial_correlation" if self.kind == "gaussian" else "edge"
         return self.edge.flat(name).reshape(-1, len(self.pairs))
 
@@ -49,6 +53,7 @@ class Network:
         return self.draws.mean(axis=0)
 
     def matrix(self, by_edge: np.ndarray) -> np.ndarray:
+        """Values by edge, as a symmetric matrix of nodes by nodes."""
         count = len(self.nodes)
         first, second = np.triu_indices(count, 1)
         matrix = np.zeros((*by_edge.shape[:-1], count, count))
@@ -56,7 +61,7 @@ class Network:
         return matrix
 
     def classes(self, threshold: float) -> np.ndarray:
-        """An edge that the prior fixes has no Bayes factor, and is where the prior put it."""
+        """Each edge's entry of `CLASSES`, by its Bayes factor or by a prior that fixes it."""
         if check_positive("threshold", threshold) <= 1:
             raise ValueError(f"`threshold` is a Bayes factor above 1, such as 10, not {threshold}.")
         log_bf, prior = self.table["log_bf"].to_numpy(), self.table["prior"].to_numpy()
@@ -69,16 +74,20 @@ class Network:
 
 
 def adjacency(fit: Fit, what: str = "pip") -> pd.DataFrame:
-    """A network's edges as a symmetric node-by-node table.
+    """Arrange a result for a network's edges as a table of nodes by nodes.
 
     Parameters
     ----------
-    fit
-        Of a model from `models.network`.
-    what : {"pip", "log_bf", "bf", "mean", "sd", "weight"}
-        A column of `summary`, whose ``note`` says where a Bayes factor is only a bound.
-        ``"weight"`` is ``"mean"`` in an ordinal network, and the mean partial correlation in a
-        Gaussian one. The diagonal is 0; for ``"log_bf"`` too, so that sums and plots work.
+    fit : InferenceData or DataTree
+        The result of sampling a model from `models.network`.
+    what : {"pip", "log_bf", "bf", "mean", "sd", "weight"}, default "pip"
+        The column of `summary` to show; its ``note`` says where a Bayes factor is only a bound.
+        "weight" is the mean partial correlation in a Gaussian network, and otherwise "mean".
+
+    Returns
+    -------
+    DataFrame
+        A symmetric table. Its diagonal is 0, for "log_bf" too, so that sums and plots work.
 
     Examples
     --------
@@ -94,16 +103,16 @@ def adjacency(fit: Fit, what: str = "pip") -> pd.DataFrame:
     return pd.DataFrame(network.matrix(values), network.nodes, network.nodes)
 
 
-def to_networkx(fit: Fit, *, min_pip: float = 0.5, threshold: float = 10.0) -> Any:
-    """A network as a `networkx.Graph`. By default it is the median probability graph.
+def to_networkx(fit: Fit, *, min_pip: float = 0.5, threshold: float = 10.0) -> "nx.Graph":
+    """Convert a network to a `networkx.Graph`, by default the median probability graph.
 
     Parameters
     ----------
-    fit
-        Of a model from `models.network`.
-    min_pip : float
+    fit : InferenceData or DataTree
+        The result of sampling a model from `models.network`.
+    min_pip : float, default 0.5
         The inclusion probability from which an edge is kept. 0 keeps every pair.
-    threshold : float
+    threshold : float, default 10
         The Bayes factor, for or against, from which an edge is present or absent.
 
     Returns
@@ -112,6 +121,14 @@ def to_networkx(fit: Fit, *, min_pip: float = 0.5, threshold: float = 10.0) -> A
         Each node has its ``pos`` in `plot_network`. Each edge has ``weight`` as in `adjacency`,
         ``distance`` (1 / abs(weight), for paths), ``pip``, ``log_bf`` and ``evidence``, which is
         ``"present"``, ``"undecided"`` or ``"absent"``.
+
+    Examples
+    --------
+    >>> X, y = moms.datasets.diabetes()
+    >>> model = moms.models.network(X[["AGE", "BMI", "BP"]])
+    >>> fit = moms.sample(model=model, random_seed=1, progressbar=False)
+    >>> moms.to_networkx(fit).edges["BMI", "BP"]["evidence"]
+    'present'
     """
     import networkx as nx
 
@@ -127,3 +144,82 @@ def to_networkx(fit: Fit, *, min_pip: float = 0.5, threshold: float = 10.0) -> A
     rows = zip(network.pairs, table.to_dict("records"))
     graph.add_edges_from((*pair, row) for pair, row in rows if row["pip"] >= min_pip)
     return graph
+
+
+def _shortest_paths(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lengths of the shortest paths, and the last node but one of each."""
+    lengths = np.divide(1, np.abs(weights), out=np.zeros_like(weights), where=weights != 0)
+    return floyd_warshall(lengths, directed=False, return_predecessors=True)
+
+
+def _closeness(weights: np.ndarray) -> np.ndarray:
+    """Harmonic closeness, which stays defined when the graph falls apart."""
+    distance = _shortest_paths(weights)[0]
+    np.fill_diagonal(distance, np.inf)
+    return (1 / distance).sum(axis=1) / (len(weights) - 1)
+
+
+def _betweenness(weights: np.ndarray) -> np.ndarray:
+    """How many shortest paths pass through each node. Weights are continuous, so none tie."""
+    previous, count = _shortest_paths(weights)[1], np.zeros(len(weights))
+    start, at = np.triu_indices(len(weights), 1)
+    while len(at):  # Walk all the paths backwards at once.
+        at = previous[start, at]
+        inner = (at >= 0) & (at != start)
+        start, at = start[inner], at[inner]
+        count += np.bincount(at, minlength=len(weights))
+    return count
+
+
+_MEASURES = {
+    "strength": lambda weights: np.abs(weights).sum(axis=1),
+    "expected_influence": lambda weights: weights.sum(axis=1),
+    "degree": lambda weights: (weights != 0).sum(axis=1),
+    "closeness": _closeness,
+    "betweenness": _betweenness,
+}
+
+
+def centrality(fit: Fit, measure: str = "strength", *, prob: float = 0.95) -> pd.DataFrame:
+    """Tabulate the posterior distribution of each node's centrality in a network.
+
+    It is computed in every draw, so it reflects the uncertainty about both the graph and its
+    weights. A Gaussian network's weights are partial correlations.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        The result of sampling a model from `models.network`.
+    measure : {"strength", "expected_influence", "degree", "closeness", "betweenness"}
+        In that order: the sum of a node's absolute weights (the default); the sum of its signed
+        weights; the number of its edges; the mean of 1 / distance to the other nodes; the number
+        of pairs whose shortest path passes through it. An edge has the length 1 / abs(weight).
+    prob : float, default 0.95
+        The probability of the equal-tailed interval.
+
+    Returns
+    -------
+    DataFrame
+        A row for each node, with the ``mean``, ``sd``, ``lower`` and ``upper`` of its centrality.
+        ``p_highest`` is the probability that it is the most central; nodes that tie share it.
+
+    Examples
+    --------
+    >>> X, y = moms.datasets.diabetes()
+    >>> model = moms.models.network(X[["AGE", "BMI", "BP"]])
+    >>> fit = moms.sample(model=model, random_seed=1, progressbar=False)
+    >>> moms.centrality(fit)["p_highest"].idxmax()
+    'BP'
+    """
+    check_choice("measure", measure, _MEASURES)
+    tail, network = 0.5 * (1 - check_share("prob", prob)), Network(fit)
+    draws = np.array([_MEASURES[measure](network.matrix(each)) for each in network.draws], float)
+    highest = draws == draws.max(axis=1, keepdims=True)
+    columns = {
+        "mean": draws.mean(axis=0),
+        "sd": draws.std(axis=0, ddof=1),
+        "lower": np.quantile(draws, tail, axis=0),
+        "upper": np.quantile(draws, 1 - tail, axis=0),
+        "p_highest": (highest / highest.sum(axis=1, keepdims=True)).mean(axis=0),
+    }
+    return pd.DataFrame(columns, network.nodes)

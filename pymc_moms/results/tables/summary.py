@@ -1,45 +1,52 @@
-"""The main table, and the effective sample sizes behind it."""
+"""The tables with a row for each coefficient: its inclusion, its estimates, and its mixing."""
 
+import itertools
+import math
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_moms.common.checks import check_choice
-from pymc_moms.fit import bayes_factors
+from pymc_moms.common.checks import check_choice, check_share
+from pymc_moms.common.process import filtering_warnings
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Selection, Variable, read_variables
+from pymc_moms.fit.record import read_records
+from pymc_moms.fit.variables import Names, Variable, chunks, read_selections, read_variables
 from pymc_moms.numerics import ess
-from pymc_moms.results import doubts, inclusion
-from pymc_moms.results.text.screen import COLUMNS, Summary
+from pymc_moms.results import inclusion
+from pymc_moms.results.tables.display import COLUMNS, Summary
 
 
-def summary(fit: Fit, var_names: Any = None, *, by: str | None = None) -> pd.DataFrame:
-    """The inclusion probability and Bayes factor of each selectable coefficient.
+def summary(fit: Fit, var_names: Names = None, *, by: str | None = None) -> pd.DataFrame:
+    """Tabulate the inclusion probability and Bayes factor of each selectable coefficient.
 
-    Warns, naming the coefficient, where chains disagree, an indicator changed too seldom, the draws
-    contradict a Bayes factor, or a mode may have been missed.
+    It warns, and names the coefficient, where the chains disagree, an indicator changed too
+    seldom, the draws contradict a Bayes factor, or a mode may have been missed.
 
     Parameters
     ----------
-    fit
-        From any sampler or enumeration, also after saving.
+    fit : InferenceData or DataTree
+        The result of sampling or enumeration, which may have been saved and loaded.
     var_names : str or list of str, optional
-        The selectable variables to show; all by default.
+        The selectable variables to show. By default, all of them.
     by : {"coefficient", "term"}, optional
-        A row for each coefficient, or one for each group: by default the first, and in an ANOVA
-        the second. A `Subspaces` variable has a row for each subspace either way.
+        Whether a row is one coefficient, or one term such as all the columns of a factor. The
+        default is "term" in an ANOVA, and otherwise "coefficient". A `Subspaces` variable has a
+        row for each subspace either way.
 
     Returns
     -------
     DataFrame
-        ``prior`` and ``pip`` are the prior and posterior probability of being in, and ``bf`` the
-        ratio of their odds. ``mean`` and ``sd`` average over models, zeros included; for a
-        subspace they are conditional on it. ``ess``, ``mcse`` and ``r_hat`` describe ``pip``.
-        ``log_bf`` is the natural log of ``bf``, and ``log_bf_mcse`` its Monte Carlo error.
-        ``note`` says where they are rough, or only a bound, which has no error. Printing rounds
-        each number to what its error supports; the values themselves are not rounded.
+        Printing rounds each number to what its error supports. The values are not rounded.
+
+        - ``prior``, ``pip``: the prior and posterior probability of inclusion.
+        - ``bf``: the inclusion Bayes factor, which is the posterior odds over the prior odds.
+        - ``mean``, ``sd``: the posterior mean and SD over all models, counting the zeros. For a
+          subspace they are conditional on it.
+        - ``ess``, ``mcse``, ``r_hat``: the effective sample size, Monte Carlo standard error and
+          R-hat of ``pip``.
+        - ``note``: whether the Bayes factor is rough, or only a bound, which has no error.
+        - ``log_bf``, ``log_bf_mcse``: the natural log of ``bf``, and its Monte Carlo error.
 
     Examples
     --------
@@ -60,61 +67,120 @@ def summary(fit: Fit, var_names: Any = None, *, by: str | None = None) -> pd.Dat
 
 
 def rows_of(variable: Variable, by_term: bool) -> pd.DataFrame:
-    """One variable's part of the summary, with the diagnostics that it does not show."""
-    return (
-        _selection(variable, by_term) if isinstance(variable, Selection) else _subspaces(variable)
-    )
-
-
-def moments(variable: Variable) -> tuple[np.ndarray, np.ndarray]:
-    """Each coefficient's model-averaged mean and SD."""
-    if variable.exact is not None:
-        return variable.exact["mean"].values, variable.exact["sd"].values
-    values = variable.values
-    sds = [values[..., part].std(axis=(0, 1), ddof=1) for part in inclusion.chunks(values)]
-    return values.mean(axis=(0, 1)), np.concatenate(sds)
-
-
-def _selection(variable: Selection, by_term: bool) -> pd.DataFrame:
-    space, (mean, sd) = variable.space, moments(variable)
-    table = inclusion.of_terms(variable)
+    """One variable's rows of the summary, with the diagnostic columns that users do not see."""
+    table = inclusion.of_terms(variable)  # type: ignore[arg-type]
     if variable.exact is None:
         # An indicator that never left cannot show that chains are stuck, but its coefficient can.
-        stayed = np.flatnonzero(variable.included.all(axis=(0, 1)) & (variable.prior < 1))
-        r_hat = ess.r_hat(variable.values[..., space.first[stayed]])
+        stayed, draws = variable.terms_never_dropped()
+        r_hat = ess.r_hat(draws)
         table.loc[stayed, "r_hat"], table.loc[stayed, "gap"] = r_hat, 1.0 * (r_hat > 1.1)
-    if by_term:
-        mean, sd = (np.where(space.width == 1, each[space.first], np.nan) for each in (mean, sd))
-        return table.assign(mean=mean, sd=sd).set_axis(variable.terms)
-    return table.iloc[space.term].assign(mean=mean, sd=sd).set_axis(variable.labels)
+    term, (mean, sd) = variable.term_of_estimand, variable.moments()
+    if not by_term:
+        return table.iloc[term].assign(mean=mean, sd=sd).set_axis(variable.estimands)
+    _, first, width = np.unique(term, return_index=True, return_counts=True)
+    mean, sd = (np.where(width == 1, each[first], np.nan) for each in (mean, sd))
+    return table.assign(mean=mean, sd=sd).set_axis(variable.terms)
 
 
-def _subspaces(variable: Variable) -> pd.DataFrame:
-    inside, labels, prior = variable.included, variable.terms, variable.prior
-    values = np.ma.array(
-        np.repeat(variable.values, variable.terms_per_choice, axis=2), mask=~inside
-    )
-    mean, sd = (each.filled(np.nan) for each in (values.mean(axis=(0, 1)), values.std(axis=(0, 1))))
-    where = variable.fit, variable.name, len(prior)
-    table = inclusion.estimate(inside)
-    table = inclusion.with_bayes_factors(table, prior, *bayes_factors.read_terms(*where))
-    return (
-        doubts.mark(table, bayes_factors.read_doubts(*where))
-        .assign(mean=mean, sd=sd)
-        .set_axis(labels)
-    )
+def estimates(
+    fit: Fit, var_names: Names = None, *, prob: float = 0.95, intercept: bool = False
+) -> pd.DataFrame:
+    """Tabulate each coefficient's mean, SD and interval, over all models and given inclusion.
 
-
-def indicator_ess(fit: Fit, var_names: Any = None, *, method: str = "autocorrelation") -> pd.Series:
-    """The effective sample size of each coefficient's sampled indicator; NaN if it never changed.
+    An enumeration's means and SDs are exact, except in an ANOVA. Its intervals, and the SD of its
+    intercept, come from its independent draws.
 
     Parameters
     ----------
-    fit, var_names
-        As for `summary`.
-    method : {"autocorrelation", "two-state"}
-        ``"two-state"`` is the paper's Appendix E. It takes an indicator for a Markov chain by
-        itself, which it is not, and can overstate the effective sample size fivefold.
+    fit : InferenceData or DataTree
+        The result of sampling or enumeration.
+    var_names : str or list of str, optional
+        The selectable variables to show. By default, all of them but `Subspaces`.
+    prob : float, default 0.95
+        The probability of the equal-tailed intervals.
+    intercept : bool, default False
+        Whether to end with the fit's ``intercept`` or ``Intercept``, if it has one. In the fits of
+        `linear`, `models` and `select`, that is the value where all the predictors are 0.
+
+    Returns
+    -------
+    DataFrame
+        ``mean``, ``sd``, ``lower`` and ``upper`` average over all models, so they count the draws
+        at 0. The same four with the ending ``_if_in`` count only the draws that include the
+        coefficient. ``draws_in`` is the number of those, and with none the four are NaN.
+
+    Examples
+    --------
+    >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
+    >>> moms.estimates(fit).loc["S3", ["mean", "mean_if_in"]].round(2).tolist()
+    [-0.48, -0.94]
+    """
+    tail = 0.5 * (1 - check_share("prob", prob))
+    variables = read_selections(fit, var_names)
+    table = pd.concat([_coefficient_rows(each, tail) for each in variables])
+    for name in ("intercept", "Intercept") if intercept else ():
+        if name in variables[0].posterior and name not in read_records(fit):
+            label = f"({name})" if name in table.index else name
+            table = pd.concat([table, _intercept_rows(variables[0], name, label, tail)])
+    return table
+
+
+def _coefficient_rows(variable: Variable, tail: float) -> pd.DataFrame:
+    """One variable's rows of `estimates`."""
+    pieces = []
+    for part in chunks(variable.values):
+        values = variable.values[..., part].reshape(math.prod(variable.values.shape[:2]), -1)
+        nonzero = np.where(values == 0, np.nan, values)
+        with filtering_warnings("ignore", "", RuntimeWarning):  # Coefficients that never entered.
+            moments = np.nanmean(nonzero, axis=0), np.nanstd(nonzero, axis=0, ddof=1)
+            pieces.append([*moments, *np.nanquantile(nonzero, [tail, 1 - tail], axis=0)])
+    averaged = variable.intervals(tail)
+    columns = averaged._asdict()
+    columns |= {f"{name}_if_in": each for name, each in zip(averaged._fields, np.hstack(pieces))}
+    if variable.exact is not None and not variable.is_anova:
+        term, mean, sd = variable.term_of_estimand, averaged.mean, averaged.sd
+        pip, out = (variable.exact[name].values[term] for name in ("inside", "outside"))
+        pip = np.where(pip > 1e-12, pip, np.nan)
+        columns["mean_if_in"] = mean / pip
+        # By the law of total variance, for a mixture of the slab and a point at 0.
+        columns["sd_if_in"] = np.sqrt(np.maximum(sd**2 / pip - out * (mean / pip) ** 2, 0.0))
+    columns["draws_in"] = np.count_nonzero(variable.values, axis=(0, 1))
+    return pd.DataFrame(columns, variable.labels)
+
+
+def _intercept_rows(variable: Variable, name: str, label: str, tail: float) -> pd.DataFrame:
+    """The rows of `estimates` for the intercept `name` of the fit that `variable` is from."""
+    array = variable.array(name)
+    coords = itertools.product(*(map(str, array[dim].values) for dim in array.dims[2:]))
+    labels = [f"{label}[{', '.join(each)}]" if each else label for each in coords]
+    draws = array.values.reshape(-1, len(labels))
+    exact = variable.exact is not None and name in variable.exact
+    mean = float(variable.exact[name]) if exact else draws.mean(axis=0)
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    columns = {"mean": mean, "sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+    columns |= {f"{key}_if_in": value for key, value in columns.items()}
+    return pd.DataFrame(columns | {"draws_in": len(draws)}, labels)
+
+
+def indicator_ess(
+    fit: Fit, var_names: Names = None, *, method: str = "autocorrelation"
+) -> pd.Series:
+    """Compute the effective sample size of each coefficient's sampled inclusion indicator.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        The result of sampling.
+    var_names : str or list of str, optional
+        The selectable variables to show. By default, all of them.
+    method : {"autocorrelation", "two-state"}, default "autocorrelation"
+        "two-state" is the formula in Appendix E of the MoMS paper. It takes an indicator for a
+        Markov chain by itself, which it is not, and can overstate the result fivefold.
+
+    Returns
+    -------
+    Series
+        A value for each coefficient or subspace, which is NaN if its indicator never changed.
 
     Examples
     --------
@@ -125,9 +191,7 @@ def indicator_ess(fit: Fit, var_names: Any = None, *, method: str = "autocorrela
     measure = ess.two_state_ess if method == "two-state" else ess.ess
     pieces = []
     for each in read_variables(fit, var_names):
-        flags, labels = each.included, each.terms
-        if isinstance(each, Selection):
-            flags, labels = flags[..., each.space.term], each.labels
-        values = [measure(flags[..., part].astype(float)) for part in inclusion.chunks(flags)]
-        pieces.append(pd.Series(np.concatenate(values), labels, name="ess"))
+        flags = each.included[..., each.term_of_estimand]
+        values = [measure(flags[..., part].astype(float)) for part in chunks(flags)]
+        pieces.append(pd.Series(np.concatenate(values), each.estimands, name="ess"))
     return pd.concat(pieces)

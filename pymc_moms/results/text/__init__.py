@@ -1,1 +1,1 @@
-"""Results as text: on a screen, and for a manuscript."""
+"""The report for a manuscript: `report` has its table, and `methods` the paragraph under it."""

@@ -1,4 +1,4 @@
-"""Where a network's nodes go.
+"""The positions of a network's nodes in a picture, by the method of Kamada and Kawai (1989).
 
 No random number is used, and the start follows from the weights, so another run of the sampler
 moves most nodes very little. Sizes are in units of the labels' font size.
@@ -13,16 +13,16 @@ from scipy.sparse.csgraph import floyd_warshall
 
 ROUND_UP_TO = 4
 """Labels of so many characters fit in circles."""
-LINE = 14
+_LINE_LENGTH = 14
 _MARGIN = 2.5
-"""Between two nodes, so that the edge that joins them shows."""
+"""The space between two nodes, so that the edge that joins them shows."""
 _CROWDING = 0.45
 """The share of the picture that the nodes take up, with their margins."""
 
 
 def wrap(name: str) -> str:
     """A long name on several lines, with nothing left out."""
-    width = max(LINE, round(2.5 * len(name) ** 0.5))
+    width = max(_LINE_LENGTH, round(2.5 * len(name) ** 0.5))
     if len(name) <= width:
         return name
     pieces = textwrap.wrap(
@@ -32,7 +32,7 @@ def wrap(name: str) -> str:
 
 
 def node_sizes(names: Sequence[str]) -> np.ndarray:
-    """About the width and the height of each node."""
+    """The approximate width and height of each node."""
     longest = max(map(len, names))
     if longest <= ROUND_UP_TO:
         return np.full((len(names), 2), max(2.4, 1.0 + 0.7 * longest))
@@ -68,13 +68,14 @@ def lay_out(weights: np.ndarray, names: Sequence[str]) -> np.ndarray:
 
 
 def _classical_scaling(distance: np.ndarray) -> np.ndarray:
+    """Points in the plane with about these distances, by classical multidimensional scaling."""
     centring = np.eye(len(distance)) - 1 / len(distance)
     values, vectors = np.linalg.eigh(-0.5 * centring @ distance**2 @ centring)
     return vectors[:, -2:] * np.sqrt(np.abs(values[-2:]))
 
 
 def _turn(positions: np.ndarray, circle: np.ndarray) -> np.ndarray:
-    """Rotated or reflected so that the columns run clockwise, as far as they can."""
+    """Rotate or reflect a layout so that the nodes run clockwise, as far as they can."""
     return positions @ orthogonal_procrustes(positions, circle)[0]
 
 
