@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pymc_moms as moms
 from pymc_moms.fit import bayes_factors
-from pymc_moms.results.text import digits
+from pymc_moms.results.tables.display import format_bayes_factors
 from tests.checks import round_trip
 from tests.fits import fit_of, markov
 
@@ -58,7 +58,7 @@ def test_the_summary_reads_at_a_glance(awkward, exact, sampled):
 @given(st.lists(st.tuples(st.floats(-600, 600) | st.floats(-6, 9), st.floats(0, 0.5)), min_size=1))
 def test_a_column_of_bayes_factors(rows):
     log_bf, error = np.transpose(rows)
-    cells = digits.bayes_factors(log_bf, error)
+    cells = format_bayes_factors(log_bf, error)
     assert len({"e" in cell for cell in cells}) == 1
     rounding = np.abs(np.log(np.array(cells, float)) - log_bf)
     assert (rounding <= np.maximum(6 * error, 0.006)).all()
