@@ -1,4 +1,4 @@
-"""Checks of arguments, and the wording of their errors, that several parts share."""
+"""Checks of arguments, and helpers that word errors and warnings."""
 
 import difflib
 import importlib
@@ -28,11 +28,13 @@ def suggestion(name: Any, known: Sequence[Any]) -> str:
 
 
 def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
+    """Raise unless the argument of this name is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{argument}` must be one of {listing(choices)}, not {value!r}.")
 
 
 def check_count(argument: str, value: Any, least: int = 1) -> int:
+    """The argument as an int. Raises unless it is a whole number, `least` or more."""
     whole = isinstance(value, numbers.Real) and float(value).is_integer()
     if isinstance(value, bool) or not whole or value < least:
         raise ValueError(f"`{argument}` must be a whole number, {least} or more, not {value!r}.")
@@ -40,12 +42,14 @@ def check_count(argument: str, value: Any, least: int = 1) -> int:
 
 
 def check_positive(argument: str, value: Any) -> float:
+    """The argument as a float. Raises unless it is positive and finite."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < np.inf:  # type: ignore[operator]
         raise ValueError(f"`{argument}` must be a positive, finite number, not {value!r}.")
     return float(value)
 
 
 def check_share(argument: str, value: Any) -> float:
+    """The argument as a float. Raises unless it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"`{argument}` must lie between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)
@@ -59,7 +63,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def warn(message: str) -> None:
-    """A warning at the user's own line, however deep in the package it arises."""
+    """Issue a warning at the user's own line, however deep in the package it arises."""
     package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
@@ -67,6 +71,7 @@ def warn(message: str) -> None:
 
 
 def require(module: str, package: str, feature: str) -> ModuleType:
+    """Import an optional library, or say which package to install for this feature."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -1,4 +1,4 @@
-"""Settings of the whole process, which a fit changes for a while and must put back.
+"""Warning filters and BLAS threads: settings of the whole process that a fit must put back.
 
 A context manager restores what it found. When two threads overlap, the second finds the first one's
 change, and restores that for good. Here the first to enter saves, and the last to leave restores.
@@ -15,7 +15,7 @@ import threadpoolctl
 
 
 class _Shared:
-    """One entry into a context, which lasts as long as any thread is inside."""
+    """A context that the first thread to arrive enters, and the last to leave exits."""
 
     def __init__(self, context: Callable[[], contextlib.AbstractContextManager]) -> None:
         self._context, self._entered = context, contextlib.ExitStack()
@@ -66,6 +66,7 @@ def _counts_by_thread(library: Any) -> bool:
 
 @contextlib.contextmanager
 def _limited(by_thread: bool) -> Iterator[None]:
+    """Hold to one thread the BLAS libraries whose count is per thread, or else the others."""
     with contextlib.ExitStack() as stack:
         for library in _blas_libraries():
             if _counts_by_thread(library) == by_thread:
@@ -82,6 +83,6 @@ _limited_in_the_process = _Shared(functools.partial(_limited, False))
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Matrix products round differently on several threads, and the chains need the cores."""
+    """Hold BLAS to one thread: its rounding depends on the count, and chains need the cores."""
     with _limited_in_the_process, _limited(True):
         yield

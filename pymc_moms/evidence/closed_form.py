@@ -2,9 +2,10 @@
 
 Given g it is ``(1 + g)^((n − 1 − k) / 2) (1 + g u)^(−(n − 1) / 2)``, for k columns that leave a
 share u = 1 − R² unexplained. Everything here is written in u, which stays precise near R² = 1.
+In the code, n is `rows`, k is `size` and u is `unexplained`.
 
-The criteria have no prior on g. Local empirical Bayes gives each model the g that suits it best.
-BIC and AIC stand in for the Bayes factor, and within a model go with a flat prior: least squares.
+Three *criteria* have no prior on g. Local empirical Bayes gives each model the g that suits it
+best. BIC and AIC stand in for the Bayes factor, with a flat prior on the coefficients.
 """
 
 import math
@@ -19,8 +20,11 @@ FIXED, JZS, HYPER, LOCAL, BIC, AIC = range(6)
 _CRITERIA = {"eb-local": LOCAL, "bic": BIC, "aic": AIC}
 _NAMES = ("jzs", "hyper-g", "hyper-g/n", *_CRITERIA)
 _FLAT = 1e100
+"""A g so large that the prior on the coefficients is flat."""
 _LEAST_G = 1e-12
 """At g = 0 a coefficient that is in would be exactly 0, and read as out."""
+
+Integrals = tuple[float, float, float, float]
 
 
 class Mixing(NamedTuple):
@@ -36,6 +40,7 @@ class Mixing(NamedTuple):
 
 
 def read_mixing(g: Any, scale: float | None, a: float | None, rows: int) -> Mixing:
+    """The prior on g that the user's arguments describe."""
     name = g.lower() if isinstance(g, str) else None
     if name is not None and name not in _NAMES:
         raise ValueError(f"`g` must be a positive number or one of {listing(_NAMES)}, not {g!r}.")
@@ -59,6 +64,7 @@ def read_mixing(g: Any, scale: float | None, a: float | None, rows: int) -> Mixi
 
 @inline
 def log_bayes_factor_given(g: float, rows: int, size: int, unexplained: float) -> float:
+    """The log Bayes factor at a given g."""
     return 0.5 * ((rows - 1 - size) * math.log1p(g) - (rows - 1) * math.log1p(g * unexplained))
 
 
@@ -69,6 +75,7 @@ def is_criterion(mixing: Mixing) -> bool:
 
 @inline
 def criterion_g(mixing: Mixing, size: int, unexplained: float) -> float:
+    """The g that a criterion gives a model."""
     if mixing.kind != LOCAL:
         return _FLAT
     f_statistic = (mixing.rows - 1 - size) * (1 - unexplained) / (max(size, 1) * unexplained)
@@ -77,7 +84,7 @@ def criterion_g(mixing: Mixing, size: int, unexplained: float) -> float:
 
 @kernel
 def criterion(mixing: Mixing, size: int, unexplained: float) -> float:
-    """What a criterion takes for the log Bayes factor."""
+    """A criterion's approximation to the log Bayes factor."""
     if mixing.kind == LOCAL:
         g = criterion_g(mixing, size, unexplained)
         return log_bayes_factor_given(g, mixing.rows, size, unexplained)
@@ -92,9 +99,8 @@ def rows_left(mixing: Mixing, size: int) -> int:
 
 
 @kernel
-def _by_criterion(
-    mixing: Mixing, size: int, unexplained: float
-) -> tuple[float, float, float, float]:
+def _by_criterion(mixing: Mixing, size: int, unexplained: float) -> Integrals:
+    """The values of `integrate` under a criterion."""
     lost = 1 / (1 + criterion_g(mixing, size, unexplained))
     residual = (1 - lost) * (lost + (1 - lost) * unexplained)
     residual *= (mixing.rows - 3) / (rows_left(mixing, size) - 3)
@@ -103,7 +109,7 @@ def _by_criterion(
 
 @kernel
 def log_posterior(mixing: Mixing, log_g: float, size: int, unexplained: float) -> float:
-    """The density of log g, up to the Bayes factor, which is its integral."""
+    """The unnormalized log posterior density of log g, which integrates to the Bayes factor."""
     g = math.exp(log_g)
     if mixing.kind == JZS:
         prior = 0.5 * (math.log(mixing.scale / math.pi) - log_g) - mixing.scale / g
@@ -114,7 +120,7 @@ def log_posterior(mixing: Mixing, log_g: float, size: int, unexplained: float) -
 
 
 @inline
-def spread(mixing: Mixing, size: int) -> float:
+def least_sd(mixing: Mixing, size: int) -> float:
     """About the least that the posterior SD of log g can be."""
     return math.sqrt(2 / (size + mixing.a))
 
@@ -123,12 +129,12 @@ def spread(mixing: Mixing, size: int) -> float:
 def _grid(
     mixing: Mixing, size: int, unexplained: float, shift: float, out: np.ndarray
 ) -> tuple[int, float, float]:
-    """Equally spaced values of log g, and their weights, as far as these matter.
+    """Fill `out` with equally spaced values of log g and their weights, out to where these vanish.
 
     The trapezoid rule is exact to about 1e-11 here, wherever the grid lies. Returns the number of
     nodes, the log of the weights' unit, and the spacing.
     """
-    step = min(0.35, 0.8 * spread(mixing, size))
+    step = min(0.35, 0.8 * least_sd(mixing, size))
     fitted = math.log1p((mixing.rows - 1) * (1 - unexplained) / (max(size, 1) * unexplained))
     low, high = min(fitted, math.log(mixing.scale)), max(fitted, math.log(mixing.scale))
     count, top = 0, -math.inf
@@ -147,14 +153,16 @@ def _grid(
 
 
 def new_grid() -> np.ndarray:
+    """Scratch space for the nodes and weights of a quadrature over log g."""
     return np.empty((8192, 2))
 
 
 @kernel
-def integrate(
-    mixing: Mixing, size: int, unexplained: float, grid: np.ndarray
-) -> tuple[float, float, float, float]:
-    """The log Bayes factor; and, for s = g / (1 + g), E[1 − s], Var[s] and E[s (1 − s R²)]."""
+def integrate(mixing: Mixing, size: int, unexplained: float, grid: np.ndarray) -> Integrals:
+    """The log Bayes factor, and three posterior moments of the shrinkage factor s = g / (1 + g).
+
+    They are E[1 − s], Var[s] and E[s (1 − s R²)], which give the slopes' means and variances.
+    """
     if is_criterion(mixing):
         return _by_criterion(mixing, size, unexplained)
     count, top, step = 1, log_bayes_factor_given(mixing.scale, mixing.rows, size, unexplained), 1.0
@@ -178,7 +186,7 @@ def integrate(
 def draw_g(
     mixing: Mixing, size: int, unexplained: float, grid: np.ndarray, rng: np.random.Generator
 ) -> float:
-    """An independent draw: a node of a grid that is shifted at random."""
+    """An independent posterior draw of g: a node of a grid that is shifted at random."""
     if mixing.kind == FIXED:
         return mixing.scale
     if is_criterion(mixing):
@@ -210,9 +218,9 @@ def mean_shrinkage(mixing: Mixing, size: int, unexplained: float, grid: np.ndarr
 
 
 def log_bayes_factors(mixing: Mixing, sizes: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
-    return _log_bayes_factors(
-        mixing, np.array(sizes, np.int64), np.array(unexplained, float), new_grid()
-    )
+    """The log Bayes factors of models with these numbers of columns and values of 1 − R²."""
+    sizes, unexplained = np.array(sizes, np.int64), np.array(unexplained, float)
+    return _log_bayes_factors(mixing, sizes, unexplained, new_grid())
 
 
 # For each size, `integrate` is smooth in v = 1 + n R² / u. The table holds a polynomial for each
@@ -223,6 +231,8 @@ _SEGMENTS, _LOW_BITS, _FIRST = 8 * 140, 49, 1023 * 8
 
 
 class Table(NamedTuple):
+    """Piecewise polynomials that interpolate `integrate`, by model size and segment of v."""
+
     mixing: Mixing
     polynomials: np.ndarray
     filled: np.ndarray
@@ -236,6 +246,7 @@ def new_table(mixing: Mixing, largest: int) -> Table:
 
 @kernel
 def _fill(table: Table, size: int, segment: int) -> None:
+    """Fit one segment's polynomials through the values at Chebyshev nodes."""
     octave, eighth = divmod(segment, 8)
     polynomial, level = table.polynomials[size, segment], 0.0
     for node in range(8):
@@ -251,8 +262,8 @@ def _fill(table: Table, size: int, segment: int) -> None:
 
 
 @inline
-def look_up(table: Table, size: int, unexplained: float) -> tuple[float, float, float, float]:
-    """`integrate`, by interpolation."""
+def look_up(table: Table, size: int, unexplained: float) -> Integrals:
+    """The four values of `integrate`, by interpolation, which is fast enough for enumeration."""
     unexplained = min(max(unexplained, 1e-32), 1.0)
     bits = np.float64(1 + table.mixing.rows * (1 - unexplained) / unexplained).view(np.int64)
     segment = int(bits >> _LOW_BITS) - _FIRST
@@ -262,8 +273,9 @@ def look_up(table: Table, size: int, unexplained: float) -> tuple[float, float, 
             return _by_criterion(table.mixing, size, unexplained)
         _fill(table, size, segment)
     polynomial = table.polynomials[size, segment]
-    a = b = c = d = 0.0
+    log_bf = lost = variance = residual = 0.0
     for power in range(8):
-        a, b = a * x + polynomial[power, 0], b * x + polynomial[power, 1]
-        c, d = c * x + polynomial[power, 2], d * x + polynomial[power, 3]
-    return a, b, c, d
+        log_bf, lost = log_bf * x + polynomial[power, 0], lost * x + polynomial[power, 1]
+        variance = variance * x + polynomial[power, 2]
+        residual = residual * x + polynomial[power, 3]
+    return log_bf, lost, variance, residual

@@ -1,57 +1,24 @@
-"""Linear results as a fit, in the user's units (docs/format.md)."""
+"""The fit of a linear model or an ANOVA, in the user's units (docs/format.md)."""
 
 import os
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_moms.evidence.closed_form import HYPER, JZS, LOCAL
 from pymc_moms.fit.groups import Fit, make_fit
-from pymc_moms.fit.record import (
-    SUFFIX,
-    ModelDescription,
-    SelectionRecord,
-    Unselected,
-)
+from pymc_moms.fit.record import SUFFIX, ModelDescription, SelectionRecord, Unselected
 from pymc_moms.fit.slabs import LinearSlab
+from pymc_moms.linear.draws import ACCEPTED, OFFSET, SIGMA, SIZE, UNEXPLAINED, Batch, G, count_draws
 from pymc_moms.linear.problem import Problem, Rows
 
-# Columns of `Block.scalars`.
-OFFSET, SIGMA, G, UNEXPLAINED, SIZE, ACCEPTED = range(6)
-
-
-class Block(NamedTuple):
-    """Successive standardized draws of some columns; the other coefficients are 0."""
-
-    columns: np.ndarray
-    beta: np.ndarray
-    scalars: np.ndarray
-    terms: np.ndarray
-    log_odds: np.ndarray
-    """The conditional log odds of inclusion of `terms`, where the method has them."""
-
-
-def new_block(draws: int, columns: np.ndarray, terms: np.ndarray) -> Block:
-    beta, log_odds = np.zeros((draws, len(columns))), np.zeros((draws, len(terms)), np.float32)
-    return Block(columns, beta, np.zeros((draws, 6)), terms, log_odds)
-
-
-def length(blocks: list[Block]) -> int:
-    return sum(len(block.beta) for block in blocks)
-
-
-def head(blocks: list[Block], draws: int) -> list[Block]:
-    """A chain's first draws."""
-    kept = []
-    for columns, beta, scalars, terms, log_odds in blocks:
-        if draws > 0:
-            kept.append(Block(columns, beta[:draws], scalars[:draws], terms, log_odds[:draws]))
-        draws -= len(beta)
-    return kept
+CHAINS = 4
+"""The number of chains in a fit where the user does not choose it."""
 
 
 def _memory() -> float:
+    """The bytes of memory in this machine or container."""
     limits = [np.inf]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -64,6 +31,7 @@ def _memory() -> float:
 
 
 def check_memory(chains: int, draws: int, columns: int, data: Rows) -> None:
+    """Refuse, before any work, a fit whose draws would not fit in memory."""
     pointwise = 0 if data.predictors is None else len(data.response)
     needed = chains * draws * (13 * columns + 12 * min(columns, 1000) + 8 * pointwise + 100)
     if needed > 0.8 * _memory():
@@ -75,70 +43,110 @@ def check_memory(chains: int, draws: int, columns: int, data: Rows) -> None:
         )
 
 
+def common_groups(
+    record: SelectionRecord,
+    labels: list[str],
+    response: np.ndarray,
+    posterior: dict[str, np.ndarray],
+    stats: dict[str, np.ndarray],
+) -> dict[str, xr.Dataset]:
+    """The groups that every fit of `linear` has, from arrays by chain and draw."""
+    chains, draws = posterior["sigma"].shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    attrs = {"inference_library": "pymc_moms", "method": record.method}
+
+    def by_draw(arrays: dict[str, np.ndarray], last: str) -> dict[str, tuple]:
+        return {name: ((*coords, last)[: each.ndim], each) for name, each in arrays.items()}
+
+    return {
+        "posterior": xr.Dataset(by_draw(posterior, "term"), coords | {"term": labels}, attrs),
+        "sample_stats": xr.Dataset(by_draw(stats, "beta_group"), coords, attrs),
+        "observed_data": xr.Dataset({"y": ("row", response)}),
+        "constant_data": xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", record.to_codes())}),
+    }
+
+
+def enumeration_group(labels: list[str], **totals: Any) -> xr.Dataset:
+    """A fit's ``enumeration`` group: exact sums over all models, named as in docs/format.md."""
+    dims = dict.fromkeys(("prior", "inside", "outside"), ("beta_group",)) | {
+        "pairs": ("beta_group", "beta_other"),
+        "by_size": ("size",),
+        "mean": ("term",),
+        "sd": ("term",),
+    }
+    return xr.Dataset({k: (dims.get(k, ()), each) for k, each in totals.items()}, {"term": labels})
+
+
+def models_group(included: np.ndarray, ranked: int, **by_model: np.ndarray) -> xr.Dataset:
+    """A fit's ``models`` group, best first. No model that is left out beats the first `ranked`."""
+    flags = {"included": (("model", "beta_group"), included.astype(np.int8))}
+    values = {name: ("model", each) for name, each in by_model.items()}
+    return xr.Dataset({**flags, **values, "ranked": ranked})
+
+
 def build_fit(
-    problem: Problem,
-    data: Rows,
-    chains: list[list[Block]],
-    method: str,
-    extra: dict[str, xr.Dataset] | None = None,
+    problem: Problem, data: Rows, chains: list[list[Batch]], method: str, **extra: xr.Dataset
 ) -> Fit:
-    space, shape = problem.space, (len(chains), length(chains[0]))
+    """A linear model's fit, from each chain's standardized draws and any `extra` groups."""
+    space, shape = problem.space, (len(chains), count_draws(chains[0]))
     beta, included = np.zeros((*shape, problem.count)), np.zeros((*shape, problem.count), np.int8)
     shift, unit = np.zeros(shape), problem.unit
     conditional = method == "collapsed"
     log_odds = np.full((*shape, len(space.names) * conditional), -np.inf, np.float32)
-    for c, blocks in enumerate(chains):
+    for c, chain in enumerate(chains):
         done = 0
-        for block in blocks:
-            rows, values = (
-                slice(done, done := done + len(block.beta)),
-                block.beta * unit[block.columns],
-            )
-            beta[c, rows][:, block.columns] = values
-            included[c, rows][:, block.columns] = block.beta != 0
-            shift[c, rows] = values @ problem.centre[block.columns]
+        for batch in chain:
+            rows = slice(done, done := done + len(batch.beta))
+            beta[c, rows][:, batch.columns] = values = batch.beta * unit[batch.columns]
+            included[c, rows][:, batch.columns] = batch.beta != 0
+            shift[c, rows] = values @ problem.centre[batch.columns]
             if conditional:
-                log_odds[c, rows][:, block.terms] = block.log_odds
-    scalars = np.array([np.concatenate([block.scalars for block in blocks]) for blocks in chains])
+                log_odds[c, rows][:, batch.terms] = batch.log_odds
+    scalars = np.array([np.concatenate([batch.scalars for batch in chain]) for chain in chains])
     sigma = scalars[..., SIGMA] * problem.length[-1]
     level = problem.centre[-1] + scalars[..., OFFSET] * sigma / np.sqrt(problem.total_weight)
     intercept = level - shift
 
-    dims = ("chain", "draw")
-    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    attrs = {"inference_library": "pymc_moms", "method": method}
-    posterior = {
-        "beta": ((*dims, "term"), beta),
-        "beta_included": ((*dims, "term"), included),
-        "intercept": (dims, intercept),
-        "sigma": (dims, sigma),
-    }
+    posterior = {"beta": beta, "beta_included": included, "intercept": intercept, "sigma": sigma}
     if problem.mixing.kind in (JZS, HYPER, LOCAL):
-        posterior["beta_g"] = (dims, scalars[..., G])
-    stats: dict[str, tuple] = {
-        "model_size": (dims, scalars[..., SIZE].astype(np.int64)),
-        "unexplained": (dims, scalars[..., UNEXPLAINED]),
-    }
+        posterior["beta_g"] = scalars[..., G]
+    size = scalars[..., SIZE].astype(np.int64)
+    stats = {"model_size": size, "unexplained": scalars[..., UNEXPLAINED]}
     if method != "enumeration":
-        stats["flip_accept"] = (dims, scalars[..., ACCEPTED])
+        stats["flip_accept"] = scalars[..., ACCEPTED]
     if conditional:
-        stats["beta_log_odds"] = ((*dims, "beta_group"), log_odds)
-    groups = {
-        "posterior": xr.Dataset(posterior, coords | {"term": problem.labels}, attrs),
-        "sample_stats": xr.Dataset(stats, coords, attrs),
-        "observed_data": xr.Dataset({"y": ("row", data.response)}),
-        "constant_data": _constants(problem, data, method),
-    }
+        stats["beta_log_odds"] = log_odds
+
+    design, table = (None, None) if data.design is None else data.design.to_record()
+    fitted = describe_model(data, None if data.design is None else data.design.formula.text)
+    record = SelectionRecord(
+        space=space,
+        prior=space.marginal.tolist(),
+        slab=LinearSlab(list(problem.mixing)),
+        method=method,
+        design=design,
+        weights=data.weights_name or data.weights is not None,
+        fitted=fitted,
+    )
+    groups = common_groups(record, problem.labels, data.response, posterior, stats)
+    constants = groups["constant_data"]
+    constants["beta_columns"] = ("beta_column", "beta_entry"), problem.columns
+    constants["beta_centre"] = "beta_column", problem.centre
+    constants["beta_length"] = "beta_column", problem.length
+    constants["beta_weight"] = problem.total_weight
+    if table is not None:
+        constants["beta_table"] = ("row", "beta_variable"), table
     if data.predictors is not None:
-        pointwise = _log_likelihood(data, beta, intercept, sigma)
-        groups["log_likelihood"] = xr.Dataset({"y": ((*dims, "row"), pointwise)}, coords, attrs)
-    return make_fit(groups | (extra or {}))
+        pointwise = ("chain", "draw", "row"), _log_likelihood(data, beta, intercept, sigma)
+        like = groups["sample_stats"]
+        groups["log_likelihood"] = xr.Dataset({"y": pointwise}, like.coords, like.attrs)
+    return make_fit(groups | extra)
 
 
 def _log_likelihood(
     data: Rows, beta: np.ndarray, intercept: np.ndarray, sigma: np.ndarray
 ) -> np.ndarray:
-    """In place, because one array of draws by rows may be all that memory holds."""
+    """Each row's log likelihood at each draw. In place: memory may hold only one such array."""
     assert data.predictors is not None
     weights = 1.0 if data.weights is None else data.weights
     values = beta @ data.predictors.T
@@ -153,6 +161,7 @@ def _log_likelihood(
 
 
 def describe_model(data: Rows, formula: str | None) -> ModelDescription:
+    """What a report says of the model, apart from the selected terms."""
     return ModelDescription(
         family="gaussian",
         link="identity",
@@ -165,25 +174,3 @@ def describe_model(data: Rows, formula: str | None) -> ModelDescription:
             Unselected("sigma", "Jeffreys's prior, flat in its log"),
         ],
     )
-
-
-def _constants(problem: Problem, data: Rows, method: str) -> xr.Dataset:
-    design, table = (None, None) if data.design is None else data.design.to_record()
-    record = SelectionRecord(
-        space=problem.space,
-        prior=problem.space.marginal.tolist(),
-        slab=LinearSlab(list(problem.mixing)),
-        method=method,
-        design=design,
-        weights=data.weights_name or data.weights is not None,
-        fitted=describe_model(data, None if data.design is None else data.design.formula.text),
-    )
-    constants = {
-        "beta_columns": (("beta_column", "beta_entry"), problem.columns),
-        "beta_centre": ("beta_column", problem.centre),
-        "beta_length": ("beta_column", problem.length),
-        "beta_weight": ((), problem.total_weight),
-    }
-    if table is not None:
-        constants["beta_table"] = (("row", "beta_variable"), table)
-    return xr.Dataset({f"beta{SUFFIX}": (f"beta{SUFFIX}_code", record.to_codes())} | constants)

@@ -1,4 +1,4 @@
-"""The one definition of the linear model that enumeration and all the samplers share."""
+"""The linear model's data and priors, read from the arguments, checked and standardized."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,16 +24,18 @@ from pymc_moms.space.model_space import ModelSpace
 
 @dataclass(frozen=True)
 class Problem:
-    """Centred data of unit length. In each array the response comes after the predictors."""
+    """A linear model on centred columns of length 1. In each array the response comes last."""
 
     labels: list[str]
     space: ModelSpace
     mixing: Mixing
     columns: np.ndarray
-    """As rows, compressed to at most as many entries as there are columns."""
+    """One in each row, compressed by a rotation to at most as many entries as there are columns."""
     centre: np.ndarray
     length: np.ndarray
+    """Each column's mean, and its length after centring, in the user's units."""
     noise: np.ndarray
+    """The size of each standardized column's rounding error."""
     total_weight: float
 
     @property
@@ -54,9 +56,8 @@ class Problem:
 
     def refuse_perfect_fit(self, chosen: np.ndarray) -> None:
         """Raise if these columns leave nothing of the response but rounding error."""
-        basis, factor, order = scipy.linalg.qr(
-            self.columns[chosen].T, mode="economic", pivoting=True
-        )
+        predictors = self.columns[chosen].T
+        basis, factor, order = scipy.linalg.qr(predictors, mode="economic", pivoting=True)
         rank = int((np.abs(np.diag(factor)) > self.noise[chosen[order]]).cumprod().sum())
         basis, chosen, response = basis[:, :rank], chosen[order[:rank]], self.columns[-1]
         slopes = scipy.linalg.solve_triangular(factor[:rank, :rank], basis.T @ response)
@@ -108,31 +109,28 @@ class Rows(NamedTuple):
 
 
 def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
+    """The model for predictors and a response, or for a formula and its data."""
     design, weights, groups, requires = None, options.weights, options.groups, options.requires
     always, never, missing = options.always, options.never, options.missing
     if isinstance(X, str):
         if groups is not None:
             raise ValueError("`groups` cannot be given with a formula, whose terms are the groups.")
-        design = Design(
-            X, y, missing=missing, heredity=options.heredity, extras={"weights": weights}
-        )
+        extras = {"weights": weights}
+        design = Design(X, y, missing=missing, heredity=options.heredity, extras=extras)
         _refuse_other_parts(design)
         values, labels, response = design.matrix, design.labels, design.response
-        weights, groups, requires = (
-            design.extras.get("weights"),
-            design.groups,
-            design.links(requires),
-        )
+        weights = design.extras.get("weights")
+        groups, requires = design.groups, design.links(requires)
         always, never = design.find(always), design.find(never)
         dropped = sum(design.dropped.values())
     else:
         values, labels, response, weights, dropped = _read_table(X, y, weights, missing)
     response = pd.Series(read_response(response), name=response.name)
 
-    share = None if weights is None else read_numbers(weights)
-    if share is not None and not (share > 0).all():
+    weights = None if weights is None else read_numbers(weights)
+    if weights is not None and not (weights > 0).all():
         raise ValueError(
-            f"`weights` must be positive, but {(share <= 0).sum()} are not. To give a row no "
+            f"`weights` must be positive, but {(weights <= 0).sum()} are not. To give a row no "
             "weight, remove it."
         )
     if len(response) < 4:
@@ -147,10 +145,11 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
         never=never,
         max_size=options.max_size,
     )
-    data = standardize([values, response.to_numpy()[:, None]], [*labels, str(response.name)], share)
+    names = [*labels, str(response.name)]
+    data = standardize([values, response.to_numpy()[:, None]], names, weights)
     columns = compress(data.columns)
     space = limit_to_full_rank(space, columns[:-1], data.noise[:-1], labels, len(response))
-    total_weight = float(len(response) if share is None else share.sum())
+    total_weight = float(len(response) if weights is None else weights.sum())
     problem = Problem(
         labels, space, mixing, columns, data.centre, data.length, data.noise, total_weight
     )
@@ -168,7 +167,7 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
         problem.refuse_perfect_fit(used)
     kept = values if options.log_likelihood else None
     named = options.weights if isinstance(options.weights, str) else None
-    return problem, Rows(response.to_numpy(), share, design, kept, named, dropped)
+    return problem, Rows(response.to_numpy(), weights, design, kept, named, dropped)
 
 
 def read_response(column: pd.Series) -> np.ndarray:

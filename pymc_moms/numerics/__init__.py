@@ -1,1 +1,1 @@
-"""Arithmetic on arrays, for compiled code. It knows no model."""
+"""Numerical building blocks that depend on no statistical model, most of them compiled."""

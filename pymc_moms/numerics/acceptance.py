@@ -1,4 +1,4 @@
-"""The two acceptance rules. Both reject a ratio that is NaN."""
+"""The acceptance rules of Metropolis et al. (1953) and Barker (1965), and proposal helpers."""
 
 import math
 
@@ -9,12 +9,12 @@ from pymc_moms.numerics.jit import inline
 TARGET_RATE = 0.44
 """The acceptance rate toward which a one-dimensional random walk is tuned."""
 DECAY = 0.75
-"""The exponent of the Robbins-Monro gain: the paper's φ."""
+"""The exponent of the Robbins-Monro gain: φ in van den Bergh, Clyde, Raftery and Marsman."""
 
 
 @inline
 def probability(log_ratio: float, barker: bool) -> float:
-    """Metropolis's ``min(1, r)``, or Barker's ``r / (1 + r)``."""
+    """The acceptance probability: ``min(1, r)``, or Barker's ``r / (1 + r)``; 0 if r is NaN."""
     if math.isnan(log_ratio):
         return 0.0
     return 1.0 / (1.0 + math.exp(-log_ratio)) if barker else math.exp(min(log_ratio, 0.0))
@@ -22,6 +22,7 @@ def probability(log_ratio: float, barker: bool) -> float:
 
 @inline
 def accept(log_ratio: float, barker: bool, rng: np.random.Generator) -> bool:
+    """Decide at random whether to accept a proposal with this log acceptance ratio."""
     return rng.random() < probability(log_ratio, barker)
 
 

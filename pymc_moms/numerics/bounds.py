@@ -18,13 +18,14 @@ def _softplus(x: float) -> float:
 
 @kernel
 def unconstrain(x: float, lower: float, upper: float, width: float) -> float:
+    """The point y of the real line that maps to x."""
     below, above = -math.expm1((lower - x) / width), -math.expm1((x - upper) / width)
     return x + width * (math.log(below) - math.log(above))
 
 
 @kernel
 def constrain(y: float, lower: float, upper: float, width: float) -> tuple[float, float, float]:
-    """x, its derivative in y, and the derivative of that one's logarithm."""
+    """The point x of the interval, the Jacobian dx/dy, and the log Jacobian's derivative in y."""
     a, b = (y - lower) / width, (upper - y) / width
     if a < min(b, 1.0):  # From the nearer end, or the distance to it is lost in rounding.
         x = lower + width * (_softplus(a) - _softplus(-b))

@@ -1,8 +1,8 @@
-"""A quadratic form, factorized over a changing subset of its coordinates.
+"""A Cholesky factor of a quadratic form, updated as coordinates are included and excluded.
 
 Write P for the matrix, b for the linear part and γ for the k included coordinates. This keeps the
-upper triangular U with U'U = Pγγ, and U'⁻¹ bγ. Starting anew costs k³/6, and pricing or making a
-flip about k², however many coordinates are out. So it suits a form that changes with every draw,
+upper triangular U with U'U = Pγγ, and U'⁻¹ bγ. Starting anew costs k³/6, and evaluating or making
+a flip about k², however many coordinates are out. So it suits a form that changes with every draw,
 where a `Tableau` suits one that stays.
 """
 
@@ -19,6 +19,8 @@ SINGULAR = 1e-10
 
 
 class Factor(NamedTuple):
+    """The quadratic form, and its Cholesky factor over the included coordinates."""
+
     matrix: np.ndarray
     weight: np.ndarray
     """Off its diagonal, P is `matrix` times the weights of the row and of the column."""
@@ -27,17 +29,18 @@ class Factor(NamedTuple):
     upper: np.ndarray
     """U, but with the reciprocals of its diagonal."""
     solved: np.ndarray
+    """U'⁻¹ bγ."""
     members: np.ndarray
     """The coordinate of each row."""
     slot: np.ndarray
     """The row of each coordinate, or −1. The entry after the last counts the rows in use."""
     projections: np.ndarray
     patch: np.ndarray
-    """With `projections`, room to price a change of several coordinates."""
+    """With `projections`, scratch space to evaluate a change of several coordinates."""
 
 
 def new_factor(count: int, capacity: int, widest: int) -> Factor:
-    """For `capacity` included coordinates and changes of `widest`. Set the form, then `clear`."""
+    """Allocate for `capacity` included coordinates and changes of `widest`. Call `clear` next."""
     return Factor(
         np.zeros((0, 0)),
         np.zeros(count),
@@ -59,7 +62,7 @@ def size(factor: Factor) -> int:
 
 @kernel
 def clear(factor: Factor) -> None:
-    """Exclude everything."""
+    """Exclude every coordinate."""
     for j in range(len(factor.linear)):
         factor.slot[j] = -1
     factor.slot[len(factor.linear)] = 0
@@ -110,17 +113,18 @@ def price(factor: Factor, coordinates: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def _append(factor: Factor, j: int, projection: np.ndarray, precision: float, pull: float) -> None:
+def _append(factor: Factor, j: int, column: np.ndarray, precision: float, linear: float) -> None:
+    """Include j, as the last row and column of U."""
     count, inverse = size(factor), 1 / math.sqrt(precision)
     for s in range(count):
-        factor.upper[s, count] = projection[s]
-    factor.upper[count, count], factor.solved[count] = inverse, pull * inverse
+        factor.upper[s, count] = column[s]
+    factor.upper[count, count], factor.solved[count] = inverse, linear * inverse
     factor.members[count], factor.slot[j], factor.slot[len(factor.linear)] = j, count, count + 1
 
 
 @kernel
 def _remove(factor: Factor, j: int) -> None:
-    """Close the gap, and fold the row that is left over into those below by Givens rotations."""
+    """Exclude j: delete its column, and restore the triangle by Givens rotations."""
     upper, solved, gap, count = factor.upper, factor.solved, factor.slot[j], size(factor) - 1
     for s in range(gap):
         row = upper[s, gap : count + 1]
@@ -151,12 +155,12 @@ def isolate(factor: Factor, j: int) -> tuple[float, float]:
 
 @kernel
 def flip(
-    factor: Factor, j: int, precision: float, pull: float, values: np.ndarray, value: float
+    factor: Factor, j: int, precision: float, linear: float, values: np.ndarray, value: float
 ) -> None:
-    """After `isolate`: flip j, give it this value, and let the others follow by regression."""
+    """Flip j to this value, and shift the others by their regression on it. Follows `isolate`."""
     count, regression, entering = size(factor), factor.projections[0], factor.slot[j] < 0
     if entering:
-        _append(factor, j, regression, precision, pull)
+        _append(factor, j, regression, precision, linear)
     step = -value if entering else values[j] * precision
     for s in range(count - 1, -1, -1):
         later = dot(regression[s + 1 : count], factor.upper[s, s + 1 :])
@@ -175,8 +179,8 @@ def follow(factor: Factor, values: np.ndarray) -> bool:
             _remove(factor, factor.members[s])
     for j in range(len(factor.linear)):
         if factor.slot[j] < 0 and values[j] != 0:
-            precision, pull = isolate(factor, j)
+            precision, linear = isolate(factor, j)
             if not precision > 0 or size(factor) == len(factor.members):
                 return False
-            _append(factor, j, factor.projections[0], precision, pull)
+            _append(factor, j, factor.projections[0], precision, linear)
     return True

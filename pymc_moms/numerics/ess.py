@@ -5,6 +5,7 @@ import scipy.fft
 
 
 def _halves(series: np.ndarray) -> np.ndarray:
+    """Each chain split into two chains."""
     half = series.shape[1] // 2
     return np.concatenate([series[:, :half], series[:, series.shape[1] - half :]])
 
@@ -16,7 +17,7 @@ def _variances(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def r_hat(series: np.ndarray) -> np.ndarray:
-    """Split R-hat. Series that are constant within chains give a large number, not infinity."""
+    """Split R-hat (Gelman et al., 2013). Large but finite for a series constant within chains."""
     halves = _halves(series)
     within, pooled = _variances(halves)
     within = np.maximum(within, pooled / halves.shape[1])
@@ -24,26 +25,23 @@ def r_hat(series: np.ndarray) -> np.ndarray:
 
 
 def disagreement(series: np.ndarray) -> np.ndarray:
+    """The range of the half chains' means."""
     return np.ptp(_halves(series).mean(axis=1), axis=0)
 
 
 def ess(series: np.ndarray) -> np.ndarray:
-    """By Geyer's initial monotone sequence over split chains (Vehtari et al., 2021).
+    """The effective sample size, by Geyer's initial monotone sequence (Vehtari et al., 2021).
 
     This is ArviZ's ``ess(method="mean")``, which takes one series at a time. NaN if constant.
     """
     halves = _halves(series)
     chains, draws = halves.shape[:2]
     within, pooled = _variances(halves)
-    deviations = np.ascontiguousarray(
-        (halves - halves.mean(axis=1, keepdims=True)).transpose(2, 0, 1)
-    )
+    deviations = (halves - halves.mean(axis=1, keepdims=True)).transpose(2, 0, 1)
     length = scipy.fft.next_fast_len(2 * draws, real=True)
-    spectrum = scipy.fft.rfft(deviations, length)
-    covariance = (
-        scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :draws]
-        / draws
-    )
+    spectrum = scipy.fft.rfft(np.ascontiguousarray(deviations), length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    covariance = scipy.fft.irfft(power, length)[:, :draws] / draws
     with np.errstate(invalid="ignore", divide="ignore"):
         correlation = 1 - (within[:, None] - covariance) / pooled[:, None]
     correlation[:, 0] = 1.0
@@ -52,20 +50,18 @@ def ess(series: np.ndarray) -> np.ndarray:
     time = 2 * (np.minimum.accumulate(even + odd, axis=1) * positive).sum(axis=1) - 1
     stop = np.minimum(positive.sum(axis=1), even.shape[1] - 1)
     time += np.maximum(even[np.arange(len(even)), stop], 0) * ~positive[:, -1]
-    return (
-        chains
-        * draws
-        / np.maximum(time, 1 / np.log10(max(chains * draws, 10)))
-        * np.where(pooled > 0, 1, np.nan)
-    )
+    time = np.maximum(time, 1 / np.log10(max(chains * draws, 10)))
+    return chains * draws / time * np.where(pooled > 0, 1, np.nan)
 
 
 def two_state_ess(included: np.ndarray) -> np.ndarray:
-    """The paper's Appendix E, which takes each indicator for a Markov chain. NaN if constant."""
+    """The effective sample size of indicators, each taken for a two-state Markov chain.
+
+    This is Appendix E of van den Bergh, Clyde, Raftery and Marsman. NaN if constant.
+    """
     before, after = included[:, :-1].astype(bool), included[:, 1:].astype(bool)
     with np.errstate(invalid="ignore", divide="ignore"):
         entering = (~before & after).sum(axis=(0, 1)) / (~before).sum(axis=(0, 1))
         leaving = (before & ~after).sum(axis=(0, 1)) / before.sum(axis=(0, 1))
-        return (
-            included.shape[0] * included.shape[1] * (entering + leaving) / (2 - entering - leaving)
-        )
+        draws = included.shape[0] * included.shape[1]
+        return draws * (entering + leaving) / (2 - entering - leaving)

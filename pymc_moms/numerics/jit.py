@@ -35,7 +35,7 @@ def _imported(file: Path) -> frozenset[Path]:
 
 @functools.cache
 def _source_stamp(file: Path) -> str:
-    """A digest of every file that a kernel in `file` can call into."""
+    """A digest of every file that a kernel in `file` can call into, which keys its cache."""
     files = {file, _PACKAGE / "compat" / "numba_linking.py"}
     while further := frozenset().union(*map(_imported, files)) - files:
         files |= further
@@ -62,7 +62,7 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A `kernel` that is small and hot enough to be merged into each caller."""
+    """Compile a `kernel` that is small and hot enough to be merged into each caller."""
     return _compile("inline", function)
 
 
@@ -77,5 +77,5 @@ def entry(function: F) -> F:
 
 
 def routine(function: F) -> F:
-    """A `kernel` that returns nothing, is called by its address, and is cached on disk."""
+    """Compile a `kernel` that returns nothing, is called by its address, and is cached on disk."""
     return _compile_and_cache("routine", function)

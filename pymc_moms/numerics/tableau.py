@@ -1,4 +1,4 @@
-"""The sweep operator: a quadratic form, solved for a changing subset of its coordinates.
+"""The sweep operator (Goodnight, 1979): a quadratic form solved over a changing subset.
 
 Write G for the matrix, b for the linear part and γ for the included coordinates. After sweeping γ:
 
@@ -11,7 +11,7 @@ Write G for the matrix, b for the linear part and γ for the included coordinate
 ====================  ==================================  ============================
 
 So flipping any j, in either direction, adds ``cross[j]² / diagonal[j]`` to bγ' Gγγ⁻¹ bγ and
-``log |diagonal[j]|`` to log det Gγγ. A flip is priced in O(1) and carried out in O(pk).
+``log |diagonal[j]|`` to log det Gγγ. A flip is evaluated in O(1) and carried out in O(pk).
 """
 
 import math
@@ -27,6 +27,8 @@ SINGULAR = 1e-10
 
 
 class Tableau(NamedTuple):
+    """The matrix G and the linear part b, swept on the included coordinates."""
+
     matrix: np.ndarray
     linear: np.ndarray
     rows: np.ndarray
@@ -38,7 +40,7 @@ class Tableau(NamedTuple):
     slot: np.ndarray
     """The row of each coordinate, or −1. The entry after the last counts the rows in use."""
     patch: np.ndarray
-    """Room to price a change of several coordinates."""
+    """Scratch space to evaluate a change of several coordinates."""
 
 
 def new_tableau(matrix: np.ndarray, linear: np.ndarray, capacity: int, widest: int) -> Tableau:
@@ -63,7 +65,7 @@ def size(tableau: Tableau) -> int:
 
 @kernel
 def clear(tableau: Tableau) -> None:
-    """Exclude everything."""
+    """Exclude every coordinate."""
     for j in range(len(tableau.linear)):
         tableau.diagonal[j] = tableau.matrix[j, j]
         tableau.cross[j] = tableau.linear[j]
@@ -167,7 +169,7 @@ def follow(tableau: Tableau, values: np.ndarray) -> bool:
 
 @kernel
 def factorize(tableau: Tableau, factor: np.ndarray) -> None:
-    """The lower Cholesky factor of the included block, in the order of the rows."""
+    """Fill `factor` with the lower Cholesky factor of Gγγ, in the order of the rows."""
     for s in range(size(tableau)):
         source = tableau.matrix[tableau.members[s]]
         for r in range(s + 1):

@@ -21,33 +21,26 @@ _FUSED = ("contract",)
 
 
 def _are_vectors(*arrays: Any) -> bool:
-    return all(
-        each.ndim == 1 and each.layout == "C" and each.dtype == types.float64 for each in arrays
-    )
+    return all((each.ndim, each.layout, each.dtype) == (1, "C", types.float64) for each in arrays)
 
 
 def _loop(
     context: Any, builder: Any, kinds: Any, arrays: Any, body: Callable[[Any, list[Any]], None]
 ) -> None:
     """Emit `body(type, pointers)` over the first array's length: by fours, and then by ones."""
-    views = [
-        context.make_array(kind)(context, builder, array) for kind, array in zip(kinds, arrays)
-    ]
+    views = [context.make_array(kind)(context, builder, each) for kind, each in zip(kinds, arrays)]
     length = builder.extract_value(views[0].shape, 0)
     whole = builder.and_(length, length.type(-4))
 
     def emit(kind: Any, index: Any) -> None:
-        body(
-            kind,
-            [builder.bitcast(builder.gep(view.data, [index]), kind.as_pointer()) for view in views],
-        )
+        entries = (builder.gep(view.data, [index]) for view in views)
+        body(kind, [builder.bitcast(entry, kind.as_pointer()) for entry in entries])
 
     with cgutils.for_range_slice(builder, length.type(0), whole, length.type(4)) as (index, _):
         emit(_FOUR, index)
     for extra in range(3):
-        with builder.if_then(
-            builder.icmp_signed("<", index := builder.add(whole, length.type(extra)), length)
-        ):
+        index = builder.add(whole, length.type(extra))
+        with builder.if_then(builder.icmp_signed("<", index, length)):
             emit(_ONE, index)
 
 
@@ -67,17 +60,17 @@ def dot(context: Any, left: Any, right: Any) -> Any:
             builder.store(builder.fadd(builder.load(sums[kind]), product, flags=_FUSED), sums[kind])
 
         _loop(context, builder, signature.args, arguments, body)
-        a, b, c, d = (
-            builder.extract_element(builder.load(sums[_FOUR]), ir.IntType(32)(k)) for k in range(4)
-        )
-        return builder.fadd(
-            builder.fadd(builder.fadd(a, c), builder.fadd(b, d)), builder.load(sums[_ONE])
-        )
+        lanes = builder.load(sums[_FOUR])
+        a, b, c, d = (builder.extract_element(lanes, ir.IntType(32)(k)) for k in range(4))
+        by_fours = builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+        return builder.fadd(by_fours, builder.load(sums[_ONE]))
 
     return (types.float64(left, right), generate) if _are_vectors(left, right) else None
 
 
 def _update(squared: bool, out: Any, start: Any, source: Any) -> Any:
+    """The signature and code generator of `add_squares` if `squared`, and else of `combine`."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factors = {_ONE: arguments[2], _FOUR: _FOUR(None)}
         for k in range(4):
@@ -85,9 +78,8 @@ def _update(squared: bool, out: Any, start: Any, source: Any) -> Any:
 
         def body(kind: Any, pointers: list[Any]) -> None:
             old, value = (_load(builder, kind, each) for each in pointers[1:])
-            product = builder.fmul(
-                factors[kind], builder.fmul(value, value) if squared else value, flags=_FUSED
-            )
+            value = builder.fmul(value, value) if squared else value
+            product = builder.fmul(factors[kind], value, flags=_FUSED)
             result = (builder.fadd if squared else builder.fsub)(old, product, flags=_FUSED)
             builder.store(result, pointers[0], align=8)
 
@@ -112,6 +104,7 @@ def add_squares(context: Any, out: Any, start: Any, factor: Any, source: Any) ->
 
 @inline
 def subtract(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    """``target −= factor * source``, over the length of `target`."""
     combine(target, target, factor, source)
 
 

@@ -1,4 +1,4 @@
-"""Running whole chains, on threads or on a user's executor."""
+"""The chains of `moms.sample`, each from its start through warm-up to its draws."""
 
 import time
 from collections.abc import Sequence
@@ -20,6 +20,8 @@ BATCH_SECONDS = 0.1
 
 
 class Job(NamedTuple):
+    """All that is needed to run one chain, in any thread or process."""
+
     density: Density
     start: Point
     tune: int
@@ -32,13 +34,15 @@ class Job(NamedTuple):
 
 
 class Result(NamedTuple):
+    """One chain's draws, their sampler statistics, and what its warm-up learnt."""
+
     points: np.ndarray
     statistics: np.ndarray
     warmup: Warmup | None
 
 
 def _jitter(chain: Chain, rng: np.random.Generator, given: np.ndarray) -> None:
-    """Start as PyMC does, within 1 of the usual point, or as far from it as has density."""
+    """Jitter the start by up to 1, as PyMC does, or by less if the density there is 0."""
     point = chain.target.point
     start, shift = point.copy(), rng.uniform(-1, 1, len(point))
     shift *= (np.arange(len(point)) >= chain.values) & ~given

@@ -12,7 +12,7 @@ import pymc_moms as moms
 from benchmarks import workloads
 from pymc_moms.linear import enumerate_models
 from pymc_moms.linear.problem import Options, define
-from pymc_moms.linear.samplers import chains, initialization, rjmcmc, state
+from pymc_moms.linear.samplers import chains, rjmcmc, state
 from pymc_moms.linear.samplers import moms as algorithm_2
 from tests import oracles
 from tests.checks import (
@@ -68,15 +68,15 @@ def test_samplers_in_restricted_spaces(drawn):
 @settings(max_examples=8)
 @given(oracles.spaces())
 def test_working_sets_are_exact(drawn):
-    """With no residents and few visitors, most columns are outside each draw's working set."""
+    """With no permanent and few temporary members, the working sets lack most columns."""
     X, y = simulate(30, len(drawn[0]) + 8)
     options = oracles.as_arguments(*drawn)
     options |= {"groups": [None] * 8 + options["groups"], "inclusion": moms.BetaBinomial(1, 4)}
     truth = moms.summary(enumerate_models(X, y, **options))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chains, "WIDE_FROM", 1)
-        patch.setattr("pymc_moms.linear.samplers.wide.RESIDENTS", -2)
-        patch.setattr("pymc_moms.linear.samplers.wide.VISITORS", 2)
+        patch.setattr("pymc_moms.linear.samplers.wide.PERMANENT", -2)
+        patch.setattr("pymc_moms.linear.samplers.wide.TEMPORARY", 2)
         assert_pips(sample(X, y, draws=1500, tune=50, chains=2, **options), truth["pip"])
 
 
@@ -112,7 +112,7 @@ def test_identity_jump_and_moms_accept_alike(diabetes):
         return prior - 0.5 * np.sum((vectors[-1] - beta @ vectors[:-1]) ** 2) / sigma**2
 
     for _ in range(30):
-        chain = initialization.whole_state(problem, (rng.random(10) < 0.5) | (np.arange(10) < 2))
+        chain = state.whole_state(problem, (rng.random(10) < 0.5) | (np.arange(10) < 2))
         state.start(chain, rng)
         j, scale = rng.integers(10), rng.uniform(0.02, 0.2, 10)
         by_moms, by_jump = both(chain, np.array([j]), scale, rng.normal(size=1))

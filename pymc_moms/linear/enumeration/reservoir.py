@@ -1,4 +1,4 @@
-"""Keeping a few of the models that an enumeration streams past.
+"""The few models that are stored, of the many that an enumeration visits.
 
 Two lists are kept: the most probable models, and a priority sample (Duffield, Lund and Thorup,
 2007), in which a model's key is its weight over a uniform number. The sample holds every heavy
@@ -14,33 +14,31 @@ import numpy as np
 from pymc_moms.numerics.jit import inline, kernel
 from pymc_moms.numerics.vectors import copy
 
-KEY, LOG_WEIGHT, LOG_BAYES_FACTOR, UNEXPLAINED = range(4)
+KEY, LOG_WEIGHT, LOG_BAYES_FACTOR, UNEXPLAINED = range(4)  # Columns of `Reservoir.values`.
 
 
-class Kept(NamedTuple):
+class Reservoir(NamedTuple):
+    """The models with the largest keys so far, in room for twice as many as are wanted."""
+
     masks: np.ndarray
+    """A bit for each term of each model."""
     values: np.ndarray
     used: np.ndarray
     threshold: np.ndarray
-    """No model with a key at or below this can be among the best half of the room."""
+    """No model with a key at or below this can be among those wanted."""
 
 
-def new_kept(wanted: int, words: int) -> Kept:
-    room = 2 * wanted + 2
-    return Kept(
-        np.empty((room, words), np.int64),
-        np.empty((room, 4)),
-        np.zeros(1, np.int64),
-        np.full(1, -np.inf),
-    )
+def new_reservoir(wanted: int, words: int) -> Reservoir:
+    masks, values = np.empty((2 * wanted + 2, words), np.int64), np.empty((2 * wanted + 2, 4))
+    return Reservoir(masks, values, np.zeros(1, np.int64), np.full(1, -np.inf))
 
 
 @inline
-def priority(log_weight: float, mark: int, threshold: float) -> float:
-    """The log of a model's key in the sample, or minus infinity if it is clearly below this."""
-    mark = (mark ^ (mark >> 31)) * 0x3C79AC492BA7B653
-    mark = (mark ^ (mark >> 29)) * 0x1C69B3F74AC4AE35
-    uniform = (((mark >> 11) & ((1 << 52) - 1)) + 0.5) * 2.0**-52
+def priority(log_weight: float, bits: int, threshold: float) -> float:
+    """The log key in the sample of a model with this hash; −inf if clearly below `threshold`."""
+    bits = (bits ^ (bits >> 31)) * 0x3C79AC492BA7B653
+    bits = (bits ^ (bits >> 29)) * 0x1C69B3F74AC4AE35
+    uniform = (((bits >> 11) & ((1 << 52) - 1)) + 0.5) * 2.0**-52
     gap = threshold - log_weight
     if gap > 0 and uniform * (1 + gap * (1 + gap * (0.5 + gap / 6))) > 1:
         return -math.inf
@@ -48,21 +46,10 @@ def priority(log_weight: float, mark: int, threshold: float) -> float:
 
 
 @kernel
-def offer(
-    kept: Kept,
-    key: float,
-    mask: np.ndarray,
-    log_weight: float,
-    log_bayes_factor: float,
-    unexplained: float,
-) -> None:
+def offer(kept: Reservoir, mask: np.ndarray, values: tuple[float, float, float, float]) -> None:
+    """Add a model whose key is above the threshold."""
     row = kept.values[kept.used[0]]
-    row[KEY], row[LOG_WEIGHT], row[LOG_BAYES_FACTOR], row[UNEXPLAINED] = (
-        key,
-        log_weight,
-        log_bayes_factor,
-        unexplained,
-    )
+    row[KEY], row[LOG_WEIGHT], row[LOG_BAYES_FACTOR], row[UNEXPLAINED] = values
     copy(kept.masks[kept.used[0]], mask)
     kept.used[0] += 1
     if kept.used[0] == len(kept.values):
@@ -70,7 +57,7 @@ def offer(
 
 
 @kernel
-def _prune(kept: Kept) -> None:
+def _prune(kept: Reservoir) -> None:
     """Raise the threshold, by bisection, until between a half and two thirds are left."""
     room, low, high = len(kept.values), math.inf, -math.inf
     for i in range(room):
@@ -93,6 +80,8 @@ def _prune(kept: Kept) -> None:
 
 
 class Models(NamedTuple):
+    """Rows taken out of a `Reservoir`."""
+
     masks: np.ndarray
     values: np.ndarray
 
@@ -106,5 +95,5 @@ def largest(lists: list[Models], wanted: int) -> Models:
     return Models(masks[chosen], values[chosen])
 
 
-def contents(kept: Kept, wanted: int) -> Models:
+def contents(kept: Reservoir, wanted: int) -> Models:
     return largest([Models(kept.masks[: kept.used[0]], kept.values[: kept.used[0]])], wanted)

@@ -1,4 +1,4 @@
-"""The walk over all subsets, depth first, summing as it goes.
+"""A depth-first walk over all subsets of the terms, which sums the posterior as it goes.
 
 Each level keeps the later columns and the response orthogonalized against the included columns
 (modified Gram-Schmidt), followed by their coefficients on those. Cross-products are never formed,
@@ -12,24 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.evidence.closed_form import Table, look_up
-from pymc_moms.linear.enumeration.reservoir import Kept, offer, priority
+from pymc_moms.linear.enumeration.reservoir import Reservoir, offer, priority
 from pymc_moms.mcmc.state.selection import listed
 from pymc_moms.numerics.jit import entry, inline, kernel
 from pymc_moms.numerics.vectors import add_squares, combine, dot
 
 
 class Tree(NamedTuple):
-    """The terms that may be in: those that always are, and then parents before children."""
+    """The subsets to enumerate. Terms always in come first, and parents before children."""
 
     columns: np.ndarray
     noise: np.ndarray
     shift: np.ndarray
     """Second moments are taken around this, so that a tiny SD is not lost beside a large mean."""
     starts: np.ndarray
+    """The first column of each term."""
     parents: np.ndarray
     log_odds: np.ndarray
     size_weight: np.ndarray
-    marks: np.ndarray
+    hashes: np.ndarray
     """Random bits for each term, whose exclusive or identifies a model."""
     max_terms: int
     max_columns: int
@@ -37,37 +38,45 @@ class Tree(NamedTuple):
     reference: float = -math.inf
     """The log weight of some good model, if one is known."""
     negligible: float = 0.0
-    """Against the best model so far. A lighter one is left out of the moments and the pairs."""
+    """A model with less than this share of the best weight is left out of the moments and pairs."""
 
 
 class Sums(NamedTuple):
-    """Posterior sums, in units of ``exp(scalars[REFERENCE])``."""
+    """Sums of prior weight times Bayes factor, in units of ``exp(scalars[REFERENCE])``."""
 
     inside: np.ndarray
     outside: np.ndarray
+    """By term, over the models with it and over those without it."""
     first: np.ndarray
     second: np.ndarray
+    """By column, weighted by the coefficient's first and second moments."""
     by_size: np.ndarray
     pairs: np.ndarray
     scalars: np.ndarray
 
 
+# Entries of `Sums.scalars`: the log unit, the models visited, and the dependent sets met.
 REFERENCE, MODELS, DEFICIENT = range(3)
+
+Output = tuple[Sums, Reservoir, Reservoir]
+"""What the walk fills: the sums, the best models and the priority sample."""
 
 
 class Stack(NamedTuple):
-    """The path from the root. The first three are by column depth, the rest by term depth."""
+    """The path from the root. A *depth* counts its columns, and a *level* its terms."""
 
     vectors: np.ndarray
     inverse: np.ndarray
     """The diagonal of (Xγ'Xγ)⁻¹."""
     members: np.ndarray
+    """The column added at each depth. The arrays above are by depth, and those below by level."""
     terms: np.ndarray
     depth: np.ndarray
     mass: np.ndarray
     log_odds: np.ndarray
-    mark: np.ndarray
+    hash: np.ndarray
     mask: np.ndarray
+    """A bit for each term of the present model."""
 
 
 def new_stack(tree: Tree) -> Stack:
@@ -112,11 +121,9 @@ def _is_dependent(tree: Tree, stack: Stack, column: int, depth: int, squared: fl
 def _orthogonalize(
     stack: Stack, entries: int, column: int, later: int, depth: int, inverse: float
 ) -> None:
-    pivot, old, new = (
-        stack.vectors[depth, column],
-        stack.vectors[depth, later],
-        stack.vectors[depth + 1, later],
-    )
+    """Regress a later column on the one that enters, whose squared length is 1 / `inverse`."""
+    pivot, old = stack.vectors[depth, column], stack.vectors[depth, later]
+    new = stack.vectors[depth + 1, later]
     slope = dot(pivot[:entries], old) * inverse
     combine(new[: entries + depth], old, slope, pivot)
     new[entries + depth] = slope
@@ -152,33 +159,25 @@ def _push(tree: Tree, stack: Stack, level: int, term: int, sums: Sums) -> bool:
     _toggle(stack, term)
     stack.terms[level], stack.depth[level + 1] = term, depth
     stack.log_odds[level + 1] = stack.log_odds[level] + tree.log_odds[term]
-    stack.mark[level + 1] = stack.mark[level] ^ tree.marks[term]
+    stack.hash[level + 1] = stack.hash[level] ^ tree.hashes[term]
     return True
 
 
 @kernel
 def _rescale(stack: Stack, sums: Sums, reference: float) -> None:
+    """Change the unit of the sums to a larger weight, so that they cannot overflow."""
     factor = math.exp(sums.scalars[REFERENCE] - reference)
     sums.scalars[REFERENCE] = reference
-    for values in (
-        sums.inside,
-        sums.outside,
-        sums.first,
-        sums.second,
-        sums.by_size,
-        sums.pairs,
-        stack.mass,
-    ):
+    inside, outside, first, second, by_size, pairs, _ = sums
+    for values in (inside, outside, first, second, by_size, pairs, stack.mass):
         for i in range(len(values)):
             values[i] *= factor
 
 
 @inline
-def _visit(
-    tree: Tree, table: Table, stack: Stack, level: int, sums: Sums, best: Kept, sample: Kept
-) -> None:
+def _visit(tree: Tree, table: Table, stack: Stack, level: int, out: Output) -> None:
     """Add the model at this level to the sums, and leave its weight on the stack."""
-    depth, entries = stack.depth[level], tree.columns.shape[1]
+    (sums, best, sample), depth, entries = out, stack.depth[level], tree.columns.shape[1]
     fitted = stack.vectors[depth, len(tree.columns) - 1]
     unexplained = dot(fitted[:entries], fitted[:entries])
     log_bayes_factor, lost, variance, residual = look_up(table, depth, unexplained)
@@ -191,11 +190,11 @@ def _visit(
     weight = stack.mass[level] = math.exp(gap) if gap > -700 else 0.0
     sums.by_size[level] += weight
     if log_weight > best.threshold[0]:
-        offer(best, log_weight, stack.mask, log_weight, log_bayes_factor, unexplained)
+        offer(best, stack.mask, (log_weight, log_weight, log_bayes_factor, unexplained))
     if log_weight + 25 > sample.threshold[0]:
-        key = priority(log_weight, stack.mark[level], sample.threshold[0])
+        key = priority(log_weight, stack.hash[level], sample.threshold[0])
         if key > sample.threshold[0]:
-            offer(sample, key, stack.mask, log_weight, log_bayes_factor, unexplained)
+            offer(sample, stack.mask, (key, log_weight, log_bayes_factor, unexplained))
     if weight > tree.negligible:
         residual /= table.mixing.rows - 3
         slopes, inverse = fitted[entries:], stack.inverse[depth]
@@ -222,23 +221,16 @@ def _pop(tree: Tree, stack: Stack, level: int, sums: Sums) -> None:
 
 @kernel
 def _walk(
-    tree: Tree,
-    table: Table,
-    stack: Stack,
-    path: np.ndarray,
-    first: int,
-    sums: Sums,
-    best: Kept,
-    sample: Kept,
+    tree: Tree, table: Table, stack: Stack, path: np.ndarray, first: int, out: Output
 ) -> None:
-    terms, root = len(tree.log_odds), len(path)
+    sums, terms, root = out[0], len(tree.log_odds), len(path)
     for level in range(root):
         if not _push(tree, stack, level, path[level], sums):
             return
     level, term, fresh = root, terms - 1, True
     while True:
         if fresh:
-            _visit(tree, table, stack, level, sums, best, sample)
+            _visit(tree, table, stack, level, out)
         # Terms are tried from the last, so the mass so far is of models without this one.
         fresh = term >= (first if level == root else stack.terms[level - 1] + 1)
         if fresh:
@@ -258,15 +250,6 @@ def _walk(
 
 
 @entry
-def walk(
-    tree: Tree,
-    table: Table,
-    stack: Stack,
-    path: np.ndarray,
-    first: int,
-    sums: Sums,
-    best: Kept,
-    sample: Kept,
-) -> None:
-    """Sum over the models that hold `path`, any terms from `first` on, and no others."""
-    _walk(tree, table, stack, path, first, sums, best, sample)
+def walk(tree: Tree, table: Table, stack: Stack, path: np.ndarray, first: int, out: Output) -> None:
+    """Sum over the models that hold the terms of `path`, any from `first` on, and no others."""
+    _walk(tree, table, stack, path, first, out)

@@ -7,30 +7,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms.evidence.closed_form import Mixing, Table, new_table
-from pymc_moms.linear.enumeration import reservoir, subsets
-from pymc_moms.linear.enumeration.reservoir import Models
-from pymc_moms.linear.enumeration.subsets import REFERENCE, Sums, Tree
+from pymc_moms.common.tasks import Workers, progress
+from pymc_moms.evidence.closed_form import Mixing, new_table
+from pymc_moms.linear.enumeration import subsets
+from pymc_moms.linear.enumeration.reservoir import Models, contents, largest, new_reservoir
+from pymc_moms.linear.enumeration.subsets import MODELS, REFERENCE, Sums, Tree
 from pymc_moms.linear.problem import Problem
 from pymc_moms.mcmc.state.selection import pack
 
 MODELS_PER_TASK = 2**21
-_local = threading.local()
+_this_thread = threading.local()
 
 
 class Result(NamedTuple):
+    """The posterior sums over some models, the best of them, and a priority sample of them."""
+
     sums: Sums
     best: Models
     sample: Models
 
+    @property
+    def log_total(self) -> float:
+        """The log of the sum of prior weight times Bayes factor."""
+        return self.sums.scalars[REFERENCE] + math.log(self.sums.by_size.sum())
+
 
 def arrange(problem: Problem) -> tuple[Tree, np.ndarray, np.ndarray]:
-    """The tree, and the original number of each of its terms and columns."""
+    """The tree of subsets to enumerate, and the original number of each term and column in it."""
     space = problem.space
     possible = np.flatnonzero(space.log_odds > -np.inf)
-    terms = np.array(
-        sorted(possible, key=lambda t: (not space.always[t], len(space.ancestors[t]))), int
-    )
+    order = sorted(possible, key=lambda t: (not space.always[t], len(space.ancestors[t])))
+    terms, most_terms = np.array(order, int), np.flatnonzero(np.isfinite(space.size_weight))[-1]
     place = np.full(len(space.names), len(terms))
     place[terms] = np.arange(len(terms))
     columns = np.argsort(place[space.term], kind="stable")[: space.width[terms].sum()]
@@ -43,10 +50,8 @@ def arrange(problem: Problem) -> tuple[Tree, np.ndarray, np.ndarray]:
         parents=pack([place[space.parents[t]].tolist() for t in terms]),
         log_odds=np.where(space.always, 0.0, space.log_odds)[terms],
         size_weight=space.size_weight,
-        marks=np.random.default_rng(0).integers(2**63, size=len(terms)),
-        max_terms=int(
-            min(len(terms), problem.largest, np.flatnonzero(np.isfinite(space.size_weight))[-1])
-        ),
+        hashes=np.random.default_rng(0).integers(2**63, size=len(terms)),
+        max_terms=int(min(len(terms), problem.largest, most_terms)),
         max_columns=min(problem.largest, len(columns)),
     )
     return tree, terms, columns
@@ -62,23 +67,23 @@ def _certain_slopes(vectors: np.ndarray, rows: int) -> np.ndarray:
     return np.where(np.abs(slopes) * math.sqrt(rows - len(vectors)) > 100 * error, slopes, 0.0)
 
 
-def with_head_start(tree: Tree, mixing: Mixing, always: int, count: float) -> Tree:
-    """Let every task skip the moments of models that together weigh under 1e-9 of the best."""
-    depth = always
-    while depth < min(tree.max_terms, always + 6) and math.comb(
-        len(tree.log_odds) - always, depth + 1 - always
-    ) < min(count / 100, 2e5):
+def with_reference(tree: Tree, mixing: Mixing, always: int, count: float) -> Tree:
+    """The tree with the weight of the best small model, from a quick pilot enumeration.
+
+    Every task can then skip the moments of models that together weigh under 1e-9 of the best.
+    """
+    depth, free = always, len(tree.log_odds) - always
+    deepest, most_models = min(tree.max_terms, always + 6), min(count / 100, 2e5)
+    while depth < deepest and math.comb(free, depth + 1 - always) < most_models:
         depth += 1
-    small = run(tree._replace(max_terms=depth), mixing, np.arange(always), always, 1, 1)
+    small = _run_part(tree._replace(max_terms=depth), mixing, np.arange(always), always)
     return tree._replace(reference=small.sums.scalars[REFERENCE], negligible=1e-9 / count)
 
 
 def split(tree: Tree, always: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Pairs of a path and the first term left open, which between them cover each model once."""
-    terms = len(tree.log_odds)
-    parents = [
-        set(tree.parents[tree.parents[t] : tree.parents[t + 1]].tolist()) for t in range(terms)
-    ]
+    """Parts that cover each model once: the terms that are in, and the first term left open."""
+    terms, links = len(tree.log_odds), tree.parents
+    parents = [set(links[links[t] : links[t + 1]].tolist()) for t in range(terms)]
     pending = [(list(range(always)), always)]
     while pending:
         path, first = pending.pop()
@@ -94,30 +99,47 @@ def split(tree: Tree, always: int) -> Iterator[tuple[np.ndarray, int]]:
             yield np.array(path, np.int64), first
 
 
-def _table(mixing: Mixing, largest: int) -> Table:
-    """This thread's table, which its tasks fill between them."""
-    if getattr(_local, "key", None) != (mixing, largest):
-        _local.key, _local.table = (mixing, largest), new_table(mixing, largest)
-    return _local.table
-
-
-def run(tree: Tree, mixing: Mixing, path: np.ndarray, first: int, best: int, sample: int) -> Result:
+def _run_part(
+    tree: Tree, mixing: Mixing, path: np.ndarray, first: int, best: int = 1, sample: int = 1
+) -> Result:
+    """Enumerate one part from `split`, keeping `best` models and a sample of `sample`."""
+    # Each thread has its own table of Bayes factors, which its tasks fill between them.
+    if getattr(_this_thread, "key", None) != (key := (mixing, tree.max_columns)):
+        _this_thread.key, _this_thread.table = key, new_table(*key)
     terms, columns, stack = len(tree.log_odds), len(tree.shift), subsets.new_stack(tree)
     lengths = (terms, terms, columns, columns, terms + 1, terms**2)
-    sums = Sums(*(np.zeros(length) for length in lengths), np.array([tree.reference, 0.0, 0.0]))  # type: ignore[call-arg]
-    lists = reservoir.new_kept(best, len(stack.mask)), reservoir.new_kept(sample, len(stack.mask))
-    subsets.walk(tree, _table(mixing, tree.max_columns), stack, path, first, sums, *lists)
-    return Result(sums, reservoir.contents(lists[0], best), reservoir.contents(lists[1], sample))
+    sums = Sums._make([*map(np.zeros, lengths), np.array([tree.reference, 0.0, 0.0])])
+    kept = new_reservoir(best, len(stack.mask)), new_reservoir(sample, len(stack.mask))
+    subsets.walk(tree, _this_thread.table, stack, path, first, (sums, *kept))
+    return Result(sums, contents(kept[0], best), contents(kept[1], sample))
 
 
-def combine(one: Result, other: Result, best: int, sample: int) -> Result:
+def run_all(
+    problem: Problem,
+    pool: Workers,
+    progressbar: bool,
+    tree: Tree,
+    count: float,
+    best: int = 1,
+    sample: int = 1,
+) -> Result:
+    """Enumerate the tree's `count` models in parallel, and add up the parts in a fixed order."""
+    parts = split(tree, int(problem.space.always.sum()))
+    tasks, total = ((tree, problem.mixing, *part, best, sample) for part in parts), None
+    with progress("Enumerating", count, progressbar and count > MODELS_PER_TASK) as advance:
+        for result in pool.map(_run_part, tasks):
+            total = result if total is None else _combine(total, result, best, sample)
+            advance(result.sums.scalars[MODELS])
+    assert total is not None
+    return total
+
+
+def _combine(one: Result, other: Result, best: int, sample: int) -> Result:
+    """The result of two parts together, in units of the larger reference weight."""
     references = np.array([each.sums.scalars[REFERENCE] for each in (one, other)])
     factors = np.exp(references - references.max()) if references.max() > -np.inf else np.zeros(2)
     totals = [factors[0] * a + factors[1] * b for a, b in zip(one.sums[:-1], other.sums[:-1])]
     scalars = one.sums.scalars + other.sums.scalars
     scalars[REFERENCE] = references.max()
-    return Result(
-        Sums._make([*totals, scalars]),
-        reservoir.largest([one.best, other.best], best),
-        reservoir.largest([one.sample, other.sample], sample),
-    )
+    kept = largest([one.best, other.best], best), largest([one.sample, other.sample], sample)
+    return Result(Sums._make([*totals, scalars]), *kept)

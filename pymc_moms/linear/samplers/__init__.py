@@ -1,1 +1,1 @@
-"""The paper's two samplers, and the collapsed one."""
+"""MCMC for the linear model: the collapsed sampler, MoMS and reversible jump."""

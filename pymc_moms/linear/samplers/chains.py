@@ -1,4 +1,4 @@
-"""One chain of each method, from its start through warm-up to its draws."""
+"""One chain of the linear model, by any method, from its start through warm-up to its draws."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,25 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms.linear.output import Block, new_block
+from pymc_moms.linear.draws import Batch, new_batch
 from pymc_moms.linear.problem import Problem
-from pymc_moms.linear.samplers import collapsed, initialization, joint_flips, moms, rjmcmc, wide
-from pymc_moms.linear.samplers import state as chain
-from pymc_moms.linear.samplers.collapsed import Schedule
-from pymc_moms.linear.samplers.state import State
-from pymc_moms.numerics.partners import find_partners
+from pymc_moms.linear.samplers import collapsed, moms, rjmcmc, wide
+from pymc_moms.linear.samplers import state as shared
+from pymc_moms.linear.samplers.collapsed import SweepPlan
+from pymc_moms.linear.samplers.initialization import has_full_rank, random_start, with_strong_terms
+from pymc_moms.linear.samplers.state import UNEXPLAINED, whole_state
+from pymc_moms.numerics.partners import find_correlated_indicators, find_partners
 
 WIDE_FROM = 400
 """The number of columns from which the collapsed sampler uses working sets."""
+LEAST_ACCEPTANCE = 0.03
+"""A joint flip that warm-up accepts less often than this is not proposed afterwards."""
 
 
 class Run(NamedTuple):
+    """The method and the length of a chain. `sweeps` is the number of passes for each draw."""
+
     method: str
     draws: int
     tune: int
     sweeps: int
     start: np.ndarray | None = None
-    """The model that a collapsed chain starts in, if not a random one."""
+    """The model that the chain starts in, if not a random one."""
 
 
 def run_chain(
@@ -32,136 +37,129 @@ def run_chain(
     run: Run,
     rng: np.random.Generator,
     report: Callable[[int], bool] | None = None,
-) -> list[Block]:
-    """The kept draws. `report` hears how many were just made, and returns whether to go on."""
-    if run.method == "collapsed":
-        blocks = (_wide if problem.count >= WIDE_FROM else _collapsed)(problem, run, rng)
-    else:
-        blocks = _paper(problem, run, rng)
+) -> list[Batch]:
+    """A chain's kept draws. `report` is told each batch's length, and returns whether to go on."""
+    start = random_start(problem, rng) if run.start is None else run.start
+    sampler = _collapsed if problem.count < WIDE_FROM else _collapsed_wide
     kept, done = [], 0
-    for block in blocks:
-        done += len(block.beta)
+    for batch in (sampler if run.method == "collapsed" else _uncollapsed)(problem, run, start, rng):
+        done += len(batch.beta)
         if done > run.tune:
-            kept.append(block)
-        if report is not None and not report(len(block.beta)):
+            kept.append(batch)
+        if report is not None and not report(len(batch.beta)):
             break
     return kept
 
 
-def _blocks(problem: Problem, run: Run, draws: int, terms: np.ndarray) -> Iterator[Block]:
-    """Empty blocks for so many draws, each a fraction of a second's work."""
-    length = max(
-        1,
-        int(
-            1e8
-            / (run.sweeps * (problem.count + 10) * (problem.count * min(problem.largest, 50) + 300))
-        ),
-    )
+def _batches(problem: Problem, run: Run, draws: int, terms: np.ndarray) -> Iterator[Batch]:
+    """Empty batches for so many draws, each a fraction of a second's work."""
+    cost = run.sweeps * (problem.count + 10) * (problem.count * min(problem.largest, 50) + 300)
+    length = max(1, int(1e8 / cost))
     for start in range(0, draws, length):
-        yield new_block(min(length, draws - start), np.arange(problem.count), terms)
+        yield new_batch(min(length, draws - start), np.arange(problem.count), terms)
 
 
-def _paper(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    state = initialization.whole_state(problem, initialization.random_start(problem, rng))
-    state = initialization.with_strong_terms(problem, state)
+def _swaps_needed(problem: Problem) -> int:
+    """Random swaps in a sweep: a chain at a limit on the model can hardly move without them."""
+    limited = problem.largest < problem.count or problem.space.excludes
+    return min(len(problem.space.names), 20) if limited else 0
+
+
+def _uncollapsed(
+    problem: Problem, run: Run, start: np.ndarray, rng: np.random.Generator
+) -> Iterator[Batch]:
+    """MoMS or reversible jump, with proposals scaled by the full model where that can be fitted."""
+    state = with_strong_terms(problem, whole_state(problem, start))
     full = problem.space.log_odds > -np.inf
     size, rows = problem.space.width[full].sum(), problem.mixing.rows
-    exists = size <= min(problem.largest, 500) and initialization.has_full_rank(problem, full)
-    anchor = initialization.whole_state(problem, full, state.tableau.matrix) if exists else state
-    sigma = math.sqrt(anchor.scalars[chain.UNEXPLAINED] / (rows - 1 - size * exists))
-    scale, trades = np.full(problem.count, 2.4 * sigma), initialization.trades_needed(problem)
-    if run.method == "moms" and exists:
-        moms.adapt(anchor, scale, run.tune, rng)
-    chain.start(state, rng)
+    has_full = size <= min(problem.largest, 500) and has_full_rank(problem, full)
+    reference = whole_state(problem, full, state.tableau.matrix) if has_full else state
+    sigma = math.sqrt(reference.scalars[UNEXPLAINED] / (rows - 1 - size * has_full))
+    scale, swaps = np.full(problem.count, 2.4 * sigma), _swaps_needed(problem)
+    if run.method == "moms" and has_full:
+        moms.adapt(reference, scale, run.tune, rng)
+    shared.start(state, rng)
 
     for draws in (run.tune // 2, run.tune - run.tune // 2, run.draws):
-        for block in _blocks(problem, run, draws, np.arange(0)):
+        for batch in _batches(problem, run, draws, np.arange(0)):
             if run.method == "moms":
-                moms.run(state, scale, trades, run.sweeps, block, rng)
+                moms.run(state, scale, swaps, run.sweeps, batch, rng)
             else:
-                rjmcmc.run(state, sigma * exists, trades, run.sweeps, block, rng)
-            yield block
-        if not exists:  # All columns have length 1, so one scale suits them all.
-            scale[:] = 2.4 * state.scalars[chain.SIGMA]
+                rjmcmc.run(state, sigma * has_full, swaps, run.sweeps, batch, rng)
+            yield batch
+        if not has_full:  # All columns have length 1, so one scale suits them all.
+            scale[:] = 2.4 * state.scalars[shared.SIGMA]
 
 
-def _start(problem: Problem, run: Run, rng: np.random.Generator) -> np.ndarray:
-    return initialization.random_start(problem, rng) if run.start is None else run.start
-
-
-def _schedule(problem: Problem, terms: np.ndarray, sets: np.ndarray) -> Schedule:
-    space = problem.space
-    return Schedule(
+def _plan(problem: Problem, terms: np.ndarray, sets: np.ndarray) -> SweepPlan:
+    return SweepPlan(
         terms,
-        bonus=np.zeros(len(space.names)),
+        correction=np.zeros(len(problem.space.names)),
         sets=sets,
         successes=np.zeros(len(sets)),
-        linked=np.unique([child for child, _ in space.requires]).astype(np.int64),
-        trades=initialization.trades_needed(problem),
+        linked=np.unique([child for child, _ in problem.space.requires]).astype(np.int64),
+        swaps=_swaps_needed(problem),
         sums=np.zeros((len(terms), 2)),
     )
 
 
-def _collapsed(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    space, state = problem.space, initialization.whole_state(problem, _start(problem, run, rng))
-    terms, partners = (
-        state.selection.terms,
-        find_partners(state.tableau.matrix, space.term, space.free),
-    )
+def _collapsed(
+    problem: Problem, run: Run, start: np.ndarray, rng: np.random.Generator
+) -> Iterator[Batch]:
+    """The collapsed sampler on all columns. Its warm-up learns which terms to flip together."""
+    space, state = problem.space, whole_state(problem, start)
+    terms, sets = state.selection.terms, find_partners(state.tableau.matrix, space.term, space.free)
 
-    def stage(draws: int, schedule: Schedule, seen: list[np.ndarray]) -> Iterator[Block]:
-        for block in _blocks(problem, run, draws, terms):
-            collapsed.run(state, schedule, run.sweeps, block, rng)
-            seen.append(block.beta[:, space.first] != 0)
-            yield block
+    def stage(draws: int, plan: SweepPlan) -> Iterator[Batch]:
+        for batch in _batches(problem, run, draws, terms):
+            collapsed.run(state, plan, run.sweeps, batch, rng)
+            yield batch
 
     # Find which indicators move together; try flipping those jointly; keep what was accepted.
-    first, seen = 3 * run.tune // 4, [np.zeros((0, len(terms)), bool)]
-    yield from stage(first, _schedule(problem, terms, partners), seen)
-    if first >= 20:
-        suggested = joint_flips.suggest(np.vstack(seen)[first // 10 :], terms)
-        trial = _schedule(problem, terms, np.unique(np.vstack([partners, suggested]), axis=0))
-        yield from stage(run.tune - first, trial, [])
+    first, seen = 3 * run.tune // 4, []
+    for batch in stage(first, _plan(problem, terms, sets)):
+        seen.append(batch.beta[:, space.first] != 0)
+        yield batch
+    if learning := first >= 20:
+        correlated = find_correlated_indicators(np.vstack(seen)[first // 10 :], terms)
+        sets = np.unique(np.vstack([sets, correlated]), axis=0)
+    yield from stage(run.tune - first, trial := _plan(problem, terms, sets))
+    if learning:
         rates = trial.successes / ((run.tune - first) * run.sweeps)
-        partners = joint_flips.worth_keeping(trial.sets, rates, 8 + len(terms) // 2)
-    else:
-        yield from stage(run.tune - first, _schedule(problem, terms, partners), [])
-    yield from stage(run.draws, _schedule(problem, terms, partners), [])
+        best = np.argsort(-rates, kind="stable")[: 8 + len(terms) // 2]
+        sets = sets[np.sort(best[rates[best] > LEAST_ACCEPTANCE])]
+    yield from stage(run.draws, _plan(problem, terms, sets))
 
 
-def _wide(problem: Problem, run: Run, rng: np.random.Generator) -> Iterator[Block]:
-    space, state = problem.space, initialization.new_state(problem, _start(problem, run, rng))
-    state = _focus_on_model(problem, state)
+def _collapsed_wide(
+    problem: Problem, run: Run, start: np.ndarray, rng: np.random.Generator
+) -> Iterator[Batch]:
+    """The collapsed sampler on working sets. Its warm-up scans all columns for likely terms."""
+    space, state = problem.space, shared.new_state(problem, start)
+    working = np.flatnonzero(start[space.term])
+    vectors, response = problem.columns[working], problem.columns[-1]
+    state = shared.on_working_set(problem, state, working, vectors @ vectors.T, vectors @ response)
     early = {min(draw, run.tune) for draw in (1, 2, 3, 5, 8, 12)}
     scans = early | set(np.linspace(0, run.tune, 11).astype(int).tolist())
-    promise, averaged, draw = np.zeros(problem.count), 0, 0
+    chance, averaged, draw = np.zeros(problem.count), 0, 0
     while draw < run.tune + run.draws:
         if draw in scans:
             # Early scans lead the search, and later ones are averaged.
             averaged += draw > 12
-            promise += (wide.promise(problem, state) - promise) / max(averaged, 1)
+            chance += (wide.entry_chance(problem, state) - chance) / max(averaged, 1)
             size = int(state.selection.tally[0, 0])
-            sets = wide.WorkingSets(problem, promise, size)
-            likely = space.free & (promise[space.first] > 0.01)
+            sets = wide.WorkingSets(problem, chance, size)
+            likely = space.free & (chance[space.first] > 0.01)
             partners = find_partners(sets.matrix, space.term[sets.columns], likely)
-            schedule = _schedule(problem, sets.terms, partners)._replace(bonus=sets.bonus)
-            # A large model is dear to set up and to sweep. Only warm-up may decide this: a choice
+            plan = _plan(problem, sets.terms, partners)._replace(correction=sets.correction)
+            # A large model is costly to set up and to sweep. Only warm-up may decide this: a choice
             # that followed the chain's state would change what the chain converges to.
-            length, sweeps = (
-                (1, run.sweeps) if size <= wide.RESIDENTS else (20, -(-run.sweeps // 10))
-            )
+            is_small = size <= wide.PERMANENT
+            length, sweeps = (1, run.sweeps) if is_small else (20, math.ceil(run.sweeps / 10))
         state, terms = sets.draw(state, rng)
         end = min(each for each in (*scans, run.tune + run.draws) if each > draw)
-        block = new_block(min(length, end - draw), state.working, terms)
-        own = schedule._replace(terms=terms, sums=np.zeros((len(terms), 2)))
-        collapsed.run(state, own, sweeps, block, rng)
-        draw += len(block.beta)
-        yield block
-
-
-def _focus_on_model(problem: Problem, state: State) -> State:
-    working = np.flatnonzero(state.selection.included[problem.space.term])
-    vectors = problem.columns[working]
-    return initialization.focus(
-        problem, state, working, vectors @ vectors.T, vectors @ problem.columns[-1]
-    )
+        batch = new_batch(min(length, end - draw), state.working, terms)
+        own = plan._replace(terms=terms, sums=np.zeros((len(terms), 2)))
+        collapsed.run(state, own, sweeps, batch, rng)
+        draw += len(batch.beta)
+        yield batch

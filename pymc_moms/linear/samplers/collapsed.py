@@ -1,7 +1,8 @@
-"""The Gibbs form of MoMS: the coefficients and σ are integrated out, and g stays in the state.
+"""The collapsed Gibbs sampler: the coefficients and σ are integrated out, and g is sampled.
 
-Each term's conditional inclusion probability is worked out on the way, and their average estimates
-the posterior one with less error than the indicators do (Rao-Blackwellization).
+It scans the indicators as in Smith and Kohn (1996), and then proposes joint flips. The average of a
+term's conditional inclusion probabilities estimates the posterior one with less error than its
+indicators do (Rao-Blackwellization).
 """
 
 import math
@@ -10,19 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.evidence.closed_form import criterion, is_criterion
-from pymc_moms.linear.output import Block
-from pymc_moms.linear.samplers import state as chain
-from pymc_moms.linear.samplers.state import MOVED, TRIED, UNEXPLAINED, G, State
+from pymc_moms.linear.draws import Batch
+from pymc_moms.linear.samplers import state as shared
+from pymc_moms.linear.samplers.state import MOVED, TRIED, UNEXPLAINED, G, LinearState
 from pymc_moms.mcmc.state import selection as model
 from pymc_moms.numerics import tableau as tab
 from pymc_moms.numerics.acceptance import accept
 from pymc_moms.numerics.jit import entry, inline, kernel
 
 
-class Schedule(NamedTuple):
+class SweepPlan(NamedTuple):
+    """The moves of a sweep, and what is tallied while they are made."""
+
     terms: np.ndarray
     """The terms of the working set."""
-    bonus: np.ndarray
+    correction: np.ndarray
     """By term, log odds that make up for its chance of being in the working set (see `wide`)."""
     sets: np.ndarray
     """Terms to flip together: swaps between correlated columns, and the like."""
@@ -30,14 +33,15 @@ class Schedule(NamedTuple):
     """How often each set's flip was accepted."""
     linked: np.ndarray
     """The terms that have ancestors."""
-    trades: int
+    swaps: int
+    """How many swaps of a random included term with a random excluded one to try."""
     sums: np.ndarray
     """Each term's summed conditional probabilities of being in, and of being out."""
 
 
 @inline
-def _log_bayes_factor(state: State, explained: float, added: int, log1p_g: float) -> float:
-    """For a change that adds this much to R², and this many columns."""
+def _log_bayes_factor(state: LinearState, explained: float, added: int, log1p_g: float) -> float:
+    """The log Bayes factor, given g, for adding `explained` to R² with `added` more columns."""
     left = state.scalars[UNEXPLAINED]
     after = max(left - explained, 1e-12 * left)
     if is_criterion(state.mixing):
@@ -48,95 +52,96 @@ def _log_bayes_factor(state: State, explained: float, added: int, log1p_g: float
 
 
 @inline
-def _price(state: State, changed: int, log1p_g: float) -> float:
-    positions, added = state.selection.changed[:changed], 0
-    for j in positions:
-        added += 1 if state.tableau.slot[j] < 0 else -1
+def _log_bayes_factor_of_change(state: LinearState, changed: int, log1p_g: float) -> float:
+    """The log Bayes factor, given g, for flipping the columns in `selection.changed`."""
+    positions = state.selection.changed[:changed]
     explained = tab.price(state.tableau, positions)[0]
-    return (
-        -math.inf if math.isnan(explained) else _log_bayes_factor(state, explained, added, log1p_g)
-    )
+    if math.isnan(explained):
+        return -math.inf
+    return _log_bayes_factor(state, explained, shared.columns_added(state, positions), log1p_g)
 
 
 @inline
-def _gibbs(state: State, schedule: Schedule, log1p_g: float, rng: np.random.Generator) -> None:
+def _gibbs(state: LinearState, plan: SweepPlan, log1p_g: float, rng: np.random.Generator) -> None:
+    """Draw each term's indicator in turn from its full conditional distribution."""
     selection, tableau = state.selection, state.tableau
-    for i, term in enumerate(schedule.terms):
+    for i, term in enumerate(plan.terms):
         inside, single = selection.included[term], model.width(selection, term) == 1
-        log_odds = model.conditional_log_odds(selection, term) + schedule.bonus[term]
+        log_odds = model.conditional_log_odds(selection, term) + plan.correction[term]
         j, changed = state.position[model.first_coefficient(selection, term)], 0
         if single and tab.is_singular(tableau, j):
             log_odds = -math.inf
         elif single:
-            gain = _log_bayes_factor(
-                state, tableau.cross[j] ** 2 / tableau.diagonal[j], 1 - 2 * inside, log1p_g
-            )
+            explained = tableau.cross[j] ** 2 / tableau.diagonal[j]
+            gain = _log_bayes_factor(state, explained, 1 - 2 * inside, log1p_g)
             log_odds += -gain if inside else gain
         elif abs(log_odds) < math.inf:
             selection.change[0] = term
-            changed = chain.price_change(state, 1)[1]
-            log_odds += (1 - 2 * inside) * _price(state, changed, log1p_g)
+            changed = shared.prepare_change(state, 1)[1]
+            log_odds += (1 - 2 * inside) * _log_bayes_factor_of_change(state, changed, log1p_g)
 
         small = math.exp(-abs(log_odds))
         likely = 1 / (1 + small)
         chance, against = (likely, small * likely) if log_odds > 0 else (small * likely, likely)
-        schedule.sums[i, 0] += chance
-        schedule.sums[i, 1] += against
+        plan.sums[i, 0] += chance
+        plan.sums[i, 1] += against
         if (rng.random() < chance) != inside:
             model.toggle(selection, term)
             for k in range(max(changed, 1)):
-                chain.flip_column(state, j if single else selection.changed[k])
+                shared.flip_column(state, j if single else selection.changed[k])
             state.scalars[MOVED] += 1
-            chain.maintain(state)
-    state.scalars[TRIED] += len(schedule.terms)
+            shared.limit_rounding(state)
+    state.scalars[TRIED] += len(plan.terms)
 
 
 @inline
 def _metropolis(
-    state: State, schedule: Schedule, count: int, log1p_g: float, rng: np.random.Generator
+    state: LinearState, plan: SweepPlan, count: int, log1p_g: float, rng: np.random.Generator
 ) -> bool:
-    """Decide a symmetric proposal to flip the terms of `selection.change`."""
+    """Accept or reject a symmetric proposal to flip the terms of `selection.change`."""
     selection = state.selection
-    log_ratio, changed = chain.price_change(state, count)
+    log_ratio, changed = shared.prepare_change(state, count)
     if log_ratio == -math.inf:
         return False
     for term in selection.change[:count]:
-        log_ratio += -schedule.bonus[term] if selection.included[term] else schedule.bonus[term]
+        log_ratio += -plan.correction[term] if selection.included[term] else plan.correction[term]
     state.scalars[TRIED] += 1
-    accepted = accept(log_ratio + _price(state, changed, log1p_g), False, rng)
+    log_ratio += _log_bayes_factor_of_change(state, changed, log1p_g)
+    accepted = accept(log_ratio, False, rng)
     if accepted:
-        chain.make_change(state, count, selection.changed[:changed])
+        shared.make_change(state, count, selection.changed[:changed])
     return accepted
 
 
 @kernel
-def _sweep(state: State, schedule: Schedule, rng: np.random.Generator) -> None:
+def _sweep(state: LinearState, plan: SweepPlan, rng: np.random.Generator) -> None:
+    """A Gibbs scan, the joint flips, and an update of g."""
     selection, log1p_g = state.selection, math.log1p(state.scalars[G])
-    _gibbs(state, schedule, log1p_g, rng)
-    sets, families = len(schedule.sets), len(schedule.linked)
-    for turn in range(sets + families + schedule.trades):
+    _gibbs(state, plan, log1p_g, rng)
+    sets, families = len(plan.sets), len(plan.linked)
+    for turn in range(sets + families + plan.swaps):
         if turn < sets:
-            count = model.propose_set(selection, schedule.sets[turn])
+            count = model.propose_set(selection, plan.sets[turn])
         elif turn < sets + families:
-            count = model.propose_family(selection, schedule.linked[turn - sets], rng)
+            count = model.propose_family(selection, plan.linked[turn - sets], rng)
         else:
-            count = model.propose_trade(selection, schedule.terms, rng)
-        if _metropolis(state, schedule, count, log1p_g, rng) and turn < sets:
-            schedule.successes[turn] += 1
-    chain.update_g(state, rng)
+            count = model.propose_trade(selection, plan.terms, rng)
+        if _metropolis(state, plan, count, log1p_g, rng) and turn < sets:
+            plan.successes[turn] += 1
+    shared.update_g(state, rng)
 
 
 @entry
 def run(
-    state: State, schedule: Schedule, sweeps: int, block: Block, rng: np.random.Generator
+    state: LinearState, plan: SweepPlan, sweeps: int, batch: Batch, rng: np.random.Generator
 ) -> None:
-    """Fill the block with draws, and with the conditional log odds averaged since the last draw."""
-    sums = schedule.sums
-    for draw in range(len(block.beta)):
+    """Fill the batch with draws, and with the conditional log odds averaged since the last draw."""
+    sums = plan.sums
+    for draw in range(len(batch.beta)):
         for _ in range(sweeps):
-            _sweep(state, schedule, rng)
-        for i in range(len(schedule.terms)):
-            block.log_odds[draw, i] = math.log(sums[i, 0]) - math.log(sums[i, 1])
+            _sweep(state, plan, rng)
+        for i in range(len(plan.terms)):
+            batch.log_odds[draw, i] = math.log(sums[i, 0]) - math.log(sums[i, 1])
             sums[i, 0] = sums[i, 1] = 0.0
-        chain.draw_parameters(state, block.scalars[draw], rng)
-        chain.record(state, block, draw)
+        shared.draw_parameters(state, batch.scalars[draw], rng)
+        shared.record(state, batch, draw)

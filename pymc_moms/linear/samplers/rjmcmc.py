@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from pymc_moms.linear.output import Block
-from pymc_moms.linear.samplers import state as chain
-from pymc_moms.linear.samplers.state import SIGMA, TRIED, G, State
+from pymc_moms.linear.draws import Batch
+from pymc_moms.linear.samplers import state as shared
+from pymc_moms.linear.samplers.state import SIGMA, TRIED, G, LinearState
 from pymc_moms.numerics.acceptance import accept, normal_log_density
 from pymc_moms.numerics.jit import entry, inline, kernel
 from pymc_moms.numerics.tableau import Tableau, size
@@ -30,11 +30,11 @@ def proposal(tableau: Tableau, j: int, full_sigma: float) -> tuple[float, float]
 
 
 @inline
-def jump(state: State, j: int, mean: float, sd: float, normal: float, shear: float) -> float:
-    """Apply the map g, or its inverse, to `trial`. Returns the log ratio of proposal densities.
+def jump(state: LinearState, j: int, mean: float, sd: float, normal: float, shear: float) -> float:
+    """Apply the add map, or its inverse, to `trial`. Returns the log ratio of proposal densities.
 
     With `shear` 1 the other coefficients make room by the regression of column j on theirs; with
-    0, g is the identity. Either way the Jacobian is 1.
+    0, they stay. Either way the Jacobian is 1.
     """
     tableau, adding = state.tableau, state.tableau.slot[j] < 0
     auxiliary = mean + sd * normal if adding else state.trial[j]
@@ -47,59 +47,59 @@ def jump(state: State, j: int, mean: float, sd: float, normal: float, shear: flo
 
 
 @kernel
-def log_exponent_ratio(state: State) -> float:
+def log_exponent_ratio(state: LinearState) -> float:
     """The change from `beta` to `trial` in −|y − Xβ|² / 2σ² − |Xβ|² / 2gσ²."""
     middle, total = state.spare, 0.0
     for j in range(len(middle)):
         middle[j] = 0.5 * (state.beta[j] + state.trial[j])
     for j in range(len(middle)):
         if state.trial[j] != state.beta[j]:
-            pull = dot(state.tableau.matrix[j], middle)
-            total += (state.trial[j] - state.beta[j]) * (
-                (state.tableau.linear[j] - pull) - pull / state.scalars[G]
-            )
+            fitted = dot(state.tableau.matrix[j], middle)
+            gradient = (state.tableau.linear[j] - fitted) - fitted / state.scalars[G]
+            total += (state.trial[j] - state.beta[j]) * gradient
     return total / state.scalars[SIGMA] ** 2
 
 
 @kernel
-def _sweep(state: State, full_sigma: float, trades: int, rng: np.random.Generator) -> None:
+def _sweep(state: LinearState, full_sigma: float, swaps: int, rng: np.random.Generator) -> None:
+    """Propose a jump for each term, and accept or reject by Metropolis-Hastings."""
     sigma = full_sigma if full_sigma > 0 else state.scalars[SIGMA]
-    for turn in range(2 * len(state.selection.included) + trades):
-        count = chain.propose_change(state.selection, turn, trades, rng)
-        log_ratio, changed = chain.price_change(state, count)
+    for turn in range(2 * len(state.selection.included) + swaps):
+        count = shared.propose_change(state.selection, turn, rng)
+        log_ratio, changed = shared.prepare_change(state, count)
         positions = state.selection.changed[:changed]
-        log_ratio += chain.log_normalizer_ratio(state, positions)
+        log_ratio += shared.log_normalizer_ratio(state, positions)
         if not log_ratio > -math.inf:
             continue
         copy(state.trial, state.beta)
-        for i, j in enumerate(positions):  # A block is a chain of single jumps.
+        for i, j in enumerate(positions):  # Several columns jump one after another.
             mean, sd = proposal(state.tableau, j, sigma)
             log_ratio += jump(state, j, mean, sd, rng.standard_normal(), 1.0)
             if i < changed - 1:
-                chain.flip_column(state, j)
+                shared.flip_column(state, j)
         state.scalars[TRIED] += 1
         if accept(log_ratio + log_exponent_ratio(state), False, rng):
             copy(state.beta, state.trial)
-            chain.make_change(state, count, positions[changed - 1 :])
+            shared.make_change(state, count, positions[changed - 1 :])
         else:
             for i in range(changed - 2, -1, -1):
-                chain.flip_column(state, positions[i])
-            chain.maintain(state)
+                shared.flip_column(state, positions[i])
+            shared.limit_rounding(state)
 
 
 @entry
 def run(
-    state: State,
+    state: LinearState,
     full_sigma: float,
-    trades: int,
+    swaps: int,
     sweeps: int,
-    block: Block,
+    batch: Batch,
     rng: np.random.Generator,
 ) -> None:
-    """Fill the block with draws. `full_sigma` is σ̂ under the full model, or 0 if there is none."""
-    for draw in range(len(block.beta)):
+    """Fill the batch with draws. `full_sigma` is σ̂ under the full model, or 0 if there is none."""
+    for draw in range(len(batch.beta)):
         for _ in range(sweeps):
-            _sweep(state, full_sigma, trades, rng)
-            chain.update_g(state, rng)
-            chain.draw_parameters(state, block.scalars[draw], rng)
-        chain.record(state, block, draw)
+            _sweep(state, full_sigma, swaps, rng)
+            shared.update_g(state, rng)
+            shared.draw_parameters(state, batch.scalars[draw], rng)
+        shared.record(state, batch, draw)

@@ -1,4 +1,4 @@
-"""The linear model by compiled MCMC."""
+"""`linear.sample`: the posterior of the linear model by MCMC."""
 
 import warnings
 from typing import Any
@@ -11,14 +11,14 @@ from pymc_moms.common.process import one_blas_thread
 from pymc_moms.evidence.closed_form import LOCAL
 from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
-from pymc_moms.linear.output import Block
+from pymc_moms.linear.draws import UNEXPLAINED, Batch, count_draws, first_draws
 from pymc_moms.linear.problem import Options, Problem, define
 from pymc_moms.linear.rare.estimator import supply
 from pymc_moms.linear.samplers.chains import WIDE_FROM, Run, run_chain
 from pymc_moms.numerics.tableau import SINGULAR
 from pymc_moms.space.impossible import warn_of_collinearity
 
-MAX_PAPER_COLUMNS = 10_000
+MAX_UNCOLLAPSED = 10_000
 
 
 def sample(
@@ -30,8 +30,8 @@ def sample(
     tune: int = 500,
     chains: int = 4,
     sweeps: int | None = None,
-    random_seed: Any = None,
-    g: Any = "jzs",
+    random_seed: int | np.random.Generator | None = None,
+    g: str | float = "jzs",
     inclusion: Any = 0.5,
     scale: float | None = None,
     a: float | None = None,
@@ -54,33 +54,67 @@ def sample(
 
     Parameters
     ----------
-    X, y, data, g, scale, a, weights, missing
-        The data and the slab, exactly as for `enumerate_models`.
-    inclusion, max_size, always, never, groups, requires, heredity
-        The prior over models, likewise.
-    method : {"collapsed", "moms", "rjmcmc"}
-        ``"collapsed"`` integrates the coefficients out to move between models, and is by far the
-        fastest. The others are the paper's Algorithms 2 and 1, for up to 10,000 predictors.
-    draws, tune, chains : int
-        Kept and discarded draws in each chain, and the number of chains.
+    X : DataFrame, array or str
+        The predictors, one in each column; or a formula such as ``"y ~ a * b"``.
+    y : Series, array or DataFrame, optional
+        The response; or, after a formula, its data.
+    method : {"collapsed", "moms", "rjmcmc"}, default "collapsed"
+        ``"collapsed"`` integrates the coefficients out, and is by far the fastest. The others are
+        Algorithms 2 and 1 of van den Bergh, Clyde, Raftery and Marsman, for up to 10,000 columns.
+    draws : int, default 1000
+        The draws to keep from each chain.
+    tune : int, default 500
+        The warm-up draws to discard from each chain.
+    chains : int, default 4
+        The number of chains.
     sweeps : int, optional
         Passes over the terms for each draw: by default 10 for ``"collapsed"``, all of which count
         in its inclusion probabilities, and 1 otherwise.
-    log_likelihood : bool
-        Whether to store each row's log likelihood at each draw, for `arviz.loo`.
     random_seed : int or Generator, optional
+        Makes the draws reproducible.
+    g : {"jzs", "hyper-g", "hyper-g/n", "eb-local", "bic", "aic"} or float, default "jzs"
+        The included coefficients are N(0, g σ² (Xγ'Xγ)⁻¹). This is a prior on g (Liang et al.,
+        2008), local empirical Bayes, a criterion in place of the Bayes factor, or a fixed g.
+    inclusion : float, array, dict or BetaBinomial, default 0.5
+        Each term's prior probability of being in, before restrictions.
+    scale : float, optional
+        For ``"jzs"``, the Cauchy scale of the standardized effects: 1 by default, 0.354 in JASP.
+    a : float, optional
+        The parameter of the hyper-g priors, above 2; 3 by default.
+    max_size : int, optional
+        The most terms in a model, counting those that are always in.
+    always : list, optional
+        The terms that are in every model, by name or position.
+    never : list, optional
+        The terms that are in no model.
+    groups : array or dict, optional
+        Predictors that form one term: a label for each, or ``{"group": [members]}``.
+    requires : dict, optional
+        ``{term: [parents]}``: a term may be in only with its parents.
+    weights : array or str, optional
+        Row i has error variance σ² / weights[i]. With a formula, this may name a column.
+    heredity : bool, default True
+        In a formula, whether an interaction needs its lower-order terms.
+    missing : {"raise", "drop"}, default "raise"
+        Whether rows with missing values are refused or left out.
+    data : DataFrame, optional
+        A formula's data, as an alternative to passing them as `y`.
+    log_likelihood : bool, default False
+        Whether to store each row's log likelihood at each draw, for `arviz.loo`.
     cores : int, optional
         Threads to use; all cores by default. Ctrl-C keeps the draws so far.
     executor : concurrent.futures.Executor or Dask client, optional
         Runs the chains in place of the threads. The draws are the same.
-    progressbar : bool
-    bayes_factors : bool
+    progressbar : bool, default True
+        Whether to show progress.
+    bayes_factors : bool, default True
         Whether to go on, and estimate the Bayes factors of the terms that seldom or never changed.
 
     Returns
     -------
-    A fit of the type that `pm.sample` returns, with ``beta``, ``beta_included``, ``intercept``,
-    ``sigma`` and, where g varies, ``beta_g``.
+    DataTree or InferenceData
+        A fit with ``beta``, ``beta_included``, ``intercept``, ``sigma`` and, where g varies,
+        ``beta_g``, for `summary` and the other results.
 
     Examples
     --------
@@ -90,9 +124,8 @@ def sample(
     ['SEX', 'BMI', 'BP']
     """
     check_choice("method", method, ("collapsed", "moms", "rjmcmc"))
-    sweeps = (
-        (10 if method == "collapsed" else 1) if sweeps is None else check_count("sweeps", sweeps)
-    )
+    default_sweeps = 10 if method == "collapsed" else 1
+    sweeps = default_sweeps if sweeps is None else check_count("sweeps", sweeps)
     run = Run(method, check_count("draws", draws), check_count("tune", tune, 0), sweeps)
     chains = check_count("chains", chains)
     problem, rows = define(X, y if data is None else data, Options.among(locals()))
@@ -106,15 +139,15 @@ def sample(
         parallel.workers(executor, cores) as pool,
     ):
         tasks = ((problem, run, own, parallel.keep_going) for own in rngs)
-        blocks = pool.map_until_interrupted(run_chain, tasks, advance, run.tune + run.draws)
-    if [output.length(each) for each in blocks] != [run.draws] * chains:
-        blocks = _common_length(blocks)
+        made = pool.map_until_interrupted(run_chain, tasks, advance, run.tune + run.draws)
+    if [count_draws(chain) for chain in made] != [run.draws] * chains:
+        made = _common_length(made)
 
-    for block in (each[-1] for each in blocks):
-        if block.scalars[-1, output.UNEXPLAINED] < 1e-12:
-            problem.refuse_perfect_fit(block.columns[block.beta[-1] != 0])
-    fit = output.build_fit(problem, rows, blocks, method)
-    if bayes_factors and output.length(blocks[0]) == run.draws:
+    for last in (chain[-1] for chain in made):
+        if last.scalars[-1, UNEXPLAINED] < 1e-12:
+            problem.refuse_perfect_fit(last.columns[last.beta[-1] != 0])
+    fit = output.build_fit(problem, rows, made, method)
+    if bayes_factors and count_draws(made[0]) == run.draws:
         try:
             with one_blas_thread():
                 supply(fit, rng.spawn(1)[0], progressbar, cores)
@@ -123,26 +156,26 @@ def sample(
     return fit
 
 
-def _common_length(chains: list[list[Block]]) -> list[list[Block]]:
+def _common_length(chains: list[list[Batch]]) -> list[list[Batch]]:
     """After Ctrl-C, the chains cut to the one length that saves the most draws."""
-    if not (started := [blocks for blocks in chains if blocks]):
+    if not (started := sorted(filter(None, chains), key=count_draws, reverse=True)):
         raise KeyboardInterrupt("Sampling was stopped before it had made a draw to keep.")
-    started.sort(key=output.length, reverse=True)
-    count = max(range(1, len(started) + 1), key=lambda k: k * output.length(started[k - 1]))
+    count = max(range(1, len(started) + 1), key=lambda k: k * count_draws(started[k - 1]))
     warnings.warn(f"Sampling was interrupted. The fit has {count} shorter chains.", stacklevel=3)
-    return [output.head(blocks, output.length(started[count - 1])) for blocks in started[:count]]
+    return [first_draws(chain, count_draws(started[count - 1])) for chain in started[:count]]
 
 
 def _check_suitable(problem: Problem, method: str) -> None:
+    """Refuse a method that cannot sample this model, and warn of what will hinder the others."""
     space, rows = problem.space, problem.mixing.rows
     if method != "collapsed" and problem.mixing.kind >= LOCAL:
         raise ValueError(
             f"method={method!r} needs a prior on the coefficients, which BIC, AIC and local "
             'empirical Bayes are not. Use method="collapsed".'
         )
-    if method != "collapsed" and problem.count > MAX_PAPER_COLUMNS:
+    if method != "collapsed" and problem.count > MAX_UNCOLLAPSED:
         raise ValueError(
-            f"method={method!r} takes at most {MAX_PAPER_COLUMNS:,} predictors, and there are "
+            f"method={method!r} takes at most {MAX_UNCOLLAPSED:,} predictors, and there are "
             f'{problem.count:,}. Use method="collapsed".'
         )
     warn_of_collinearity(space, problem.columns[:-1])

@@ -5,40 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms.evidence.closed_form import (
-    FIXED,
-    Mixing,
-    criterion_g,
-    is_criterion,
-    log_posterior,
-    rows_left,
-    spread,
-)
-from pymc_moms.linear.enumeration.exact_draws import draw_scales
-from pymc_moms.linear.output import ACCEPTED, SIZE, Block
-from pymc_moms.mcmc.state.selection import (
-    Selection,
-    list_changed,
-    listed,
-    log_prior_ratio,
-    propose_family,
-    propose_trade,
-    toggle,
-)
+from pymc_moms.evidence import closed_form
+from pymc_moms.evidence.closed_form import FIXED, Mixing, is_criterion, log_posterior
+from pymc_moms.linear.draws import ACCEPTED, SIZE, Batch, draw_sigma
+from pymc_moms.linear.problem import Problem
+from pymc_moms.mcmc.state import selection as model
+from pymc_moms.mcmc.state.selection import Selection
 from pymc_moms.numerics import tableau as tab
 from pymc_moms.numerics.acceptance import accept
 from pymc_moms.numerics.jit import entry, inline, kernel
 from pymc_moms.numerics.tableau import Tableau
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
-# Entries of `State.scalars`.
-UNEXPLAINED, G, SIGMA, WEAR, FRESH, TRIED, MOVED = range(7)
-MOST_WEAR = 1e6
+# Entries of `LinearState.scalars`: 1 − R², g and σ; the rounding error and the largest 1 − R² since
+# the tableau was last built; and the flips tried and made since the last draw.
+UNEXPLAINED, G, SIGMA, ROUNDING, PEAK, TRIED, MOVED = range(7)
+MOST_ROUNDING = 1e6
 """Rounding error, in units of machine precision, at which the tableau is built afresh."""
 
 
-class State(NamedTuple):
-    """The tableau covers a working set of columns: all of them, unless there are very many."""
+class LinearState(NamedTuple):
+    """A chain's model and parameters, with the cross-products swept on the included columns.
+
+    The tableau covers a *working set* of columns: all of them, unless there are very many.
+    """
 
     columns: np.ndarray
     """All the standardized columns, and the response."""
@@ -51,15 +41,64 @@ class State(NamedTuple):
     mixing: Mixing
     scalars: np.ndarray
     beta: np.ndarray
-    """By position; so are the next two."""
     trial: np.ndarray
+    """The coefficients, and their proposed values, by position. The rest is scratch space."""
     spare: np.ndarray
     residual: np.ndarray
     factor: np.ndarray
 
 
+def new_state(problem: Problem, included: np.ndarray) -> LinearState:
+    """A state in the model `included`, still without a working set."""
+    space, selection = problem.space, model.new_selection([problem.space])
+    selection.included[:] = included
+    selection.tally[0] += [included.sum(), -space.width[included].sum()]
+    scalars, none = np.zeros(7), np.zeros(0)
+    scalars[G] = problem.mixing.scale
+    return LinearState(
+        columns=problem.columns,
+        working=np.zeros(0, np.int64),
+        position=np.zeros(problem.count, np.int64),
+        tableau=tab.new_tableau(np.zeros((0, 0)), none, 0, model.widest_change([space])),
+        selection=selection,
+        mixing=problem.mixing,
+        scalars=scalars,
+        beta=none,
+        trial=none,
+        spare=none,
+        residual=np.zeros(problem.columns.shape[1]),
+        factor=np.zeros((0, 0)),
+    )
+
+
+def on_working_set(
+    problem: Problem, state: LinearState, working: np.ndarray, gram: np.ndarray, linear: np.ndarray
+) -> LinearState:
+    """The state moved to the columns `working`, whose X'X is `gram` and whose X'y is `linear`."""
+    capacity = min(len(working), problem.largest)
+    tableau = tab.new_tableau(gram, linear, capacity, len(state.tableau.patch))
+    members = np.flatnonzero(state.selection.included[problem.space.term[working]])
+    tableau.members[: len(members)], tableau.slot[-1] = members, len(members)
+    state.position[working] = np.arange(len(working))
+    beta, trial, spare = np.zeros((3, len(working)))
+    state = state._replace(working=working, tableau=tableau, beta=beta, trial=trial, spare=spare)
+    state = state._replace(factor=np.empty((capacity, capacity)))
+    _build_tableau(state)
+    return state
+
+
+def whole_state(
+    problem: Problem, included: np.ndarray, gram: np.ndarray | None = None
+) -> LinearState:
+    """A state in the model `included` whose working set is every column."""
+    predictors, state = problem.columns[:-1], new_state(problem, included)
+    gram = predictors @ predictors.T if gram is None else gram
+    linear = predictors @ problem.columns[-1]
+    return on_working_set(problem, state, np.arange(problem.count), gram, linear)
+
+
 @kernel
-def rebuild(state: State) -> None:
+def rebuild(state: LinearState) -> None:
     """Sweep the included columns again, from the cross-products."""
     tableau, selection = state.tableau, state.selection
     count = tab.size(tableau)
@@ -73,12 +112,12 @@ def rebuild(state: State) -> None:
     state.scalars[UNEXPLAINED] = 1 - explained
     if explained > 0.999:
         _refine(state)
-    state.scalars[WEAR], state.scalars[FRESH] = 0.0, state.scalars[UNEXPLAINED]
+    state.scalars[ROUNDING], state.scalars[PEAK] = 0.0, state.scalars[UNEXPLAINED]
 
 
 @kernel
-def _refine(state: State) -> None:
-    """Near R² = 1 a difference of cross-products has no digits left, so use the residuals."""
+def _refine(state: LinearState) -> None:
+    """Iterative refinement by residuals: near R² = 1 the cross-products have no digits left."""
     tableau, residual, count = state.tableau, state.residual, tab.size(state.tableau)
     for _ in range(2):
         copy(residual, state.columns[len(state.columns) - 1])
@@ -94,95 +133,98 @@ def _refine(state: State) -> None:
 
 
 @entry
-def resume(state: State) -> None:
-    """Take up a tableau of which only `members` and their number are set."""
+def _build_tableau(state: LinearState) -> None:
+    """`rebuild` from Python, for a tableau of which only `members` and their number are set."""
     rebuild(state)
 
 
 @inline
-def flip_column(state: State, j: int) -> None:
+def flip_column(state: LinearState, j: int) -> None:
+    """Add or delete the column at position j, and update R²."""
     diagonal = abs(state.tableau.diagonal[j])
     state.scalars[UNEXPLAINED] -= state.tableau.cross[j] ** 2 / state.tableau.diagonal[j]
-    state.scalars[WEAR] += max(diagonal, 1 / diagonal)
-    state.scalars[FRESH] = max(state.scalars[FRESH], state.scalars[UNEXPLAINED])
+    state.scalars[ROUNDING] += max(diagonal, 1 / diagonal)
+    state.scalars[PEAK] = max(state.scalars[PEAK], state.scalars[UNEXPLAINED])
     tab.pivot(state.tableau, j)
 
 
 @inline
-def maintain(state: State) -> None:
-    """Rebuild before rounding error could hide a singularity, or swamp what is unexplained."""
+def limit_rounding(state: LinearState) -> None:
+    """Rebuild the tableau before rounding error could hide a singularity, or swamp 1 − R²."""
     scalars = state.scalars
-    shrunk = scalars[WEAR] * scalars[FRESH] > 1e4 * MOST_WEAR * scalars[UNEXPLAINED]
-    if scalars[WEAR] > MOST_WEAR or shrunk:
+    shrunk = scalars[ROUNDING] * scalars[PEAK] > 1e4 * MOST_ROUNDING * scalars[UNEXPLAINED]
+    if scalars[ROUNDING] > MOST_ROUNDING or shrunk:
         rebuild(state)
 
 
 @inline
-def price_change(state: State, count: int) -> tuple[float, int]:
-    """The log prior ratio of `selection.change`, and the length of `selection.changed`."""
+def prepare_change(state: LinearState, count: int) -> tuple[float, int]:
+    """List in `selection.changed` the positions of the first `count` terms of `selection.change`.
+
+    Returns the log prior ratio of flipping those terms, and the number of positions.
+    """
     selection = state.selection
-    log_ratio = log_prior_ratio(selection, count) if count > 0 else -math.inf
+    log_ratio = model.log_prior_ratio(selection, count) if count > 0 else -math.inf
     if not log_ratio > -math.inf:
         return -math.inf, 0
-    changed = list_changed(selection, count)
+    changed = model.list_changed(selection, count)
     for i in range(changed):
         selection.changed[i] = state.position[selection.changed[i]]
     return log_ratio, changed
 
 
 @inline
-def make_change(state: State, count: int, positions: np.ndarray) -> None:
-    """Flip the terms of `selection.change`, and those of their columns that are still to do."""
+def make_change(state: LinearState, count: int, positions: np.ndarray) -> None:
+    """Accept a proposal: flip the terms of `selection.change`, and the columns at `positions`."""
     for term in state.selection.change[:count]:
-        toggle(state.selection, term)
+        model.toggle(state.selection, term)
     for j in positions:
         flip_column(state, j)
     state.scalars[MOVED] += 1
-    maintain(state)
+    limit_rounding(state)
 
 
 @inline
-def propose_change(selection: Selection, turn: int, trades: int, rng: np.random.Generator) -> int:
-    """A sweep's proposals: each term; each term with its ancestors; and then `trades` swaps.
+def propose_change(selection: Selection, turn: int, rng: np.random.Generator) -> int:
+    """Put one turn's proposal in `selection.change`, and return its number of terms.
 
-    The paper needs only the first kind. The others keep a restricted space connected.
+    A sweep proposes each term alone, each term with its ancestors, and then any swaps. The last
+    two kinds keep a restricted model space connected.
     """
     terms = len(selection.included)
     if turn < terms:
         selection.change[0] = turn
         return 1
     if turn >= 2 * terms:
-        return propose_trade(selection, selection.terms, rng) if turn < 2 * terms + trades else 0
-    linked = len(listed(selection.ancestors, turn - terms)) > 0
-    return propose_family(selection, turn - terms, rng) if linked else 0
+        return model.propose_trade(selection, selection.terms, rng)
+    linked = len(model.listed(selection.ancestors, turn - terms)) > 0
+    return model.propose_family(selection, turn - terms, rng) if linked else 0
 
 
 @kernel
-def update_g(state: State, rng: np.random.Generator) -> None:
+def update_g(state: LinearState, rng: np.random.Generator) -> None:
     """Two Metropolis steps on log g, with the coefficients and σ integrated out."""
     if state.mixing.kind == FIXED or is_criterion(state.mixing):
         return
-    size, unexplained, log_g = (
-        tab.size(state.tableau),
-        state.scalars[UNEXPLAINED],
-        math.log(state.scalars[G]),
-    )
-    height = log_posterior(state.mixing, log_g, size, unexplained)
-    for stride in (2.4, 5.0):
-        proposal = log_g + stride * spread(state.mixing, size) * rng.standard_normal()
-        there = log_posterior(state.mixing, proposal, size, unexplained)
-        if accept(there - height, False, rng):
-            log_g, height = proposal, there
+    mixing, size, unexplained = state.mixing, tab.size(state.tableau), state.scalars[UNEXPLAINED]
+    log_g = math.log(state.scalars[G])
+    log_density = log_posterior(mixing, log_g, size, unexplained)
+    for width in (2.4, 5.0):
+        proposal = log_g + width * closed_form.least_sd(mixing, size) * rng.standard_normal()
+        proposed_density = log_posterior(mixing, proposal, size, unexplained)
+        if accept(proposed_density - log_density, False, rng):
+            log_g, log_density = proposal, proposed_density
     state.scalars[G] = math.exp(log_g)
 
 
 @kernel
-def draw_parameters(state: State, scalars: np.ndarray, rng: np.random.Generator) -> None:
-    """The Gibbs step: σ given the model and g, and then the included coefficients."""
+def draw_parameters(state: LinearState, scalars: np.ndarray, rng: np.random.Generator) -> None:
+    """A Gibbs step: draw σ given the model and g, and then the included coefficients."""
     tableau, mixing, unexplained = state.tableau, state.mixing, state.scalars[UNEXPLAINED]
-    size = tab.size(tableau)
-    g = criterion_g(mixing, size, unexplained) if is_criterion(mixing) else state.scalars[G]
-    sigma = draw_scales(rows_left(mixing, size), g, unexplained, scalars, rng)
+    size, g = tab.size(tableau), state.scalars[G]
+    if is_criterion(mixing):
+        g = closed_form.criterion_g(mixing, size, unexplained)
+    sigma = draw_sigma(closed_form.rows_left(mixing, size), g, unexplained, scalars, rng)
     state.scalars[SIGMA] = sigma
     shrinkage, deviation = g / (1 + g), state.spare[:size]
     tab.factorize(tableau, state.factor)
@@ -194,29 +236,35 @@ def draw_parameters(state: State, scalars: np.ndarray, rng: np.random.Generator)
 
 
 @entry
-def start(state: State, rng: np.random.Generator) -> None:
+def start(state: LinearState, rng: np.random.Generator) -> None:
     """Give a new state its σ and coefficients."""
     draw_parameters(state, np.empty(6), rng)
 
 
 @kernel
-def record(state: State, block: Block, draw: int) -> None:
-    copy(block.beta[draw], state.beta)
-    block.scalars[draw, SIZE] = state.selection.tally[0, 0]
-    block.scalars[draw, ACCEPTED] = state.scalars[MOVED] / max(state.scalars[TRIED], 1.0)
+def record(state: LinearState, batch: Batch, draw: int) -> None:
+    """Store the coefficients, the model's size and the acceptance rate as one draw."""
+    copy(batch.beta[draw], state.beta)
+    batch.scalars[draw, SIZE] = state.selection.tally[0, 0]
+    batch.scalars[draw, ACCEPTED] = state.scalars[MOVED] / max(state.scalars[TRIED], 1.0)
     state.scalars[TRIED] = state.scalars[MOVED] = 0.0
 
 
 @inline
-def log_normalizer_ratio(state: State, positions: np.ndarray) -> float:
-    """How flipping these changes the g-prior's constant, det(Xγ'Xγ)^½ (2π g σ²)^(−k/2)."""
+def columns_added(state: LinearState, positions: np.ndarray) -> int:
+    """The net number of columns that flipping these would add."""
     added = 0
     for j in positions:
         added += 1 if state.tableau.slot[j] < 0 else -1
+    return added
+
+
+@inline
+def log_normalizer_ratio(state: LinearState, positions: np.ndarray) -> float:
+    """The log change in the g-prior's constant, det(Xγ'Xγ)^½ (2π g σ²)^(−k/2), if these flip."""
+    tableau, added = state.tableau, columns_added(state, positions)
     variance = state.scalars[G] * state.scalars[SIGMA] ** 2
-    if len(positions) == 1 and not tab.is_singular(state.tableau, positions[0]):
-        area = 2 * math.pi * variance
-        return 0.5 * math.log(
-            abs(state.tableau.diagonal[positions[0]]) * (area if added < 0 else 1 / area)
-        )
-    return 0.5 * (tab.price(state.tableau, positions)[1] - added * math.log(2 * math.pi * variance))
+    if len(positions) == 1 and not tab.is_singular(tableau, positions[0]):
+        area, diagonal = 2 * math.pi * variance, abs(tableau.diagonal[positions[0]])
+        return 0.5 * math.log(diagonal * (area if added < 0 else 1 / area))
+    return 0.5 * (tab.price(tableau, positions)[1] - added * math.log(2 * math.pi * variance))

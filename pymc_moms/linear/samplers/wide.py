@@ -1,9 +1,9 @@
 """The collapsed sampler for many columns: each draw works on a small, random set of them.
 
 An included term is always in the working set, and an excluded one joins it with a chance that
-warm-up has set in proportion to its promise. Given the set, the posterior is the usual one over its
-subsets, with each term's odds divided by that chance. So the chain is exact, the full matrix of
-cross-products is never formed, and a draw's cost hardly depends on the number of columns.
+warm-up has set in proportion to its chance of entering the model. Given the set, the posterior is
+the usual one over its subsets, with each term's odds divided by its chance of joining. So the chain
+is exact, X'X is never formed, and a draw's cost hardly depends on the number of columns.
 """
 
 import numpy as np
@@ -11,17 +11,16 @@ import scipy.linalg
 from scipy.special import expit
 
 from pymc_moms.linear.problem import Problem
-from pymc_moms.linear.samplers import initialization
-from pymc_moms.linear.samplers.state import UNEXPLAINED, G, State
+from pymc_moms.linear.samplers.state import UNEXPLAINED, G, LinearState, on_working_set
 
-RESIDENTS = 120
+PERMANENT = 120
 """Beyond the model's size, about how many terms stay in the working set."""
-VISITORS = 40
+TEMPORARY = 40
 """About how many terms pass through it at each draw, when the model is small."""
 
 
-def promise(problem: Problem, state: State) -> np.ndarray:
-    """For each column, about the chance that it would enter, by a flip or by a swap."""
+def entry_chance(problem: Problem, state: LinearState) -> np.ndarray:
+    """For each column, about the chance that it would enter the model, by a flip or by a swap."""
     space, selection, predictors = problem.space, state.selection, problem.columns[:-1]
     members, g = np.flatnonzero(selection.included[space.term]), state.scalars[G]
     basis, factor = np.linalg.qr(predictors[members].T)
@@ -38,14 +37,13 @@ def promise(problem: Problem, state: State) -> np.ndarray:
     size = selection.tally[0, 0]
     step = np.diff(space.size_weight[size : size + 2]).sum()
     chance = expit(log_odds + step - 0.5 * np.log1p(g) + log_gain(cross**2 / diagonal))
-    if 0 < len(members) <= RESIDENTS:
+    if 0 < len(members) <= PERMANENT:
         # Without member i, the span lacks the direction `freed[i]`.
         freed = scipy.linalg.solve_triangular(factor, np.eye(len(members)))
         freed /= np.linalg.norm(freed, axis=1, keepdims=True)
         lost, shared = freed @ (basis.T @ problem.columns[-1]), freed @ overlap.T
-        explained = (cross + lost[:, None] * shared) ** 2 / (diagonal + shared**2) - lost[
-            :, None
-        ] ** 2
+        gained = (cross + lost[:, None] * shared) ** 2 / (diagonal + shared**2)
+        explained = gained - lost[:, None] ** 2
         weight = log_gain(explained) + log_odds
         weight = np.exp(np.maximum(weight - weight.max(axis=1, keepdims=True), -30))
         chance = np.maximum(chance, (weight / weight.sum(axis=1, keepdims=True)).max(axis=0))
@@ -54,33 +52,32 @@ def promise(problem: Problem, state: State) -> np.ndarray:
 
 
 class WorkingSets:
-    """Draws working sets. Groups and linked terms are always in them."""
+    """A distribution over working sets. Groups and linked terms are permanent members."""
 
-    def __init__(self, problem: Problem, promise: np.ndarray, size: int) -> None:
+    def __init__(self, problem: Problem, entry_chance: np.ndarray, size: int) -> None:
         space, self.problem = problem.space, problem
         possible = space.log_odds > -np.inf
-        wanted = 10 * promise[space.first] * possible
-        resident = possible & ((space.width > 1) | space.always)
-        resident[np.ravel(space.requires).astype(int)] = True
-        best = np.argsort(-wanted, kind="stable")[: RESIDENTS + size]
-        resident[best[wanted[best] > 0.1]] = True
+        wanted = 10 * entry_chance[space.first] * possible
+        permanent = possible & ((space.width > 1) | space.always)
+        permanent[np.ravel(space.requires).astype(int)] = True
+        best = np.argsort(-wanted, kind="stable")[: PERMANENT + size]
+        permanent[best[wanted[best] > 0.1]] = True
 
-        wanted[resident] = 0.0
-        wanted *= min(1.0, (VISITORS + min(size, 2 * VISITORS)) / max(wanted.sum(), 1e-300))
-        self.chance = np.minimum(wanted + 0.5 * VISITORS / len(wanted), 1.0) * (
-            possible & ~resident
-        )
-        self.bonus = -np.log(np.where(self.chance > 0, self.chance, 1.0))
-        self.passing = ~resident
-        self.terms, self.columns = np.flatnonzero(resident), np.flatnonzero(resident[space.term])
+        wanted[permanent] = 0.0
+        wanted *= min(1.0, (TEMPORARY + min(size, 2 * TEMPORARY)) / max(wanted.sum(), 1e-300))
+        self.chance = np.minimum(wanted + 0.5 * TEMPORARY / len(wanted), 1.0)
+        self.chance *= possible & ~permanent
+        self.correction = -np.log(np.where(self.chance > 0, self.chance, 1.0))
+        self.temporary = ~permanent
+        self.terms, self.columns = np.flatnonzero(permanent), np.flatnonzero(permanent[space.term])
         self.vectors = problem.columns[self.columns]
         self.matrix = self.vectors @ self.vectors.T
         self.linear = problem.columns[:-1] @ problem.columns[-1]
 
-    def draw(self, state: State, rng: np.random.Generator) -> tuple[State, np.ndarray]:
+    def draw(self, state: LinearState, rng: np.random.Generator) -> tuple[LinearState, np.ndarray]:
         """The state on a fresh working set, and that set's terms."""
         joining = rng.random(len(self.chance)) < self.chance
-        terms = np.flatnonzero(joining | (state.selection.included & self.passing))
+        terms = np.flatnonzero(joining | (state.selection.included & self.temporary))
         columns = self.problem.space.first[terms]
         vectors, known = self.problem.columns[columns], len(self.columns)
         matrix = np.empty((known + len(terms),) * 2)
@@ -88,5 +85,5 @@ class WorkingSets:
         matrix[known:, :known] = vectors @ self.vectors.T
         matrix[:known, known:] = matrix[known:, :known].T
         working = np.concatenate([self.columns, columns])
-        state = initialization.focus(self.problem, state, working, matrix, self.linear[working])
+        state = on_working_set(self.problem, state, working, matrix, self.linear[working])
         return state, np.concatenate([self.terms, terms])
