@@ -35,28 +35,42 @@ class SpikeSlabRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    inclusion : float, array by feature, or BetaBinomial
+    inclusion : float, array by feature, or BetaBinomial, default 0.5
         The prior probability of being in. With many features, set it to the share that you expect.
-    threshold : float
+    threshold : float, default 0.5
         `transform` keeps the features whose inclusion probability is above this.
-    g, scale, a, max_size
-        As for `linear.enumerate_models`.
+    g : {"jzs", "hyper-g", "hyper-g/n", "eb-local", "bic", "aic"} or float, default "jzs"
+        The included coefficients are N(0, g σ² (Xγ'Xγ)⁻¹). This is g, its prior, or a criterion.
+    scale : float, optional
+        For ``"jzs"``, the Cauchy scale of the standardized effects; 1 by default.
+    a : float, optional
+        The parameter of the hyper-g priors, above 2; 3 by default.
+    max_size : int, optional
+        The most features, or groups of them, in a model.
     groups : array, optional
         A label for each feature. Features with one label enter and leave together.
     always : list, optional
         The features that are in every model, by name or position.
-    draws, tune, chains : int
-        As for `linear.sample`.
+    draws : int, default 1000
+        The draws to keep from each chain.
+    tune : int, default 500
+        The warm-up draws to discard from each chain.
+    chains : int, default 4
+        The number of chains.
     n_jobs : int, optional
         Threads for the chains: one by default, and −1 for all.
     random_state : int or RandomState, optional
+        Makes the fit reproducible.
 
     Attributes
     ----------
-    inclusion_probabilities_, coef_ : array by feature
-        The coefficients are posterior means over all models.
+    inclusion_probabilities_ : ndarray
+        Each feature's posterior probability of being in.
+    coef_ : ndarray
+        Each feature's posterior mean coefficient, over all models.
     intercept_ : float
-    fit_
+        The intercept's posterior mean.
+    fit_ : DataTree, InferenceData or None
         The fit, for `summary` and the other results. None if there was nothing to sample.
 
     Examples
@@ -72,7 +86,7 @@ class SpikeSlabRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         inclusion: Any = 0.5,
         *,
         threshold: float = 0.5,
-        g: Any = "jzs",
+        g: str | float = "jzs",
         scale: float | None = None,
         a: float | None = None,
         max_size: int | None = None,
@@ -91,7 +105,20 @@ class SpikeSlabRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         self.n_jobs, self.random_state = n_jobs, random_state
 
     def fit(self, X: Any, y: Any) -> "SpikeSlabRegressor":
-        """Sample the posterior, and return the estimator."""
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The features, one in each column.
+        y : array
+            The target.
+
+        Returns
+        -------
+        SpikeSlabRegressor
+            This estimator.
+        """
         check_share("threshold", self.threshold)
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=4)
         names = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])]))
@@ -146,7 +173,20 @@ class SpikeSlabRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         return linear.sample(X, noisy, random_seed=rng, **options)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The predictive means; with `return_std`, also the SD of each new observation."""
+        """Predict new targets, averaging over all models.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The features of the new rows.
+        return_std : bool, default False
+            Whether to return the SD of each new observation too.
+
+        Returns
+        -------
+        ndarray or tuple of ndarray
+            The predictive means; or, with `return_std`, the means and the SDs.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=float, reset=False)
         mean = X @ self.coef_ + self.intercept_

@@ -1,4 +1,4 @@
-"""Whether `log_bf_mcse` is the real error: one data set, many seeds, and the exact answer."""
+"""A check of `log_bf_mcse`: fits of one data set with many seeds, against the exact answer."""
 
 import itertools
 from collections.abc import Callable
@@ -42,7 +42,7 @@ def _linear(inclusion: float) -> Case:
 
 
 def _logistic(inclusion: float) -> Case:
-    """The truth is by Gauss-Hermite quadrature around each model's mode."""
+    """Logistic regression. The truth is by Gauss-Hermite quadrature around each model's mode."""
     rng = np.random.default_rng(1)
     X = 0.8 * rng.normal(size=(200, 4)) + 0.6 * rng.normal(size=(200, 1)) + 0.3
     y = rng.binomial(1, expit(X @ [1.8, -1.0, 0.4, 0.0]))
@@ -61,17 +61,16 @@ def _logistic(inclusion: float) -> Case:
         grid = np.array(list(itertools.product(range(5), repeat=size)))
         factor = np.linalg.cholesky(np.linalg.inv(hessian))
         values = mode + nodes[grid] @ factor.T
-        heights = values @ design.T @ y - np.logaddexp(0, values @ design.T).sum(axis=1)
-        heights += (
-            np.log(weights / weights.sum())[grid] + 0.5 * (nodes[grid] ** 2 - values**2)
-        ).sum(1)
-        return logsumexp(heights) + np.log(np.diag(factor)).sum()
+        log_density = values @ design.T @ y - np.logaddexp(0, values @ design.T).sum(axis=1)
+        by_axis = np.log(weights / weights.sum())[grid] + 0.5 * (nodes[grid] ** 2 - values**2)
+        log_density += by_axis.sum(axis=1)
+        return logsumexp(log_density) + np.log(np.diag(factor)).sum()
 
     return model, _log_odds(np.array([evidence(np.c_[np.ones(200), X[:, m]]) for m in MODELS]))
 
 
 def _mixed(inclusion: float) -> Case:
-    """Without a strong item-level effect the items' SD grows. The truth is a grid over both SDs."""
+    """A mixed model whose random SD grows when a strong term is out. The truth is by a grid."""
     rng, item = np.random.default_rng(2), np.repeat(np.arange(16), 10)
     X = np.c_[rng.normal(size=(16, 3))[item], rng.normal(size=160)]
     y = X @ [1.5, 0.7, 0.0, 0.4] + rng.normal(0, 0.5, 16)[item] + rng.normal(0, 0.6, 160)
@@ -82,14 +81,14 @@ def _mixed(inclusion: float) -> Case:
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
 
     def evidence(design: np.ndarray) -> float:
-        sigma, heights = np.arange(0.3, 1.3, 0.01)[:, None], []
+        sigma, log_density = np.arange(0.3, 1.3, 0.01)[:, None], []
         for sd in np.arange(0.025, 4.5, 0.05):
             vectors, lengths, _ = np.linalg.svd(np.c_[design, sd * np.eye(16)[item]], False)
             along, variance = (vectors.T @ y) ** 2, lengths**2 + sigma**2
             rest = (y @ y - along.sum()) / sigma**2 + (len(y) - len(along)) * np.log(sigma**2)
             inside = (along / variance + np.log(variance)).sum(axis=1, keepdims=True)
-            heights.append(-0.5 * (inside + rest + sd**2 + sigma**2))
-        return logsumexp(heights)
+            log_density.append(-0.5 * (inside + rest + sd**2 + sigma**2))
+        return logsumexp(log_density)
 
     return model, _log_odds(np.array([evidence(np.c_[np.ones(160), X[:, m]]) for m in MODELS]))
 
@@ -102,7 +101,7 @@ CASES: dict[str, Callable[[float], Case]] = {
 
 
 def replicator(name: str, error: float) -> Callable[[np.random.Generator], dict[str, np.ndarray]]:
-    """Gives each term's real ``error`` and its ``mcse``, from a short fit."""
+    """A function that makes a short fit, and returns each term's real ``error`` and ``mcse``."""
     model, truth = CASES[name](float(expit(error)))
 
     def replicate(rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -117,6 +116,6 @@ def replicator(name: str, error: float) -> Callable[[np.random.Generator], dict[
 
 
 def judge(rows: pd.DataFrame) -> dict[str, float]:
-    """A bound, which has no error bar, fails the scenario."""
+    """Compare the real errors with the reported ones. A bound, which has none, fails."""
     ratio = float(np.sqrt(np.mean((rows["error"] / rows["mcse"]).to_numpy() ** 2)))
     return {"error_ratio": ratio, "passed": LOWEST <= ratio <= HIGHEST}

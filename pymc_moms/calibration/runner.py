@@ -1,38 +1,34 @@
-"""Running the replications, and testing what they show."""
+"""Simulation-based calibration (Talts et al., 2018): the replications, and the tests of them."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_moms.calibration import error_bars, families
+from pymc_moms.calibration import error_bars
 from pymc_moms.calibration import scenarios as models
-from pymc_moms.common import tasks as parallel
 from pymc_moms.common.checks import as_list, check_choice, check_count
 from pymc_moms.common.process import filtering_warnings
+from pymc_moms.common.tasks import keep_going, progress, workers
 
+_KINDS = ("linear", "logistic", "mixed", "grouped")
+_METHODS = ("collapsed", "moms", "rjmcmc")
+_COUNTS = ("zero-inflated-poisson", "zero-inflated-negative-binomial")
+_FAMILIES = ("categorical", *_COUNTS, "weibull", "probit")
+# A scenario's position is part of its seed.
 _BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
     **{
-        f"{kind}/{proposal}": functools.partial(models.pymc_step, kind, proposal)
-        for kind in ("linear", "logistic", "mixed", "grouped")
+        f"{kind}/{proposal}": partial(models.pymc_step, kind, proposal)
+        for kind in _KINDS
         for proposal in ("informed", "random-walk")
     },
-    "subspaces": functools.partial(models.pymc_step, "subspaces", "informed"),
-    **{
-        f"linear.sample/{m}": functools.partial(models.linear_sampler, m)
-        for m in ("collapsed", "moms", "rjmcmc")
-    },
-    **{
-        f"{kind}/whole-chain": functools.partial(models.whole_chain, kind)
-        for kind in ("linear", "logistic", "mixed", "grouped", "subspaces")
-    },
-    **{
-        f"regression/{family}": functools.partial(families.regression_family, family)
-        for family in families.FAMILIES
-    },
+    "subspaces": partial(models.pymc_step, "subspaces", "informed"),
+    **{f"linear.sample/{each}": partial(models.linear_sampler, each) for each in _METHODS},
+    **{f"{each}/whole-chain": partial(models.whole_chain, each) for each in (*_KINDS, "subspaces")},
+    **{f"regression/{each}": partial(models.regression_family, each) for each in _FAMILIES},
 }
 SCENARIOS = (*_BUILDERS, *error_bars.CASES)
 """The names that `run` accepts."""
@@ -43,18 +39,30 @@ LEVEL = 0.001
 
 
 class Report(NamedTuple):
-    """What a calibration found."""
+    """The result of `run`: a verdict on each scenario, and the replications behind it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        By scenario: the mean ``pip``, the share ``truly_in``, two p-values, and ``passed``.
+        The ``bayes-factors`` scenarios have ``error_ratio`` in place of the first four.
+    coefficients : DataFrame
+        By scenario, replication and coefficient: ``pip``, ``truly_in``, and the truth's ``rank``;
+        or the log Bayes factor's real ``error`` and its ``mcse``.
+
+    Examples
+    --------
+    >>> report = moms.calibration.run("linear.sample/collapsed", 20, progressbar=False)
+    >>> report.table.columns.tolist()
+    ['pip', 'truly_in', 'inclusion_p', 'rank_p', 'passed']
+    """
 
     table: pd.DataFrame
-    """By scenario: the mean ``pip``, the share ``truly_in``, two p-values, and ``passed``.
-    The ``bayes-factors`` scenarios have ``error_ratio`` in place of the first four."""
     coefficients: pd.DataFrame
-    """By scenario, replication and coefficient: ``pip``, ``truly_in``, and the truth's ``rank``;
-    or the log Bayes factor's real ``error`` and its ``mcse``."""
 
 
 def run(
-    scenarios: Any = None,
+    scenarios: str | Sequence[str] | None = None,
     replications: int = 200,
     *,
     executor: Any = None,
@@ -73,18 +81,25 @@ def run(
 
     Parameters
     ----------
-    scenarios : list of str, optional
+    scenarios : str or list of str, optional
         From `SCENARIOS`; all by default.
-    replications : int
-        Simulated data sets in each scenario.
+    replications : int, default 200
+        Simulated data sets in each scenario, 20 or more.
     executor : concurrent.futures.Executor or Dask client, optional
         Shares out batches of replications. The result does not depend on it.
-    random_seed : int
-    planted_error : float
+    random_seed : int, default 0
+        The seed of the simulations and the fits.
+    planted_error : float, default 0
         Added to the log acceptance ratio of every move that adds a term, and taken from that of
         every move that deletes one, as a wrong constant in a proposal density would be. It is
         planted through the sampler's prior odds, which enter the ratio in just that way.
-    progressbar : bool
+    progressbar : bool, default True
+        Whether to show progress.
+
+    Returns
+    -------
+    Report
+        Its ``table`` says whether each scenario passed.
 
     Examples
     --------
@@ -102,10 +117,7 @@ def run(
         for name in names
         for start in range(0, counts[name], BATCH)
     ]
-    with (
-        parallel.workers(executor, 1) as pool,
-        parallel.progress("Calibrating", len(tasks), progressbar) as advance,
-    ):
+    with workers(executor, 1) as pool, progress("Calibrating", len(tasks), progressbar) as advance:
         coefficients = pd.concat(pool.map(_batch, tasks, advance), ignore_index=True)
     verdicts = {
         name: (error_bars.judge if name in error_bars.CASES else _judge)(rows)
@@ -117,10 +129,11 @@ def run(
 
 
 def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFrame:
+    """Some replications of a scenario, each with a seed of its own."""
     if name in error_bars.CASES:
         number, replicate = list(error_bars.CASES).index(name), error_bars.replicator(name, error)
     else:
-        number, replicate = SCENARIOS.index(name), functools.partial(_rank, _BUILDERS[name](error))
+        number, replicate = SCENARIOS.index(name), partial(_rank, _BUILDERS[name](error))
     pieces = []
     for replication in replications:
         rng = np.random.default_rng([seed, number, replication])
@@ -128,12 +141,13 @@ def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFr
             rows = pd.DataFrame(replicate(rng))
         labels = {"scenario": name, "replication": replication, "coefficient": rows.index}
         pieces.append(pd.DataFrame(labels).join(rows))
-        if not parallel.keep_going():
+        if not keep_going():
             break
     return pd.concat(pieces)
 
 
 def _rank(replicate: models.Replicate, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """One replication, with the rank of each true value among its draws."""
     truth, draws, pip = replicate(rng)
     # Ties, at 0, are broken at random.
     below, ties = (draws < truth).sum(axis=0), (draws == truth).sum(axis=0)
@@ -142,20 +156,17 @@ def _rank(replicate: models.Replicate, rng: np.random.Generator) -> dict[str, np
 
 
 def _judge(rows: pd.DataFrame) -> dict[str, float]:
+    """Test that the inclusion probabilities are calibrated, and that the ranks are uniform."""
     rows = rows.astype({"truly_in": bool})
     excess, variance = rows["truly_in"] - rows["pip"], rows["pip"] * (1 - rows["pip"])
-    masks = [
-        np.full(len(rows), True),
-        *(np.digitize(rows["pip"], BINS[1:-1]) == k for k in range(len(BINS) - 1)),
-    ]
-    scores = []
+    bins, scores = np.digitize(rows["pip"], BINS[1:-1]), []
+    masks = [bins >= 0, *(bins == k for k in range(len(BINS) - 1))]
     for mask in masks:
         # A replication's coefficients are not independent, so its sum is the unit.
         sums = (excess * mask).groupby(rows["replication"]).sum()
         scores.append(abs(sums.sum()) / np.sqrt(max(sums @ sums, variance[mask].sum(), 1.0)))
-    ranks = [
-        stats.kstest(each, "uniform").pvalue for _, each in rows.groupby("coefficient")["rank"]
-    ]
+    by_coefficient = rows.groupby("coefficient")["rank"]
+    ranks = [stats.kstest(each, "uniform").pvalue for _, each in by_coefficient]
     found = {
         "pip": rows["pip"].mean(),
         "truly_in": rows["truly_in"].mean(),

@@ -1,15 +1,22 @@
-"""The models that are calibrated. Data are simulated in numpy, apart from the code under test."""
+"""The scenarios of simulation-based calibration: a model, a sampler, and data from the prior.
+
+Data are simulated in numpy, apart from the code under test. Everywhere, `error` is the planted
+error in the prior log odds of inclusion.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor
 from pymc.step_methods.compound import CompoundStep
 from scipy.special import expit
 
 from pymc_moms import linear
 from pymc_moms.compat.versions import seed_step
+from pymc_moms.models.formula_regression import regression
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
 from pymc_moms.results.tables.summary import summary
@@ -21,6 +28,9 @@ ROWS, COLUMNS, LEVELS = 40, 6, 8
 TUNE, DRAWS = 150, 300
 SLAB_SD = 0.7
 GROUPS, REQUIRES = ["a", "b", "b", "a:b", "a:b", "c"], {"a:b": ["a", "b"]}
+FAMILY_TERMS, CATEGORIES, FAMILY_SCALE = 3, 3, 0.5
+# The default priors of `regression` are centred on the response, which these cannot be.
+_PRIORS = {"intercept": (1.0, 0.5), "alpha": (0.5, 0.5), "shape": (0.0, 0.5)}
 
 
 class Outcome(NamedTuple):
@@ -32,27 +42,33 @@ class Outcome(NamedTuple):
 
 
 Replicate = Callable[[np.random.Generator], Outcome]
+Simulate = Callable[[np.random.Generator], np.ndarray]
+"""A function that gives a compiled model new data, and returns the true coefficients."""
 
 
-def _predictors() -> np.ndarray:
-    """Correlated with each other and, not being centred, with the intercept."""
+def _predictors(columns: int = COLUMNS) -> np.ndarray:
+    """Predictors that are correlated with each other and, not being centred, with the intercept."""
     rng = np.random.default_rng(0)
-    return 0.7 * rng.normal(size=(ROWS, COLUMNS)) + 0.6 * rng.normal(size=(ROWS, 1)) + 0.3
+    return 0.7 * rng.normal(size=(ROWS, columns)) + 0.6 * rng.normal(size=(ROWS, 1)) + 0.3
+
+
+def _draw_g_prior(
+    centred: np.ndarray, included: np.ndarray, g: float, rng: np.random.Generator
+) -> np.ndarray:
+    slopes, chosen = np.zeros(len(included)), centred[:, included]
+    if included.any():
+        covariance = g * np.linalg.inv(chosen.T @ chosen)
+        slopes[included] = rng.multivariate_normal(slopes[included], covariance)
+    return slopes
 
 
 def linear_sampler(method: str, error: float) -> Replicate:
-    """Under the JZS prior. σ's prior is improper but invariant, so β / σ is what is calibrated."""
+    """`linear.sample` with JZS. σ's prior is improper but invariant, so β / σ is calibrated."""
     X, scale = _predictors(), 0.354
-    centred = X - X.mean(axis=0)
 
     def replicate(rng: np.random.Generator) -> Outcome:
-        included, beta = rng.random(COLUMNS) < 0.5, np.zeros(COLUMNS)
-        g = ROWS * scale**2 / rng.chisquare(1)
-        if included.any():
-            chosen = centred[:, included]
-            beta[included] = rng.multivariate_normal(
-                beta[included], g * np.linalg.inv(chosen.T @ chosen)
-            )
+        included, g = rng.random(COLUMNS) < 0.5, ROWS * scale**2 / rng.chisquare(1)
+        beta = _draw_g_prior(X - X.mean(axis=0), included, g, rng)
         options = {"draws": 2000, "chains": 1, "cores": 1, "random_seed": rng, "progressbar": False}
         y = X @ beta + rng.normal(size=ROWS)
         fit = linear.sample(X, y, method=method, scale=scale, inclusion=expit(error), **options)  # type: ignore[arg-type]
@@ -81,10 +97,8 @@ def _declare(kind: str, error: float) -> Any:
     return SpikeSlab("beta", pm.Normal.dist(0, SLAB_SD), expit(error), shape=COLUMNS, **space)  # type: ignore[arg-type]
 
 
-def _simulation(
-    kind: str, error: float, centred: bool = False
-) -> tuple[pm.Model, Callable[[np.random.Generator], np.ndarray]]:
-    """A model, and a function that gives it new data and returns the true coefficients."""
+def _simulation(kind: str, error: float, centred: bool = False) -> tuple[pm.Model, Simulate]:
+    """A PyMC regression of this kind, and its simulator. `centred` is for the random effects."""
     X, level, binary = _predictors(), np.arange(ROWS) % LEVELS, kind in ("logistic", "mixed")
     with pm.Model() as model:
         beta, y = _declare(kind, error), pm.Data("y", np.zeros(ROWS, int if binary else float))
@@ -100,14 +114,12 @@ def _simulation(
 
     def simulate(rng: np.random.Generator) -> np.ndarray:
         truth = _draw_beta(kind, rng)
-        mean = (
-            rng.normal()
-            + X @ truth
-            + (kind == "mixed") * abs(rng.normal()) * rng.normal(size=LEVELS)[level]
-        )
-        simulated = (
-            rng.binomial(1, expit(mean)) if binary else rng.normal(mean, rng.lognormal(0.3, 0.3))
-        )
+        mean = rng.normal() + X @ truth
+        mean += (kind == "mixed") * abs(rng.normal()) * rng.normal(size=LEVELS)[level]
+        if binary:
+            simulated = rng.binomial(1, expit(mean))
+        else:
+            simulated = rng.normal(mean, rng.lognormal(0.3, 0.3))
         y.set_value(simulated.astype(y.dtype))
         return truth
 
@@ -115,7 +127,7 @@ def _simulation(
 
 
 def pymc_step(kind: str, proposal: str, error: float) -> Replicate:
-    """MoMS beside NUTS. The model is compiled once, and each replication gives it new data."""
+    """The step method `MoMS` beside PyMC's NUTS, compiled once for all replications."""
     model, simulate = _simulation(kind, error)
     with model:
         others = [rv for rv in model.free_RVs if rv is not model["beta"]]
@@ -138,16 +150,69 @@ def pymc_step(kind: str, proposal: str, error: float) -> Replicate:
     return replicate
 
 
-def whole_chain(kind: str, error: float) -> Replicate:
-    """A chain of `moms.sample`, likewise compiled once. Its random effects are centred."""
-    model, simulate = _simulation(kind, error, centred=True)
+def _compiled_chain(model: pm.Model, simulate: Simulate, tune: int) -> Replicate:
+    """One chain of `moms.sample`, compiled once for all replications."""
     start = model.initial_point()
     density = compile_model(model, start)
     assert not isinstance(density, str), density
 
     def replicate(rng: np.random.Generator) -> Outcome:
         truth = simulate(rng)
-        kept = run_chain(Job(density, start, TUNE + 50, DRAWS, 0.8, rng), ()).points[:, :COLUMNS]
-        return Outcome(truth, kept, (kept != 0).mean(axis=0))
+        draws = run_chain(Job(density, start, tune, DRAWS, 0.8, rng), ()).points[:, : len(truth)]
+        return Outcome(truth, draws, (draws != 0).mean(axis=0))
 
     return replicate
+
+
+def whole_chain(kind: str, error: float) -> Replicate:
+    """`moms.sample` on a PyMC model, whose random effects are centred."""
+    return _compiled_chain(*_simulation(kind, error, centred=True), TUNE + 50)
+
+
+def _simulate_family(
+    family: str, X: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The true coefficients, the response, and which times ended in an event."""
+    included, g = rng.random(FAMILY_TERMS) < 0.5, ROWS * FAMILY_SCALE**2
+    if family == "categorical":
+        slopes = np.array([_draw_g_prior(X, included, g, rng) for _ in range(CATEGORIES)]).T
+        utility = (rng.normal(0, 2.5, CATEGORIES) + X @ slopes) / np.sqrt(2)
+        chosen = np.argmax(utility + rng.gumbel(size=utility.shape), axis=1)
+        return (slopes[:, 1:] - slopes[:, :1]).ravel() / np.sqrt(2), chosen, None
+    slopes, level = _draw_g_prior(X, included, g, rng), rng.normal(*_PRIORS["intercept"])
+    if family == "probit":
+        return slopes, level + X @ slopes + rng.normal(size=ROWS) > 0, None
+    if family == "weibull":
+        shape, end = rng.lognormal(*_PRIORS["shape"]), rng.exponential(6, ROWS)
+        time = np.exp(level + X @ slopes / shape) * rng.weibull(shape, ROWS)
+        return slopes / shape, np.minimum(time, end), time < end
+    mean = np.exp(level + X @ slopes)
+    if family == "zero-inflated-negative-binomial":
+        alpha = rng.lognormal(*_PRIORS["alpha"])
+        mean = rng.gamma(alpha, mean / alpha)
+    return slopes, rng.poisson(mean) * (rng.random(ROWS) < rng.random()), None
+
+
+def regression_family(family: str, error: float) -> Replicate:
+    """`moms.sample` on a family of `models.regression`, under its default slab."""
+    X = _predictors(FAMILY_TERMS)
+    data = pd.DataFrame(X).add_prefix("x")
+    data["y"] = np.arange(ROWS) % (2 if family == "probit" else CATEGORIES) + (family == "weibull")
+    priors = {} if family == "categorical" else {"intercept": pm.Normal.dist(*_PRIORS["intercept"])}
+    if extra := {"zero-inflated-negative-binomial": "alpha", "weibull": "shape"}.get(family):
+        priors[extra] = pm.LogNormal.dist(*_PRIORS[extra])
+    kind, link = ("bernoulli", family) if family == "probit" else (family, None)
+    model = regression(
+        "y ~ .", data, kind, link=link, inclusion=expit(error), scale=FAMILY_SCALE, priors=priors
+    )
+    y = pytensor.shared(model.rvs_to_values[model["y"]].eval(), shape=(ROWS,))
+    model.rvs_to_values[model["y"]] = y
+
+    def simulate(rng: np.random.Generator) -> np.ndarray:
+        truth, simulated, event = _simulate_family(family, X - X.mean(axis=0), rng)
+        y.set_value(simulated.astype(y.dtype))
+        if event is not None:
+            model["event"].set_value(event.astype(float))
+        return truth
+
+    return _compiled_chain(model, simulate, TUNE)

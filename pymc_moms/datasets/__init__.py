@@ -19,6 +19,7 @@ def diabetes() -> tuple[pd.DataFrame, pd.Series]:
         Age, sex, body mass index, mean blood pressure and six blood serum measurements: ``AGE``,
         ``SEX``, ``BMI``, ``BP`` and ``S1`` to ``S6``.
     y : Series
+        A measure of the disease's progression one year after those were taken.
 
     Examples
     --------

@@ -119,7 +119,7 @@ def test_refusals():
         moms.linear.predict(uscrime("bic")[2], X, estimator="MPM")
     old = load(Path(__file__).parents[1] / "fit" / "saved" / "v1" / "collapsed.nc")
     with pytest.raises(ValueError, match="too old"):
-        moms.linear.single_model.within(old, "best")
+        moms.linear.prediction._within_one_model(old, "best")
 
 
 def test_a_median_model_that_the_prior_rules_out():

@@ -1,4 +1,4 @@
-"""Given the g's, a model's evidence and the posterior of its effects, in closed form.
+"""An ANOVA model's Bayes factor and effects given the g's, in closed form (Rouder et al., 2012).
 
 With V = I + Σ g_k X_k X_k' and the intercept projected out, the Bayes factor against the intercept
 alone is |V|^(−1/2) (y'V⁻¹y / y'y)^(−(n − 1)/2). Here `log_det` is log |V|, and `squares` is y'V⁻¹y
@@ -15,9 +15,11 @@ from pymc_moms.numerics.jit import counting, entry, inline, kernel
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
+    """Arrays that the kernels reuse from one evaluation to the next."""
+
     reduced: np.ndarray
-    """The shared columns' inner products once the local ones are integrated out."""
+    """The shared columns' inner products once the subject columns are integrated out."""
     factor: np.ndarray
     chosen: np.ndarray
     inverse_g: np.ndarray
@@ -25,21 +27,16 @@ class Work(NamedTuple):
     stack: np.ndarray
 
 
-def new_work(blocks: Blocks) -> Work:
-    count, (_, size, rank, width) = len(blocks.gram), blocks.shapes.T
+def new_workspace(design: Blocks) -> Workspace:
+    count, (_, size, rank, width) = len(design.gram), design.shapes.T
     room = (size * (size + rank * width)).max(initial=0)
-    return Work(
-        np.zeros((count, count)),
-        np.zeros((count, count)),
-        np.zeros(count, np.int64),
-        np.zeros(blocks.g_count),
-        np.zeros(room),
-        np.zeros((256, count)),
-    )
+    reduced, factor = np.zeros((2, count, count))
+    chosen, inverse_g = np.zeros(count, np.int64), np.zeros(design.g_count)
+    return Workspace(reduced, factor, chosen, inverse_g, np.zeros(room), np.zeros((256, count)))
 
 
 def log_prior(log_g: Any) -> Any:
-    """The density of log g, for g ~ InverseGamma(1/2, 1/2)."""
+    """The log prior density of log g, for g ~ InverseGamma(1/2, 1/2)."""
     return -0.5 * (math.log(2 * math.pi) + log_g + np.exp(-log_g))
 
 
@@ -53,7 +50,7 @@ compiled_log_bayes_factor = inline(log_bayes_factor)
 
 @kernel
 def _triangulate(matrix: np.ndarray, size: int, width: int) -> float:
-    """Gaussian elimination on an upper triangle, in place. The log determinant, or NaN."""
+    """Gaussian elimination on an upper triangle, in place. Returns the log determinant or NaN."""
     total, product = 0.0, 1.0
     for i in range(size):
         pivot = matrix[i, i]
@@ -70,38 +67,40 @@ def _triangulate(matrix: np.ndarray, size: int, width: int) -> float:
 
 
 @inline
-def set_g(work: Work, log_g: np.ndarray) -> None:
+def set_g(work: Workspace, log_g: np.ndarray) -> None:
     for k in range(len(log_g)):
         work.inverse_g[k] = math.exp(-log_g[k])
 
 
 @kernel
-def eliminate_local(blocks: Blocks, log_g: np.ndarray, work: Work) -> float:
-    """Fill `work.reduced`, which serves every model, and return the local part of `log_det`."""
-    count, log_det, index, value, stacked = len(blocks.gram), 0.0, 0, 0, 0
+def eliminate_subjects(design: Blocks, log_g: np.ndarray, work: Workspace) -> float:
+    """Integrate the subject columns out, into `work.reduced`. Returns their part of `log_det`."""
+    count, log_det, index, value, stacked = len(design.gram), 0.0, 0, 0, 0
     for a in range(count):
-        copy(work.reduced[a], blocks.gram[a])
-    for b in range(len(blocks.shapes)):
-        subjects, size, rank, width = blocks.shapes[b]
-        length, columns = size + rank * width, blocks.indices[index + size : index + size + width]
-        copy(work.tableau[: size * length], blocks.values[value:])
+        copy(work.reduced[a], design.gram[a])
+    for b in range(len(design.shapes)):
+        subjects, size, rank, width = design.shapes[b]
+        length, columns = size + rank * width, design.indices[index + size : index + size + width]
+        copy(work.tableau[: size * length], design.values[value:])
         tableau = work.tableau[: size * length].reshape(size, length)
         for i in range(size):
-            tableau[i, i] += work.inverse_g[blocks.indices[index + i]]
-            log_det += subjects * log_g[blocks.indices[index + i]]
+            tableau[i, i] += work.inverse_g[design.indices[index + i]]
+            log_det += subjects * log_g[design.indices[index + i]]
         log_det += subjects * _triangulate(tableau, size, length)
         for i in range(size):
             for start in range(size, length, width):
                 row = tableau[i, start : start + width]
-                stacked = _take_away(row, tableau[i, i], columns, work, stacked)
+                stacked = _subtract_products(row, tableau[i, i], columns, work, stacked)
         index, value = index + size + width, value + size * length
     if stacked:
-        _take_away_stack(work.stack[:stacked], work.factor, work.reduced)
+        _subtract_stack(work.stack[:stacked], work.factor, work.reduced)
     return log_det
 
 
 @inline
-def _take_away(row: np.ndarray, pivot: float, columns: np.ndarray, work: Work, stacked: int) -> int:
+def _subtract_products(
+    row: np.ndarray, pivot: float, columns: np.ndarray, work: Workspace, stacked: int
+) -> int:
     """Subtract a row's products from `work.reduced`. Long rows wait in a stack, for BLAS."""
     if len(row) <= 4 or 8 * len(row) < len(work.reduced):
         for a in range(len(row)):
@@ -109,7 +108,7 @@ def _take_away(row: np.ndarray, pivot: float, columns: np.ndarray, work: Work, s
                 work.reduced[columns[a], columns[b]] -= row[a] * row[b] / pivot
         return stacked
     if stacked == len(work.stack):
-        _take_away_stack(work.stack, work.factor, work.reduced)
+        _subtract_stack(work.stack, work.factor, work.reduced)
         stacked = 0
     target, scale = work.stack[stacked], 1 / math.sqrt(abs(pivot))
     if len(row) == len(target):
@@ -125,7 +124,7 @@ def _take_away(row: np.ndarray, pivot: float, columns: np.ndarray, work: Work, s
 
 # np.dot needs the reference counting that a kernel, and so whatever it calls, goes without.
 @counting
-def _take_away_stack(stack: np.ndarray, room: np.ndarray, reduced: np.ndarray) -> None:
+def _subtract_stack(stack: np.ndarray, room: np.ndarray, reduced: np.ndarray) -> None:
     np.dot(stack.T, stack, room)
     for a in range(len(reduced)):
         subtract(reduced[a], 1.0, room[a])
@@ -133,21 +132,25 @@ def _take_away_stack(stack: np.ndarray, room: np.ndarray, reduced: np.ndarray) -
 
 @kernel
 def factorize(
-    blocks: Blocks, model: np.ndarray, log_g: np.ndarray, work: Work
+    design: Blocks, model: np.ndarray, log_g: np.ndarray, work: Workspace
 ) -> tuple[float, float, int]:
-    """One model's share of `log_det`, its `squares`, and its number of shared columns."""
+    """Integrate a model's shared columns out of `work.reduced`, leaving the triangle in `factor`.
+
+    Returns their part of `log_det`, the model's `squares`, and their number.
+    """
     chosen, factor, size, covariates, log_det = work.chosen, work.factor, 0, 0, 0.0
-    for a in range(len(blocks.term)):
-        if blocks.term[a] == ALWAYS or model[blocks.term[a]]:
+    for a in range(len(design.term)):
+        if design.term[a] == ALWAYS or model[design.term[a]]:
             chosen[size], size = a, size + 1
-            log_det += 0.0 if blocks.g[a] == FLAT else log_g[blocks.g[a]]
+            log_det += 0.0 if design.g[a] == FLAT else log_g[design.g[a]]
     size -= 1
+    # The covariates' prior is correlated, so its determinant counts too.
     for i in range(size):
-        if blocks.g[chosen[i]] == blocks.covariate_g:
+        if design.g[chosen[i]] == design.covariate_g:
             column = covariates
             for j in range(i, size):
-                if blocks.g[chosen[j]] == blocks.covariate_g:
-                    factor[covariates, column] = blocks.precision[chosen[i], chosen[j]]
+                if design.g[chosen[j]] == design.covariate_g:
+                    factor[covariates, column] = design.precision[chosen[i], chosen[j]]
                     column += 1
             covariates += 1
     if covariates > 1:
@@ -155,65 +158,63 @@ def factorize(
 
     for i in range(size + 1):
         a = chosen[i]
-        weight = 0.0 if blocks.g[a] == FLAT else work.inverse_g[blocks.g[a]]
+        weight = 0.0 if design.g[a] == FLAT else work.inverse_g[design.g[a]]
         for j in range(i, size + 1):
-            factor[i, j] = work.reduced[a, chosen[j]] + weight * blocks.precision[a, chosen[j]]
-    log_det += _triangulate(factor, size, size + 1) - math.log(blocks.rows)
+            factor[i, j] = work.reduced[a, chosen[j]] + weight * design.precision[a, chosen[j]]
+    log_det += _triangulate(factor, size, size + 1) - math.log(design.rows)
     return log_det, factor[size, size], size
 
 
 @entry
 def _evaluate(
-    blocks: Blocks, models: np.ndarray, log_g: np.ndarray, work: Work, found: np.ndarray
+    design: Blocks, models: np.ndarray, log_g: np.ndarray, work: Workspace, found: np.ndarray
 ) -> None:
     for i in range(len(log_g)):
         set_g(work, log_g[i])
-        local = eliminate_local(blocks, log_g[i], work)
-        log_det, squares, _ = factorize(blocks, models[i % len(models)], log_g[i], work)
+        subject_log_det = eliminate_subjects(design, log_g[i], work)
+        log_det, squares, _ = factorize(design, models[i % len(models)], log_g[i], work)
         # Rounding can spoil a g many orders beyond the data, where there is no mass.
-        if squares > 0 and np.isfinite(local + log_det):
-            found[0, i], found[1, i] = local + log_det, squares
+        if squares > 0 and np.isfinite(subject_log_det + log_det):
+            found[0, i], found[1, i] = subject_log_det + log_det, squares
         else:
-            found[0, i], found[1, i] = np.inf, blocks.rows
+            found[0, i], found[1, i] = np.inf, design.rows
 
 
-def evaluate(blocks: Blocks, models: np.ndarray, log_g: np.ndarray) -> np.ndarray:
+def evaluate(design: Blocks, models: np.ndarray, log_g: np.ndarray) -> np.ndarray:
     """`log_det` and `squares` at each row of `log_g`, for one model or for one in each row."""
     found = np.empty((2, len(log_g)))
-    _evaluate(
-        blocks, np.array(models, ndmin=2), np.ascontiguousarray(log_g), new_work(blocks), found
-    )
+    models, log_g = np.array(models, ndmin=2), np.ascontiguousarray(log_g)
+    _evaluate(design, models, log_g, new_workspace(design), found)
     return found
 
 
 @entry
 def _draw_effects(
-    blocks: Blocks,
+    design: Blocks,
     models: np.ndarray,
     log_g: np.ndarray,
-    work: Work,
+    work: Workspace,
     effects: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     values, factor = work.stack[0], work.factor
     for draw in range(len(models)):
         set_g(work, log_g[draw])
-        eliminate_local(blocks, log_g[draw], work)
-        _, squares, size = factorize(blocks, models[draw], log_g[draw], work)
-        sigma = math.sqrt(0.5 * squares / rng.standard_gamma(0.5 * (blocks.rows - 1)))
+        eliminate_subjects(design, log_g[draw], work)
+        _, squares, size = factorize(design, models[draw], log_g[draw], work)
+        sigma = math.sqrt(0.5 * squares / rng.standard_gamma(0.5 * (design.rows - 1)))
         for i in range(size - 1, -1, -1):
             left = factor[i, size] - dot(factor[i, i + 1 : size], values[i + 1 :])
-            values[i] = (left + sigma * math.sqrt(factor[i, i]) * rng.standard_normal()) / factor[
-                i, i
-            ]
+            noise = sigma * math.sqrt(factor[i, i]) * rng.standard_normal()
+            values[i] = (left + noise) / factor[i, i]
             effects[draw, work.chosen[i]] = values[i]
         effects[draw, -1] = sigma
 
 
 def draw_effects(
-    blocks: Blocks, models: np.ndarray, log_g: np.ndarray, rng: np.random.Generator
+    design: Blocks, models: np.ndarray, log_g: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """For each model and its g's: the shared columns' coefficients, and σ last."""
-    effects = np.zeros((len(models), len(blocks.gram)))
-    _draw_effects(blocks, models, log_g, new_work(blocks), effects, rng)
+    """For each model and its g's, a draw of the shared columns' coefficients, with σ last."""
+    effects = np.zeros((len(models), len(design.gram)))
+    _draw_effects(design, models, log_g, new_workspace(design), effects, rng)
     return effects

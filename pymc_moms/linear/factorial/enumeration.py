@@ -1,27 +1,29 @@
-"""The evidence of every model, and independent draws from the posterior."""
+"""The Bayes factor of every model of an ANOVA, and independent draws from the posterior."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from pymc_moms.common import tasks as parallel
+from pymc_moms.common.tasks import Workers, progress
 from pymc_moms.linear.factorial import balanced, importance
 from pymc_moms.linear.factorial.blocks import Blocks
 from pymc_moms.linear.factorial.proposal import fit_proposal
 from pymc_moms.space.model_space import ModelSpace
 
 MOST_MODELS = 2**16
-TOLERANCE, WISH = 0.01, 2e-4
+TOLERANCE, PREFERRED_ERROR = 0.01, 2e-4
 SPARE_SECONDS = 0.5
-"""About how long all the models together may take over getting from TOLERANCE to WISH."""
+"""About how long all models together may take to get from TOLERANCE to PREFERRED_ERROR."""
 SMALL_DESIGN = 3000
 """With evaluations of so few nanoseconds, and at most 16 models, ten times that is allowed."""
 
 
 class Enumeration(NamedTuple):
+    """Each model's terms, log Bayes factor and its error, and posterior probability."""
+
     models: np.ndarray
     log_bf: np.ndarray
     error: np.ndarray
@@ -29,6 +31,8 @@ class Enumeration(NamedTuple):
 
 
 class Draws(NamedTuple):
+    """Posterior draws of the model, as a row of flags, and of its log g's."""
+
     models: np.ndarray
     log_g: np.ndarray
 
@@ -49,15 +53,9 @@ def parents_first(space: ModelSpace) -> list[int]:
     return sorted(np.flatnonzero(space.free).tolist(), key=lambda t: len(space.ancestors[t]))
 
 
-def seconds_per_model(blocks: Blocks) -> float:
-    """A rough forecast for importance sampling. It rests on sizes, so a seed fixes the result."""
-    return 2e-3 + 1e-9 * (blocks.cost + 50 * blocks.g_count) * (700 + 6 * blocks.g_count)
-
-
-def _weigh(
-    space: ModelSpace, models: np.ndarray, log_bf: np.ndarray, error: np.ndarray
-) -> Enumeration:
-    return Enumeration(models, log_bf, error, softmax(space.log_weight(models) + log_bf))
+def seconds_per_model(design: Blocks) -> float:
+    """A forecast of importance sampling's time. It uses no clock, so a seed fixes the result."""
+    return 2e-3 + 1e-9 * (design.cost + 50 * design.g_count) * (700 + 6 * design.g_count)
 
 
 def by_quadrature(
@@ -67,38 +65,39 @@ def by_quadrature(
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[Enumeration, Draws]:
+    """Weigh the models of an orthogonal design, and draw from the posterior."""
     log_bf = quadrature.log_bayes_factors(models)
     # The intercept alone is the reference.
     integrated = np.asarray(models.any(axis=1) | (len(quadrature.tables) > 1))
-    found = _weigh(space, models, log_bf * integrated + 0.0, balanced.ERROR * integrated)
+    log_bf, error = log_bf * integrated + 0.0, balanced.ERROR * integrated
+    found = Enumeration(models, log_bf, error, softmax(space.log_weight(models) + log_bf))
     chosen = models[rng.choice(len(models), draws, p=found.probability)]
     return found, Draws(chosen, quadrature.draw_log_g(chosen, rng))
 
 
 def by_importance(
-    blocks: Blocks,
+    design: Blocks,
     space: ModelSpace,
     models: np.ndarray,
     tolerance: float | None,
     draws: int,
-    pool: Any,
+    pool: Workers,
     progressbar: bool,
     rng: np.random.Generator,
 ) -> tuple[Enumeration, Draws]:
-    start = fit_proposal(blocks, np.ones(models.shape[1], bool)).centre
-    spare = 1e9 * SPARE_SECONDS / len(models) / (blocks.cost + 100 * blocks.g_count)
-    is_small = blocks.cost < SMALL_DESIGN and len(models) <= 16
-    aim = importance.Aim(TOLERANCE, WISH, spare * (10 if is_small else 1))
+    """Weigh the models of any design one by one, in parallel, and draw from the posterior."""
+    start = fit_proposal(design, np.ones(models.shape[1], bool)).centre
+    spare = 1e9 * SPARE_SECONDS / len(models) / (design.cost + 100 * design.g_count)
+    is_small = design.cost < SMALL_DESIGN and len(models) <= 16
+    aim = importance.Aim(TOLERANCE, PREFERRED_ERROR, spare * (10 if is_small else 1))
     aim = aim if tolerance is None else importance.Aim(tolerance, tolerance, 0)
-    seconds = seconds_per_model(blocks)
+    seconds = seconds_per_model(design)
 
     def for_each(title: str, function: Callable, tasks: list[tuple]) -> list:
         step, found = math.ceil(0.25 / seconds), []
         batches = [tasks[first : first + step] for first in range(0, len(tasks), step)]
-        work = ((function, blocks, *each) for each in zip(batches, rng.spawn(len(batches))))
-        with parallel.progress(
-            title, len(tasks), progressbar and seconds * len(tasks) > 2
-        ) as advance:
+        work = ((function, design, *each) for each in zip(batches, rng.spawn(len(batches))))
+        with progress(title, len(tasks), progressbar and seconds * len(tasks) > 2) as advance:
             for results in pool.map(_run_batch, work):
                 found += results
                 advance(len(results))
@@ -106,17 +105,15 @@ def by_importance(
 
     results = for_each("Integrating", importance.integrate, [(m, start, aim) for m in models])
     log_bf, error, centres = map(np.array, zip(*results))
-    found = _weigh(space, models, log_bf, error)
+    found = Enumeration(models, log_bf, error, softmax(space.log_weight(models) + log_bf))
     counts = rng.multinomial(draws, found.probability)
     tasks = [(models[m], centres[m], counts[m]) for m in np.flatnonzero(counts)]
-    log_g, order = (
-        np.vstack(for_each("Drawing", importance.draw_log_g, tasks)),
-        rng.permutation(draws),
-    )
+    log_g = np.vstack(for_each("Drawing", importance.draw_log_g, tasks))
+    order = rng.permutation(draws)
     return found, Draws(np.repeat(models, counts, axis=0)[order], log_g[order])
 
 
 def _run_batch(
-    function: Callable, blocks: Blocks, tasks: list[tuple], rng: np.random.Generator
+    function: Callable, design: Blocks, tasks: list[tuple], rng: np.random.Generator
 ) -> list:
-    return [function(blocks, *task, rng) for task in tasks]
+    return [function(design, *task, rng) for task in tasks]

@@ -1,4 +1,8 @@
-"""One model's evidence in any design, by importance sampling on randomly shifted Sobol points."""
+"""The Bayes factor of one ANOVA model in any design, by integrating over its g's.
+
+The general method is importance sampling on Sobol points, whose error is the spread between random
+digital shifts of them (randomized quasi-Monte Carlo).
+"""
 
 import functools
 import math
@@ -7,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from pymc_moms.linear.factorial import lattice
 from pymc_moms.linear.factorial.blocks import Blocks
 from pymc_moms.linear.factorial.conditional import evaluate, log_bayes_factor
+from pymc_moms.linear.factorial.lattice import integrate_on_grid
 from pymc_moms.linear.factorial.proposal import Proposal, fit_proposal
 
 REPLICATES = 16
@@ -21,10 +25,10 @@ BITS = 30
 
 
 class Aim(NamedTuple):
-    """Go on until the error is below `tolerance`; and until below `wish`, within `points`."""
+    """The error to reach at any cost (`tolerance`), and within so many `points` (`preferred`)."""
 
     tolerance: float
-    wish: float
+    preferred: float
     points: float
 
 
@@ -43,30 +47,30 @@ def _uniforms(shifts: np.ndarray, start: int, stop: int) -> np.ndarray:
 
 
 def log_weights(
-    blocks: Blocks, proposal: Proposal, models: np.ndarray, log_g: np.ndarray
+    design: Blocks, proposal: Proposal, models: np.ndarray, log_g: np.ndarray
 ) -> np.ndarray:
-    """Their mean, off the log scale, is the Bayes factor against the intercept alone."""
-    ratio = proposal.log_ratio(log_g, blocks.active(models), 1 / (WIDE_ONE_IN + 1))
-    return ratio + log_bayes_factor(blocks.rows, *evaluate(blocks, models, log_g))
+    """Log importance weights. The mean weight is the Bayes factor against the intercept alone."""
+    ratio = proposal.log_ratio(log_g, design.active(models), 1 / (WIDE_ONE_IN + 1))
+    return ratio + log_bayes_factor(design.rows, *evaluate(design, models, log_g))
 
 
 def random_points(proposal: Proposal, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Independent draws of the log g's."""
+    """Independent draws of the log g's from the proposal."""
     uniforms = rng.random((count, len(proposal.active) + 1))
     wide = rng.binomial(count, 1 / (WIDE_ONE_IN + 1))
     return rng.permutation(proposal.draw(uniforms[wide:], uniforms[:wide]))
 
 
 def integrate(
-    blocks: Blocks, model: np.ndarray, start: np.ndarray, aim: Aim, rng: np.random.Generator
+    design: Blocks, model: np.ndarray, start: np.ndarray, aim: Aim, rng: np.random.Generator
 ) -> tuple[float, float, np.ndarray]:
     """The log Bayes factor against the intercept alone, its error, and the proposal's centre."""
-    if not blocks.active(model).any():
+    if not design.active(model).any():
         return 0.0, 0.0, start
-    proposal = fit_proposal(blocks, model, start)
+    proposal = fit_proposal(design, model, start)
     # A grid is tried if it costs no more than sampling, which needs about 20 / tolerance points.
     points = max(aim.points, 20 / aim.tolerance)
-    if found := lattice.integrate(blocks, model, proposal, aim.wish, points):
+    if found := integrate_on_grid(design, model, proposal, aim.preferred, points):
         return *found, proposal.centre
     shifts = rng.integers(2**BITS, size=(2, REPLICATES, len(proposal.active) + 1), dtype=np.int32)
     sums, done, wanted = np.full(REPLICATES, -np.inf), 0, 2 * WIDE_ONE_IN
@@ -75,16 +79,15 @@ def integrate(
             last = min(first + BATCH, wanted)
             narrow = _uniforms(shifts[0], first, last)
             wide = _uniforms(shifts[1], first // WIDE_ONE_IN, last // WIDE_ONE_IN)
-            weights = log_weights(blocks, proposal, model, proposal.draw(narrow, wide))
+            weights = log_weights(design, proposal, model, proposal.draw(narrow, wide))
             top = weights.max()
             for part in np.split(np.exp(weights - top), [len(narrow)]):
+                by_replicate = part.reshape(REPLICATES, -1).sum(axis=1)
                 with np.errstate(divide="ignore"):
-                    sums = np.logaddexp(
-                        sums, top + np.log(part.reshape(REPLICATES, -1).sum(axis=1))
-                    )
+                    sums = np.logaddexp(sums, top + np.log(by_replicate))
         done, total = wanted, np.logaddexp.reduce(sums)
         error = np.exp(sums - total).std(ddof=1) * math.sqrt(REPLICATES)
-        goal = aim.wish if 2 * done * REPLICATES <= aim.points else aim.tolerance
+        goal = aim.preferred if 2 * done * REPLICATES <= aim.points else aim.tolerance
         if error <= goal or done * REPLICATES >= MOST_POINTS:
             count = REPLICATES * (done + done // WIDE_ONE_IN)
             return float(total - math.log(count)), float(error), proposal.centre
@@ -92,17 +95,17 @@ def integrate(
 
 
 def draw_log_g(
-    blocks: Blocks, model: np.ndarray, centre: np.ndarray, draws: int, rng: np.random.Generator
+    design: Blocks, model: np.ndarray, centre: np.ndarray, draws: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Posterior draws, by resampling weighted points."""
-    if not blocks.active(model).any():
-        return np.zeros((draws, blocks.g_count))
-    proposal = fit_proposal(blocks, model, centre)
-    points, weights = np.zeros((0, blocks.g_count)), np.zeros(0)
+    """Posterior draws of the log g's, by systematic resampling of importance-weighted points."""
+    if not design.active(model).any():
+        return np.zeros((draws, design.g_count))
+    proposal = fit_proposal(design, model, centre)
+    points, weights = np.zeros((0, design.g_count)), np.zeros(0)
     for _ in range(20):
         fresh = random_points(proposal, draws + 64, rng)
         points = np.vstack([points, fresh])
-        weights = np.r_[weights, log_weights(blocks, proposal, model, fresh)]
+        weights = np.r_[weights, log_weights(design, proposal, model, fresh)]
         share = np.exp(weights - np.logaddexp.reduce(weights))
         if 1 / (share @ share) > 0.5 * draws + 20:
             break

@@ -1,4 +1,4 @@
-"""One model's evidence when it has few g's, by the trapezoid rule on a product grid.
+"""The Bayes factor of an ANOVA model with up to three g's, by the trapezoid rule on a grid.
 
 The rule converges geometrically, so the change from one grid to a finer one is mostly the error of
 the first, and overstates that of the second.
@@ -29,8 +29,8 @@ def _axis(centre: float, sd: float, step: float) -> tuple[np.ndarray, np.ndarray
     return nodes, log_prior(nodes) + np.log(step * sd * np.cosh(t))
 
 
-def integrate(
-    blocks: Blocks, model: np.ndarray, proposal: Proposal, goal: float, points: float
+def integrate_on_grid(
+    design: Blocks, model: np.ndarray, proposal: Proposal, goal: float, points: float
 ) -> tuple[float, float] | None:
     """The log Bayes factor and its error; or None if no grid of so many `points` meets `goal`."""
     if len(proposal.active) not in FIRST_STEP:
@@ -44,11 +44,11 @@ def integrate(
     for axes in grids if len(grids) > 1 else []:
         nodes, log_weights = zip(*axes)
         values = sum(np.ix_(*log_weights), np.zeros(1))
-        log_g = np.zeros((*values.shape, blocks.g_count))
+        log_g = np.zeros((*values.shape, design.g_count))
         for k, each in zip(proposal.active, np.ix_(*nodes)):
             log_g[..., k] = each
-        found = evaluate(blocks, model, log_g.reshape(values.size, -1))
-        values = values + log_bayes_factor(blocks.rows, *found).reshape(values.shape)
+        found = evaluate(design, model, log_g.reshape(values.size, -1))
+        values = values + log_bayes_factor(design.rows, *found).reshape(values.shape)
         mass = np.exp(values - values.max())
         at_edges = sum(mass.take([0, -1], axis).sum() for axis in range(mass.ndim)) / mass.sum()
         if not at_edges < ERROR:

@@ -1,8 +1,8 @@
-"""A MoMS chain over models, with the effects and σ² integrated out.
+"""A MoMS chain over the models of an ANOVA, with the effects and σ² integrated out.
 
 A term's g is exactly 0 when the term is out, and has the InverseGamma slab when it is in. A flip
-proposes to move between the two, as in the paper's Algorithm 2; random walks move the g's that are
-in. Covariates share one g, which comes with the first of them and goes with the last.
+moves between the two, as in Algorithm 2 of van den Bergh, Clyde, Raftery and Marsman; random walks
+move the g's that are in. Covariates share one g, which is in while any of them is.
 """
 
 import math
@@ -10,49 +10,40 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_moms.linear.factorial import conditional
 from pymc_moms.linear.factorial.blocks import Blocks
-from pymc_moms.linear.factorial.conditional import (
-    Work,
-    compiled_log_bayes_factor,
-    compiled_log_prior,
-    eliminate_local,
-    factorize,
-    new_work,
-    set_g,
-)
+from pymc_moms.linear.factorial.conditional import Workspace, compiled_log_prior, eliminate_subjects
+from pymc_moms.mcmc.state.selection import Selection, listed, log_prior_ratio, new_selection, toggle
 from pymc_moms.numerics.jit import entry, inline, kernel
 from pymc_moms.numerics.vectors import copy
 from pymc_moms.space.model_space import ModelSpace
 
-
-class Rules(NamedTuple):
-    """The prior over models, and where each log g is expected."""
-
-    log_odds: np.ndarray
-    size_weight: np.ndarray
-    requires: np.ndarray
-    centre: np.ndarray
-    sd: np.ndarray
-    visits: int
-    """How many of the subjects' g's walk in a sweep. Each costs a pass over the blocks."""
+SUBJECT_LOG_DET, LOG_BF = range(2)
 
 
-class State(NamedTuple):
-    model: np.ndarray
+class AnovaState(NamedTuple):
+    """A chain's model and log g's, and what its proposals need."""
+
+    selection: Selection
     log_g: np.ndarray
     trial: np.ndarray
     evidence: np.ndarray
-    """The local part of the log determinant, and the log Bayes factor given the g's."""
+    """The subjects' part of the log determinant, and the log Bayes factor given the g's."""
+    centre: np.ndarray
+    sd: np.ndarray
+    """The rough posterior mean and SD of each log g."""
+    work: Workspace
 
 
 @kernel
-def _log_evidence(
-    blocks: Blocks, model: np.ndarray, log_g: np.ndarray, local: float, work: Work
+def _log_bayes_factor(
+    design: Blocks, state: AnovaState, log_g: np.ndarray, subject_log_det: float
 ) -> float:
-    log_det, squares, _ = factorize(blocks, model, log_g, work)
-    return (
-        compiled_log_bayes_factor(blocks.rows, local + log_det, squares) if squares > 0 else np.nan
-    )
+    """The present model's log Bayes factor at these g's, with the subjects already eliminated."""
+    log_det, squares, _ = conditional.factorize(design, state.selection.included, log_g, state.work)
+    if not squares > 0:
+        return np.nan
+    return conditional.compiled_log_bayes_factor(design.rows, subject_log_det + log_det, squares)
 
 
 @inline
@@ -64,146 +55,122 @@ def _among(value: int, values: np.ndarray) -> bool:
 
 
 @inline
-def _has_g(blocks: Blocks, model: np.ndarray, k: int) -> bool:
+def _has_g(design: Blocks, model: np.ndarray, k: int) -> bool:
     found = False
     for t in range(len(model)):
-        found |= model[t] and blocks.term_g[t] == k
+        found |= model[t] and design.term_g[t] == k
     return found
 
 
-@inline
-def _may_flip(rules: Rules, model: np.ndarray, terms: np.ndarray) -> bool:
-    """Whether these terms are all free, all in or all out, and leave an allowed model."""
-    was_in = model[terms[0]]
-    for t in terms:
-        if model[t] != was_in or not np.isfinite(rules.log_odds[t]):
-            return False
-    for link in range(len(rules.requires)):
-        child, parent = rules.requires[link, 0], rules.requires[link, 1]
-        if model[child] != _among(child, terms) and model[parent] == _among(parent, terms):
-            return False
-    return True
-
-
 @kernel
-def _flip(
-    blocks: Blocks,
-    rules: Rules,
-    state: State,
-    terms: np.ndarray,
-    work: Work,
-    rng: np.random.Generator,
-) -> None:
-    model, log_g = state.model, state.log_g
-    if not _may_flip(rules, model, terms):
-        return
-    was_in, size = model[terms[0]], 0
+def _flip(design: Blocks, state: AnovaState, count: int, rng: np.random.Generator) -> None:
+    """Propose to add, or to delete, all the first `count` terms of `selection.change`."""
+    selection, log_g = state.selection, state.log_g
+    model, terms = selection.included, selection.change[:count]
+    was_in, log_ratio = model[terms[0]], log_prior_ratio(selection, count)
+    for t in terms:
+        if model[t] != was_in or not log_ratio > -math.inf:
+            return
+    # Each g that comes or goes with the terms has a logistic proposal on the log scale.
     for t in terms:
         model[t] = False
-    for inside in model:
-        size += inside
-    log_odds = rules.size_weight[size + len(terms)] - rules.size_weight[size]
     for t in terms:
-        k, log_odds = blocks.term_g[t], log_odds + rules.log_odds[t]
-        if not _has_g(blocks, model, k):
-            scale = 0.7 * rules.sd[k]
+        k = design.term_g[t]
+        if not _has_g(design, model, k):
+            scale = 0.7 * state.sd[k]
             if not was_in:
                 uniform = rng.random()
-                log_g[k] = rules.centre[k] + scale * math.log(uniform / (1 - uniform))
-                work.inverse_g[k] = math.exp(-log_g[k])
-            distance = abs(log_g[k] - rules.centre[k]) / scale
+                log_g[k] = state.centre[k] + scale * math.log(uniform / (1 - uniform))
+                state.work.inverse_g[k] = math.exp(-log_g[k])
+            distance = abs(log_g[k] - state.centre[k]) / scale
             logistic = -distance - 2 * math.log1p(math.exp(-distance)) - math.log(scale)
-            log_odds += compiled_log_prior(log_g[k]) - logistic
+            log_ratio += (1 - 2 * was_in) * (compiled_log_prior(log_g[k]) - logistic)
         model[t] = True
     for t in terms:
-        model[t] = not was_in
-    evidence = _log_evidence(blocks, model, log_g, state.evidence[0], work)
-    if math.log(rng.random()) < evidence - state.evidence[1] + (-log_odds if was_in else log_odds):
-        state.evidence[1] = evidence
+        model[t] = was_in
+        toggle(selection, t)
+    log_bf = _log_bayes_factor(design, state, log_g, state.evidence[SUBJECT_LOG_DET])
+    if math.log(rng.random()) < log_bf - state.evidence[LOG_BF] + log_ratio:
+        state.evidence[LOG_BF] = log_bf
     else:
         for t in terms:
-            model[t] = was_in
+            toggle(selection, t)
 
 
 @inline
-def _some_lineage(rules: Rules, t: int, terms: np.ndarray, rng: np.random.Generator) -> int:
-    """Put in `terms` a term and some that it requires, whatever the model, and count them.
+def _add_some_parents(selection: Selection, rng: np.random.Generator) -> int:
+    """Put random parents of the first term of `selection.change` after it. Returns its length.
 
-    Flipped together, they let a strong interaction pass between main effects that are absent.
+    Flipped together, they let a strong interaction enter with main effects that are absent.
     """
-    terms[0], count, share = t, 1, math.sqrt(rng.random())
-    for link in range(len(rules.requires)):
-        if rules.requires[link, 0] == t and rng.random() < share:
-            terms[count], count = rules.requires[link, 1], count + 1
+    count, share = 1, math.sqrt(rng.random())
+    for at in listed(selection.parents, selection.change[0]):
+        if rng.random() < share:
+            selection.change[count], count = selection.parents[at], count + 1
     return count
 
 
 @kernel
 def _walk(
-    blocks: Blocks,
-    state: State,
-    moved: np.ndarray,
-    step: float,
-    is_local: bool,
-    work: Work,
-    rng: np.random.Generator,
+    design: Blocks, state: AnovaState, moved: np.ndarray, step: float, rng: np.random.Generator
 ) -> None:
-    """Shift some log g's together. A local walk leaves `work.reduced` out of date."""
+    """Propose to shift some log g's together. The subjects' leave `work.reduced` out of date."""
     log_g, trial, shift, log_ratio = state.log_g, state.trial, step * rng.standard_normal(), 0.0
     copy(trial, log_g)
     for k in moved:
         trial[k] += shift
-        work.inverse_g[k] = math.exp(-trial[k])
+        state.work.inverse_g[k] = math.exp(-trial[k])
         log_ratio += compiled_log_prior(trial[k]) - compiled_log_prior(log_g[k])
-    local = eliminate_local(blocks, trial, work) if is_local else state.evidence[0]
-    evidence = _log_evidence(blocks, state.model, trial, local, work)
-    if math.log(rng.random()) < log_ratio + evidence - state.evidence[1]:
+    subject_log_det = state.evidence[SUBJECT_LOG_DET]
+    if _among(moved[0], design.subject_g):
+        subject_log_det = eliminate_subjects(design, trial, state.work)
+    log_bf = _log_bayes_factor(design, state, trial, subject_log_det)
+    if math.log(rng.random()) < log_ratio + log_bf - state.evidence[LOG_BF]:
         copy(log_g, trial)
-        state.evidence[0], state.evidence[1] = local, evidence
+        state.evidence[SUBJECT_LOG_DET], state.evidence[LOG_BF] = subject_log_det, log_bf
     for k in moved:
-        work.inverse_g[k] = math.exp(-log_g[k])
+        state.work.inverse_g[k] = math.exp(-log_g[k])
 
 
 @entry
 def _run(
-    blocks: Blocks,
-    rules: Rules,
-    state: State,
-    work: Work,
+    design: Blocks,
+    state: AnovaState,
+    visits: int,
     models: np.ndarray,
     log_g: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    every, local = np.arange(len(state.log_g)), blocks.local_g
-    each_term, room = np.arange(len(state.model)), np.arange(len(state.model))
-    set_g(work, state.log_g)
+    selection, every_g, subject_g = state.selection, np.arange(len(state.log_g)), design.subject_g
+    conditional.set_g(state.work, state.log_g)
     for sweep in range(len(models)):
-        state.evidence[0] = eliminate_local(blocks, state.log_g, work)
-        state.evidence[1] = _log_evidence(blocks, state.model, state.log_g, state.evidence[0], work)
-        for t in range(len(state.model)):
+        subject_log_det = eliminate_subjects(design, state.log_g, state.work)
+        state.evidence[SUBJECT_LOG_DET] = subject_log_det
+        state.evidence[LOG_BF] = _log_bayes_factor(design, state, state.log_g, subject_log_det)
+        for t in selection.terms:
+            selection.change[0] = t
             # A lazy flip, so that a term that the data ignore does not merely alternate.
             if rng.random() < 0.9:
-                _flip(blocks, rules, state, each_term[t : t + 1], work, rng)
-            count = _some_lineage(rules, t, room, rng)
+                _flip(design, state, 1, rng)
+            count = _add_some_parents(selection, rng)
             if count > 1:
-                _flip(blocks, rules, state, room[:count], work, rng)
-        for k in range(len(every)):
-            is_in = _among(k, blocks.random_g) or _has_g(blocks, state.model, k)
-            if is_in and not _among(k, local):
-                _walk(blocks, state, every[k : k + 1], 2.4 * rules.sd[k], False, work, rng)
-        for visit in range(sweep * rules.visits, (sweep + 1) * rules.visits):
-            j = visit % len(local)
-            _walk(blocks, state, local[j : j + 1], 2 * rules.sd[local[j]], True, work, rng)
-        if len(local) > 1:
+                _flip(design, state, count, rng)
+        for k in range(len(every_g)):
+            is_in = _among(k, design.random_g) or _has_g(design, selection.included, k)
+            if is_in and not _among(k, subject_g):
+                _walk(design, state, every_g[k : k + 1], 2.4 * state.sd[k], rng)
+        for visit in range(sweep * visits, (sweep + 1) * visits):
+            j = visit % len(subject_g)
+            _walk(design, state, subject_g[j : j + 1], 2 * state.sd[subject_g[j]], rng)
+        if len(subject_g) > 1:
             # The subjects' g's all rise when σ² falls.
-            _walk(blocks, state, local, rules.sd[local[0]], True, work, rng)
-        for t in range(len(state.model)):
-            models[sweep, t] = state.model[t]
+            _walk(design, state, subject_g, state.sd[subject_g[0]], rng)
+        copy(models[sweep], selection.included)
         copy(log_g[sweep], state.log_g)
 
 
 def run_chain(
-    blocks: Blocks,
+    design: Blocks,
     space: ModelSpace,
     model: np.ndarray,
     expected: tuple[np.ndarray, np.ndarray],
@@ -211,12 +178,15 @@ def run_chain(
     visits: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The model and the log g's after each sweep. `expected` is their rough centre and SD."""
-    links = np.array(space.requires, np.int64).reshape(-1, 2)
-    rules = Rules(
-        space.log_odds, space.size_weight, links, *expected, min(visits, len(blocks.local_g))
-    )
-    state = State(model.copy(), rules.centre.copy(), rules.centre.copy(), np.zeros(2))
-    models, log_g = np.zeros((sweeps, len(model)), bool), np.zeros((sweeps, blocks.g_count))
-    _run(blocks, rules, state, new_work(blocks), models, log_g, rng)
+    """The model and the log g's after each sweep, from `model` and their `expected` mean and SD.
+
+    A sweep moves `visits` of the subjects' g's, because each costs a pass over all the subjects.
+    """
+    (centre, sd), selection = expected, new_selection([space])
+    selection.included[:] = model
+    selection.tally[0] += [model.sum(), -space.width[model].sum()]
+    work = conditional.new_workspace(design)
+    state = AnovaState(selection, centre.copy(), centre.copy(), np.zeros(2), centre, sd, work)
+    models, log_g = np.zeros((sweeps, len(model)), bool), np.zeros((sweeps, design.g_count))
+    _run(design, state, min(visits, len(design.subject_g)), models, log_g, rng)
     return models, log_g

@@ -33,9 +33,9 @@ def build_fit(
 
     `levels` holds `Factorial.to_levels` of each term, and `effects` is from `draw_effects`.
     """
-    blocks, unit = reduced.blocks, reduced.unit
+    design, unit = reduced.blocks, reduced.unit
     effects = (effects * np.r_[unit[:-1], 1.0] / unit[-1]).reshape(CHAINS, -1, len(unit))
-    by_term = [effects[..., blocks.term == t] @ matrix.T for t, (_, matrix) in enumerate(levels)]
+    by_term = [effects[..., design.term == t] @ matrix.T for t, (_, matrix) in enumerate(levels)]
     beta, intercept = np.concatenate(by_term, axis=2), effects[..., 0] + reduced.level
     models = draws.models.reshape(CHAINS, -1, len(levels))
 

@@ -1,8 +1,9 @@
-"""A density for a model's log g's that is close to their posterior, long tails included.
+"""The importance-sampling proposal for an ANOVA model's log g's, with their long tails.
 
 In an orthogonal design the g's are independent given σ², each with a likelihood of a known form.
 The proposal is that form, fitted along each axis to the design at hand. The weight of each σ² comes
-from the exact evidence, which mends the one direction in which small overlaps of terms add up.
+from the exact evidence, which corrects the one direction in which small overlaps of terms add up.
+Throughout, u indexes the values of σ², k the g's, and j the nodes of a g.
 """
 
 import math
@@ -40,10 +41,11 @@ class Axes(NamedTuple):
 
     @property
     def sd(self) -> np.ndarray:
-        """Of each log g, roughly, given σ²."""
+        """The rough posterior SD of each log g, given σ²."""
         return np.sqrt(2 / np.maximum(self.df * self.share**2 + np.exp(-self.centre), 1.0))
 
     def changes(self, log_g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The changes in `log_det` and `squares` along each axis."""
         t = np.exp(log_g - self.centre)
         log_det = self.df * np.log(1 - self.share + self.share * t)
         return log_det, self.gain * (1 - t) / (1 - self.bend + self.bend * t)
@@ -53,9 +55,9 @@ class Grid(NamedTuple):
     """A mixture over σ² of products of densities that are log-linear between nodes."""
 
     nodes: np.ndarray
-    height: np.ndarray
+    constant: np.ndarray
     rate: np.ndarray
-    """By g and node, like the two above: the log density is ``height − rate / σ²``."""
+    """By g and node, like the two above: the log density is ``constant − rate / σ²``."""
     precision: np.ndarray
     log_weight: np.ndarray
     log_mass: np.ndarray
@@ -65,11 +67,13 @@ class Grid(NamedTuple):
 
 
 class Proposal(NamedTuple):
+    """A defensive mixture (Hesterberg, 1995) of a `Grid` and wide logistic densities."""
+
     active: np.ndarray
     """The positions of the model's g's, which the arrays of `grid` cover."""
     centre: np.ndarray
-    """Of every log g, like `sd`."""
     sd: np.ndarray
+    """The rough posterior mean and SD of every log g."""
     grid: Grid
 
     def draw(self, uniforms: np.ndarray, wide: np.ndarray) -> np.ndarray:
@@ -92,15 +96,15 @@ class Proposal(NamedTuple):
         return _log_ratio(self.grid, points, mask, centre, scale, wide)
 
 
-def fit_proposal(blocks: Blocks, model: np.ndarray, start: np.ndarray | None = None) -> Proposal:
+def fit_proposal(design: Blocks, model: np.ndarray, start: np.ndarray | None = None) -> Proposal:
     """The proposal for a model with at least one g. `start` is the centre of a similar one."""
-    active = np.flatnonzero(blocks.active(model))
-    centre = np.zeros(blocks.g_count) if start is None else start.copy()
-    sd, reach = np.ones(blocks.g_count), 10
+    active = np.flatnonzero(design.active(model))
+    centre = np.zeros(design.g_count) if start is None else start.copy()
+    sd, reach = np.ones(design.g_count), 10
     for attempt in range(30):
-        axes = _measure(blocks, model, centre, active)
+        axes = _measure(design, model, centre, active)
         while True:
-            grid, means = _tabulate(blocks, model, axes, centre, active, reach)
+            grid, means = _tabulate(design, model, axes, centre, reach)
             if max(grid.log_weight[0], grid.log_weight[-1]) < -9 or reach >= 80:
                 break
             reach *= 2
@@ -109,18 +113,17 @@ def fit_proposal(blocks: Blocks, model: np.ndarray, start: np.ndarray | None = N
         sd[active] = np.sqrt(axes.sd**2 + weights @ (means - weights @ means) ** 2)
         if (np.abs(change) < 0.3 * sd[active]).all():
             break
-        # Terms that compete would otherwise take turns.
+        # Terms that compete would otherwise overshoot in turn.
         centre[active] += change * (1.0 if attempt < 3 else 0.5)
     return Proposal(active, centre, sd, grid)
 
 
-def _measure(blocks: Blocks, model: np.ndarray, centre: np.ndarray, active: np.ndarray) -> Axes:
+def _measure(design: Blocks, model: np.ndarray, centre: np.ndarray, active: np.ndarray) -> Axes:
+    """Fit `Axes` to the exact evidence, with each g in turn doubled and halved."""
     steps = math.log(2) * np.eye(len(centre))[active]
-    found = evaluate(blocks, model, centre + np.vstack([0 * centre, steps, -steps]))
-    changes = np.maximum(
-        (found[:, 1:] - found[:, :1]).reshape(4, -1) * [[1], [-1], [-1], [1]], 1e-12
-    )
-    rise, fall, gained, lost = changes
+    found = evaluate(design, model, centre + np.vstack([0 * centre, steps, -steps]))
+    changes = (found[:, 1:] - found[:, :1]).reshape(4, -1) * [[1], [-1], [-1], [1]]
+    rise, fall, gained, lost = np.maximum(changes, 1e-12)
     share = np.interp(fall / rise, _RATIOS, _SHARES)
     bend = np.clip((2 * lost - gained) / (gained + lost), _SHARES[0], 1.0)
     df = rise / np.log1p(share)
@@ -128,40 +131,34 @@ def _measure(blocks: Blocks, model: np.ndarray, centre: np.ndarray, active: np.n
 
 
 def _tabulate(
-    blocks: Blocks,
-    model: np.ndarray,
-    axes: Axes,
-    centre: np.ndarray,
-    active: np.ndarray,
-    reach: int,
+    design: Blocks, model: np.ndarray, axes: Axes, centre: np.ndarray, reach: int
 ) -> tuple[Grid, np.ndarray]:
     """The grid with `reach` values of σ² on either side, and the mean of each log g at each."""
     # Nodes are densest at the centre. Below −log(rows) − 4 the prior outweighs any data.
-    scale, lowest = 2 * axes.sd, np.minimum(axes.centre, -math.log(blocks.rows)) - 4
+    scale, lowest = 2 * axes.sd, np.minimum(axes.centre, -math.log(design.rows)) - 4
     ends = np.arcsinh((lowest - axes.centre) / scale), np.arcsinh(REACH / scale)
-    nodes = axes.centre + scale * np.sinh(
-        ends[0] + np.outer(np.arange(NODES) / (NODES - 1), ends[1] - ends[0])
-    )
+    evenly = ends[0] + np.outer(np.arange(NODES) / (NODES - 1), ends[1] - ends[0])
+    nodes = axes.centre + scale * np.sinh(evenly)
     log_det, squares = axes.changes(nodes)
-    height = log_prior(nodes) - 0.5 * log_det
-    nodes, height, rate = (each.T.copy() for each in (nodes, height, 0.5 * squares))
+    constant = log_prior(nodes) - 0.5 * log_det
+    nodes, constant, rate = (each.T.copy() for each in (nodes, constant, 0.5 * squares))
 
-    df = blocks.rows - 1
+    df = design.rows - 1
     offsets = np.arange(-reach, reach + 1) / math.sqrt(0.5 * df + 2)
     precision = df / axes.squares * np.exp(offsets)
-    log_mass, running, means = _normalize(nodes, height, rate, precision)
+    log_mass, running, means = _normalize(nodes, constant, rate, precision)
     points = np.tile(centre, (len(precision), 1))
-    points[:, active] = means
-    exact, (log_det, squares) = evaluate(blocks, model, points), axes.changes(means)
+    points[:, design.active(model)] = means
+    exact, (log_det, squares) = evaluate(design, model, points), axes.changes(means)
     missed = exact[0] - log_det.sum(axis=1) + precision * (exact[1] - squares.sum(axis=1))
     log_weight = 0.5 * df * offsets + log_mass.sum(axis=1) - 0.5 * missed
     log_weight -= np.logaddexp.reduce(log_weight)
-    return Grid(nodes, height, rate, precision, log_weight, log_mass, running), means
+    return Grid(nodes, constant, rate, precision, log_weight, log_mass, running), means
 
 
 @entry
 def _normalize(
-    nodes: np.ndarray, height: np.ndarray, rate: np.ndarray, precision: np.ndarray
+    nodes: np.ndarray, constant: np.ndarray, rate: np.ndarray, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By σ² and g: the log mass, the distribution function and the mean."""
     shape, values = (len(precision), len(nodes)), np.empty(NODES)
@@ -170,7 +167,7 @@ def _normalize(
         for k in range(len(nodes)):
             top = -np.inf
             for j in range(NODES):
-                values[j] = height[k, j] - rate[k, j] * precision[u]
+                values[j] = constant[k, j] - rate[k, j] * precision[u]
                 top = max(top, values[j])
             total, first, left = 0.0, 0.0, math.exp(values[0] - top)
             running[u, k, 0] = 0.0
@@ -189,7 +186,7 @@ def _normalize(
 
 @entry
 def _draw(grid: Grid, uniforms: np.ndarray) -> np.ndarray:
-    """By inversion, so that evenly spread uniforms give evenly spread points."""
+    """Draw from the grid by inversion, so that evenly spread uniforms give evenly spread points."""
     found, weights = np.empty((len(uniforms), len(grid.nodes))), np.empty(len(grid.precision))
     total = 0.0
     for u in range(len(weights)):
@@ -201,7 +198,7 @@ def _draw(grid: Grid, uniforms: np.ndarray) -> np.ndarray:
             running, level = grid.running[u, k], uniforms[i, k + 1]
             j = _cell(running, level, 0)
             part = (level - running[j]) / (running[j + 1] - running[j])
-            rise = grid.height[k, j + 1] - grid.height[k, j]
+            rise = grid.constant[k, j + 1] - grid.constant[k, j]
             rise -= (grid.rate[k, j + 1] - grid.rate[k, j]) * grid.precision[u]
             if rise > 1e-6:
                 part = 1 + math.log(part + (1 - part) * math.exp(-rise)) / rise
@@ -230,6 +227,7 @@ def _log_ratio(
     scale: np.ndarray,
     wide: float,
 ) -> np.ndarray:
+    """The kernel of `Proposal.log_ratio`."""
     found, offsets = np.empty(len(log_g)), np.empty(len(grid.precision))
     for i in range(len(log_g)):
         mask = present[i % len(present)]
@@ -238,7 +236,7 @@ def _log_ratio(
                 offsets[u] = grid.log_weight[u]
                 for k in range(len(mask)):
                     offsets[u] -= mask[k] * grid.log_mass[u, k]
-        height, rate, prior, spread = 0.0, 0.0, 0.0, 1.0
+        constant, rate, prior, spread = 0.0, 0.0, 0.0, 1.0
         for k in range(len(mask)):
             if mask[k]:
                 x, nodes = log_g[i, k], grid.nodes[k]
@@ -247,14 +245,14 @@ def _log_ratio(
                     break
                 j = _cell(nodes, x, 0)
                 part = (x - nodes[j]) / (nodes[j + 1] - nodes[j])
-                height += (1 - part) * grid.height[k, j] + part * grid.height[k, j + 1]
+                constant += (1 - part) * grid.constant[k, j] + part * grid.constant[k, j + 1]
                 rate += (1 - part) * grid.rate[k, j] + part * grid.rate[k, j + 1]
                 prior += compiled_log_prior(x)
                 odds = math.exp(-abs(x - centre[k]) / scale[k])
                 spread *= odds / ((1 + odds) ** 2 * scale[k])
         narrow = 0.0
         for u in range(len(offsets)):
-            narrow += math.exp(offsets[u] + height - rate * grid.precision[u])
+            narrow += math.exp(offsets[u] + constant - rate * grid.precision[u])
         density = (1 - wide) * narrow + wide * spread
         found[i] = prior - math.log(density) if density > 0 else -np.inf
     return found

@@ -1,4 +1,4 @@
-"""From a design's rows to its `Blocks`, refusing a design that cannot identify a term."""
+"""Reducing an ANOVA's rows to cross-products, and refusing a design that cannot be fitted."""
 
 import math
 from typing import NamedTuple
@@ -16,6 +16,8 @@ DEPENDENT = 1e-10
 
 
 class Reduced(NamedTuple):
+    """A design's cross-products, and what is needed to return to the user's units."""
+
     blocks: Blocks
     unit: np.ndarray
     """What each shared column was multiplied by."""
@@ -24,23 +26,23 @@ class Reduced(NamedTuple):
 
 
 class _Layout:
-    """Which random terms are local to one grouping, and which are shared with the fixed ones."""
+    """The terms split into subject columns and shared ones, with the grouping `by` as subjects."""
 
     def __init__(self, factorial: Factorial, by: tuple[str, ...]) -> None:
         self.factorial, self.by, self.codes = factorial, by, factorial.cells(by)
-        self.local = [each for each in factorial.random if set(by) <= set(each.by)]
-        self.shared = [each for each in factorial.random if each not in self.local]
+        self.own = [each for each in factorial.random if set(by) <= set(each.by)]
+        self.shared = [each for each in factorial.random if each not in self.own]
         self.shared += factorial.fixed
         self.dummies = {
             each: factorial.cells(tuple(v for v in each.by if each in self.shared or v not in by))
             for each in factorial.random
         }
         self.counts = {each: int(codes.max()) + 1 for each, codes in self.dummies.items()}
-        self.local_widths, self.shared_widths = (
+        self.own_widths, self.shared_widths = (
             np.array([factorial.width(e) * self.counts.get(e, 1) for e in each], np.int64)
-            for each in (self.local, self.shared)
+            for each in (self.own, self.shared)
         )
-        self.subjects, self.size = int(self.codes.max()) + 1, int(self.local_widths.sum())
+        self.subjects, self.size = int(self.codes.max()) + 1, int(self.own_widths.sum())
         self.width = int(self.shared_widths.sum()) + 2
 
     @property
@@ -48,6 +50,7 @@ class _Layout:
         return self.width**3 + self.subjects * self.size * (self.size + self.width) ** 2
 
     def columns(self, effects: list[Effect], rows: np.ndarray) -> list[np.ndarray]:
+        """These rows of each effect's columns of the design matrix."""
         found = [self.factorial.columns(each, rows) for each in effects]
         for j, each in enumerate(effects):
             if self.counts.get(each, 1) > 1:
@@ -56,13 +59,13 @@ class _Layout:
         return found
 
     def products(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shared columns' inner products; and by subject, the local ones' with all columns."""
+        """The shared columns' inner products; and each subject's own columns' with all."""
         gram = np.zeros((self.width, self.width))
         own = np.zeros((self.subjects, self.size, self.size + self.width))
         order, step = np.argsort(self.codes, kind="stable"), 2**21 // (self.size + self.width)
         for start in range(0, len(order), step):
             rows = order[start : start + step]
-            parts = [*self.columns(self.local, rows), np.ones((len(rows), 1))]
+            parts = [*self.columns(self.own, rows), np.ones((len(rows), 1))]
             matrix = np.hstack([*parts, *self.columns(self.shared, rows), response[rows, None]])
             gram += matrix[:, self.size :].T @ matrix[:, self.size :]
             subjects, edges = np.unique(self.codes[rows], return_index=True)
@@ -72,7 +75,14 @@ class _Layout:
 
 
 def reduce_rows(factorial: Factorial, response: np.ndarray) -> Reduced:
-    _check_replicates(factorial)
+    """Check a design, and form its cross-products in the layout that is cheapest to factorize."""
+    for each in factorial.random:
+        if not factorial.has_replicates(each):
+            raise ValueError(
+                f"The random term {each.name!r} has one row for each of its cells, so the design "
+                "cannot tell it from the error. Leave it out; `subject` is only for repeated "
+                "measures, with one label on all the rows of a person."
+            )
     groupings = dict.fromkeys(each.by for each in factorial.random) or [()]
     layout = min((_Layout(factorial, by) for by in groupings), key=lambda each: each.cost)
     _check_size(layout)
@@ -81,9 +91,9 @@ def reduce_rows(factorial: Factorial, response: np.ndarray) -> Reduced:
         raise ValueError(f"The response {factorial.response!r} is constant.")
     gram, own = layout.products((response - level) / spread)
 
-    sloped = [each for each in factorial.fixed if factorial.kind(each) == "covariates"]
-    with_g = [each for each in [*factorial.fixed, *factorial.random] if each not in sloped]
-    g_of = {each: k for k, each in enumerate(with_g)} | dict.fromkeys(sloped, len(with_g))
+    covariates = [each for each in factorial.fixed if factorial.kind(each) == "covariates"]
+    with_g = [each for each in [*factorial.fixed, *factorial.random] if each not in covariates]
+    g_of = {each: k for k, each in enumerate(with_g)} | dict.fromkeys(covariates, len(with_g))
     term_of = {each: t for t, each in enumerate(factorial.fixed)}
 
     def by_column(values: list, ends: float) -> np.ndarray:
@@ -102,12 +112,12 @@ def reduce_rows(factorial: Factorial, response: np.ndarray) -> Reduced:
     unit[slopes] /= sds
     _check_covariates(factorial, precision[np.ix_(slopes, slopes)], term[slopes])
 
-    local_unit = np.repeat([factorial.scales[each] for each in layout.local], layout.local_widths)
-    own *= np.outer(local_unit, np.r_[local_unit, unit])
-    local_g = np.array([g_of[each] for each in layout.local], np.int64)
+    own_unit = np.repeat([factorial.scales[each] for each in layout.own], layout.own_widths)
+    own *= np.outer(own_unit, np.r_[own_unit, unit])
+    subject_g = np.array([g_of[each] for each in layout.own], np.int64)
     inner, cross = own[..., : layout.size], own[..., layout.size :]
-    parts = gather(inner, cross, np.repeat(local_g, layout.local_widths)) if layout.size else []
-    blocks = Blocks(
+    parts = gather(inner, cross, np.repeat(subject_g, layout.own_widths)) if layout.size else []
+    design = Blocks(
         len(response),
         gram * np.outer(unit, unit),
         precision,
@@ -115,24 +125,14 @@ def reduce_rows(factorial: Factorial, response: np.ndarray) -> Reduced:
         g,
         np.array([g_of[each] for each in factorial.fixed]),
         np.array([g_of[each] for each in factorial.random], np.int64),
-        local_g,
+        subject_g,
         len(with_g),
         *pack(parts),
     )
-    _check_random(factorial, blocks)
-    _check_error(blocks, factorial.response)
+    _check_random(factorial, design)
+    _check_error(design, factorial.response)
     unit[-1] = 1 / spread
-    return Reduced(blocks, unit, level)
-
-
-def _check_replicates(factorial: Factorial) -> None:
-    for each in factorial.random:
-        if not factorial.has_replicates(each):
-            raise ValueError(
-                f"The random term {each.name!r} has one row for each of its cells, so the design "
-                "cannot tell it from the error. Leave it out; `subject` is only for repeated "
-                "measures, with one label on all the rows of a person."
-            )
+    return Reduced(design, unit, level)
 
 
 def _check_size(layout: _Layout) -> None:
@@ -157,7 +157,7 @@ def _rank(cosines: np.ndarray, chosen: np.ndarray) -> int:
 
 
 def _check_fixed(factorial: Factorial, gram: np.ndarray, term: np.ndarray) -> None:
-    """Each term must add something to those that do not contain it, and leave something over."""
+    """Refuse a term that adds nothing to those that do not contain it, or a saturated design."""
     cosines, sets = _cosines(gram), [set(each.variables) for each in factorial.fixed]
 
     def rank(terms: list[int]) -> int:
@@ -193,24 +193,23 @@ def _check_covariates(factorial: Factorial, correlation: np.ndarray, term: np.nd
         )
 
 
-def _check_random(factorial: Factorial, blocks: Blocks) -> None:
-    """A random term must not lie in the span of the fixed ones."""
+def _check_random(factorial: Factorial, design: Blocks) -> None:
+    """Refuse a random term that lies in the span of the fixed ones."""
     if not factorial.random:
         return
-    fixed = np.r_[0, np.flatnonzero(blocks.term != ALWAYS)]
-    lengths, inverse = np.sqrt(np.maximum(np.diag(blocks.gram), 1e-300)), np.zeros_like(blocks.gram)
-    cosines = _cosines(blocks.gram)[np.ix_(fixed, fixed)]
+    fixed = np.r_[0, np.flatnonzero(design.term != ALWAYS)]
+    lengths, inverse = np.sqrt(np.maximum(np.diag(design.gram), 1e-300)), np.zeros_like(design.gram)
+    cosines = _cosines(design.gram)[np.ix_(fixed, fixed)]
     inverse[np.ix_(fixed, fixed)] = np.linalg.pinv(cosines, DEPENDENT, hermitian=True)
     inverse /= np.outer(lengths, lengths)
-    total, explained = np.zeros((2, blocks.g_count + 1))
-    np.add.at(total, blocks.g, lengths**2)
-    np.add.at(explained, blocks.g, ((blocks.gram @ inverse) * blocks.gram).sum(axis=1))
-    for subjects, g, columns, inner, cross in blocks.each():
+    total, explained = np.zeros((2, design.g_count + 1))
+    np.add.at(total, design.g, lengths**2)
+    np.add.at(explained, design.g, ((design.gram @ inverse) * design.gram).sum(axis=1))
+    for subjects, g, columns, inner, cross in design.subject_blocks():
         np.add.at(total, g, subjects * np.diag(inner))
-        np.add.at(
-            explained, g, ((cross @ inverse[np.ix_(columns, columns)]) * cross).sum(axis=(1, 2))
-        )
-    lost = explained[blocks.random_g] > (1 - 1e-8) * total[blocks.random_g]
+        projected = (cross @ inverse[np.ix_(columns, columns)]) * cross
+        np.add.at(explained, g, projected.sum(axis=(1, 2)))
+    lost = explained[design.random_g] > (1 - 1e-8) * total[design.random_g]
     if names := [factorial.random[j].name for j in np.flatnonzero(lost)]:
         raise ValueError(
             f"The design cannot tell {listing(names)} from the fixed terms, which give each of its "
@@ -218,20 +217,20 @@ def _check_random(factorial: Factorial, blocks: Blocks) -> None:
         )
 
 
-def _check_error(blocks: Blocks, response: str) -> None:
+def _check_error(design: Blocks, response: str) -> None:
     """Refuse a perfect fit.
 
     When all g's are huge, the determinant grows as g to the design's rank, and the squares fall as
     1 / g only if nothing is left. That is no fault where the rank leaves no room for a residual.
     """
-    weight = np.full(blocks.g_count + 1, 1e-300)
-    np.maximum.at(weight, blocks.g, np.diag(blocks.gram))
-    for each in blocks.each():
+    weight = np.full(design.g_count + 1, 1e-300)
+    np.maximum.at(weight, design.g, np.diag(design.gram))
+    for each in design.subject_blocks():
         np.maximum.at(weight, each.g, np.diag(each.inner))
     log_g = np.log(1e9 / np.maximum(weight[:-1], 1e-200)) + np.array([[0.0], [1.0]])
-    log_det, squares = evaluate(blocks, np.ones(len(blocks.term_g), bool), log_g)
+    log_det, squares = evaluate(design, np.ones(len(design.term_g), bool), log_g)
     if not np.isfinite(log_det).all() or (
-        squares[1] < math.exp(-0.5) * squares[0] and log_det[1] - log_det[0] < blocks.rows - 1.5
+        squares[1] < math.exp(-0.5) * squares[0] and log_det[1] - log_det[0] < design.rows - 1.5
     ):
         raise ValueError(
             f"There is a perfect fit: the terms reproduce {response!r} to about five digits, so "

@@ -1,7 +1,8 @@
 """Algorithm 1 of van den Bergh, Clyde, Raftery and Marsman: reversible jump.
 
-The add and delete proposals are those of Forster, Gill and Overstall (2012). The paper prints the
-delete map with the add map's minus sign; the inverse needs a plus.
+The add and delete proposals are those of Forster, Gill and Overstall (2012). A new coefficient is
+drawn around its least-squares value, and the others shift by their regression on its column. The
+paper prints the delete map with the add map's minus sign; the inverse needs a plus.
 """
 
 import math
