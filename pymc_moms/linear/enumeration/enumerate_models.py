@@ -16,9 +16,8 @@ from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
 from pymc_moms.linear.draws import SIZE, draw_within
-from pymc_moms.linear.enumeration import tasks
-from pymc_moms.linear.enumeration.reservoir import KEY, LOG_BAYES_FACTOR, LOG_WEIGHT, UNEXPLAINED
-from pymc_moms.linear.enumeration.subsets import DEFICIENT, MODELS, Sums, Tree
+from pymc_moms.linear.enumeration import subsets, tasks
+from pymc_moms.linear.enumeration.subsets import DEFICIENT, KEY, LOG_WEIGHT, MODELS, Sums, Tree
 from pymc_moms.linear.output import CHAINS
 from pymc_moms.linear.problem import Options, Problem, define
 
@@ -243,7 +242,7 @@ def _stored_models(
         included,
         ranked=len(values if everything else best.values),
         probability=np.exp(values[order, LOG_WEIGHT] - log_total),
-        log_bf=values[order, LOG_BAYES_FACTOR],
-        unexplained=values[order, UNEXPLAINED],
+        log_bf=values[order, subsets.LOG_BAYES_FACTOR],
+        unexplained=values[order, subsets.UNEXPLAINED],
         weight=weight[order] / weight.sum(),
     )

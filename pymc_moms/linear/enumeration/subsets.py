@@ -4,6 +4,11 @@ Each level keeps the later columns and the response orthogonalized against the i
 (modified Gram-Schmidt), followed by their coefficients on those. Cross-products are never formed,
 so the error grows with the condition number and not with its square. Most subsets are near the
 leaves, where few columns are left, so one costs O(p) on average.
+
+Only two lists of models are stored: the most probable ones, and a priority sample (Duffield, Lund
+and Thorup, 2007), in which a model's key is its weight over a uniform number. The sample holds
+every heavy model, and stands for the rest without bias. The uniform number is a hash of the model,
+so neither list depends on how the work was split.
 """
 
 import math
@@ -12,10 +17,93 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.evidence.closed_form import Table, look_up
-from pymc_moms.linear.enumeration.reservoir import Reservoir, offer, priority
 from pymc_moms.mcmc.state.selection import listed
 from pymc_moms.numerics.jit import entry, inline, kernel
-from pymc_moms.numerics.vectors import add_squares, combine, dot
+from pymc_moms.numerics.vectors import add_squares, combine, copy, dot
+
+KEY, LOG_WEIGHT, LOG_BAYES_FACTOR, UNEXPLAINED = range(4)  # Columns of `Reservoir.values`.
+
+
+class Reservoir(NamedTuple):
+    """The models with the largest keys so far, in room for twice as many as are wanted."""
+
+    masks: np.ndarray
+    """A bit for each term of each model."""
+    values: np.ndarray
+    used: np.ndarray
+    threshold: np.ndarray
+    """No model with a key at or below this can be among those wanted."""
+
+
+def new_reservoir(wanted: int, words: int) -> Reservoir:
+    masks, values = np.empty((2 * wanted + 2, words), np.int64), np.empty((2 * wanted + 2, 4))
+    return Reservoir(masks, values, np.zeros(1, np.int64), np.full(1, -np.inf))
+
+
+@inline
+def _priority(log_weight: float, bits: int, threshold: float) -> float:
+    """The log key in the sample of a model with this hash; −inf if clearly below `threshold`."""
+    bits = (bits ^ (bits >> 31)) * 0x3C79AC492BA7B653
+    bits = (bits ^ (bits >> 29)) * 0x1C69B3F74AC4AE35
+    uniform = (((bits >> 11) & ((1 << 52) - 1)) + 0.5) * 2.0**-52
+    gap = threshold - log_weight
+    if gap > 0 and uniform * (1 + gap * (1 + gap * (0.5 + gap / 6))) > 1:
+        return -math.inf
+    return log_weight - math.log(uniform)
+
+
+@kernel
+def _offer(kept: Reservoir, mask: np.ndarray, values: tuple[float, float, float, float]) -> None:
+    """Add a model whose key is above the threshold."""
+    row = kept.values[kept.used[0]]
+    row[KEY], row[LOG_WEIGHT], row[LOG_BAYES_FACTOR], row[UNEXPLAINED] = values
+    copy(kept.masks[kept.used[0]], mask)
+    kept.used[0] += 1
+    if kept.used[0] == len(kept.values):
+        _prune(kept)
+
+
+@kernel
+def _prune(kept: Reservoir) -> None:
+    """Raise the threshold, by bisection, until between a half and two thirds are left."""
+    room, low, high = len(kept.values), math.inf, -math.inf
+    for i in range(room):
+        low, high = min(low, kept.values[i, KEY]), max(high, kept.values[i, KEY])
+    for _ in range(80):
+        middle, above = 0.5 * (low + high), 0
+        for i in range(room):
+            above += kept.values[i, KEY] > middle
+        low, high = (middle, high) if 2 * above >= room else (low, middle)
+        if room <= 2 * above <= 4 * room / 3:
+            break
+    count = 0
+    for i in range(room):
+        tied = kept.values[i, KEY] <= high  # Only equal keys end the search early with too many.
+        if kept.values[i, KEY] > low and not (tied and 3 * count > 2 * room):
+            copy(kept.values[count], kept.values[i])
+            copy(kept.masks[count], kept.masks[i])
+            count += 1
+    kept.used[0], kept.threshold[0] = count, low
+
+
+class Models(NamedTuple):
+    """Rows taken out of a `Reservoir`."""
+
+    masks: np.ndarray
+    values: np.ndarray
+
+
+def largest(lists: list[Models], wanted: int) -> Models:
+    """The models with the largest keys, in no order."""
+    masks, values = (np.concatenate(each) for each in zip(*lists))
+    if len(values) <= wanted:
+        return Models(masks, values)
+    chosen = np.argpartition(-values[:, KEY], wanted)[:wanted]
+    return Models(masks[chosen], values[chosen])
+
+
+def contents(kept: Reservoir, wanted: int) -> Models:
+    return largest([Models(kept.masks[: kept.used[0]], kept.values[: kept.used[0]])], wanted)
 
 
 class Tree(NamedTuple):
@@ -190,12 +278,12 @@ def _visit(tree: Tree, table: Table, stack: Stack, level: int, out: Output) -> N
     weight = stack.mass[level] = math.exp(gap) if gap > -700 else 0.0
     sums.by_size[level] += weight
     if log_weight > best.threshold[0]:
-        offer(best, stack.mask, (log_weight, log_weight, log_bayes_factor, unexplained))
+        _offer(best, stack.mask, (log_weight, log_weight, log_bayes_factor, unexplained))
     if log_weight + 25 > sample.threshold[0]:
-        key = priority(log_weight, stack.hash[level], sample.threshold[0])
+        key = _priority(log_weight, stack.hash[level], sample.threshold[0])
         if key > sample.threshold[0]:
-            offer(sample, stack.mask, (key, log_weight, log_bayes_factor, unexplained))
-    if weight > tree.negligible:
+            _offer(sample, stack.mask, (key, log_weight, log_bayes_factor, unexplained))
+    if weight > tree.negligible:  # Add each slope's posterior moments within this model.
         residual /= table.mixing.rows - 3
         slopes, inverse = fitted[entries:], stack.inverse[depth]
         for i in range(depth):
@@ -223,22 +311,22 @@ def _pop(tree: Tree, stack: Stack, level: int, sums: Sums) -> None:
 def _walk(
     tree: Tree, table: Table, stack: Stack, path: np.ndarray, first: int, out: Output
 ) -> None:
+    """Each turn tries to add `term` to the present model, or backs up when no term is left."""
     sums, terms, root = out[0], len(tree.log_odds), len(path)
     for level in range(root):
         if not _push(tree, stack, level, path[level], sums):
             return
-    level, term, fresh = root, terms - 1, True
+    level, term, is_new = root, terms - 1, True
     while True:
-        if fresh:
+        if is_new:
             _visit(tree, table, stack, level, out)
-        # Terms are tried from the last, so the mass so far is of models without this one.
-        fresh = term >= (first if level == root else stack.terms[level - 1] + 1)
-        if fresh:
+        if term >= (first if level == root else stack.terms[level - 1] + 1):
+            # Terms are tried from the last, so the mass so far is of models without this one.
             sums.outside[term] += stack.mass[level]
-            fresh = level < tree.max_terms and _push(tree, stack, level, term, sums)
-            level, term = (level + 1, terms - 1) if fresh else (level, term - 1)
+            is_new = level < tree.max_terms and _push(tree, stack, level, term, sums)
+            level, term = (level + 1, terms - 1) if is_new else (level, term - 1)
         elif level > root:
-            level -= 1
+            level, is_new = level - 1, False
             _pop(tree, stack, level, sums)
             term = stack.terms[level] - 1
         else:

@@ -10,8 +10,7 @@ import numpy as np
 from pymc_moms.common.tasks import Workers, progress
 from pymc_moms.evidence.closed_form import Mixing, new_table
 from pymc_moms.linear.enumeration import subsets
-from pymc_moms.linear.enumeration.reservoir import Models, contents, largest, new_reservoir
-from pymc_moms.linear.enumeration.subsets import MODELS, REFERENCE, Sums, Tree
+from pymc_moms.linear.enumeration.subsets import MODELS, REFERENCE, Models, Sums, Tree, largest
 from pymc_moms.linear.problem import Problem
 from pymc_moms.mcmc.state.selection import pack
 
@@ -109,9 +108,9 @@ def _run_part(
     terms, columns, stack = len(tree.log_odds), len(tree.shift), subsets.new_stack(tree)
     lengths = (terms, terms, columns, columns, terms + 1, terms**2)
     sums = Sums._make([*map(np.zeros, lengths), np.array([tree.reference, 0.0, 0.0])])
-    kept = new_reservoir(best, len(stack.mask)), new_reservoir(sample, len(stack.mask))
-    subsets.walk(tree, _this_thread.table, stack, path, first, (sums, *kept))
-    return Result(sums, contents(kept[0], best), contents(kept[1], sample))
+    top, drawn = (subsets.new_reservoir(size, len(stack.mask)) for size in (best, sample))
+    subsets.walk(tree, _this_thread.table, stack, path, first, (sums, top, drawn))
+    return Result(sums, subsets.contents(top, best), subsets.contents(drawn, sample))
 
 
 def run_all(

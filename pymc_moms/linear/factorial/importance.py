@@ -6,11 +6,13 @@ digital shifts of them (randomized quasi-Monte Carlo).
 
 import functools
 import math
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
+from pymc_moms.common.tasks import keep_going
 from pymc_moms.linear.factorial.blocks import Blocks
 from pymc_moms.linear.factorial.conditional import evaluate, log_bayes_factor
 from pymc_moms.linear.factorial.lattice import integrate_on_grid
@@ -76,6 +78,8 @@ def integrate(
     sums, done, wanted = np.full(REPLICATES, -np.inf), 0, 2 * WIDE_ONE_IN
     while True:
         for first in range(done, wanted, BATCH):
+            if not keep_going():
+                raise CancelledError
             last = min(first + BATCH, wanted)
             narrow = _uniforms(shifts[0], first, last)
             wide = _uniforms(shifts[1], first // WIDE_ONE_IN, last // WIDE_ONE_IN)

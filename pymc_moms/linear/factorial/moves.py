@@ -6,10 +6,12 @@ move the g's that are in. Covariates share one g, which is in while any of them 
 """
 
 import math
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_moms.common.tasks import keep_going
 from pymc_moms.linear.factorial import conditional
 from pymc_moms.linear.factorial.blocks import Blocks
 from pymc_moms.linear.factorial.conditional import Workspace, compiled_log_prior, eliminate_subjects
@@ -136,6 +138,7 @@ def _walk(
 def _run(
     design: Blocks,
     state: AnovaState,
+    sweeps: np.ndarray,
     visits: int,
     models: np.ndarray,
     log_g: np.ndarray,
@@ -143,7 +146,7 @@ def _run(
 ) -> None:
     selection, every_g, subject_g = state.selection, np.arange(len(state.log_g)), design.subject_g
     conditional.set_g(state.work, state.log_g)
-    for sweep in range(len(models)):
+    for sweep in sweeps:
         subject_log_det = eliminate_subjects(design, state.log_g, state.work)
         state.evidence[SUBJECT_LOG_DET] = subject_log_det
         state.evidence[LOG_BF] = _log_bayes_factor(design, state, state.log_g, subject_log_det)
@@ -188,5 +191,9 @@ def run_chain(
     work = conditional.new_workspace(design)
     state = AnovaState(selection, centre.copy(), centre.copy(), np.zeros(2), centre, sd, work)
     models, log_g = np.zeros((sweeps, len(model)), bool), np.zeros((sweeps, design.g_count))
-    _run(design, state, min(visits, len(design.subject_g)), models, log_g, rng)
+    batches = math.ceil(sweeps * design.cost * design.g_count / 1e8)  # Of about 0.1 seconds.
+    for batch in np.array_split(np.arange(sweeps), batches):
+        if not keep_going():
+            raise CancelledError
+        _run(design, state, batch, min(visits, len(design.subject_g)), models, log_g, rng)
     return models, log_g

@@ -80,6 +80,7 @@ def _gibbs(state: LinearState, plan: SweepPlan, log1p_g: float, rng: np.random.G
             changed = shared.prepare_change(state, 1)[1]
             log_odds += (1 - 2 * inside) * _log_bayes_factor_of_change(state, changed, log1p_g)
 
+        # Both probabilities are worked out directly, so that a tiny one keeps its digits.
         small = math.exp(-abs(log_odds))
         likely = 1 / (1 + small)
         chance, against = (likely, small * likely) if log_odds > 0 else (small * likely, likely)

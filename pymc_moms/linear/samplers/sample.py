@@ -1,13 +1,12 @@
 """`linear.sample`: the posterior of the linear model by MCMC."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from pymc_moms.common import tasks as parallel
-from pymc_moms.common.checks import check_choice, check_count
+from pymc_moms.common.checks import check_choice, check_count, warn
 from pymc_moms.common.process import one_blas_thread
+from pymc_moms.common.tasks import keep_going, progress, workers
 from pymc_moms.evidence.closed_form import LOCAL
 from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
@@ -133,26 +132,25 @@ def sample(
     _check_suitable(problem, method)
 
     rng = np.random.default_rng(random_seed)
-    rngs = rng.spawn(chains)
+    tasks = [(problem, run, own, keep_going) for own in rng.spawn(chains)]
     with (
-        parallel.progress("Sampling", chains * (run.tune + run.draws), progressbar) as advance,
-        parallel.workers(executor, cores) as pool,
+        progress("Sampling", chains * (run.tune + run.draws), progressbar) as advance,
+        workers(executor, cores) as pool,
     ):
-        tasks = ((problem, run, own, parallel.keep_going) for own in rngs)
         made = pool.map_until_interrupted(run_chain, tasks, advance, run.tune + run.draws)
-    if [count_draws(chain) for chain in made] != [run.draws] * chains:
+    if interrupted := [count_draws(chain) for chain in made] != [run.draws] * chains:
         made = _common_length(made)
 
     for last in (chain[-1] for chain in made):
         if last.scalars[-1, UNEXPLAINED] < 1e-12:
             problem.refuse_perfect_fit(last.columns[last.beta[-1] != 0])
     fit = output.build_fit(problem, rows, made, method)
-    if bayes_factors and count_draws(made[0]) == run.draws:
+    if bayes_factors and not interrupted:
         try:
             with one_blas_thread():
                 supply(fit, rng.spawn(1)[0], progressbar, cores)
         except KeyboardInterrupt:
-            warnings.warn("The Bayes factors were interrupted. The fit is whole.", stacklevel=2)
+            warn("The Bayes factors were interrupted. The fit is whole.")
     return fit
 
 
@@ -161,7 +159,7 @@ def _common_length(chains: list[list[Batch]]) -> list[list[Batch]]:
     if not (started := sorted(filter(None, chains), key=count_draws, reverse=True)):
         raise KeyboardInterrupt("Sampling was stopped before it had made a draw to keep.")
     count = max(range(1, len(started) + 1), key=lambda k: k * count_draws(started[k - 1]))
-    warnings.warn(f"Sampling was interrupted. The fit has {count} shorter chains.", stacklevel=3)
+    warn(f"Sampling was interrupted. The fit has {count} shorter chains.")
     return [first_draws(chain, count_draws(started[count - 1])) for chain in started[:count]]
 
 
@@ -181,18 +179,16 @@ def _check_suitable(problem: Problem, method: str) -> None:
     warn_of_collinearity(space, problem.columns[:-1])
     if problem.count > rows - 2:
         if space.marginal @ space.width > max(0.9 * (rows - 2), 100):
-            warnings.warn(
+            warn(
                 f"The prior expects about as many predictors as {rows} rows can hold, so sampling "
                 "will be slow and the data will say little. Lower `inclusion` to the share of "
-                "predictors that you expect to matter, or set `max_size`.",
-                stacklevel=3,
+                "predictors that you expect to matter, or set `max_size`."
             )
     elif not space.excludes and problem.count < WIDE_FROM:
         used = problem.columns[:-1][space.log_odds[space.term] > -np.inf]
         if len(used) and np.linalg.svd(used, compute_uv=False)[-1] ** 2 < SINGULAR:
-            warnings.warn(
+            warn(
                 "Some predictors are so nearly collinear (a variance inflation beyond 1e10) that "
                 "the samplers give prior 0 to models that hold them all. linear.enumerate_models "
-                "does not; centring before taking powers also helps.",
-                stacklevel=3,
+                "does not; centring before taking powers also helps."
             )

@@ -28,15 +28,15 @@ def entry_chance(problem: Problem, state: LinearState) -> np.ndarray:
     products = predictors @ np.column_stack([basis, residual])
     overlap, cross = products[:, :-1], products[:, -1]
     diagonal = np.maximum(1 - np.einsum("ij,ij->i", overlap, overlap), 1e-9)
-    left, half = state.scalars[UNEXPLAINED] + 1 / g, 0.5 * (problem.mixing.rows - 1)
+    left, half_df = state.scalars[UNEXPLAINED] + 1 / g, 0.5 * (problem.mixing.rows - 1)
     log_odds = np.clip(selection.log_odds[space.term], -50, 50)
 
-    def log_gain(explained: np.ndarray) -> np.ndarray:
-        return -half * np.log(np.maximum(1 - explained / left, 1e-300))
+    def log_likelihood_ratio(explained: np.ndarray) -> np.ndarray:
+        return -half_df * np.log(np.maximum(1 - explained / left, 1e-300))
 
     size = selection.tally[0, 0]
     step = np.diff(space.size_weight[size : size + 2]).sum()
-    chance = expit(log_odds + step - 0.5 * np.log1p(g) + log_gain(cross**2 / diagonal))
+    chance = expit(log_odds + step - 0.5 * np.log1p(g) + log_likelihood_ratio(cross**2 / diagonal))
     if 0 < len(members) <= PERMANENT:
         # Without member i, the span lacks the direction `freed[i]`.
         freed = scipy.linalg.solve_triangular(factor, np.eye(len(members)))
@@ -44,7 +44,7 @@ def entry_chance(problem: Problem, state: LinearState) -> np.ndarray:
         lost, shared = freed @ (basis.T @ problem.columns[-1]), freed @ overlap.T
         gained = (cross + lost[:, None] * shared) ** 2 / (diagonal + shared**2)
         explained = gained - lost[:, None] ** 2
-        weight = log_gain(explained) + log_odds
+        weight = log_likelihood_ratio(explained) + log_odds
         weight = np.exp(np.maximum(weight - weight.max(axis=1, keepdims=True), -30))
         chance = np.maximum(chance, (weight / weight.sum(axis=1, keepdims=True)).max(axis=0))
     chance[members] = 1.0
