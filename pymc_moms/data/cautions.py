@@ -1,18 +1,19 @@
-"""Warnings about tables and formulas that are legal, but probably not what was meant.
+"""Likely mistakes in a table: warnings for odd contents, and errors for a misread file.
 
-A warning that cries wolf is soon ignored, so each asks for strong evidence.
+The checks are heuristics. A false alarm teaches users to ignore them, so each needs strong
+evidence.
 """
 
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from pymc_moms.common.checks import listing, warn
-from pymc_moms.data.names import quoted
+from pymc_moms.data.columns import BLANKS, quoted
 
 # What pandas, R, readr, Polars, Spark and Arrow call a saved index; then what people call one.
 _SAVED_INDEX = re.compile(
@@ -27,7 +28,7 @@ _COUNTER = re.compile(
     re.I,
 )
 _TOTAL = re.compile(r"\W*(grand |overall )?(totals?|totaal|totale|sum|summe|gesamt|all)\b.*", re.I)
-_CODES = sorted(
+_NA_CODES = sorted(
     {
         sign * float(digit * (length - 1) + last)
         for sign in (1, -1)
@@ -37,10 +38,11 @@ _CODES = sorted(
     | {-1.0, 9.0, -9.0, 99.9, 99.99, 999.9, 999.99, 9999.9, -9.99, -99.9, -99.99, -999.9, -999.25}
     | {-999.99, -9999.9, -32768.0}
 )
+"""Numbers that commonly stand for a missing value: 99, -998, 777 and the like."""
 
 
 def question_row_numbers(rows: pd.DataFrame, cure: str) -> None:
-    """Of columns that became predictors without being named. `cure` may hold ``{name}``."""
+    """Warn of columns that look like row numbers. The advice `cure` may hold ``{name}``."""
     for name in rows.columns if len(rows) >= 8 else ():
         saved = _SAVED_INDEX.fullmatch(name)
         if not (saved or _COUNTER.fullmatch(name)) or not is_numeric_dtype(rows[name]):
@@ -54,7 +56,7 @@ def question_row_numbers(rows: pd.DataFrame, cure: str) -> None:
 
 
 def question_factors(rows: pd.DataFrame) -> None:
-    """Of predictors that the formula does not itself call factors."""
+    """Warn of categorical columns whose levels look like measurements."""
     for name, kind in rows.dtypes.items():
         if not isinstance(kind, pd.CategoricalDtype):
             continue
@@ -77,18 +79,18 @@ def question_factors(rows: pd.DataFrame) -> None:
 
 
 def question_numbers(values: np.ndarray, names: Sequence[str]) -> None:
-    """Look for codes of missing values in each column of a matrix."""
+    """Warn of numbers such as -999 that look like codes for missing values."""
     if not values.size:
         return
-    extreme = np.isin(values.min(axis=0), _CODES) | np.isin(values.max(axis=0), _CODES)
+    extreme = np.isin(values.min(axis=0), _NA_CODES) | np.isin(values.max(axis=0), _NA_CODES)
     for j in np.flatnonzero(extreme).tolist():
         column = values[:, j]
         if codes := _missing_codes(column):
-            real = column[~np.isin(column, codes)]
+            usual = column[~np.isin(column, codes)]
             shown = ", ".join(f"{code:.10g}" for code in codes)
             warn(
-                f"Column {names[j]!r} is {shown} in {len(column) - len(real)} of {len(column)} "
-                f"rows, far from its other values ({real.min():.4g} to {real.max():.4g}): likely "
+                f"Column {names[j]!r} is {shown} in {len(column) - len(usual)} of {len(column)} "
+                f"rows, far from its other values ({usual.min():.4g} to {usual.max():.4g}): likely "
                 f"a code for a missing value. If so, use .replace([{shown}], np.nan) and "
                 'missing="drop".'
             )
@@ -96,26 +98,29 @@ def question_numbers(values: np.ndarray, names: Sequence[str]) -> None:
 
 def _missing_codes(column: np.ndarray) -> list[float]:
     distinct, counts = np.unique(column, return_counts=True)
-    is_code = np.isin(distinct, _CODES)
-    real = distinct[~is_code]
-    if len(real) < 2 or len(column) < 10:
+    is_code = np.isin(distinct, _NA_CODES)
+    usual = distinct[~is_code]
+    if len(usual) < 2 or len(column) < 10:
         return []
     return [
-        float(c) for c, count in zip(distinct[is_code], counts[is_code]) if _is_far(c, count, real)
+        float(c) for c, count in zip(distinct[is_code], counts[is_code]) if _is_far(c, count, usual)
     ]
 
 
-def _is_far(code: float, count: int, real: np.ndarray) -> bool:
-    """The likelier a number is as a measurement, the further and more often it must stand apart."""
-    gap, span = max(real[0] - code, code - real[-1]), real[-1] - real[0]
-    widest, repeated = np.diff(real).max(), count >= 3
+def _is_far(code: float, count: int, usual: np.ndarray) -> bool:
+    """Whether a number lies so far from a column's `usual` values that it must be a code.
+
+    The likelier it is as a measurement, the further away and the more frequent it must be.
+    """
+    gap, span = max(usual[0] - code, code - usual[-1]), usual[-1] - usual[0]
+    widest, repeated = np.diff(usual).max(), count >= 3
     if gap <= 0:
         return False
     if code == -1:
-        return repeated and real[0] >= 0 and len(real) > 5 and gap > max(span / 4, 3 * widest)
+        return repeated and usual[0] >= 0 and len(usual) > 5 and gap > max(span / 4, 3 * widest)
     if code == 9:  # Beside the answers to a short scale.
-        return repeated and real[0] >= 0 and gap >= 4 and widest == 1 and span == len(real) - 1
-    if code < 0 <= real[0]:
+        return repeated and usual[0] >= 0 and gap >= 4 and widest == 1 and span == len(usual) - 1
+    if code < 0 <= usual[0]:
         return code < -9 or (count >= 2 and gap > 3 * widest)
     if not set(f"{abs(code):.10g}") <= set("9."):
         return gap > max(3 * span, 4 * widest)
@@ -127,7 +132,10 @@ def _is_far(code: float, count: int, real: np.ndarray) -> bool:
 def question_last_row(
     values: np.ndarray, names: Sequence[str], table: pd.DataFrame, keep: np.ndarray
 ) -> None:
-    """`values` are the numeric columns in use, and `table` has all, in the rows to `keep`."""
+    """Warn if the last row looks like a row of totals.
+
+    `values` holds the numeric columns in use and `table` all columns, both in the rows to `keep`.
+    """
     if len(values) < 5 or not values.size:
         return
     last, others = values[-1], values[:-1]
@@ -164,7 +172,7 @@ def _stands_out(parts: np.ndarray, total: float) -> bool:
 
 
 def _is_called_total(label: str) -> bool:
-    """Alone, "all" or "sum of" may be a case like any other."""
+    """Whether a label is proof enough by itself. "All" may be a case like any other."""
     return bool(re.fullmatch(r"\W*(grand )?(totals?|sum)\W*", label, re.I))
 
 
@@ -176,3 +184,116 @@ def _total_label(table: pd.DataFrame) -> str | None:
         if isinstance(label, str) and _TOTAL.fullmatch(label) and (column == label).sum() == 1:
             return label
     return None
+
+
+_SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
+_NUMBER = re.compile(r"(-?\d+(\.\d+)?(e[-+]?\d+)?)(\.\d+)?", re.I)  # pandas adds .1 to a repeat.
+_NA_MARKS = BLANKS | {"-", "--", "na", "nd", "n.a.", "n.d.", "none", "missing", "error"}
+_TOP_ROWS, _HEADER_ROWS = 20, 3
+
+
+def refuse_misread(frame: pd.DataFrame, absent: Sequence[str] = ()) -> None:
+    """Refuse a table read with the wrong separator or header. It lacks the columns `absent`."""
+    if not len(frame) or not frame.shape[1]:
+        return
+    if sign := _separator(frame, absent):
+        decimal = " (and decimal=',' if its numbers have commas)" * (sign == ";")
+        raise ValueError(
+            f"The table has a column called {frame.columns[0][:60]!r}, so it was read with the "
+            f"wrong separator. Read the file again with sep={_SEPARATORS[sign]}{decimal}."
+        )
+    if absent and (row := _header_row(frame, absent)) is not None:
+        raise ValueError(
+            f"The table lacks the column {listing(absent)}, but its row {row} holds such names, so "
+            "it was read with the wrong header row. Read the file again with the right `header=` "
+            f"or `skiprows=`. Its names are now {listing(frame.columns, 4)}."
+        )
+    if _names_are_data(frame, bool(absent)):
+        raise ValueError(
+            f"The table's column names, {listing(frame.columns, 4)}, look like a row of data, so "
+            "it was read with the wrong header row. If the file has none, read it with "
+            "header=None and names=[...]. If these are its names, rename the columns."
+        )
+
+
+def refuse_header_rows(frame: pd.DataFrame, used: Collection[str]) -> None:
+    """Refuse a table whose first rows are more header: words above columns of numbers."""
+    is_number = np.array([kind.kind in "iuf" for kind in frame.dtypes], bool)
+    if len(frame) <= _HEADER_ROWS or frame.iloc[0, is_number].notna().any():
+        return
+    first = {
+        name: str(column.iloc[0]).strip() if pd.notna(column.iloc[0]) else ""
+        for name, column in frame.items()
+        if column.dtype != "category" and _holds_numbers(column.iloc[_HEADER_ROWS:])
+    }
+    if len(first) < 2 or any(re.match(r"\W*\d", text) for text in first.values()):
+        return
+    words = {name: text for name, text in first.items() if text.casefold() not in _NA_MARKS}
+    if names := [name for name in words if name in used]:
+        raise ValueError(
+            f"Column {names[0]!r} holds numbers as text, because the table starts with "
+            f"{listing(words.values(), 4)}. That looks like a header row that was read as data. "
+            "Read the file again with the right `header=` or `skiprows=`: skiprows=[1] skips a "
+            "line under the names."
+        )
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    return not column.dropna().empty and all(
+        _NUMBER.fullmatch(str(value).strip()) for value in column.dropna()
+    )
+
+
+def _separator(frame: pd.DataFrame, absent: Sequence[str]) -> str | None:
+    """The character at which the lines should have been split, if they were not."""
+    name = frame.columns[0]
+    for sign in _SEPARATORS:
+        pieces = [piece.strip(" \"'") for piece in name.split(sign)]
+        if len(pieces) < 2:
+            continue
+        # Decimal commas move most of each line into the index.
+        lines = [f"{label} {value}" for label, value in frame.iloc[:_TOP_ROWS, 0].items()]
+        split = all(line.count(sign) >= len(pieces) - 1 + (sign == " ") for line in lines)
+        if frame.shape[1] == 1 and split and (sign != " " or _all_numbers(frame.iloc[0, 0])):
+            return sign
+        if set(absent) & set(pieces) and (sign in ";\t" or (frame.shape[1] == 1 and sign != " ")):
+            return sign
+        if set(absent) & set(pieces) and frame.shape[1] == 1 and split:
+            return sign
+    return None
+
+
+def _all_numbers(line: object) -> bool:
+    return all(_NUMBER.fullmatch(piece) for piece in str(line).split())
+
+
+def _header_row(frame: pd.DataFrame, absent: Sequence[str]) -> int | None:
+    """The first row that holds an `absent` column's name and looks like a header."""
+    top = frame.head(_TOP_ROWS + 5).astype(object)
+    labels = top.index.to_frame().astype(object).to_numpy()  # Short first lines make an index.
+    cells = np.char.strip(np.column_stack([labels, top.to_numpy()]).astype(str))
+    for row, values in enumerate(cells[:_TOP_ROWS]):
+        found = np.flatnonzero(np.isin(values, absent))
+        # A label that names a column, as in a long table, comes back in later rows.
+        once = all((cells[:, j] == values[j]).sum() == 1 for j in found)
+        numbers = sum(bool(_NUMBER.fullmatch(each)) for each in values[labels.shape[1] :])
+        if len(found) and once and 2 * numbers < len(values) - labels.shape[1]:
+            return row
+    return None
+
+
+def _names_are_data(frame: pd.DataFrame, expected_others: bool) -> bool:
+    """Whether the names look like a row of data, and not like years or wavelengths."""
+    if frame.shape[1] < 2 or not any(_NUMBER.fullmatch(name) for name in frame.columns[:50]):
+        return False
+    numeric = [name for name, kind in frame.dtypes.items() if kind.kind in "iuf"]
+    found = [_NUMBER.fullmatch(name) for name in numeric]
+    if not found or not all(found):
+        return False
+    names = np.array([float(each[1]) for each in found if each])
+    if np.array_equal(names, np.arange(len(names))) and len(names) > 1:
+        return False
+    low, high = frame[numeric].min().to_numpy(float), frame[numeric].max().to_numpy(float)
+    plausible = ((2 * low - high <= names) & (names <= 2 * high - low)).all()
+    disordered = (np.diff(names) <= 0).any() and (names % 1 != 0).any()
+    return bool(plausible and (expected_others or disordered))

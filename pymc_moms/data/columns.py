@@ -1,4 +1,4 @@
-"""What one complete column is: numbers, a factor, or a mistake."""
+"""Single columns without missing values: reading each as numbers or a factor, and its name."""
 
 import datetime
 import decimal
@@ -12,7 +12,6 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_moms.common.checks import listing
-from pymc_moms.data.names import quoted
 
 _NUMBER = re.compile(
     r"[<>≤≥~=(]?\s*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?\s*[%‰$€£¥)]?", re.I
@@ -77,7 +76,7 @@ def read_factor(column: pd.Series) -> pd.Series:
 
 
 def level_text(level: Any) -> str:
-    """2.0 and 2 are the same level."""
+    """A level as text, with 2.0 written as 2."""
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
 
 
@@ -90,7 +89,7 @@ def read_labels(column: pd.Series) -> pd.Series:
 
 
 def read_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    """A column of new rows, as the kind that it was in the fit."""
+    """A column of new rows, as numbers or with the levels of the `fitted` column."""
     if fitted.dtype != "category":
         return pd.Series(read_numbers(column), index=column.index, name=column.name)
     labels, known = read_labels(column), fitted.cat.categories
@@ -103,6 +102,7 @@ def read_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
 
 
 def refuse_identifier(factor: pd.Series, observations: int) -> None:
+    """Refuse a factor with so many levels that it is probably an identifier."""
     if (levels := len(factor.cat.categories)) > max(_MANY_LEVELS, observations / 2):
         raise ValueError(
             f"Column {factor.name!r} is text with {levels} different values in {len(factor)} "
@@ -112,7 +112,7 @@ def refuse_identifier(factor: pd.Series, observations: int) -> None:
 
 
 def read_numbers(column: pd.Series, otherwise: str = "") -> np.ndarray:
-    """The column as floats, where a factor will not do. `otherwise` says where one will."""
+    """The column as floats. A factor is refused, with the advice `otherwise`."""
     read = read_column(column)
     if not isinstance(read.dtype, pd.CategoricalDtype):
         return read.to_numpy()
@@ -166,6 +166,7 @@ def _refuse_text(column: pd.Series, distinct: list[Any]) -> None:
 
 
 def _numbers_error(column: pd.Series, distinct: list[Any]) -> ValueError:
+    """The error for numbers stored as text, with advice on how to convert them."""
     parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
     odd = [value for value, number in zip(distinct, parsed) if pd.isna(number)]
     texts = [str(value).strip() for value in odd]
@@ -187,3 +188,18 @@ def _numbers_error(column: pd.Series, distinct: list[Any]) -> ValueError:
         cure += f" If these are labels, {how}{' in a formula' * (not few)}."
     examples = listing((odd or distinct)[:3])
     return ValueError(f"Column {column.name!r} holds numbers as text, such as {examples}. {cure}")
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula must spell it: in backticks, unless it is a plain name."""
+    plain = name[:1].isalpha() and name_end(name, 0) == len(name)
+    return name if plain else "`" + name.replace("`", "``") + "`"
+
+
+def name_end(text: str, at: int) -> int:
+    """Where the name that starts `at` ends. It may hold letters, digits, dots and underscores."""
+    while at < len(text) and (
+        text[at] == "." or text[at].isalnum() or f"a{text[at]}".isidentifier()
+    ):
+        at += 1
+    return at

@@ -1,6 +1,6 @@
-"""From whatever holds a user's data to a pandas frame with complete rows."""
+"""From whatever holds a user's data to a pandas frame, and its rows without missing values."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from pymc_moms.common.checks import listing, suggestion, warn
-from pymc_moms.data.misread import refuse_misread
-from pymc_moms.data.missing import complete_rows
+from pymc_moms.common.checks import check_choice, listing, suggestion, warn
+from pymc_moms.data.cautions import refuse_misread
+
+FEWEST_ROWS = 4
+"""An error suggests dropping incomplete rows only if this many would be left."""
 
 
 def has_labels(data: Any) -> bool:
@@ -23,7 +25,7 @@ def has_labels(data: Any) -> bool:
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
-    """A frame with distinct text names. Unnamed columns are called x0, x1, ..."""
+    """Any table as a frame with distinct text names. Unnamed columns become x0, x1, ..."""
     library = type(data).__module__.split(".")[0]
     if library == "polars":
         data = _from_polars(data)
@@ -42,17 +44,16 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
     elif not isinstance(data, pd.DataFrame):
         data = _from_array(data, argument)
     names = pd.Index([":".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in data])
-    if names.has_duplicates:
+    if len(twice := names[names.duplicated()].unique()):
         raise ValueError(
-            f"`{argument}` has duplicate column names: "
-            f"{listing(names[names.duplicated()].unique())}"
-            ". Give each column a name of its own."
+            f"`{argument}` has duplicate column names: {listing(twice)}. Give each column a name "
+            "of its own."
         )
     return data.set_axis(names, axis=1)
 
 
 def as_new_rows(data: Any, argument: str, needed: Sequence[str]) -> pd.DataFrame:
-    """As `as_frame`, but a dict, a Series or a named tuple may be one row."""
+    """Rows to predict for, as a frame. A dict, a Series or a named tuple may be one row."""
     if isinstance(data, xr.DataArray) and data.ndim == 2:
         by_rows = set(needed) <= set(map(str, data[data.dims[0]].values))
         data = data.T if by_rows else data
@@ -69,7 +70,7 @@ def as_new_rows(data: Any, argument: str, needed: Sequence[str]) -> pd.DataFrame
 
 
 def _is_record(row: Any) -> bool:
-    """Whether it has named fields."""
+    """Whether a row has named fields."""
     if isinstance(row, np.void):
         return row.dtype.names is not None
     return isinstance(row, Mapping | pd.Series) or hasattr(row, "_asdict")
@@ -82,7 +83,7 @@ def _fields(row: Any) -> Iterable[tuple[Any, Any]]:
 
 
 def _from_columns(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
-    """Labelled columns are aligned by label, and a single value stands for every row."""
+    """A dict as a frame. Labelled columns align by label, and one value fills its column."""
     columns = {}
     for name, column in data.items():
         if isinstance(column, xr.DataArray) and column.ndim == 1:
@@ -103,6 +104,7 @@ def _from_columns(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
 
 
 def _from_xarray(data: Any, argument: str) -> Any:
+    """A Dataset or DataArray as a pandas object, keeping its labels."""
     if isinstance(data, xr.Dataset):
         if len({each.dims for each in data.data_vars.values()}) > 1:
             raise ValueError(
@@ -124,7 +126,7 @@ def _from_xarray(data: Any, argument: str) -> Any:
 
 
 def _from_polars(data: Any) -> pd.DataFrame:
-    """Through lists, because Polars' own conversion needs pyarrow."""
+    """A Polars table as a frame, through lists: Polars' own conversion needs pyarrow."""
     data = data.collect() if hasattr(data, "collect") else data
     columns: dict[str, Any] = {}
     for column in data.get_columns() if hasattr(data, "get_columns") else [data]:
@@ -132,14 +134,15 @@ def _from_polars(data: Any) -> pd.DataFrame:
         if kind in ("Enum", "Categorical"):
             levels = column.dtype.categories.to_list() if kind == "Enum" else None
             columns[column.name] = pd.Categorical(column.to_list(), levels, ordered=kind == "Enum")
+        elif column.dtype.is_float():
+            columns[column.name] = column.to_numpy()
         else:
-            columns[column.name] = (
-                column.to_numpy() if column.dtype.is_float() else column.to_list()
-            )
+            columns[column.name] = column.to_list()
     return pd.DataFrame(columns)
 
 
 def _from_array(data: Any, argument: str) -> pd.DataFrame:
+    """An array or a list of rows as a frame. Masked values become NaN."""
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
@@ -184,7 +187,7 @@ def new_column(source: Any, argument: str, frame: pd.DataFrame, data: Any) -> pd
 
 
 def _check_labels(index: pd.Index, like: pd.Index, argument: str) -> None:
-    """Rows are matched by position, so refuse labels that say otherwise."""
+    """Refuse an index that contradicts matching the rows by position, or warn if it may."""
     ours, theirs = set(index), set(like)
     cure = f"Pass `{argument}.to_numpy()` to match by position."
     if index.is_unique and like.is_unique and ours == theirs:
@@ -220,9 +223,66 @@ def _is_run(index: pd.Index) -> bool:
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str], complaint: str) -> None:
+    """Refuse a frame that lacks any of `names`. The message starts with `complaint`."""
     if absent := [name for name in names if name not in frame.columns]:
         refuse_misread(frame, absent)
         hint = suggestion(absent[0], list(frame.columns))
         if whole := [c for c in frame.columns if absent[0] in c and not c.isidentifier()]:
             hint += f" In a formula, a name with spaces or signs goes in backticks: `{whole[0]}`."
         raise ValueError(f"{complaint} the column {listing(absent)}. {hint}")
+
+
+def complete_rows(
+    tables: list[pd.DataFrame],
+    missing: str | None,
+    can_spare: Callable[[set[str]], bool] = lambda names: False,
+) -> np.ndarray:
+    """Flag the rows that are complete in all `tables`. Others are refused, unless to be dropped.
+
+    `missing` is the user's choice, or None where there is none to make. `can_spare` says
+    whether there would still be a model without some columns.
+    """
+    if missing is not None:
+        check_choice("missing", missing, ("raise", "drop"))
+    if not len(tables[0]):
+        raise ValueError("There are too few rows: the table has none.")
+    flags = np.hstack([table.isna().to_numpy(bool) for table in tables])
+    complete = ~np.logical_or.reduce(flags, axis=1)
+    if complete.all():
+        return complete
+    absent = pd.DataFrame(flags, columns=[name for table in tables for name in table.columns])
+    counts = absent.sum()
+    counts = counts[(counts > 0) & ~counts.index.duplicated()]
+    where = ", ".join(f"{count} in {name!r}" for name, count in counts.iloc[:8].items())
+    where += ", ..." * (len(counts) > 8)
+    share = f"{(~complete).sum()} of {len(complete)} rows"
+    if missing == "drop" and complete.any():
+        warn(f"{share} were dropped for missing values: {where}.")
+        return complete
+
+    problem, cures = f"There are missing values (NaN): {where}.", ["Fill them in"]
+    if len(absent) > 1 and len(empty := counts.index[counts == len(absent)]):
+        problem += f" Column {listing(empty)} is empty."
+    elif not complete.any():
+        problem += " So there are too few rows: no row is complete."
+    if complete.sum() >= (FEWEST_ROWS if missing else 1):
+        how = 'pass missing="drop" to leave out' if missing else "remove"
+        cures.append(f"{how} those {share}")
+    if (sparse := _sparse_columns(absent)) and can_spare(set(sparse)):
+        cures.append(
+            f"leave out the column {listing(sparse)}: take it out of the table, and out of any "
+            "formula or argument that names it"
+        )
+    raise ValueError(f"{problem} {', or '.join(cures)}.")
+
+
+def _sparse_columns(absent: pd.DataFrame) -> list[str]:
+    """The emptiest columns, without which at least half of the rows are complete."""
+    flags, found = absent.to_numpy(), []
+    gaps = flags.sum(axis=1)
+    for column in np.argsort(-flags.sum(axis=0), kind="stable"):
+        if 2 * (gaps == 0).sum() >= len(gaps):
+            break
+        gaps -= flags[:, column]
+        found.append(absent.columns[column])
+    return found

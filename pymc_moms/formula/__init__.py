@@ -1,6 +1,11 @@
-"""Data as people have them: tables, columns and formulas, checked and turned into numbers.
+"""From an R-style formula and a table to a design matrix. The files, in the order of the work:
 
-A formula goes one way: `syntax` makes a tree of its text, `terms` makes terms of the tree,
-`variables` evaluates what the terms are made of, and `coding` and `groupings` make the columns.
-`model_frame.ModelFrame` takes the first three steps, and `formula.Design` the last.
+- `syntax` parses the text into a tree.
+- `terms` expands the tree into terms, and holds the heredity rule.
+- `variables` evaluates the variables of the terms, with the `functions` and `bases` allowed.
+- `model_frame` takes those steps on a user's table, and checks the table.
+- `coding` turns fixed and random terms into columns.
+- `design` is the entry point. It does all the above, and does it again for new rows.
+
+`saved` stores a design in a fit and reads it back. `factorial` arranges the terms for an ANOVA.
 """

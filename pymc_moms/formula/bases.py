@@ -1,4 +1,4 @@
-"""Transforms that learn from the fitted rows at their first call, and keep that for new ones.
+"""Scaling and spline bases. Each sets its state from the fitted rows, and keeps it for new rows.
 
 The splines are ours, so that a saved fit does not depend on a library's version: formulae has
 changed its `bs`, and Bambi holds it to a version from before that.
@@ -11,7 +11,7 @@ import scipy
 
 
 class Scale:
-    """R's arguments, and Bambi's SD, which divides by n."""
+    """R's `scale`, except that the SD divides by n, as Bambi's does."""
 
     shift: float | None = None
     unit = 1.0
@@ -25,7 +25,7 @@ class Scale:
 
 
 class BSpline:
-    """R's `bs`. The constant is taken out by centring, or as in R with `drop_first`."""
+    """R's B-spline basis `bs`. Centring removes the constant, or `drop_first` does as in R."""
 
     spline: Any = None
 
@@ -96,12 +96,13 @@ def _knots(
 
 
 def _every_spline(knots: np.ndarray, degree: int) -> Any:
+    """The full B-spline basis on these knots, as one vector-valued spline."""
     padded = np.pad(knots, degree, mode="edge")
     return scipy.interpolate.BSpline(padded, np.eye(len(knots) + degree - 1), degree)
 
 
 def _complement(direction: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of what is orthogonal to it, by Householder's reflection."""
+    """An orthonormal basis of the vectors orthogonal to one, by a Householder reflection."""
     mirror = direction / np.linalg.norm(direction)
     mirror[0] += 1 if mirror[0] >= 0 else -1
     return (np.eye(len(mirror)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))[:, 1:]

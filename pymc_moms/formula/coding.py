@@ -1,18 +1,19 @@
-"""From terms to columns: contrasts for factors, and products for interactions."""
+"""From terms to columns: contrasts for factors, products for interactions, random effects."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
 from formulae.categorical import Treatment
 
 from pymc_moms.common.checks import listing, warn
+from pymc_moms.data.columns import read_labels
 from pymc_moms.formula.syntax import Node
-from pymc_moms.formula.terms import Term, term_name
+from pymc_moms.formula.terms import Block, Term, lower_order_terms, term_name
 from pymc_moms.formula.variables import Factor, Variables
 from pymc_moms.numerics.qr import triangle
 
@@ -24,8 +25,8 @@ class Coding(NamedTuple):
     """The choices that turn terms into columns."""
 
     contrasts: str = "treatment"
-    """``"sorted"`` takes the levels alphabetically. ``"orthonormal"`` is the ANOVA's coding: always
-    contrasts that treat all levels alike, and every column of an interaction, of centred numbers.
+    """``"sorted"`` is treatment coding in alphabetical order. ``"orthonormal"`` is the ANOVA's: its
+    contrasts treat all levels alike, and an interaction keeps every column and centres its numbers.
     """
     heredity: bool = True
     centre: bool = False
@@ -37,12 +38,7 @@ class Coding(NamedTuple):
 class CodedVariable:
     """One variable's columns within a term.
 
-    Attributes
-    ----------
-    value
-        Its `Factor` or its numbers, in the fitted rows.
-    contrasts
-        For a factor, a row for each of `value.levels`. None for numbers.
+    `value` is its `Factor` or its numbers. A factor has `contrasts`, with a row for each level.
     """
 
     def __init__(
@@ -79,21 +75,12 @@ class CodedVariable:
 
 
 class CodedTerm:
-    """One term's columns.
-
-    Attributes
-    ----------
-    parts
-        The term as a set of variables.
-    lower
-        The other terms whose variables it holds.
-    """
+    """One term's columns in the fitted rows (`matrix`), with its set of variables (`parts`)."""
 
     def __init__(
         self, term: Term, variables: list[CodedVariable], centred: set[Node], fitted: Variables
     ) -> None:
         self.name, self.parts, self.variables = term_name(term), frozenset(term), variables
-        self.lower: list[CodedTerm] = []
         self.has_factor = any(each.contrasts is not None for each in variables)
         _check_width(self.name, math.prod(len(each.labels) for each in variables))
         values = [each.columns(each.value) for each in variables]
@@ -105,26 +92,23 @@ class CodedTerm:
 
     def _multiply(self, values: list[np.ndarray]) -> np.ndarray:
         centred = [each - centre for each, centre in zip(values, self.centres)]
-        product = functools.reduce(
-            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), centred
-        )
-        return product[:, self.kept]
+        return row_products(centred, len(centred[0]))[:, self.kept]
 
-    def drop_redundant(self, fitted: Variables, quiet: bool) -> None:
+    def drop_redundant(self, lower: list["CodedTerm"], fitted: Variables, quiet: bool) -> None:
         """Drop the columns of an interaction that its lower-order terms already span."""
         if not self.has_factor or len(self.parts) == 1:
             return
-        known = np.column_stack([np.ones(len(self.matrix)), *(each.matrix for each in self.lower)])
+        known = np.column_stack([np.ones(len(self.matrix)), *(each.matrix for each in lower)])
         columns = fitted.observed(np.column_stack([known, self.matrix]))
         columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         basis: list[np.ndarray] = []
-        fresh = []
+        independent = []
         for column in triangle(columns).T:
-            for direction in basis * 2:
+            for direction in basis * 2:  # Gram-Schmidt, twice against rounding.
                 column = column - (direction @ column) * direction
-            fresh.append(np.linalg.norm(column) > 1e-11)
-            basis += [column / np.linalg.norm(column)] if fresh[-1] else []
-        self.kept = np.flatnonzero(fresh[known.shape[1] :])
+            independent.append(np.linalg.norm(column) > 1e-11)
+            basis += [column / np.linalg.norm(column)] if independent[-1] else []
+        self.kept = np.flatnonzero(independent[known.shape[1] :])
         if not len(self.kept):
             raise ValueError(
                 f"The term {self.name!r} adds nothing to its lower-order terms in these "
@@ -136,7 +120,16 @@ class CodedTerm:
         self.labels, self.matrix = [self.labels[j] for j in self.kept], self.matrix[:, self.kept]
 
     def evaluate(self, new: Variables) -> np.ndarray:
+        """The term's columns in new rows."""
         return self._multiply([each.columns(new.value(each.node)) for each in self.variables])
+
+
+def row_products(parts: list[np.ndarray], rows: int) -> np.ndarray:
+    """The row-wise Kronecker product of matrices with so many rows: an interaction's columns."""
+    product, *others = parts or [np.ones((rows, 1))]
+    for part in others:
+        product = (product[:, :, None] * part[:, None]).reshape(rows, -1)
+    return product
 
 
 def _check_width(name: str, width: int) -> None:
@@ -154,7 +147,7 @@ def code_terms(
     intercept: bool = True,
     quiet: bool = False,
 ) -> list[CodedTerm]:
-    """As in R, a factor gets contrasts if its margin is present, and else all its dummies.
+    """Code each term. As in R, a factor gets contrasts if its margin is present, or else dummies.
 
     The margin is the term without that factor. In ``x:g + x:h`` the first term spans the margin
     ``x`` of the second, and in ``0 + g + h`` it spans the intercept.
@@ -182,18 +175,77 @@ def code_terms(
         centre = (coding.centre or not plain) and len(term) > 1
         coded[frozenset(term)] = CodedTerm(term, parts, centred if centre else set(), variables)
     found = [coded[frozenset(term)] for term in terms]
-    _find_lower(found)
-    for each in coded.values() if intercept and plain else ():
-        each.drop_redundant(variables, quiet)
+    if intercept and plain:
+        lower = dict(zip(found, lower_order_terms([each.parts for each in found])))
+        for each in coded.values():
+            each.drop_redundant([found[j] for j in lower[each]], variables, quiet)
     return found
 
 
-def _find_lower(coded: list[CodedTerm]) -> None:
-    position = {term.parts: j for j, term in enumerate(coded)}
-    for term in coded:
-        if 2 ** len(term.parts) > len(coded):
-            term.lower = [each for each in coded if each.parts < term.parts]
-        else:
-            sizes = range(1, len(term.parts))
-            subsets = (frozenset(s) for k in sizes for s in itertools.combinations(term.parts, k))
-            term.lower = [coded[j] for j in sorted(position[s] for s in subsets if s in position)]
+class RandomTerm(NamedTuple):
+    """The random effects of one grouping, evaluated on some rows."""
+
+    name: str
+    levels: list[str]
+    effects: list[str]
+    codes: np.ndarray
+    """The level of each row."""
+    matrix: np.ndarray
+    """A column for each effect. Slopes are standardized, so that their units do not matter."""
+    blocks: list[int]
+    """How many successive effects are correlated with each other, block by block."""
+
+
+class Grouping:
+    """The coding of all the random effects that vary by one grouping."""
+
+    def __init__(
+        self, blocks: Sequence[Block], variables: Variables, coding: Coding, quiet: bool
+    ) -> None:
+        self.blocks, self.by, self.fitted = blocks, blocks[0].by, variables
+        self.name = ":".join(self.by)
+        self.known = self._keys(variables.table).unique().sort_values()
+        if len(self.known) < 2:
+            raise ValueError(f"The grouping {self.name!r} has only one level. Remove it.")
+        # Factors are coded alphabetically here, so the reference level cannot matter.
+        self.orthonormal = coding.contrasts == "orthonormal"
+        coding = coding if self.orthonormal else coding._replace(contrasts="sorted", centre=False)
+        self.slopes = [code_terms(b.terms, variables, coding, b.intercept, quiet) for b in blocks]
+        for term in (term for terms in self.slopes for term in terms):
+            if not np.ptp(variables.observed(term.matrix), axis=0).all():
+                raise ValueError(f"The random slope {term.name!r} is constant. Remove it.")
+        for block, terms in zip(blocks, self.slopes):
+            if block.split and terms and len(terms[0].labels) > 1 and not self.orthonormal:
+                warn(
+                    f"As in lme4, '||' separates whole terms: the levels of {terms[0].name!r} are "
+                    "correlated with each other. For independent ones, give each a column."
+                )
+
+    def _keys(self, table: pd.DataFrame) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([read_labels(table[name]) for name in self.by])
+
+    def evaluate(self, variables: Variables) -> RandomTerm:
+        """The levels and columns of the fitted rows, or of new ones."""
+        keys = self._keys(variables.table)
+        index = self.known.get_indexer(keys)
+        if (index < 0).any():
+            unseen = [":".join(key) for key in keys[index < 0].unique()]
+            raise ValueError(
+                f"The grouping {self.name!r} has the level {listing(unseen)}, unseen in the fit. "
+                "Pass random_effects=False to predict for a typical level."
+            )
+        columns: list[np.ndarray] = []
+        effects: list[str] = []
+        sizes: list[int] = []
+        for block, terms in zip(self.blocks, self.slopes):
+            columns += [np.ones((len(index), 1))] * block.intercept
+            for term in terms:
+                # Only a correlation with the intercept can make up for a shift of the slope's zero.
+                centre = self.fitted.mean(term.matrix) * block.intercept
+                values, spread = term.evaluate(variables), self.fitted.sd(term.matrix)
+                columns.append(values if self.orthonormal else (values - centre) / spread)
+            labels = ["intercept"] * block.intercept + [x for term in terms for x in term.labels]
+            effects += [f"{x}.{len(sizes)}" if x in effects else x for x in labels]
+            sizes.append(len(labels))
+        levels = [":".join(key) for key in self.known]
+        return RandomTerm(self.name, levels, effects, index, np.hstack(columns), sizes)

@@ -9,24 +9,24 @@ import pandas as pd
 
 from pymc_moms.common.checks import as_list, check_choice, listing
 from pymc_moms.data.columns import read_labels, read_like
-from pymc_moms.data.frames import require_columns
-from pymc_moms.data.missing import complete_rows
-from pymc_moms.formula import functions, migration, saved
-from pymc_moms.formula.coding import Coding, code_terms
-from pymc_moms.formula.groupings import Grouping, RandomTerm
+from pymc_moms.data.frames import complete_rows, require_columns
+from pymc_moms.formula import functions, saved
+from pymc_moms.formula.coding import Coding, Grouping, RandomTerm, code_terms
 from pymc_moms.formula.model_frame import ModelFrame, read_outcome
-from pymc_moms.formula.terms import Formula, columns_in
+from pymc_moms.formula.terms import Formula, columns_in, requirements
 from pymc_moms.formula.variables import Variables
 
 
 class Rows(NamedTuple):
+    """New rows as a design codes them: fixed columns, offset and random effects."""
+
     matrix: np.ndarray
     offset: np.ndarray | None
     random: list[RandomTerm]
 
 
 class Design:
-    """Everything that a formula makes of a table, and the means to do the same to new rows.
+    """The design matrix, response and random effects that a formula makes of a table.
 
     Parameters
     ----------
@@ -70,6 +70,7 @@ class Design:
         return self.additions.get("trials")
 
     def _code(self, formula: Formula, variables: Variables, quiet: bool) -> None:
+        """Make the columns of the fitted rows. `quiet` silences warnings already given."""
         self.formula, self.variables, self.table = formula, variables, variables.table
         self.predictors = columns_in(formula.variables, self.table.columns)
         self.terms = code_terms(formula.terms, variables, self.coding, quiet=quiet)
@@ -117,7 +118,7 @@ class Design:
         )
 
     def evaluate_addition(self, role: str, frame: pd.DataFrame) -> pd.Series:
-        """What the left side says of new rows, such as their trials."""
+        """A column that the left side gives, such as the trials, in new rows."""
         node = self.formula.additions[role]
         used = columns_in([node], frame.columns)
         require_columns(frame, used, f"Pass `{role}`, since the new data lack")
@@ -130,30 +131,22 @@ class Design:
         wanted = as_list(names)
         if all(isinstance(name, str) and name in exact for name in wanted):
             return wanted
-        known = {_loosely(term.name, True): term.name for term in self.terms}
-        known |= {_loosely(term.name, False): term.name for term in self.terms}
-        return [
-            name
-            if not isinstance(name, str) or name in exact
-            else known.get(
-                _loosely(name, False), known.get(_loosely(name, True), name.replace("`", ""))
-            )
-            for name in wanted
-        ]
+        known = {_spelling_key(name, True): name for name in self.groups}
+        known |= {_spelling_key(name, False): name for name in self.groups}
+
+        def respell(name: str) -> str:
+            close = known.get(_spelling_key(name, False)) or known.get(_spelling_key(name, True))
+            return close or name.replace("`", "")
+
+        return [respell(n) if isinstance(n, str) and n not in exact else n for n in wanted]
 
     def links(self, requires: Mapping[Any, Any] | None) -> dict[Any, list[Any]]:
-        """Strong heredity, unless it is switched off, and the user's own `requires`."""
-        links = {
-            term.name: [each.name for each in term.lower if self.coding.heredity]
-            for term in self.terms
-            if len(term.parts) > 1
-        }
-        for child, parents in (requires or {}).items():
-            links.setdefault(self.find([child])[0], []).extend(self.find(parents))
-        return links
+        """The terms that each term requires, by heredity and by the user's `requires`."""
+        terms = {term.name: term.parts for term in self.terms}
+        return requirements(terms, self.coding.heredity, requires, self.find)
 
     def _checksums(self) -> dict[str, list[float]]:
-        """Of the terms with a basis, which another version of a library may compute otherwise."""
+        """Sums over each term with a basis, to notice if a library later changes it."""
         weights = np.cos(np.arange(len(self.table)))
         return {
             term.name: [float(np.sum(weights @ term.matrix)), float(np.abs(term.matrix).sum())]
@@ -162,7 +155,7 @@ class Design:
         }
 
     def to_record(self) -> tuple[dict[str, Any], np.ndarray]:
-        """What rebuilds this design: its description, and its variables as one matrix."""
+        """The description and the matrix of variables that `from_record` takes."""
         record, values = saved.write(self.formula, self.table)
         return record | self.coding._asdict() | {"checksums": self._checksums()}, values
 
@@ -174,12 +167,12 @@ class Design:
         misfit: Callable[[np.ndarray], float] = lambda matrix: 0.0,
         trials: np.ndarray | None = None,
     ) -> "Design":
-        """A design that can code new rows. It has no response.
+        """Rebuild a saved design, which can code new rows but has no response.
 
         A record of format 1 can have two readings. `misfit` then says how badly a reading's matrix
         agrees with the rest of the fit. `trials` are those by which the fitted rows were counted.
         """
-        records = [record] if "terms" in record else migration.upgrade(record)
+        records = [record] if "terms" in record else saved.upgrade(record)
         designs = [cls._rebuild(each, values, trials) for each in records]
         return min(designs, key=lambda each: misfit(each.matrix)) if designs[1:] else designs[0]
 
@@ -187,6 +180,7 @@ class Design:
     def _rebuild(
         cls, record: Mapping[str, Any], values: np.ndarray, trials: np.ndarray | None
     ) -> "Design":
+        """The design of a record in format 2, checked against its checksums."""
         design = cls.__new__(cls)
         design.coding = Coding._make(record[name] for name in Coding._fields)
         formula, table = saved.read(record, values)
@@ -201,6 +195,7 @@ class Design:
         return design
 
 
-def _loosely(name: str, without_brackets: bool) -> frozenset[str]:
+def _spelling_key(name: str, without_brackets: bool) -> frozenset[str]:
+    """A term's name without its spaces, backticks and order of variables."""
     ignored = "` ()" if without_brackets else "` "
     return frozenset("".join(c for c in name.replace("**", "^") if c not in ignored).split(":"))

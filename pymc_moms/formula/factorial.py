@@ -1,4 +1,4 @@
-"""A design as the ANOVA prior reads it: fixed and random terms, their columns and their scales."""
+"""A formula's terms as the ANOVA prior of Rouder et al. (2012) reads them."""
 
 import functools
 import itertools
@@ -14,20 +14,23 @@ import scipy
 
 from pymc_moms.common.checks import as_list, check_positive, listing, suggestion, warn
 from pymc_moms.data.frames import as_frame
+from pymc_moms.formula.coding import row_products
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.model_frame import ModelFrame
 from pymc_moms.formula.syntax import Node
-from pymc_moms.formula.terms import Block, Formula
+from pymc_moms.formula.terms import Block, Formula, requirements
 from pymc_moms.formula.variables import Factor
 
 SCALES = {"fixed": 0.5, "random": 1.0, "covariates": math.sqrt(2) / 4}
+"""The default scale of each kind of term, as in R's BayesFactor package."""
 FEW_VALUES = 8
+"""A covariate with no more values than this may have been meant as a factor."""
 
 _log = logging.getLogger("pymc")
 
 
 class Effect(NamedTuple):
-    """A term. A random one varies `by` a grouping, and its `variables` are those of its slope."""
+    """An ANOVA term. If random, it varies `by` a grouping, and its `variables` are its slope's."""
 
     variables: tuple[str, ...]
     by: tuple[str, ...] = ()
@@ -47,20 +50,14 @@ def contrasts(levels: int) -> np.ndarray:
     return scipy.linalg.helmert(levels).T
 
 
-def row_products(parts: list[np.ndarray], rows: int) -> np.ndarray:
-    """The row-wise Kronecker product."""
-    product = np.ones((rows, 1))
-    for part in parts:
-        product = (product[:, :, None] * part[:, None]).reshape(rows, -1)
-    return product
-
-
 def _parts(name: str) -> frozenset[str]:
     return frozenset(name.replace("`", "").replace(" ", "").split(":"))
 
 
 @dataclass
 class Factorial:
+    """The factors, covariates and terms of an ANOVA, with the prior scale of each term."""
+
     response: str
     rows: int
     factors: dict[str, Factor]
@@ -77,33 +74,31 @@ class Factorial:
         return [known.get(_parts(n), n) if isinstance(n, str) else n for n in as_list(names)]
 
     def links(self, requires: Mapping[Any, Any] | None, heredity: bool) -> dict[Any, list[Any]]:
-        """Strong heredity, if it is wanted, and the user's own `requires`."""
-        sets = {each.name: set(each.variables) for each in self.fixed} if heredity else {}
-        links = {name: [other for other in sets if sets[other] < sets[name]] for name in sets}
-        for child, parents in (requires or {}).items():
-            links.setdefault(self.find([child])[0], []).extend(self.find(parents))
-        return links
+        """The terms that each term requires, by `heredity` and by the user's `requires`."""
+        terms = {each.name: frozenset(each.variables) for each in self.fixed}
+        return requirements(terms, heredity, requires, self.find)
 
     def kind(self, effect: Effect) -> str:
+        """The key of `SCALES` that applies to a term."""
         if effect.by:
             return "random"
         return "covariates" if self.covariates.keys() & set(effect.variables) else "fixed"
 
     def width(self, effect: Effect) -> int:
-        """The number of its columns, for one level of its grouping."""
+        """The number of a term's columns, for one level of its grouping."""
         return math.prod(
             len(self.factors[name].levels) - 1 if name in self.factors else len(self.basis(name))
             for name in effect.variables
         )
 
     def basis(self, name: str) -> np.ndarray:
-        """From a variable's coefficients to its effects: one for each level, or for each slope."""
+        """The matrix from a variable's coefficients to the effects of its levels or slopes."""
         if name in self.covariates:
             return np.eye(self.covariates[name].shape[1])
         return contrasts(len(self.factors[name].levels))
 
     def columns(self, effect: Effect, rows: np.ndarray) -> np.ndarray:
-        """Its columns in some rows, without the dummies of its grouping."""
+        """A term's columns in some rows, without the dummies of its grouping."""
         parts = [
             self.covariates[name][rows]
             if name in self.covariates
@@ -121,6 +116,7 @@ class Factorial:
         return codes
 
     def has_replicates(self, effect: Effect) -> bool:
+        """Whether two rows share a cell of a term's factors and groupings."""
         return self.cells((*effect.by, *effect.variables)).max() + 1 < self.rows
 
     def to_levels(self, effect: Effect) -> tuple[list[str], np.ndarray]:
@@ -160,7 +156,7 @@ class Factorial:
         return f"the ANOVA priors of Rouder et al. (2012), with scale {', '.join(parts)}"
 
     def describe_random(self, unit: str) -> list[dict[str, str]]:
-        """The random terms of each scale, as a record keeps them. Their SDs are in this `unit`."""
+        """The fields of an `Unselected` for each scale of random terms, with SDs in `unit`."""
         by_scale: dict[float, list[str]] = {}
         for effect in self.random:
             by_scale.setdefault(self.scales[effect], []).append(effect.name)
@@ -181,7 +177,7 @@ def with_booleans(factors: Any, data: Any) -> list[str]:
 
 
 def random_effects(formula: Formula) -> list[Effect]:
-    """Each slope of a random term has a g of its own, so ``(a | g)`` and ``(a || g)`` are alike."""
+    """One effect for each random intercept and slope. ``(a | g)`` is ``(a || g)`` here."""
     return [
         Effect(tuple(each.name for each in term), block.by)
         for block in formula.random
@@ -190,7 +186,7 @@ def random_effects(formula: Formula) -> list[Effect]:
 
 
 def with_subject(formula: Formula, subject: str | None) -> Formula:
-    """Terms that hold the subject are random, as in BayesFactor's formulas."""
+    """Make the terms that hold the subject random, as R's BayesFactor package does."""
     if subject is None:
         return formula
 
@@ -212,7 +208,11 @@ def read_factorial(
     random_slopes: bool = True,
     within: Any = None,
 ) -> Factorial:
-    """The frame's terms, and those that `subject` brings to a formula from `with_subject`."""
+    """Sort a formula's terms into fixed and random effects, and give each its scale.
+
+    With a `subject`, the formula comes from `with_subject`, and `random_slopes` adds the subjects'
+    slopes for the factors that vary `within` them.
+    """
     formula, random = frame.formula, random_effects(frame.formula)
     nodes = {each.name: each for each in formula._replace(offsets=[]).variables}
     values = {name: frame.variables.value(node) for name, node in nodes.items()}
@@ -230,25 +230,26 @@ def read_factorial(
     if lone := [name for name, each in factors.items() if len(each.levels) < 2]:
         raise ValueError(f"{lone[0]!r} is constant: it has only one level. Remove it.")
     fixed = [Effect(tuple(v.name for v in term)) for term in formula.terms]
-    found = Factorial(
+    factorial = Factorial(
         str(frame.response.name), len(frame.table), factors, covariates, fixed, random, {}
     )
 
-    _question_terms(found)
+    _check_terms(factorial)
     if subject is not None:
-        varying = _within_subjects(found, subject, within)
-        if random_slopes and (slopes := _slopes(found, subject, varying)):
+        varying = _within_subjects(factorial, subject, within)
+        if random_slopes and (slopes := _subject_slopes(factorial, subject, varying)):
             _log.info("Every model also has the slopes %s.", listing(each.name for each in slopes))
             random += slopes
     elif within is not None:
         raise ValueError("`within` names factors that vary within subjects, so it needs `subject`.")
     keys = [each.key for each in random]
-    found.random = [each for j, each in enumerate(random) if each.key not in keys[:j]]
-    found.scales = _read_scales(found, scale)
-    return found
+    factorial.random = [each for j, each in enumerate(random) if each.key not in keys[:j]]
+    factorial.scales = _read_scales(factorial, scale)
+    return factorial
 
 
 def _centred(node: Node, values: np.ndarray, frame: ModelFrame | Design) -> np.ndarray:
+    """A covariate's centred columns, with a warning if its values look like a factor's codes."""
     fitted = frame.variables
     distinct, counts = np.unique(fitted.observed(values), return_counts=True)
     if len(distinct) == 1:
@@ -271,19 +272,20 @@ def _centred(node: Node, values: np.ndarray, frame: ModelFrame | Design) -> np.n
     return values - fitted.mean(values)
 
 
-def _question_terms(found: Factorial) -> None:
-    for effect in found.random:
-        if slopes := [name for name in effect.variables if name in found.covariates]:
+def _check_terms(factorial: Factorial) -> None:
+    """Refuse random slopes of covariates, and warn of interactions that lack a margin."""
+    for effect in factorial.random:
+        if slopes := [name for name in effect.variables if name in factorial.covariates]:
             raise ValueError(
                 f"The ANOVA prior has no random slope for the covariate {listing(slopes)}. Name "
                 "it in `factors` if it is one, or use models.regression with its default prior."
             )
-    present = {frozenset(effect.variables) for effect in found.fixed}
-    for effect in found.fixed:
+    present = {frozenset(effect.variables) for effect in factorial.fixed}
+    for effect in factorial.fixed:
         lower = [
             ":".join(v for v in effect.variables if v != name)
             for name in effect.variables
-            if name in found.factors and frozenset(effect.variables) - {name} not in present
+            if name in factorial.factors and frozenset(effect.variables) - {name} not in present
         ]
         if any(lower):
             warn(
@@ -293,20 +295,23 @@ def _question_terms(found: Factorial) -> None:
             )
 
 
-def _within_subjects(found: Factorial, subject: str, declared: Any) -> list[str]:
+def _within_subjects(factorial: Factorial, subject: str, declared: Any) -> list[str]:
     """The fixed factors that vary within subjects."""
-    who, within = found.factors[subject], []
-    used = dict.fromkeys(name for effect in found.fixed for name in effect.variables)
-    names = [name for name in used if name in found.factors]
+    subjects, within = factorial.factors[subject], []
+    used = dict.fromkeys(name for effect in factorial.fixed for name in effect.variables)
+    names = [name for name in used if name in factorial.factors]
     if unknown := [name for name in as_list(declared) if name not in names]:
         raise ValueError(
             f"`within` names {listing(unknown)}, which is no factor of the formula. "
             f"{suggestion(unknown[0], names)}"
         )
-    first, repeated = np.unique(who.codes, return_index=True)[1], np.bincount(who.codes) > 1
+    first, repeated = (
+        np.unique(subjects.codes, return_index=True)[1],
+        np.bincount(subjects.codes) > 1,
+    )
     for name in names:
-        codes = found.factors[name].codes
-        varying = np.unique(who.codes[codes != codes[first][who.codes]])
+        codes = factorial.factors[name].codes
+        varying = np.unique(subjects.codes[codes != codes[first][subjects.codes]])
         # A few subjects in two groups are a slip in the table, and no repeated measure.
         expected = 2 * len(varying) >= repeated.sum() > 0
         if expected if declared is None else name in as_list(declared):
@@ -316,7 +321,7 @@ def _within_subjects(found: Factorial, subject: str, declared: Any) -> list[str]
         elif len(varying):
             raise ValueError(
                 f"{name!r} is a between-subject factor, but {subject} "
-                f"{listing(who.levels[s] for s in varying)} appears in several of its groups. "
+                f"{listing(subjects.levels[s] for s in varying)} appears in several of its groups. "
                 "Correct those rows, or give each person a label of their own. If the factor does "
                 "vary within subjects, list all such factors in `within`."
             )
@@ -328,29 +333,30 @@ def _within_subjects(found: Factorial, subject: str, declared: Any) -> list[str]
     return within
 
 
-def _slopes(found: Factorial, subject: str, within: list[str]) -> list[Effect]:
-    """With one row for each subject and cell, a term's slope cannot be told from the error."""
-    parts = [tuple(name for name in each.variables if name in within) for each in found.fixed]
+def _subject_slopes(factorial: Factorial, subject: str, within: list[str]) -> list[Effect]:
+    """The subjects' slopes for within-subject terms, but for any confounded with the error."""
+    parts = [tuple(name for name in each.variables if name in within) for each in factorial.fixed]
     slopes = [Effect(each, (subject,)) for each in dict.fromkeys(parts) if each]
     cells = {
-        each: math.prod(len(found.factors[v].levels) for v in each.variables) for each in slopes
+        each: math.prod(len(factorial.factors[v].levels) for v in each.variables) for each in slopes
     }
-    most = np.bincount(found.factors[subject].codes).max()
-    return [each for each in slopes if cells[each] < most or found.has_replicates(each)]
+    most = np.bincount(factorial.factors[subject].codes).max()
+    return [each for each in slopes if cells[each] < most or factorial.has_replicates(each)]
 
 
-def _read_scales(found: Factorial, scale: Any) -> dict[Effect, float]:
+def _read_scales(factorial: Factorial, scale: Any) -> dict[Effect, float]:
+    """Each term's prior scale, from the argument `scale`."""
     if not isinstance(scale, Mapping | pd.Series):
         scale = {} if scale is None else {"fixed": check_positive("scale", scale)}
-    effects = [*found.fixed, *found.random]
+    effects = [*factorial.fixed, *factorial.random]
     by_kind = dict(SCALES)
     by_term: dict[Effect, float] = {}
     for key, value in scale.items():
-        named = [each for each in effects if [each.name] == found.find([key])]
+        named = [each for each in effects if [each.name] == factorial.find([key])]
         if not named and key not in SCALES:
             known = [*(each.name for each in effects), *SCALES]
             raise ValueError(f"`scale` names {key!r}, which is no term. {suggestion(key, known)}")
         value = check_positive(f"scale[{key!r}]", value)
         by_term |= dict.fromkeys(named, value)
         by_kind |= {} if named else {key: value}
-    return {each: by_term.get(each, by_kind[found.kind(each)]) for each in effects}
+    return {each: by_term.get(each, by_kind[factorial.kind(each)]) for each in effects}

@@ -1,4 +1,4 @@
-"""All that a formula may compute. A name is looked up in these tables, and nowhere else.
+"""The functions, operators and constants that a formula may use. It can reach no others.
 
 Each function has a stated signature, so no argument reaches numpy's `out` or the like.
 """
@@ -12,23 +12,25 @@ import scipy
 from formulae.categorical import Sum, Treatment
 from formulae.transforms import TRANSFORMS
 
-from pymc_moms.data.names import quoted
+from pymc_moms.data.columns import quoted
 from pymc_moms.formula import bases
 from pymc_moms.formula.syntax import Node
 
 MAX_SIZE = 1000
-"""Of a basis, and of a list of numbers."""
+"""The most columns of a basis, and the most entries of a list of numbers."""
 
 Table = dict[str, Callable[..., Any]]
 
 
-def whole(value: Any) -> Any:
+def _as_integers(value: Any) -> Any:
     if np.any(np.mod(value, 1) != 0):
         raise ValueError("it needs whole numbers")
     return np.asarray(value, np.int64)[()]
 
 
-def _universal(function: Any) -> Callable[..., Any]:
+def _ufunc(function: Any) -> Callable[..., Any]:
+    """Wrap a NumPy ufunc so that it takes only its inputs."""
+
     def call(*values: Any) -> Any:
         if len(values) != function.nin:
             raise TypeError(f"it takes {function.nin} argument{'s' * (function.nin > 1)}")
@@ -37,8 +39,8 @@ def _universal(function: Any) -> Callable[..., Any]:
     return call
 
 
-def _of_whole(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *values: function(*map(whole, values))
+def _on_integers(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: function(*map(_as_integers, values))
 
 
 def _invert(x: Any) -> Any:
@@ -48,7 +50,7 @@ def _invert(x: Any) -> Any:
 
 
 def _logical(function: Any) -> Callable[..., Any]:
-    """As in R, the truth of an undefined value is undefined."""
+    """Wrap a logical function so that NaN gives NaN, as NA does in R."""
     return lambda *values: np.where(sum(map(np.isnan, values)), np.nan, function(*values))
 
 
@@ -57,7 +59,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 def _round(a: Any, decimals: Any = 0) -> Any:
-    return np.round(a, whole(decimals))
+    return np.round(a, _as_integers(decimals))
 
 
 def _digitize(x: Any, bins: Any, right: Any = False) -> Any:
@@ -72,17 +74,17 @@ def _sequence(start: float, stop: float | None = None, step: float = 1.0) -> np.
 def _size(count: Any) -> int:
     if not count <= MAX_SIZE:
         raise ValueError(f"{count:g} is past the limit of {MAX_SIZE:,}")
-    return int(whole(count))
+    return int(_as_integers(count))
 
 
 _NUMPY: Table = {
-    name: _universal(function)
+    name: _ufunc(function)
     for name, function in vars(np).items()
     if isinstance(function, np.ufunc) and function.nout == 1 and function.signature is None
 }
 # Every value is a float here, and numpy takes only integers for these.
 _NUMPY |= {
-    name: _of_whole(_NUMPY[name])
+    name: _on_integers(_NUMPY[name])
     for name in ("bitwise_and", "bitwise_or", "bitwise_xor", "gcd", "lcm")
 } | dict.fromkeys(["invert", "bitwise_invert", "bitwise_not"], _invert)
 _NUMPY |= {
@@ -94,7 +96,7 @@ _NUMPY |= {
     "real": lambda val: val,
     "imag": lambda val: np.imag(val),
     "angle": lambda z, deg=False: np.angle(z, deg),
-    "ldexp": lambda a, b: np.ldexp(a, whole(b)),
+    "ldexp": lambda a, b: np.ldexp(a, _as_integers(b)),
     "isclose": lambda a, b, rtol=1e-5, atol=1e-8: np.isclose(a, b, rtol, atol),
     "nan_to_num": lambda x, *, nan=0.0, posinf=None, neginf=None: np.nan_to_num(
         x, nan=nan, posinf=posinf, neginf=neginf
@@ -120,13 +122,13 @@ ROWWISE: Table = {
     "as.numeric": lambda x: x,
     "as.integer": lambda x: np.trunc(x),
 }
-"""A row's result depends on that row alone."""
+"""The functions whose result for a row depends on that row alone."""
 
 LOOKUPS: Table = {
     "np.digitize": _digitize,
     "np.interp": lambda x, xp, fp: np.interp(x, xp, fp),
 }
-"""The same, but the arguments after the first are lists of numbers."""
+"""Row-wise functions whose arguments after the first are lists of numbers."""
 
 OPERATORS: Table = {
     "+": np.add,
@@ -151,6 +153,7 @@ PREFIXES: Table = {"+": np.positive, "-": np.negative, "!": _logical(np.logical_
 
 
 def _summaries(name: str) -> Table:
+    """The entry of `SUMMARIES` for one of NumPy's reductions."""
     function = getattr(np, name)
     if name.endswith(("std", "var")):
         return {f"np.{name}": lambda a, *, ddof=0: function(a, ddof=ddof)}
@@ -173,19 +176,9 @@ SUMMARIES: Table = {
     "np.arange": _sequence,
     "np.linspace": lambda start, stop, num=50: np.linspace(start, stop, _size(num)),
 }
-"""Computed once, from the fitted rows, and kept for new ones."""
-for _name in (
-    "mean",
-    "median",
-    "min",
-    "max",
-    "sum",
-    "prod",
-    "std",
-    "var",
-    "quantile",
-    "percentile",
-):
+"""The functions that are computed once, from the fitted rows, and kept for new rows."""
+_WITH_NAN_FORM = "mean median min max sum prod std var quantile percentile"
+for _name in _WITH_NAN_FORM.split():
     SUMMARIES |= _summaries(_name) | _summaries(f"nan{_name}")
 for _name in ("amin", "amax", "ptp", "size"):
     SUMMARIES |= _summaries(_name)
@@ -197,7 +190,7 @@ BASES: Table = {
     "bs": bases.BSpline,
     "ns": bases.NaturalSpline,
 } | {name: TRANSFORMS[name] for name in ("center", "poly", "cr", "cc", "tp") if name in TRANSFORMS}
-"""Classes whose instances learn from their first call."""
+"""Transforms with a state, such as a spline's knots, which their first call sets."""
 
 FACTORS = ("C", "T", "S", "factor", "as.factor", "ordered", "as.ordered", "relevel")
 CONTRASTS: Table = {
@@ -251,7 +244,7 @@ def is_constant(node: Node, parent: Node, columns: Collection[str]) -> bool:
 
 
 def check(variable: Node, columns: Collection[str]) -> None:
-    """Refuse a variable that holds anything but the above, before any of it is evaluated."""
+    """Refuse a variable that uses anything outside these tables, before it is evaluated."""
     for node in variable.walk():
         if node.kind == "call" and node.value not in _KNOWN:
             raise node.error(
@@ -276,6 +269,7 @@ def check(variable: Node, columns: Collection[str]) -> None:
 
 
 def _advice(call: Node, columns: Collection[str]) -> str:
+    """What to write in place of a call to an unknown function."""
     for name in columns:
         if name.replace(" ", "") == call.name.replace(" ", ""):
             return f"For the column write {quoted(name)}."
@@ -290,9 +284,9 @@ def _advice(call: Node, columns: Collection[str]) -> str:
 
 
 def basis_option(name: str, value: Any) -> Any:
-    """A basis asks for Python's integers, and a formula's numbers are floats."""
+    """Check an option of a basis, and make it an integer where the basis needs one."""
     if isinstance(value, np.ndarray | str) or not isinstance(value, float | bool | tuple | None):
         raise TypeError("it takes one column, and then only numbers")
     if name in ("df", "degree") and value is not None:
         return _size(value)
-    return int(whole(value)) if name in ("max_knots", "seed") else value
+    return int(_as_integers(value)) if name in ("max_knots", "seed") else value

@@ -1,4 +1,4 @@
-"""A formula's variables on the complete rows of a table: all that comes before any coding."""
+"""A formula's variables on the complete rows of a table, checked but not yet coded as columns."""
 
 import logging
 import numbers
@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from pymc_moms.common.checks import as_list, listing
+from pymc_moms.common.checks import as_list, listing, warn
 from pymc_moms.data import cautions
+from pymc_moms.data.cautions import refuse_header_rows, refuse_misread
 from pymc_moms.data.columns import (
     level_text,
+    quoted,
     read_column,
     read_labels,
     read_numbers,
     refuse_identifier,
 )
-from pymc_moms.data.frames import as_column, as_frame, has_labels, require_columns
-from pymc_moms.data.misread import refuse_header_rows, refuse_misread
-from pymc_moms.data.missing import complete_rows
-from pymc_moms.data.names import quoted
+from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels, require_columns
 from pymc_moms.formula import functions
 from pymc_moms.formula.syntax import Node, parse
 from pymc_moms.formula.terms import Formula, columns_in, expand
@@ -33,7 +32,7 @@ _ADDITIONS = {"trials": ("A number of trials", "binomial"), "event": ("A censore
 
 
 class ModelFrame:
-    """As R's `model.frame`. It warns of doubtful data, and logs the terms.
+    """A formula with the rows and columns that it uses, like R's `model.frame`.
 
     Parameters
     ----------
@@ -82,7 +81,7 @@ class ModelFrame:
         expanded, written = expand(tree := parse(formula), formula, list(frame.columns), named)
         require_columns(frame, [*written, *named, *factors], "The data lack")
         self.formula = revise(expanded)
-        _check_sense(self.formula, frame.columns, additions)
+        _check_formula(self.formula, frame.columns, additions)
 
         left = [self.formula.response, *self.formula.additions.values()]
         self.predictors = columns_in(self.formula.variables, frame.columns)
@@ -103,14 +102,14 @@ class ModelFrame:
         keep = complete_rows(tables, missing, partial(_can_spare, self.formula, frame.columns))
         self.dropped = {"missing values": int((~keep).sum())}
         rows = self._read(frame[used], given, keep, set(factors), declared)
-        if (untried := self._untried_rows()).size:
-            keep[np.flatnonzero(keep)[untried]] = False
-            self.dropped["having no trials"] = len(untried)
+        if (empty := self._rows_without_trials()).size:
+            keep[np.flatnonzero(keep)[empty]] = False
+            self.dropped["having no trials"] = len(empty)
             rows = self._read(frame[used], given, keep, set(factors), declared)
 
-        self._question_data(rows, frame, keep, [name for name in used if name not in declared])
-        self._question_formula()
-        _question_powers(tree)
+        self._warn_of_data(rows, frame, keep, [name for name in used if name not in declared])
+        self._warn_of_factors()
+        _warn_of_powers(tree)
         _log.info("%s", self.formula.describe())
 
     def _read(
@@ -121,7 +120,7 @@ class ModelFrame:
         factors: set[str],
         declared: set[str],
     ) -> pd.DataFrame:
-        """Take up the rows to `keep`, and return them as they were given."""
+        """Set the attributes from the rows to `keep`, and return those rows as given."""
         rows, self.index = frame[keep].reset_index(drop=True), frame.index[keep]
         self.extras = {name: column[keep].reset_index(drop=True) for name, column in extras.items()}
         self.response = read_outcome(self.formula.response, rows)
@@ -132,7 +131,7 @@ class ModelFrame:
         self.variables = Variables(self.table, trials=trials)
         return rows
 
-    def _untried_rows(self) -> np.ndarray:
+    def _rows_without_trials(self) -> np.ndarray:
         """The rows with no trials, if they must go because some level has no others."""
         trials = self.variables.trials
         if trials is None or trials.all() or (read_numbers(self.response) > trials).any():
@@ -140,7 +139,7 @@ class ModelFrame:
         for each in self.formula.variables:
             value = self.variables.value(each)
             if isinstance(value, Factor) and not (totals := np.bincount(value.codes, trials)).all():
-                cautions.warn(
+                warn(
                     f"The level {listing(np.array(value.levels)[totals == 0])} of {each.name!r} "
                     f"has no trials, so the {(trials == 0).sum()} rows without any were dropped."
                 )
@@ -165,10 +164,10 @@ class ModelFrame:
             clean[name] = column
         return pd.DataFrame(clean)
 
-    def _question_data(
+    def _warn_of_data(
         self, rows: pd.DataFrame, whole: pd.DataFrame, keep: np.ndarray, undeclared: list[str]
     ) -> None:
-        """`whole` is the table as it was given, and `undeclared` are not called factors."""
+        """Warn of likely mistakes in the data. `undeclared` are not declared factors."""
         dotted, predictors = self.formula.dotted, set(self.predictors)
         cautions.question_row_numbers(
             rows[[name for name in self.predictors if name in dotted]],
@@ -181,10 +180,11 @@ class ModelFrame:
         cautions.question_numbers(values, names)
         cautions.question_last_row(values, names, whole[keep], keep)
 
-    def _question_formula(self) -> None:
+    def _warn_of_factors(self) -> None:
+        """Warn of a grouping that `.` made a predictor, and of measurements made a factor."""
         for name in self.formula.groupings:
             if name in self.formula.dotted:
-                cautions.warn(
+                warn(
                     f"The grouping {name!r} is also a predictor, because `.` took it in. Write "
                     f"'. - {quoted(name)}'."
                 )
@@ -193,7 +193,7 @@ class ModelFrame:
             if not isinstance(value, Factor) or not value.arranged:
                 continue
             if len(value.levels) > max(20, self.variables.observations / 2):
-                cautions.warn(
+                warn(
                     f"{each.name!r} makes a factor of {len(value.levels)} levels from "
                     f"{len(self.table)} rows. If these are measurements, write the name alone."
                 )
@@ -206,22 +206,23 @@ def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> b
 
 
 def _as_counts(trials: pd.Series | None) -> np.ndarray | None:
-    """None also for what cannot be trials, which the model's family then refuses."""
+    """The trials as numbers. None if they are invalid, which the model's family then reports."""
     if trials is None:
         return None
     values = read_numbers(trials)
     return values if (values >= 0).all() and (values % 1 == 0).all() and values.any() else None
 
 
-def _check_sense(formula: Formula, columns: Collection[str], additions: Collection[str]) -> None:
+def _check_formula(formula: Formula, columns: Collection[str], additions: Collection[str]) -> None:
+    """Refuse a formula without terms, with a constant term, or with a misused response."""
     if not formula.terms:
         raise ValueError(f"The formula {formula.text!r} has no term to select.")
     for each in (variable for term in formula.terms for variable in term):
         if not columns_in([each], columns):
             texts = [n.value for n in each.walk() if n.kind == "text" and n.value in columns]
-            cure = (
-                f"For the column, write {quoted(texts[0])} without quotes" if texts else "Remove it"
-            )
+            cure = "Remove it"
+            if texts:
+                cure = f"For the column, write {quoted(texts[0])} without quotes"
             raise each.error(f"{each.name!r} uses no column, so it is constant. {cure}.")
     for role in formula.additions:
         if role not in additions:
@@ -236,17 +237,18 @@ def _check_sense(formula: Formula, columns: Collection[str], additions: Collecti
         raise ValueError(f"The response {outcomes[0]!r} is also a predictor. Remove it there.")
 
 
-def _question_powers(node: Node) -> None:
+def _warn_of_powers(node: Node) -> None:
+    """Warn of ``x^2``, which in a formula is ``x`` itself."""
     if node.kind == "call":
         return
     is_power = node.kind == "chain" and node.value[0] == "^"
     if is_power and node.args[0].kind in ("name", "call") and not node.source.startswith("("):
-        cautions.warn(
+        warn(
             f"As in R, {node.source} is the term {node.args[0].source} itself: '^' crosses terms. "
             f"For a power write I({node.source})."
         )
     for each in node.args:
-        _question_powers(each)
+        _warn_of_powers(each)
 
 
 def _made_factors(variables: list[Node]) -> list[str]:
@@ -256,7 +258,7 @@ def _made_factors(variables: list[Node]) -> list[str]:
 
 
 def read_outcome(node: Node, rows: pd.DataFrame, fitting: bool = True) -> pd.Series:
-    """A variable of the left side. A plain column stays as it is, for its family to judge."""
+    """Evaluate a variable of the left side. A plain column is left for its family to check."""
     if node.kind == "name":
         return rows[node.value]
     if node.kind == "level":

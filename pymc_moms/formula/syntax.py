@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pymc_moms.data.names import name_end, quoted
+from pymc_moms.data.columns import name_end, quoted
 
 MAX_DEPTH = 100
 
@@ -32,6 +32,8 @@ _QUOTE_IT = "Put a name with spaces or signs in backticks, as in `dose (mg)`."
 
 
 class Token(NamedTuple):
+    """A name, number, text or symbol, at position `start` of the formula `source`."""
+
     kind: str
     text: str
     start: int
@@ -85,6 +87,7 @@ class Node:
         return self.tokens[0].error(problem) if self.tokens else ValueError(problem)
 
     def walk(self) -> Iterator["Node"]:
+        """This node and all the nodes below it."""
         yield self
         for each in self.args:
             yield from each.walk()
@@ -94,7 +97,7 @@ class Node:
 
     @property
     def name(self) -> str:
-        """As results show it."""
+        """The expression as results show it."""
         return self._show(False)
 
     @property
@@ -103,6 +106,7 @@ class Node:
         return self._show(True)
 
     def _show(self, quote: bool) -> str:
+        """The expression as text, with backticks where needed if `quote`."""
         args = [
             f"({a._show(quote)})" if a.bracketed and a.args else a._show(quote) for a in self.args
         ]
@@ -129,6 +133,7 @@ class Node:
 
 
 def parse(text: str) -> Node:
+    """The tree of a formula, or of any expression in one."""
     parser = _Parser(text)
     tree = parser.expression()
     if parser.next.kind != "end":
@@ -137,6 +142,7 @@ def parse(text: str) -> Node:
 
 
 def _scan(text: str) -> Iterator[Token]:
+    """Split a formula into tokens, dropping R's package prefixes such as ``splines::``."""
     at = 0
     while at < len(text):
         if package := _PACKAGE.match(text, at):
@@ -155,6 +161,7 @@ def _scan(text: str) -> Iterator[Token]:
 
 
 def _stray(character: str) -> str:
+    """The error message for a character that starts no token."""
     if character in "`'\"":
         return f"This {character} is never closed."
     if character == "$":
@@ -165,7 +172,7 @@ def _stray(character: str) -> str:
 
 
 class _Parser:
-    """Precedence climbing."""
+    """A parser by precedence climbing. Each method reads on from the token `next`."""
 
     def __init__(self, text: str) -> None:
         self.tokens, self.at, self.depth = list(_scan(text)), 0, 0
@@ -190,6 +197,7 @@ class _Parser:
         return Node(kind, value, tuple(args), tokens, depth=depth)
 
     def expression(self, weakest: int = 0) -> Node:
+        """Read operands joined by operators that bind at least as tightly as `weakest`."""
         self.depth += 1
         self.check_depth(self.depth, self.next)
         left = self.operand()
@@ -206,6 +214,7 @@ class _Parser:
         return left
 
     def operand(self) -> Node:
+        """Read a literal, a name, a call, or a prefixed or bracketed expression."""
         token = self.take()
         if token.kind == "number":
             return self.node("number", float(token.text.rstrip("L")), [], token)
@@ -229,6 +238,7 @@ class _Parser:
         raise token.error(f"A name or a term is missing {place}.")
 
     def named(self, token: Token) -> Node:
+        """Read what starts with a name: the name alone, a call, or ``y[level]``."""
         if token.text == ".":
             return self.node("dot", None, [], token)
         name = _unquoted(token)

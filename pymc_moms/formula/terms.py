@@ -3,10 +3,11 @@
 A variable is a column or a call, such as ``log(x)``. A term is a set of variables.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from pymc_moms.data.names import quoted
+from pymc_moms.data.columns import quoted
 from pymc_moms.formula import functions
 from pymc_moms.formula.syntax import Node, Token
 
@@ -19,17 +20,11 @@ _Terms = dict[frozenset[int], Term]
 """An ordered set of terms, by their variables' numbers."""
 
 # The calls on the left side that give a response and one more column, and that column's role.
-_PAIRS = {
-    "p": "trials",
-    "prop": "trials",
-    "proportion": "trials",
-    "cbind": "trials",
-    "Surv": "event",
-}
+_PAIRS = dict(p="trials", prop="trials", proportion="trials", cbind="trials", Surv="event")
 
 
 class Block(NamedTuple):
-    """Random effects that vary by one grouping, and are correlated with each other."""
+    """Correlated random effects that vary by one grouping, such as ``(1 + x | subject)``."""
 
     by: tuple[str, ...]
     intercept: bool
@@ -44,7 +39,7 @@ class Block(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """What a formula says, with nothing left to expand."""
+    """An expanded formula: its response, fixed terms, offsets and random effects."""
 
     text: str
     response: Node
@@ -58,7 +53,7 @@ class Formula(NamedTuple):
 
     @property
     def variables(self) -> list[Node]:
-        """Those of the right side, without the groupings."""
+        """The variables of the right side, without the groupings."""
         terms = [*self.terms, *(term for block in self.random for term in block.terms)]
         return list(dict.fromkeys([*(each for term in terms for each in term), *self.offsets]))
 
@@ -67,10 +62,10 @@ class Formula(NamedTuple):
         return list(dict.fromkeys(name for block in self.random for name in block.by))
 
     def describe(self) -> str:
+        """The terms in a sentence, for the log."""
         count = len(self.terms)
-        shown = ", ".join(map(term_name, self.terms[:50])) + f" and {count - 50} more" * (
-            count > 50
-        )
+        shown = ", ".join(map(term_name, self.terms[:50]))
+        shown += f" and {count - 50} more" * (count > 50)
         others = [f"offset({each.name})" for each in self.offsets]
         others += [block.name for block in self.random]
         text = f"The formula has {count} term{'s' * (count > 1)} to select: {shown}."
@@ -79,6 +74,38 @@ class Formula(NamedTuple):
 
 def term_name(term: Term) -> str:
     return ":".join(each.name for each in term)
+
+
+def lower_order_terms(terms: Sequence[frozenset[Any]]) -> list[list[int]]:
+    """For each term, given as a set of variables, the positions of its proper subsets."""
+    positions: dict[frozenset[Any], list[int]] = {}
+    for j, term in enumerate(terms):
+        positions.setdefault(term, []).append(j)
+
+    def subsets(term: frozenset[Any]) -> Iterable[frozenset[Any]]:
+        if 2 ** len(term) > len(terms):  # Search whichever are fewer: the terms, or the subsets.
+            return (other for other in positions if other < term)
+        return (frozenset(s) for k in range(1, len(term)) for s in itertools.combinations(term, k))
+
+    return [sorted(j for each in subsets(term) for j in positions.get(each, ())) for term in terms]
+
+
+def requirements(
+    terms: Mapping[str, frozenset[Any]],
+    heredity: bool,
+    requires: Mapping[Any, Any] | None,
+    find: Callable[[Any], list[Any]],
+) -> dict[Any, list[Any]]:
+    """The terms that each term requires, by name.
+
+    With `heredity`, an interaction requires all its lower-order terms among `terms`: the strong
+    heredity of Chipman (1996). The user's `requires` are added, with names resolved by `find`.
+    """
+    names, lower = list(terms), lower_order_terms(list(terms.values())) if heredity else []
+    found = {name: [names[j] for j in each] for name, each in zip(names, lower) if each}
+    for child, parents in (requires or {}).items():
+        found.setdefault(find([child])[0], []).extend(find(parents))
+    return found
 
 
 def columns_in(nodes: Iterable[Node], columns: Collection[str]) -> list[str]:
@@ -97,7 +124,7 @@ def _names(node: Node, columns: Collection[str]) -> Iterator[Node]:
 def expand(
     tree: Node, text: str, columns: Sequence[str], reserved: Collection[str] = ()
 ) -> tuple[Formula, list[str]]:
-    """The formula, and every column that it names, removed ones too.
+    """Expand a parsed formula. Also returns every column that it names, removed ones too.
 
     `.` stands for the `columns` that are neither on the left side nor `reserved`.
     """
@@ -143,16 +170,17 @@ def expand(
 
 
 def _is_bar(node: Node) -> bool:
+    """Whether a node has the form ``a | b`` or ``a || b``, as a random effect does."""
     return node.kind == "chain" and node.value[0] in ("|", "||")
 
 
 def _as_name(node: Node) -> Node:
-    """Where only a column can stand, plain quotes do as well as backticks."""
+    """Read quoted text as a column's name, for places where only a column can stand."""
     return Node("name", node.value, (), node.tokens) if node.kind == "text" else node
 
 
 def _instead_of(addition: Node) -> str:
-    """What to do for one of brms's other additions to a response."""
+    """Advice for an addition to the response that brms has and we lack, such as weights()."""
     calls = [node for node in addition.walk() if node.kind == "call" and node.args]
     if weights := [node.args[0] for node in calls if node.calls("weights")]:
         name = weights[0].value if weights[0].kind == "name" else "w"
@@ -170,6 +198,7 @@ def _instead_of(addition: Node) -> str:
 
 
 def _read_left(left: Node) -> tuple[Node, dict[str, Node]]:
+    """The response, and any other column that the left side gives, by its role."""
     additions = {}
     if _is_bar(left):
         addition = left.args[1]
@@ -200,7 +229,7 @@ def _read_left(left: Node) -> tuple[Node, dict[str, Node]]:
 
 
 class _Algebra:
-    """Evaluates a right side to its terms, and notes what it says of the intercept."""
+    """Expands a right side by the rules of Wilkinson and Rogers (1973), as R does."""
 
     def __init__(self, columns: Collection[str], others: Sequence[str]) -> None:
         self.columns, self.others = columns, others
@@ -210,7 +239,7 @@ class _Algebra:
         self.intercept, self.intercept_at = True, Node("number", 1.0)
 
     def terms(self, node: Node, adding: bool = True) -> _Terms:
-        """`adding` is False within what is taken away."""
+        """The terms of an expression. `adding` is False inside one that is subtracted."""
         if node.kind == "dot":
             self.limit(len(self.others), node.tokens[0])
             return dict(self.single(Node("name", name)) for name in self.others)
@@ -230,6 +259,7 @@ class _Algebra:
         return dict([self.single(self.variable(node, adding))])
 
     def variable(self, node: Node, adding: bool) -> Node:
+        """Check a single variable, and note that the formula names it."""
         if _is_bar(node):
             if not adding:
                 raise node.error("A random effect cannot be taken away. Leave it out.")
@@ -245,6 +275,7 @@ class _Algebra:
         return frozenset([self.numbers.setdefault(variable, len(self.numbers))]), (variable,)
 
     def chain(self, node: Node, adding: bool) -> _Terms:
+        """The terms of operands joined by operators that bind equally tightly."""
         for sign in node.tokens:
             if sign.symbol == "~":
                 raise sign.error("It has a second '~'. A formula has one response.")
@@ -267,6 +298,7 @@ class _Algebra:
         return left
 
     def join(self, left: _Terms, sign: Token, right: _Terms) -> _Terms:
+        """Apply one operator to two sets of terms."""
         if sign.text == "-":
             for key in right:
                 left.pop(key, None)
@@ -290,6 +322,7 @@ class _Algebra:
         return {frozenset().union(*terms): tuple(variables)}
 
     def product(self, left: _Terms, right: _Terms, sign: Token) -> _Terms:
+        """The interaction of each term on the left with each on the right."""
         self.products += len(left) * len(right)
         if self.products > _MAX_PRODUCTS:
             self.limit(self.products, sign)
@@ -302,6 +335,7 @@ class _Algebra:
         return found
 
     def power(self, base: _Terms, node: Node) -> _Terms:
+        """The interactions of the terms in `base`, up to the order after '^'."""
         order = node.args[1]
         if order.kind != "number" or order.bracketed or order.value % 1 != 0 or order.value < 2:
             raise order.error(
@@ -330,7 +364,10 @@ def _extend(terms: _Terms, more: _Terms) -> _Terms:
 
 
 def _read_bar(bar: Node, algebra: _Algebra) -> list[Block]:
-    """``(a | g/h)`` is ``(a | g) + (a | g:h)``, and ``(a || g)`` is ``(1 | g) + (0 + a | g)``."""
+    """Expand a random effect into blocks, as lme4 does.
+
+    ``(a | g/h)`` is ``(a | g) + (a | g:h)``, and ``(a || g)`` is ``(1 | g) + (0 + a | g)``.
+    """
     if len(bar.args) > 2:
         raise bar.tokens[1].error("A random effect has one '|', as in (1 + x | subject).")
     for each in (node for side in bar.args for node in side.walk()):
@@ -358,6 +395,7 @@ def _read_bar(bar: Node, algebra: _Algebra) -> list[Block]:
 
 
 def _grouping(node: Node) -> str:
+    """The name of the column that a grouping stands for."""
     inner = node.args[0] if node.calls(*functions.FACTORS) and len(node.args) == 1 else node
     if inner.kind != "name":
         raise node.error(
@@ -368,7 +406,7 @@ def _grouping(node: Node) -> str:
 
 
 def _distinct(blocks: list[Block]) -> list[Block]:
-    """Without a block that another of its grouping holds whole: it would add nothing to that."""
+    """Drop each block whose effects all lie in another block of the same grouping."""
     spelling: dict[frozenset[str], tuple[str, ...]] = {}
     blocks = [b._replace(by=spelling.setdefault(frozenset(b.by), b.by)) for b in blocks]
     effects = [{*map(frozenset, b.terms), *[frozenset[Node]()] * b.intercept} for b in blocks]

@@ -20,6 +20,8 @@ MOST_TRIALS = 1_000_000
 
 
 class Factor(NamedTuple):
+    """A categorical variable: each row's code, the levels, and any contrast that was asked for."""
+
     codes: np.ndarray
     levels: list[str]
     contrast: Encoding | None = None
@@ -27,6 +29,7 @@ class Factor(NamedTuple):
     """Whether the levels' order is that of numbers, or was given in the formula."""
 
     def position(self, level: Any) -> int:
+        """The code of a level, given as text, as a number or as a truth value."""
         spellings = [level_text(level), str(level)]
         if isinstance(level, bool):
             spellings.append(str(int(level)))
@@ -43,7 +46,7 @@ class Factor(NamedTuple):
 
 
 class Variables:
-    """Evaluates trees on a clean table. Whatever they learn from it, they keep for new rows.
+    """Evaluates variables on a clean table, and keeps for new rows what it learns, such as knots.
 
     A value is a `Factor`, an array with an entry for each row, or a constant, of which a tuple
     is a list. A row with several `trials` counts as that many rows in all that is learnt.
@@ -59,7 +62,7 @@ class Variables:
         self.learnt = {} if learnt is None else learnt
 
     def on(self, table: pd.DataFrame) -> "Variables":
-        """For new rows."""
+        """An evaluator for new rows, which reuses what this one learnt."""
         return Variables(table, self.learnt)
 
     @property
@@ -68,26 +71,26 @@ class Variables:
         return len(self.table) if self.trials is None else int(self.trials.sum())
 
     def observed(self, values: np.ndarray) -> np.ndarray:
-        """Without the rows that have no trials."""
+        """The rows of `values` that have any trials."""
         return values if self.trials is None else values[self.trials > 0]
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of each column, over the observations."""
+        """The mean of each column, weighted by the trials."""
         return np.average(values, axis=0, weights=self.trials)
 
     def sd(self, values: np.ndarray) -> np.ndarray:
-        """Of each column, over the observations, dividing by their number."""
+        """The SD of each column, weighted by the trials and dividing by their number."""
         return np.sqrt(self.mean((values - self.mean(values)) ** 2))
 
     def _by_trial(self, value: Any) -> Any:
-        """A column with an entry for each trial. Anything else stays as it is."""
+        """Repeat each entry of a column once for each trial. Anything else is unchanged."""
         if self.trials is None or not isinstance(value, np.ndarray):
             return value
         share = min(1.0, MOST_TRIALS / self.observations)
         return np.repeat(value, np.ceil(share * self.trials).astype(np.int64), axis=0)
 
     def value(self, variable: Node) -> Factor | np.ndarray:
-        """A factor, or finite numbers with a row for each of the table's."""
+        """Evaluate a variable to a factor, or to finite numbers for each row."""
         try:
             with np.errstate(all="ignore"):
                 value = self._evaluate(variable)
@@ -110,13 +113,14 @@ class Variables:
         return values
 
     def numbers(self, variable: Node) -> np.ndarray:
-        """One number for each row."""
+        """Evaluate a variable that must be one number for each row."""
         value = self.value(variable)
         if isinstance(value, Factor) or value.size != len(value):
             raise ValueError(f"{variable.name!r} must be one column of numbers.")
         return value.ravel()
 
     def _learn(self, node: Node, learn: Callable[[], Any]) -> Any:
+        """What `learn` returned for this node on the fitted rows."""
         if node not in self.learnt:
             if not self.fitting:
                 raise ValueError(f"the fit does not hold {node.name!r}")
@@ -145,6 +149,7 @@ class Variables:
         return self._call(node)
 
     def _call(self, node: Node) -> Any:
+        """Evaluate a call, by the table of `functions` that holds its name."""
         name = node.value
         args = [self._evaluate(each) for each in node.args if each.kind != "keyword"]
         named = {a.value: self._evaluate(a.args[0]) for a in node.args if a.kind == "keyword"}
@@ -174,6 +179,7 @@ class Variables:
         return _PLAIN[name](*args, **named)
 
     def _basis(self, node: Node, args: list[Any], named: dict[str, Any]) -> np.ndarray:
+        """Evaluate a call to one of `functions.BASES`."""
         is_new = node not in self.learnt
         basis = self._learn(node, functions.BASES[node.value])
         if "Boundary.knots" in named:
@@ -195,6 +201,7 @@ class Variables:
         return columns
 
     def _factor(self, node: Node, values: Any) -> Factor:
+        """Make a factor of a column, with the levels that the fitted rows had."""
         if isinstance(values, Factor):
             return values
         if not isinstance(values, np.ndarray) or values.ndim != 1:
@@ -215,6 +222,7 @@ class Variables:
 
 
 def _numeric(value: Any) -> Any:
+    """Refuse a factor or text where numbers are needed."""
     if isinstance(value, Factor):
         raise TypeError(
             f"it needs numbers, and has a factor with levels {listing(value.levels, 4)}"
@@ -230,7 +238,7 @@ def _constant(value: Any) -> float | tuple[float, ...]:
 
 
 def _rowwise(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
-    """Without the broadcasting or recycling that would mix rows."""
+    """Apply a function row by row, refusing any broadcasting that would mix rows."""
     given = [*args, *named.values()]
     shapes = {each.shape for each in given if isinstance(each, np.ndarray)}
     if len(shapes) > 1 or (shapes and any(isinstance(each, tuple) for each in given)):
@@ -240,6 +248,7 @@ def _rowwise(function: Callable[..., Any], *args: Any, **named: Any) -> Any:
 
 
 def _operate(sign: str, left: Any, right: Any) -> Any:
+    """Apply a binary operator. A factor compares with a level, or with another factor."""
     if sign == "%in%":
         return _among(left, right)
     if sign == ":":
@@ -259,6 +268,7 @@ def _operate(sign: str, left: Any, right: Any) -> Any:
 
 
 def _among(values: Any, chosen: Any) -> np.ndarray:
+    """R's ``%in%``: 1 in the rows whose value is one of `chosen`."""
     if isinstance(chosen, np.ndarray | Factor) or not isinstance(values, np.ndarray | Factor):
         raise TypeError("it takes a column and a list, as in g %in% c('a', 'b')")
     chosen = chosen if isinstance(chosen, tuple) else (chosen,)
@@ -274,6 +284,7 @@ def _list(*items: Any) -> tuple[Any, ...]:
 
 
 def _choose_labels(test: Any, yes: Any, no: Any) -> np.ndarray:
+    """R's `ifelse`, for branches that are labels."""
     if not isinstance(test, np.ndarray) or np.isnan(test).any():
         raise ValueError("its condition must be true or false in every row")
     if not all(isinstance(each, str | Factor) for each in (yes, no)):
@@ -305,6 +316,7 @@ def _relabel(factor: Factor, levels: Any = None, labels: Any = None, ordered: An
 
 
 def _contrasted(factor: Factor, contrast: Any = None, levels: Any = None) -> Factor:
+    """The formula's ``C()``: a factor with a chosen contrast and order of levels."""
     factor, contrast = _relabel(factor, levels), contrast or factor.contrast
     if not isinstance(contrast, Treatment | Sum | None):
         raise TypeError("its contrast must be Treatment or Sum")
@@ -317,6 +329,7 @@ def _contrasted(factor: Factor, contrast: Any = None, levels: Any = None) -> Fac
 
 
 def _binary(factor: Factor, success: Any = None) -> np.ndarray:
+    """The formula's ``binary()``: 1 for the level `success`, by default the first."""
     if success is None:
         success = factor.levels[0] if factor.arranged else min(factor.levels)
     return (factor.codes == factor.position(success)).astype(float)

@@ -1,7 +1,7 @@
 """A Bambi model with selection on its common terms.
 
 Bambi builds the model, so families, links, group effects and smooths stay its own. Only the priors
-of the common terms are swapped, for functions that hand out pieces of one `SpikeSlab`.
+of the common terms are swapped, for functions that return slices of one `SpikeSlab`.
 """
 
 import contextlib
@@ -19,6 +19,7 @@ import scipy
 
 from pymc_moms.common.checks import as_list, require, suggestion
 from pymc_moms.fit.record import ModelDescription, Unselected
+from pymc_moms.formula.terms import requirements
 from pymc_moms.priors.selectable import describe_model, keep_design, remove_named
 from pymc_moms.priors.slab import check_slab
 from pymc_moms.priors.spike_slab import SpikeSlab
@@ -53,10 +54,6 @@ class _Term:
     def columns(self) -> np.ndarray:
         return np.reshape(self.source.data, (len(self.source.data), -1))
 
-    @property
-    def parts(self) -> set[str]:
-        return {each.name for each in self.source.term.components}
-
 
 def select(
     bambi_model: Any,
@@ -69,7 +66,7 @@ def select(
     max_size: int | None = None,
     name: str = "beta",
 ) -> pm.Model:
-    """The PyMC model of a Bambi model, with each common term either in or out.
+    """Turn a Bambi model into a PyMC model in which each common term may be in or out.
 
     A term enters with all its columns, and its prior in Bambi is its slab. Intercepts, offsets,
     group-specific effects and HSGP terms are always in, as is a factor that stands in for a missing
@@ -79,33 +76,58 @@ def select(
     Parameters
     ----------
     bambi_model : bambi.Model
-    inclusion : float, dict or BetaBinomial
-        The prior probability of each term, before restrictions.
-    heredity : bool
+        The model, built or not. The priors of its common terms need numbers as parameters.
+    inclusion : float, dict or BetaBinomial, default 0.5
+        The prior probability of each term, before restrictions. Here and below, terms are named as
+        in Bambi, by their alias if they have one.
+    heredity : bool, default True
         Whether an interaction may be in only with those of its margins that the formula has.
-    requires, always, never, max_size
-        As for `SpikeSlab`. Terms are named as in Bambi, by their alias if they have one.
-    name : str
-        The variable that holds all the selectable coefficients.
+    requires : dict, optional
+        ``{term: [parents]}``: a term may be in only with its parents. This adds to `heredity`.
+    always : list of str, optional
+        Terms that are in every model.
+    never : list of str, optional
+        Terms that are in no model.
+    max_size : int, optional
+        The most terms in a model, counting those that are always in.
+    name : str, default "beta"
+        The name of the variable that holds all the selectable coefficients.
+
+    Returns
+    -------
+    pymc.Model
+        The model to pass to `sample`.
+
+    Examples
+    --------
+    >>> import bambi
+    >>> X, y = moms.datasets.diabetes()
+    >>> model = moms.select(bambi.Model("y ~ BMI + BP", X.assign(y=y)))
+    >>> model.coords["beta_term"]
+    ('BMI', 'BP')
     """
     bambi = require("bambi", "bambi", "moms.select")
     if not isinstance(bambi_model, bambi.Model):
         raise TypeError(f"`bambi_model` must be a bambi.Model, not a {type(bambi_model).__name__}.")
     restrictions: dict[str, Any] = {"always": as_list(always), "never": never, "max_size": max_size}
     with _restored(_predictors(bambi_model)):
-        plain = _build(bambi_model, {})
-        if name in plain.named_vars or name in plain.coords:
+        original = _build(bambi_model, {})
+        if name in original.named_vars or name in original.coords:
             raise ValueError(f"The Bambi model has its own {name!r}. Pass another `name`.")
-        predictors = [(each, _read_terms(each, plain)) for each in _predictors(bambi_model)]
+        predictors = [(each, _read_terms(each, original)) for each in _predictors(bambi_model)]
         terms = [term for _, own in predictors for term in own]
         if not terms:
             raise ValueError("The Bambi model has no common terms, so there is nothing to select.")
-        restrictions["requires"] = _links(predictors, heredity, requires)
-        restrictions["always"] += [t.name for each in predictors for t in _stand_in(*each)]
-        fitted = _describe(bambi_model, terms)
-        hand_out = _share_out(name, terms, _join_slabs(terms, plain), inclusion, restrictions)
+        restrictions["requires"] = _requirements(predictors, heredity, requires)
+        restrictions["always"] += [
+            t.name for each in predictors for t in _intercept_substitute(*each)
+        ]
+        description = _describe(bambi_model, terms)
+        distribution = _term_distribution(
+            name, terms, _join_slabs(terms, original), inclusion, restrictions
+        )
         for term in terms:
-            term.source.prior = bambi.Prior("SpikeSlab", dist=hand_out)
+            term.source.prior = bambi.Prior("SpikeSlab", dist=distribution)
         centred = {
             _name(each.intercept_term): (each.intercept_term, own)
             for each, own in predictors
@@ -113,11 +135,13 @@ def select(
         }
         for label, (intercept, _) in centred.items():
             intercept.alias = label + CENTRED
-        turned = _free_group_terms(predictors, plain)
-        model = _build(bambi_model, [*centred, *(each for each in turned if turned[each])])
+        group_terms = _free_group_terms(predictors, original)
+        model = _build(
+            bambi_model, [*centred, *(each for each in group_terms if group_terms[each])]
+        )
     with model:
-        describe_model(model[name], fitted)
-        for label, free in turned.items():
+        describe_model(model[name], description)
+        for label, free in group_terms.items():
             _put_groups_last(label, free)
         for label, (_, own) in centred.items():
             _add_intercept(label, own)
@@ -128,7 +152,7 @@ def select(
 
 
 def _describe(bambi_model: Any, terms: list[_Term]) -> ModelDescription:
-    """For `report`, with the priors as Bambi prints them."""
+    """The model's description for `report`, with the priors as Bambi prints them."""
     family, formula, rows = bambi_model.family, bambi_model.formula, len(terms[0].columns)
     predictors = _predictors(bambi_model)
     others = [each.intercept_term for each in predictors if each.intercept_term is not None]
@@ -152,7 +176,7 @@ def _describe(bambi_model: Any, terms: list[_Term]) -> ModelDescription:
     )
 
 
-def _share_out(
+def _term_distribution(
     name: str, terms: list[_Term], slab: Tensor, inclusion: Any, restrictions: dict[str, Any]
 ) -> Callable[..., Tensor]:
     """What Bambi calls in place of a term's distribution. The first call declares the whole."""
@@ -180,18 +204,19 @@ def _predictors(bambi_model: Any) -> list[Any]:
 
 
 def _build(bambi_model: Any, centred: Collection[str]) -> pm.Model:
-    twin = copy.copy(bambi_model)
-    twin.potentials = [
+    """Build a copy of the model, pointing its potentials at the renamed `centred` variables."""
+    duplicate = copy.copy(bambi_model)
+    duplicate.potentials = [
         ([name + CENTRED * (name in centred) for name in as_list(names)], function)
         for names, function in bambi_model.potentials or ()
     ]
-    twin.build()
-    return twin.backend.model
+    duplicate.build()
+    return duplicate.backend.model
 
 
 @contextlib.contextmanager
 def _restored(predictors: list[Any]) -> Iterator[None]:
-    """Undo all changes to the terms. Building alone changes their priors."""
+    """Undo, on leaving, all changes to Bambi's terms. Building alone changes their priors."""
     terms = [each.intercept_term for each in predictors if each.intercept_term is not None]
     for each in predictors:
         terms += [*each.common_terms.values(), *each.group_specific_terms.values()]
@@ -205,9 +230,11 @@ def _restored(predictors: list[Any]) -> Iterator[None]:
             each.__dict__ = attributes
 
 
-def _read_terms(predictor: Any, plain: pm.Model) -> list[_Term]:
+def _read_terms(predictor: Any, original: pm.Model) -> list[_Term]:
     return [
-        _Term(each, [plain.coords[dim] for dim in plain.named_vars_to_dims.get(_name(each), ())])
+        _Term(
+            each, [original.coords[dim] for dim in original.named_vars_to_dims.get(_name(each), ())]
+        )
         for each in predictor.common_terms.values()
     ]
 
@@ -219,7 +246,7 @@ def _piece(beta: Tensor, end: int, shape: tuple[int, ...]) -> Tensor:
     return piece if len(shape) == 1 else piece.reshape(shape)
 
 
-def _read_slab(term: _Term, plain: pm.Model) -> tuple[Any, dict[str, np.ndarray]]:
+def _read_slab(term: _Term, original: pm.Model) -> tuple[Any, dict[str, np.ndarray]]:
     """A term's distribution, and its parameters with one value for each coefficient."""
     prior = term.source.prior
     family = prior.dist or getattr(pm, prior.name, None)
@@ -236,13 +263,13 @@ def _read_slab(term: _Term, plain: pm.Model) -> tuple[Any, dict[str, np.ndarray]
             f"The prior of {term.name!r} is {prior}, which cannot be a slab. Give it a PyMC "
             "distribution with numbers as parameters, such as bambi.Prior('Normal', sigma=1)."
         )
-    check_slab(slab, f"The prior of {term.name!r}", plain)
+    check_slab(slab, f"The prior of {term.name!r}", original)
     return family, parameters
 
 
-def _join_slabs(terms: list[_Term], plain: pm.Model) -> Tensor:
+def _join_slabs(terms: list[_Term], original: pm.Model) -> Tensor:
     """One distribution for each run of terms whose priors are of one family."""
-    slabs = [(*_read_slab(term, plain), len(term.labels)) for term in terms]
+    slabs = [(*_read_slab(term, original), len(term.labels)) for term in terms]
     runs = []
     for (family, keys), run in itertools.groupby(slabs, lambda each: (each[0], sorted(each[1]))):
         _, given, sizes = zip(*run)
@@ -251,25 +278,25 @@ def _join_slabs(terms: list[_Term], plain: pm.Model) -> Tensor:
     return runs[0] if len(runs) == 1 else pt.concatenate(runs)
 
 
-def _links(
+def _requirements(
     predictors: list[tuple[Any, list[_Term]]], heredity: bool, requires: Mapping[str, Any] | None
 ) -> dict[str, list[str]]:
-    links = {
-        term.name: [other.name for other in own if heredity and other.parts < term.parts]
-        for _, own in predictors
+    """The terms that each term requires. Heredity holds within each predictor, not across them."""
+    terms = {
+        term.name: frozenset((k, each.name) for each in term.source.term.components)
+        for k, (_, own) in enumerate(predictors)
         for term in own
     }
-    for child, parents in (requires or {}).items():
-        if child not in links:
+    for child in requires or {}:
+        if child not in terms:
             raise ValueError(
-                f"`requires` names {child!r}, which is no term. {suggestion(child, list(links))}"
+                f"`requires` names {child!r}, which is no term. {suggestion(child, list(terms))}"
             )
-        links[child] += as_list(parents)
-    return links
+    return requirements(terms, heredity, requires, as_list)
 
 
-def _stand_in(predictor: Any, terms: list[_Term]) -> list[_Term]:
-    """In ``y ~ 0 + g``, the factor holds the intercept."""
+def _intercept_substitute(predictor: Any, terms: list[_Term]) -> list[_Term]:
+    """The factor that takes the place of a missing intercept, as in ``y ~ 0 + g``."""
     whole = [term for term in terms if np.allclose(term.columns.sum(axis=1), 1)]
     return whole[:1] if predictor.intercept_term is None else []
 
@@ -285,15 +312,15 @@ def _add_intercept(name: str, terms: list[_Term]) -> None:
     pm.Deterministic(name, intercept, dims=model.named_vars_to_dims.get(name + CENTRED))
 
 
-def _free_group_terms(predictors: list[tuple[Any, Any]], plain: pm.Model) -> dict[str, bool]:
+def _free_group_terms(predictors: list[tuple[Any, Any]], original: pm.Model) -> dict[str, bool]:
     """The group-specific terms with several axes, and whether each is a free variable.
 
     Those that are get another name, which leaves theirs to `_put_groups_last`.
     """
     found = {}
     for term in (term for each, _ in predictors for term in each.group_specific_terms.values()):
-        if (variable := plain[_name(term)]).ndim > 1:
-            found[variable.name] = variable in plain.free_RVs
+        if (variable := original[_name(term)]).ndim > 1:
+            found[variable.name] = variable in original.free_RVs
             if found[variable.name]:
                 family = term.prior.dist or getattr(pm, term.prior.name)
                 term.prior.dist = functools.partial(_renamed, family)
@@ -305,7 +332,7 @@ def _renamed(family: Any, label: str, **arguments: Any) -> Tensor:
 
 
 def _put_groups_last(name: str, free: bool) -> None:
-    """Bambi predicts from draws whose axes are in this order, which its own sampling gives them."""
+    """Reorder a group-specific term's axes as Bambi's own sampling does, for its `predict`."""
     model = pm.modelcontext(None)
     variable = model[name + CENTRED * free]
     dims = model.named_vars_to_dims[variable.name]
@@ -316,7 +343,7 @@ def _put_groups_last(name: str, free: bool) -> None:
 
 
 def _design(terms: list[_Term]) -> np.ndarray:
-    """A row for each coefficient. Those for different levels of the response are unrelated."""
+    """The centred design, compressed, with a row for each coefficient and level of the response."""
     columns = np.hstack([term.columns for term in terms])
     levels = len(terms[0].labels) // terms[0].columns.shape[1]
     return np.kron(compress((columns - columns.mean(axis=0)).T), np.eye(levels))

@@ -1,18 +1,22 @@
-"""The spike-and-slab prior as a `VariableFactory` of pymc-extras."""
+"""The spike-and-slab prior as a `VariableFactory` of pymc-extras, and its form as JSON data."""
 
 import contextlib
 import itertools
+import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_moms.common.checks import as_list, listing, require
-from pymc_moms.interop import registry, serialization
+from pymc_moms.interop import registry
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.space.model_space import BetaBinomial
 
 
 class SpikeSlabPrior:
@@ -24,15 +28,25 @@ class SpikeSlabPrior:
     Parameters
     ----------
     slab : pymc_extras.prior.Prior or distribution
-        Its parameters may be priors too, which become ``NAME_sigma`` and so on. A slab is always
-        centred. A ``.dist()`` works without pymc-extras, but cannot be serialized.
-    inclusion : float, array, DataArray, dict, Prior or BetaBinomial
+        The prior of an element that is in. Its parameters may be priors too, which become
+        ``NAME_sigma`` and so on. It always has the centred parameterization. A ``.dist()`` works
+        without pymc-extras, but cannot be serialized.
+    inclusion : float, array, DataArray, dict, Prior or BetaBinomial, default 0.5
         The prior probability of being in. A `Prior` becomes ``NAME_inclusion``.
-    dims : str or tuple, optional
-        By default, those of `slab`.
-    groups, requires, always, never, max_size
-        As for `SpikeSlab`. With several `dims`, a label of one of them in `always` or `never`
-        stands for all its elements.
+    dims : str or tuple of str, optional
+        The variable's dimensions. By default, those of `slab`.
+    groups : array or dict, optional
+        Elements that enter and leave together, as one term: a label for each element, or
+        ``{"group": [members]}``. Any other element is a term by itself.
+    requires : dict, optional
+        ``{term: [parents]}``: a term may be in only with its parents.
+    always : list, optional
+        Terms that are in every model. With several `dims`, a label of one of them stands for all
+        the elements that carry it.
+    never : list, optional
+        Terms that are in no model, named in the same way.
+    max_size : int, optional
+        The most terms in a model, counting those that are always in.
 
     Examples
     --------
@@ -86,7 +100,7 @@ class SpikeSlabPrior:
             slab = _transformed(slab.pymc_distribution.dist(**parameters), slab.transform)
         inclusion = self._argument(f"{name}_inclusion", "`inclusion`", self.inclusion, xdist)
         for key in restrictions.keys() & {"always", "never"}:
-            restrictions[key] = _spread(restrictions[key], dims)
+            restrictions[key] = _expand_labels(restrictions[key], dims)
         variable = SpikeSlab(name, slab, inclusion, dims=dims or None, **restrictions)
         if not xdist:
             return variable
@@ -127,13 +141,13 @@ class SpikeSlabPrior:
 
     def to_dict(self) -> dict[str, Any]:
         """The prior as JSON data, which `pymc_extras.deserialize.deserialize` reads."""
-        arguments = {key: serialization.write(key, each) for key, each in self._arguments().items()}
+        arguments = {key: _serialize(key, each) for key, each in self._arguments().items()}
         return {"class": "SpikeSlabPrior", "__type__": registry.TYPE, "data": arguments}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "SpikeSlabPrior":
         """The prior that `to_dict` described."""
-        return cls(**{key: serialization.read(each) for key, each in data["data"].items()})
+        return cls(**{key: _deserialize(each) for key, each in data["data"].items()})
 
     def sample_prior(self, coords: Any = None, name: str = "variable", **options: Any) -> Any:
         """Draws from the prior, as `Prior.sample_prior` returns them."""
@@ -154,11 +168,12 @@ class SpikeSlabPrior:
         for key, value in arguments.items():
             if not hasattr(value, "create_variable"):
                 with contextlib.suppress(TypeError):
-                    arguments[key] = serialization.read(serialization.write(key, value))
+                    arguments[key] = _deserialize(_serialize(key, value))
         return f"SpikeSlabPrior({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"
 
 
 def _transformed(dist: Tensor, transform: str | None) -> Tensor:
+    """Apply the `transform` of a `Prior`, looked up as pymc-extras does."""
     if transform is None:
         return dist
     from pymc_extras.prior import CUSTOM_TRANSFORMS
@@ -178,7 +193,7 @@ def _check_labels(argument: str, array: xr.DataArray) -> None:
             )
 
 
-def _spread(keys: Any, dims: tuple[str, ...]) -> Any:
+def _expand_labels(keys: Any, dims: tuple[str, ...]) -> Any:
     """Replace each label of a single dimension by the elements that carry it."""
     axes = [pm.modelcontext(None).coords.get(dim) for dim in dims]
     if len(axes) < 2 or None in axes:
@@ -187,3 +202,59 @@ def _spread(keys: Any, dims: tuple[str, ...]) -> Any:
     found = [[each for each in elements if key in each] or [key] for key in as_list(keys)]
     named = all(isinstance(key, str) for key in as_list(keys))
     return list(itertools.chain(*found)) if named else keys
+
+
+def _serialize(argument: str, value: Any) -> Any:
+    """An argument as JSON data, tagged with its class in the style of pymc-extras."""
+    if isinstance(value, BetaBinomial):
+        return {"class": "BetaBinomial", "data": [value.a, value.b]}
+    if isinstance(value, xr.DataArray):
+        return {"class": "DataArray", "data": value.values.tolist(), "dims": list(value.dims)}
+    if isinstance(value, np.ndarray):
+        return {"class": "array", "data": value.tolist()}
+    if isinstance(value, pd.Series):
+        return {"class": "Series", "data": _as_json(argument, [value.values, value.index])}
+    if isinstance(value, Mapping):
+        # As pairs, because a key may be a position or a tuple, and JSON has only text for keys.
+        return {"class": "dict", "data": _as_json(argument, list(value.items()))}
+    return _as_json(argument, value)
+
+
+def _as_json(argument: str, value: Any) -> Any:
+    """Nested priors, arrays and collections as plain lists and dicts."""
+
+    def convert(each: Any) -> Any:
+        if hasattr(each, "create_variable") and hasattr(each, "to_dict"):
+            return each.to_dict()
+        if isinstance(each, set | range | pd.Index | pd.api.extensions.ExtensionArray):
+            return list(each)
+        if isinstance(each, np.ndarray | np.generic):
+            return each.tolist()
+        raise TypeError(
+            f"`{argument}` holds {each!r}, which cannot be serialized. Write a distribution as a "
+            "Prior of pymc-extras, such as Prior('Normal', sigma=1)."
+        )
+
+    return json.loads(json.dumps(value, default=convert))
+
+
+def _deserialize(value: Any) -> Any:
+    """The argument that `_serialize` wrote."""
+    if not isinstance(value, Mapping):
+        return value
+    match value.get("class"):
+        case "BetaBinomial":
+            return BetaBinomial(*value["data"])
+        case "DataArray":
+            return xr.DataArray(value["data"], dims=value["dims"])
+        case "array":
+            return np.array(value["data"])
+        case "Series":
+            values, index = value["data"]
+            return pd.Series(values, None if index == list(range(len(index))) else index)
+        case "dict":
+            return {tuple(k) if isinstance(k, list) else k: v for k, v in value["data"]}
+    # That module teaches pymc-extras to read its own priors.
+    return require("pymc_extras.prior", "pymc-extras", "Reading a serialized prior").deserialize(
+        value
+    )

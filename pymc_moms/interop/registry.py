@@ -1,4 +1,4 @@
-"""Teaching other libraries to read a serialized `SpikeSlabPrior`, whoever is imported first.
+"""An import hook that registers `SpikeSlabPrior` with the deserializers of other libraries.
 
 They have no entry point for that, and importing them here would cost every user seconds.
 """
@@ -35,8 +35,8 @@ _REGISTRIES = {
 }
 
 
-class _Watcher:
-    """Lets the other finders find those modules, and registers once each has run."""
+class _Finder:
+    """Finds the modules in `_REGISTRIES` as usual, but gives them our loader."""
 
     searching = False
 
@@ -54,12 +54,15 @@ class _Watcher:
 
 
 class _Loader(SourceFileLoader):
+    """Runs a module, and then registers with it."""
+
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
         _REGISTRIES[self.name](module)
 
 
 def install() -> None:
+    """Register with the libraries that are imported already, and with the others when they are."""
     for name in _REGISTRIES.keys() & sys.modules.keys():
         _REGISTRIES[name](sys.modules[name])
-    sys.meta_path.insert(0, _Watcher())
+    sys.meta_path.insert(0, _Finder())

@@ -1,4 +1,12 @@
-"""Ready-made PyMC models."""
+"""Ready-made PyMC models with selection.
+
+- `regression` is in `formula_regression`, and `predict` in `prediction`. Both leave all that
+  depends on the outcome to a family: `base_family` is the interface, `families` holds the
+  definitions, and `responses` the checks of a response. `random_effects` and `anova_slab` hold
+  priors that any family can use.
+- `network` is in `networks/`.
+- `partial_credit` is in `item_response`.
+"""
 
 from pymc_moms.models.formula_regression import regression
 from pymc_moms.models.item_response import partial_credit

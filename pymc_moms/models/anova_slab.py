@@ -1,6 +1,6 @@
 """The priors of Rouder, Morey, Speckman and Province (2012), for any likelihood.
 
-They are those of `linear.anova`. σ is the family's own, or 1 if it has none.
+They are those of `linear.anova`, with the family's unit of effects as σ.
 """
 
 from dataclasses import dataclass, replace
@@ -34,22 +34,22 @@ class AnovaPrior(ZellnerPrior):
         return replace(super().record(model, name, *parameters), slab=self.slab)
 
 
-def _columns(factorial: Factorial, design: Design, sloped: np.ndarray) -> np.ndarray:
-    """Vectors whose inner products are the prior precision at g σ² = 1."""
-    columns = np.eye(len(sloped))
-    if sloped.any():
-        fitted, slopes = design.variables, design.matrix[:, sloped]
-        sds = fitted.sd(slopes)
-        slopes = (slopes - fitted.mean(slopes)) / sds
-        slopes *= 1.0 if fitted.trials is None else np.sqrt(fitted.trials)[:, None]
-        correlation = slopes.T @ slopes / fitted.observations
+def _precision_root(factorial: Factorial, design: Design, is_covariate: np.ndarray) -> np.ndarray:
+    """The matrix R for which RR' is the coefficients' prior precision at g σ² = 1."""
+    columns = np.eye(len(is_covariate))
+    if is_covariate.any():
+        variables, slopes = design.variables, design.matrix[:, is_covariate]
+        sds = variables.sd(slopes)
+        slopes = (slopes - variables.mean(slopes)) / sds
+        slopes *= 1.0 if variables.trials is None else np.sqrt(variables.trials)[:, None]
+        correlation = slopes.T @ slopes / variables.observations
         values, vectors = np.linalg.eigh(correlation)
         if values[0] < 1e-10:
-            labels = np.array(design.labels)[sloped][np.abs(vectors[:, 0]) > 1e-4]
+            labels = np.array(design.labels)[is_covariate][np.abs(vectors[:, 0]) > 1e-4]
             raise ValueError(
                 f"The covariates {listing(labels)} are linearly dependent. Remove one."
             )
-        columns[np.ix_(sloped, sloped)] = sds[:, None] * np.linalg.cholesky(correlation)
+        columns[np.ix_(is_covariate, is_covariate)] = sds[:, None] * np.linalg.cholesky(correlation)
     scales = [factorial.scales[each] for each in factorial.fixed]
     return columns / np.repeat(scales, list(map(factorial.width, factorial.fixed)))[:, None]
 
@@ -59,17 +59,24 @@ def add_fixed_terms(
 ) -> Tensor:
     """Declare ``beta``, ``beta_g``, and ``effect``: the effect of each level, and each slope."""
     model, shape = pm.modelcontext(None), (len(design.labels),)
-    owners = [each for each in factorial.fixed for _ in range(factorial.width(each))]
-    sloped = np.array([factorial.kind(each) == "covariates" for each in owners])
-    keys = ["(covariates)" if is_slope else each.name for each, is_slope in zip(owners, sloped)]
+    terms = [each for each in factorial.fixed for _ in range(factorial.width(each))]
+    is_covariate = np.array([factorial.kind(each) == "covariates" for each in terms])
+    keys = [
+        "(covariates)" if is_slope else each.name for each, is_slope in zip(terms, is_covariate)
+    ]
     model.add_coord("beta_g_term", names := list(dict.fromkeys(keys)))
     g = pm.InverseGamma("beta_g", 0.5, 0.5, dims="beta_g_term")[list(map(names.index, keys))]
 
     space, given = read_inclusion(inclusion, design.labels, shape, **options)
-    over_models, chance = bind(space, shape, given)
+    model_prior, probability = bind(space, shape, given)
     slab = replace(AnovaSlab(**factorial.record()), levels={})
-    prior = AnovaPrior(shape, over_models, design.labels, space, None, None, factorial.rows, slab)
-    parameters = [_columns(factorial, design, sloped), pt.as_tensor(sigma), g, chance]
+    prior = AnovaPrior(shape, model_prior, design.labels, space, None, None, factorial.rows, slab)
+    parameters = [
+        _precision_root(factorial, design, is_covariate),
+        pt.as_tensor(sigma),
+        g,
+        probability,
+    ]
     beta = declare("beta", prior, parameters, "ANOVA", dims, None)
     record_indicators("beta", beta, dims)
 
@@ -83,27 +90,27 @@ def add_random_terms(factorial: Factorial, design: Design, sigma: Any) -> Any:
     """Declare every grouping's effects, and return their share of the predictor."""
     model, predictor = pm.modelcontext(None), 0.0
     for grouping, term in zip(design.groupings, design.random):
-        written = [each for each in random_effects(design.formula) if each.by == grouping.by]
+        terms = [each for each in random_effects(design.formula) if each.by == grouping.by]
         name = variable_name(term)
         levels, effects = f"{name}_level", f"{name}_effect"
         model.add_coord(levels, term.levels)
         model.add_coord(effects, term.effects)
-        sd = pm.Deterministic(f"{name}_sd", sigma * _sds(factorial, written, name), dims=effects)
+        sd = pm.Deterministic(f"{name}_sd", sigma * _sds(factorial, terms, name), dims=effects)
         raw = pm.Normal(f"{name}_raw", dims=(levels, effects))
         values = pm.Deterministic(name, raw * sd, dims=(levels, effects))
         predictor += pt.sum(values[term.codes] * term.matrix, axis=1)
     return predictor
 
 
-def _sds(factorial: Factorial, written: list[Effect], name: str) -> Tensor:
-    """By column, in units of σ."""
-    keys = [each.key for each in written]
-    if twice := [each.name for j, each in enumerate(written) if each.key in keys[:j]]:
+def _sds(factorial: Factorial, terms: list[Effect], name: str) -> Tensor:
+    """Declare a g for each of a grouping's terms. Returns each column's SD in units of σ."""
+    keys = [each.key for each in terms]
+    if twice := [each.name for j, each in enumerate(terms) if each.key in keys[:j]]:
         raise ValueError(
             f"The formula has the random term {listing(twice)} twice. Write each grouping once, "
             "as in (1 + a + b | g)."
         )
-    pm.modelcontext(None).add_coord(f"{name}_term", [each.name for each in written])
+    pm.modelcontext(None).add_coord(f"{name}_term", [each.name for each in terms])
     g = pm.InverseGamma(f"{name}_g", 0.5, 0.5, dims=f"{name}_term")
-    sds = pt.sqrt(g) * np.array([factorial.scales[each] for each in written])
-    return sds[np.repeat(np.arange(len(written)), list(map(factorial.width, written)))]
+    sds = pt.sqrt(g) * np.array([factorial.scales[each] for each in terms])
+    return sds[np.repeat(np.arange(len(terms)), list(map(factorial.width, terms)))]

@@ -1,219 +1,424 @@
-"""The likelihoods of `regression`: each one's PyMC graph, and its mean and draws in numpy."""
+"""The outcome families of `regression`. To add one, subclass `Family` and list it in `FAMILIES`."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import expit, gamma, ndtr, softmax
+import scipy
+from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms.common.checks import listing, suggestion
-from pymc_moms.models import likelihoods, responses
+from pymc_moms.fit.descriptions import describe_family
+from pymc_moms.formula.coding import RandomTerm
+from pymc_moms.formula.design import Design
+from pymc_moms.models import random_effects, responses
+from pymc_moms.models.base_family import INTERCEPT_SD, Declared, Family, Given, LogNormal
 from pymc_moms.models.responses import Response
-
-Draw = Callable[[np.random.Generator, np.ndarray, Mapping[str, Any]], np.ndarray]
-
-
-class Family(NamedTuple):
-    """`given` maps the names in `parameters`, ``trials`` and ``event`` to their values."""
-
-    link: str
-    read: Callable[[pd.Series, str], Response]
-    parameters: tuple[str, ...]
-    observe: Callable[..., Any]
-    """``(name, predictor, given, **keywords)``"""
-    mean: Callable[[np.ndarray, Mapping[str, Any]], np.ndarray]
-    draw: Draw | None
-    """``(rng, mean, given)``; None where the mean is a probability for each level."""
-    log_concave: bool = True
-    """In the predictor."""
+from pymc_moms.priors.descriptions import describe_prior
+from pymc_moms.priors.g_prior import JZS, GPrior
+from pymc_moms.priors.spike_slab import SpikeSlab
+from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.space.design_matrix import compress, standardize
 
 
-def category_chances(
-    predictor: np.ndarray, given: Mapping[str, Any], cdf: Callable[..., np.ndarray] = expit
-) -> np.ndarray:
-    below = cdf(given["cutpoints"] - predictor[..., None])
-    return np.diff(below, prepend=0.0, append=1.0, axis=-1)
+class Gaussian(Family):
+    """Normal errors with SD ``sigma``. The default slab is the JZS prior, in units of ``sigma``."""
+
+    name, aliases, links = "gaussian", ["normal"], ["identity"]
+    log_concave = True
+    effect_unit_name = "sigma"
+
+    def read(self, column: pd.Series) -> Response:
+        return responses.continuous(column, self.name)
+
+    def default_priors(self, spread: float) -> dict[str, Any]:
+        return {"sigma": LogNormal(np.log(spread), 5)}
+
+    def effect_unit(self, given: Given) -> Any:
+        return given["sigma"]
+
+    def add_slopes(self, design: Design, slab: Any, scale: float, unit: Any, **space: Any) -> Any:
+        if slab is None:
+            return JZS("beta", design.matrix, unit, scale=scale, **space)
+        return super().add_slopes(design, slab, scale, unit, **space)
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        return pm.Normal(name, predictor, given["sigma"], observed=y)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        return rng.normal(mean, given["sigma"])
 
 
-def _categorical(name: str, eta: Any, given: Mapping[str, Any], **more: Any) -> Any:
-    return pm.Categorical(name, logit_p=pt.concatenate([pt.zeros_like(eta[:, :1]), eta], 1), **more)
+class StudentT(Gaussian):
+    """Errors from Student's t with scale ``sigma`` and ``nu`` degrees of freedom."""
+
+    name, aliases = "student-t", ["t", "student"]
+    log_concave = False
+
+    def default_priors(self, spread: float) -> dict[str, Any]:
+        return super().default_priors(spread) | {"nu": pm.Gamma.dist(2, 0.1)}
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        return pm.StudentT(name, given["nu"], mu=predictor, sigma=given["sigma"], observed=y)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        return mean + given["sigma"] * rng.standard_t(given["nu"], mean.shape)
 
 
-def _negative_binomial(rng: np.random.Generator, mean: np.ndarray, given: Any) -> np.ndarray:
-    return rng.poisson(rng.gamma(given["alpha"], mean / given["alpha"]))
+class Bernoulli(Family):
+    """One success or failure in each row."""
+
+    name, aliases, links = "bernoulli", ["logistic"], ["logit", "probit"]
+    log_concave = True
+
+    def read(self, column: pd.Series) -> Response:
+        return responses.binary(column, self.name)
+
+    def log_odds(self, predictor: Tensor) -> Tensor:
+        return probit_log_odds(predictor) if self.link == "probit" else predictor
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        return pm.Bernoulli(name, logit_p=self.log_odds(predictor), observed=y)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        return rng.binomial(1, mean)
 
 
-def _inflated(draw: Draw) -> Draw:
-    """Only a share ``psi`` of the rows can have any count."""
-    return lambda rng, mean, given: (
-        draw(rng, mean / given["psi"], given) * (rng.random(mean.shape) < given["psi"])
-    )
+class Binomial(Bernoulli):
+    """The number of successes in a known number of ``trials``."""
+
+    name, additions = "binomial", ["trials"]
+
+    def read(self, column: pd.Series) -> Response:
+        cure = "For a proportion p of n trials, write round(p * n) | trials(n)."
+        return responses.counts(column, self.name, if_proportions=cure)
+
+    def read_additions(self, design: Design, response: Response) -> dict[str, np.ndarray]:
+        if (column := design.extras.get("trials", design.trials)) is None:
+            raise ValueError(
+                'family="binomial" needs the number of trials: pass `trials`, or write the '
+                "response as cbind(successes, failures) or successes | trials(n). For single "
+                'trials use family="bernoulli".'
+            )
+        return {"trials": responses.read_trials(column.set_axis(design.index), response.values)}
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        return pm.Binomial(name, given["trials"], logit_p=self.log_odds(predictor), observed=y)
+
+    def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
+        return given["trials"] * super().mean(predictor, given)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        return rng.binomial(given["trials"], mean / np.maximum(given["trials"], 1))
 
 
-FAMILIES = {
-    "gaussian": Family(
-        "identity",
-        responses.continuous,
-        ("intercept", "sigma"),
-        lambda name, eta, given, **more: pm.Normal(name, eta, given["sigma"], **more),
-        lambda eta, given: eta,
-        lambda rng, mean, given: rng.normal(mean, given["sigma"]),
-    ),
-    "student-t": Family(
-        "identity",
-        responses.continuous,
-        ("intercept", "sigma", "nu"),
-        lambda name, eta, given, **more: pm.StudentT(
-            name, given["nu"], mu=eta, sigma=given["sigma"], **more
-        ),
-        lambda eta, given: eta,
-        lambda rng, mean, given: mean + given["sigma"] * rng.standard_t(given["nu"], mean.shape),
-        log_concave=False,
-    ),
-    "bernoulli": Family(
-        "logit",
-        responses.binary,
-        ("intercept",),
-        lambda name, eta, given, **more: pm.Bernoulli(name, logit_p=eta, **more),
-        lambda eta, given: expit(eta),
-        lambda rng, mean, given: rng.binomial(1, mean),
-    ),
-    "binomial": Family(
-        "logit",
-        responses.counts,
-        ("intercept",),
-        lambda name, eta, given, **more: pm.Binomial(name, given["trials"], logit_p=eta, **more),
-        lambda eta, given: given["trials"] * expit(eta),
-        lambda rng, mean, given: rng.binomial(
-            given["trials"], mean / np.maximum(given["trials"], 1)
-        ),
-    ),
-    "poisson": Family(
-        "log",
-        responses.counts,
-        ("intercept",),
-        lambda name, eta, given, **more: pm.Poisson(name, pm.math.exp(eta), **more),
-        lambda eta, given: np.exp(eta),
-        lambda rng, mean, given: rng.poisson(mean),
-    ),
-    "negative-binomial": Family(
-        "log",
-        responses.counts,
-        ("intercept", "alpha"),
-        lambda name, eta, given, **more: pm.NegativeBinomial(
-            name, mu=pm.math.exp(eta), alpha=given["alpha"], **more
-        ),
-        lambda eta, given: np.exp(eta),
-        _negative_binomial,
-    ),
-    "ordinal": Family(
-        "logit",
-        responses.ordinal,
-        ("cutpoints",),
-        lambda name, eta, given, **more: pm.OrderedLogistic(
-            name, eta, given["cutpoints"], compute_p=False, **more
-        ),
-        category_chances,
-        None,
-    ),
-    "categorical": Family(
-        "logit",
-        responses.categorical,
-        ("intercept",),
-        _categorical,
-        lambda eta, given: softmax(np.insert(eta, 0, 0.0, axis=-1), axis=-1),
-        None,
-    ),
-    "zero-inflated-poisson": Family(
-        "log",
-        responses.counts,
-        ("intercept", "psi"),
-        lambda name, eta, given, **more: pm.ZeroInflatedPoisson(
-            name, given["psi"], pm.math.exp(eta), **more
-        ),
-        lambda eta, given: given["psi"] * np.exp(eta),
-        _inflated(lambda rng, mean, given: rng.poisson(mean)),
-        log_concave=False,
-    ),
-    "zero-inflated-negative-binomial": Family(
-        "log",
-        responses.counts,
-        ("intercept", "psi", "alpha"),
-        lambda name, eta, given, **more: pm.ZeroInflatedNegativeBinomial(
-            name, given["psi"], mu=pm.math.exp(eta), alpha=given["alpha"], **more
-        ),
-        lambda eta, given: given["psi"] * np.exp(eta),
-        _inflated(_negative_binomial),
-        log_concave=False,
-    ),
-    "weibull": Family(
-        "log",
-        responses.times,
-        ("intercept", "shape"),
-        likelihoods.censored_weibull,
-        lambda eta, given: np.exp(eta) * gamma(1 + 1 / given["shape"]),
-        lambda rng, mean, given: (
-            mean / gamma(1 + 1 / given["shape"]) * rng.weibull(given["shape"], mean.shape)
-        ),
-    ),
-}
+class Poisson(Family):
+    """Counts whose variance equals their mean."""
+
+    name, links = "poisson", ["log"]
+    log_concave = True
+
+    def read(self, column: pd.Series) -> Response:
+        return responses.counts(column, self.name)
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        return pm.Poisson(name, pt.exp(predictor), observed=y)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        return rng.poisson(mean)
 
 
-def _probit(logistic: Family) -> Family:
-    return logistic._replace(
-        link="probit",
-        observe=lambda name, eta, given, **more: logistic.observe(
-            name, likelihoods.probit_log_odds(eta), given, **more
-        ),
-        mean=lambda eta, given: given["trials"] * ndtr(eta),
-    )
+class NegativeBinomial(Poisson):
+    """Counts with mean μ and variance μ + μ² / ``alpha``."""
+
+    name, aliases = "negative-binomial", ["negbin"]
+
+    def default_priors(self, spread: float) -> dict[str, Any]:
+        return {"alpha": pm.InverseGamma.dist(0.4, 0.3)}
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        return pm.NegativeBinomial(name, mu=pt.exp(predictor), alpha=given["alpha"], observed=y)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        return rng.poisson(rng.gamma(given["alpha"], mean / given["alpha"]))
 
 
-_PROBIT = {
-    "bernoulli": _probit(FAMILIES["bernoulli"]),
-    "binomial": _probit(FAMILIES["binomial"]),
-    "ordinal": FAMILIES["ordinal"]._replace(
-        link="probit",
-        observe=likelihoods.ordered_probit,
-        mean=lambda eta, given: category_chances(eta, given, ndtr),
-    ),
-}
-_OTHER_NAMES = {
-    "normal": "gaussian",
-    "t": "student-t",
-    "student": "student-t",
-    "logistic": "bernoulli",
-    "negbin": "negative-binomial",
-    "cumulative": "ordinal",
-    "multinomial": "categorical",
-    "zip": "zero-inflated-poisson",
-    "zinb": "zero-inflated-negative-binomial",
-}
+class _ZeroInflated(Family):
+    """Mixed into a family of counts: a share ``psi`` of the rows follow it, and the rest are 0."""
+
+    log_concave = False
+
+    def default_priors(self, spread: float) -> dict[str, Any]:
+        return {"psi": pm.Beta.dist(1, 1)} | super().default_priors(spread)
+
+    def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
+        return given["psi"] * super().mean(predictor, given)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        counts = super().draw(rng, mean / given["psi"], given)
+        return counts * (rng.random(mean.shape) < given["psi"])
 
 
-def family_name(given: Any) -> str:
-    """The family's name as `FAMILIES` spells it, whatever the case and the separators."""
-    known = {name.replace("-", ""): name for name in FAMILIES} | _OTHER_NAMES
-    plain = "".join(filter(str.isalnum, str(given).casefold()))
-    if plain == "probit":
-        raise ValueError('The probit is a link. Write family="bernoulli", link="probit".')
+class ZeroInflatedPoisson(_ZeroInflated, Poisson):
+    """Poisson counts with extra zeros (Lambert, 1992)."""
+
+    name, aliases = "zero-inflated-poisson", ["zip"]
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        return pm.ZeroInflatedPoisson(name, given["psi"], pt.exp(predictor), observed=y)
+
+
+class ZeroInflatedNegativeBinomial(_ZeroInflated, NegativeBinomial):
+    """Negative binomial counts with extra zeros."""
+
+    name, aliases = "zero-inflated-negative-binomial", ["zinb"]
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        psi, mu, alpha = given["psi"], pt.exp(predictor), given["alpha"]
+        return pm.ZeroInflatedNegativeBinomial(name, psi, mu=mu, alpha=alpha, observed=y)
+
+
+class Ordinal(Family):
+    """The cumulative link model (McCullagh, 1980): P(y ≤ k) = F(cutpoints[k] − predictor)."""
+
+    name, aliases, links = "ordinal", ["cumulative"], ["logit", "probit"]
+    log_concave = predicts_levels = True
+    location, location_dim = "cutpoints", "cutpoint"
+
+    def read(self, column: pd.Series) -> Response:
+        return responses.ordinal(column, self.name)
+
+    def add_location(self, prior: Any, level: float, spread: float, response: Response) -> Declared:
+        model, levels = pm.modelcontext(None), response.levels
+        model.add_coord("cutpoint", [f"{a}|{b}" for a, b in zip(levels, levels[1:])])
+        spaced = np.linspace(-1, 1, len(levels) + 1)[1:-1]
+        cutpoints = model.register_rv(
+            pm.Normal.dist(spaced, 2.5) if prior is None else change_dist_size(prior, spaced.shape),
+            "cutpoints_centred",
+            dims="cutpoint",
+            transform=pm.distributions.transforms.ordered,
+            initval=None if prior is None else spaced,
+        )
+        return cutpoints, f"{describe_prior(cutpoints)}, in order"
+
+    def with_location(self, predictor: Any, given: Given) -> Any:
+        return predictor
+
+    def uncentre(self, location: Any, effect_at_means: Any) -> Any:
+        return location + effect_at_means
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        if self.link == "probit":
+            return pm.Categorical(name, p=ordered_probit(predictor, given["cutpoints"]), observed=y)
+        return pm.OrderedLogistic(name, predictor, given["cutpoints"], compute_p=False, observed=y)
+
+    def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
+        cumulative = super().mean(given["cutpoints"] - predictor[..., None], given)
+        return np.diff(cumulative, prepend=0.0, append=1.0, axis=-1)
+
+
+class Categorical(Family):
+    """The multinomial logit model, under priors that treat the response's levels alike.
+
+    Each level but the first has a linear predictor, its *contrast*: the log odds against the first.
+    If the levels have independent values of variance 1/2, the contrasts have the covariance
+    (I + 11') / 2 whichever level is first. Every default prior has that form.
+    """
+
+    name, aliases, links = "categorical", ["multinomial"], ["logit"]
+    log_concave = predicts_levels = True
+    location_dim: str = "response_contrast"
+
+    def read(self, column: pd.Series) -> Response:
+        return responses.categorical(column, self.name)
+
+    def check_options(self, anova_slab: bool, has_offset: bool) -> None:
+        if anova_slab:
+            raise ValueError('The categorical family has no slab="anova". Leave `slab` out.')
+        if has_offset:
+            raise ValueError(
+                "The categorical family takes no offset, since one shift of all levels changes "
+                "nothing. Make it a term, and name that in `always`."
+            )
+
+    def coords(self, labels: list[str], response: Response, own_slab: bool) -> dict[str, list[str]]:
+        first, *others = response.levels
+        shown = response.levels if own_slab else [f"{level} vs {first}" for level in others]
+        if len(shown) > 1:
+            labels = [f"{label} ({each})" for label in labels for each in shown]
+        return super().coords(labels, response, own_slab) | {self.location_dim: others}
+
+    def contrast_factor(self) -> np.ndarray:
+        """The Cholesky factor of (I + 11') / 2, for the contrasts of the enclosing model."""
+        count = len(pm.modelcontext(None).coords[self.location_dim])
+        return np.linalg.cholesky(0.5 * (np.eye(count) + 1))
+
+    def add_location(self, prior: Any, level: float, spread: float, response: Response) -> Declared:
+        factor = self.contrast_factor()
+        if prior is None:
+            value = INTERCEPT_SD * factor @ pm.Normal("intercept_standardized", shape=len(factor))
+            return value, f"{describe_family('normal', [0, INTERCEPT_SD])} on any log odds"
+        by_level = pm.modelcontext(None).register_rv(
+            change_dist_size(prior, (len(factor) + 1,)), "intercept_centred", dims="response_level"
+        )
+        return by_level[1:] - by_level[0], describe_prior(prior)
+
+    def add_slopes(self, design: Design, slab: Any, scale: float, unit: Any, **space: Any) -> Any:
+        model, columns, factor = pm.modelcontext(None), len(design.labels), self.contrast_factor()
+        width = len(factor) + (slab is not None)
+        space["groups"] = [name for name in design.groups for _ in range(width)]
+        if slab is None:
+            # A few centred rows whose cross-products are X'X ⊗ the contrasts' precision.
+            scaled = standardize([design.matrix], design.labels)
+            rows = (compress(scaled.columns) * scaled.length[:, None]).T
+            if len(rows) < len(design.matrix):
+                rows = scipy.linalg.helmert(len(rows) + 2)[: len(rows)].T @ rows
+            X = pd.DataFrame(np.kron(rows, np.linalg.inv(factor)), columns=model.coords["term"])
+            g = len(design.matrix) * scale**2
+            return GPrior("beta", X, unit, g, **space).reshape((columns, width))
+        if getattr(slab, "ndim", 0):
+            raise ValueError(
+                "The categorical family takes one `slab` for all columns, with numbers as its "
+                "parameters. Rescale the predictors to give them other widths."
+            )
+        # Independent slabs on the contrasts would single out the first level, so it gets one too.
+        beta = SpikeSlab("beta", slab, **space).reshape((columns, width))
+        model.add_coord("beta_column", design.labels)
+        dims = ("beta_column", self.location_dim)
+        return pm.Deterministic("beta_contrast", beta[:, 1:] - beta[:, :1], dims=dims)
+
+    def add_random_term(self, term: RandomTerm, sd_prior: Any, spread: float, y: np.ndarray) -> Any:
+        factor = self.contrast_factor()
+        return random_effects.add_random_contrasts(term, sd_prior, factor, self.location_dim)
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        log_odds = pt.concatenate([pt.zeros_like(predictor[:, :1]), predictor], 1)
+        return pm.Categorical(name, logit_p=log_odds, observed=y)
+
+    def slope_draws(self, beta: np.ndarray, levels: list[str]) -> np.ndarray:
+        return beta[..., 1:] - beta[..., :1] if beta.shape[2] == len(levels) else beta
+
+    def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
+        return scipy.special.softmax(np.insert(predictor, 0, 0.0, axis=-1), axis=-1)
+
+
+class Weibull(Family):
+    """Right-censored times, whose scale is exp(predictor). Draws are not censored."""
+
+    name, links, additions = "weibull", ["log"], ["event"]
+    log_concave = True
+    effect_unit_name = "1/shape"
+
+    def read(self, column: pd.Series) -> Response:
+        cure = "Correct or remove those rows. A time rounded to 0 can be set to half a unit."
+        return responses.positive(column, self.name, "times", cure)
+
+    def read_additions(self, design: Design, response: Response) -> dict[str, np.ndarray]:
+        return {"event": responses.read_events(design, self.name)}
+
+    def typical(self, values: np.ndarray, offset: Any, given: Given) -> tuple[float, float]:
+        return np.log(np.sum(values * np.exp(-offset)) / given["event"].sum()), 1.0
+
+    def default_priors(self, spread: float) -> dict[str, Any]:
+        return {"shape": LogNormal(0, 1.5)}
+
+    def effect_unit(self, given: Given) -> Any:
+        return 1 / given["shape"]  # In this unit the slopes are log hazard ratios, up to sign.
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        parameters = predictor, given["shape"], pm.Data("event", given["event"])
+        return pm.CustomDist(name, *parameters, dist=self._dist, logp=self._logp, observed=y)
+
+    @staticmethod
+    def _dist(predictor: Tensor, shape: Tensor, event: Tensor, size: Any) -> Tensor:
+        return pm.Weibull.dist(shape, pt.exp(predictor), size=size)
+
+    @staticmethod
+    def _logp(time: Tensor, predictor: Tensor, shape: Tensor, event: Tensor) -> Tensor:
+        log_cumulative_hazard = shape * (pt.log(time) - predictor)
+        log_hazard = log_cumulative_hazard + pt.log(shape) - pt.log(time)
+        return event * log_hazard - pt.exp(log_cumulative_hazard)
+
+    def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
+        return np.exp(predictor) * scipy.special.gamma(1 + 1 / given["shape"])
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        scale = mean / scipy.special.gamma(1 + 1 / given["shape"])
+        return scale * rng.weibull(given["shape"], mean.shape)
+
+    def survival(self, time: float, predictor: np.ndarray, given: Given) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(-((time * np.exp(-predictor)) ** given["shape"]))
+
+
+FAMILIES: list[type[Family]] = [
+    Gaussian,
+    StudentT,
+    Bernoulli,
+    Binomial,
+    Poisson,
+    NegativeBinomial,
+    Ordinal,
+    Categorical,
+    ZeroInflatedPoisson,
+    ZeroInflatedNegativeBinomial,
+    Weibull,
+]
+
+
+def find_family(name: Any, link: Any = None) -> Family:
+    """The family of this name, whatever its case and separators, with this link or its default."""
+    plain = "".join(filter(str.isalnum, str(name).casefold()))
+    if offering := [each.name for each in FAMILIES if plain in each.links[1:]]:
+        raise ValueError(f'The {plain} is a link. Write family="{offering[0]}", link="{plain}".')
+    known = {alias: each for each in FAMILIES for alias in vars(each).get("aliases", ())}
+    known |= {each.name.replace("-", ""): each for each in FAMILIES}
     if plain not in known:
+        names = [each.name for each in FAMILIES]
         raise ValueError(
-            f"`family` must be one of {listing(FAMILIES, len(FAMILIES))}, not {given!r}. "
-            f"{suggestion(given, list(FAMILIES))}"
+            f"`family` must be one of {listing(names, len(names))}, not {name!r}. "
+            f"{suggestion(name, names)}"
         )
-    return known[plain]
+    family = known[plain]
+    chosen = family.links[0] if link is None else str(link).casefold()
+    if chosen not in family.links:
+        offering = [each.name for each in FAMILIES if chosen in each.links]
+        raise ValueError(
+            f"`link` must be {' or '.join(map(repr, family.links))} for the {family.name} family, "
+            f"not {link!r}." + f" The {chosen} is for {listing(offering)}." * bool(offering)
+        )
+    return family(chosen)
 
 
-def with_link(name: str, link: Any) -> Family:
-    """A family with its usual link, if `link` is None, or with another that it has."""
-    known = {each.link: each for each in (FAMILIES[name], _PROBIT.get(name)) if each}
-    if link is not None and str(link).casefold() not in known:
-        raise ValueError(
-            f"`link` must be {' or '.join(map(repr, known))} for the {name} family, not {link!r}. "
-            f"The probit is for {listing(_PROBIT)}."
-        )
-    return FAMILIES[name] if link is None else known[str(link).casefold()]
+def families_taking(addition: str) -> list[str]:
+    """The names of the families that take this column beside the response."""
+    return [each.name for each in FAMILIES if addition in each.additions]
+
+
+# PyMC's own probit loses its gradient in the tails, where warm-up may go.
+
+
+def _sign(value: Tensor) -> Tensor:
+    """1 or -1 and never 0, so that the gradient of ``sign * value`` is right at a start of 0."""
+    return pt.switch(value < 0, -1.0, 1.0)
+
+
+def probit_log_odds(predictor: Tensor) -> Tensor:
+    """logit(Φ(x)), without computing Φ, which rounds to 1 from x = 8.3 on."""
+    size = _sign(predictor) * predictor
+    near = pt.minimum(size, 30.0)  # Further out, erfc is about to underflow.
+    tail = 0.5 * pt.erfc(near / np.sqrt(2))
+    return _sign(predictor) * (pt.log1p(-tail) - pt.log(tail) + 0.5 * (size**2 - near**2))
+
+
+def ordered_probit(predictor: Tensor, cutpoints: Tensor) -> Tensor:
+    """The probability of each level in each row, under the cumulative probit model."""
+    distance = cutpoints - predictor[:, None]
+    sign, zeros = _sign(distance), pt.zeros_like(predictor)[:, None]
+    # Φ is a step less a signed tail. Differencing the two apart keeps the digits of both tails.
+    step = pt.concatenate([zeros, 0.5 + 0.5 * sign, zeros + 1], axis=1)
+    tail = 0.5 * sign * pt.erfc(sign * distance / np.sqrt(2))
+    tail = pt.concatenate([zeros, tail, zeros], axis=1)
+    return (step[:, 1:] - step[:, :-1]) - (tail[:, 1:] - tail[:, :-1])

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,22 @@ from pymc_moms.data.columns import read_numbers
 from pymc_moms.fit.record import ModelDescription, RegressionRecord, Unselected
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import read_factorial, with_booleans
-from pymc_moms.models import anova_slab, categories
-from pymc_moms.models.families import family_name, with_link
-from pymc_moms.models.parameters import add_parameter
-from pymc_moms.models.random_effects import add_random_term, describe_random_term
-from pymc_moms.models.responses import Response, read_events, read_trials
-from pymc_moms.priors.g_prior import JZS, GPrior
+from pymc_moms.models import anova_slab
+from pymc_moms.models.base_family import Family, add_parameter
+from pymc_moms.models.families import families_taking, find_family
+from pymc_moms.models.random_effects import describe_random_term
+from pymc_moms.models.responses import Response
 from pymc_moms.priors.selectable import describe_model
-from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import is_distribution
 from pymc_moms.priors.unimodal import vouch_for
 from pymc_moms.space.design_matrix import standardize
+
+_UNSUITED = {
+    "trials": "The {} family takes no trials. Pass {}, or give the response alone and leave "
+    "`trials` out.",
+    "event": "Surv() does not suit the {} family. Pass {}.",
+}
+"""The columns that may come with a response, and the error for a family that does not take one."""
 
 
 def regression(
@@ -46,55 +50,74 @@ def regression(
     priors: Mapping[str, Any] | None = None,
     missing: str = "raise",
 ) -> pm.Model:
-    """A PyMC model for a formula, in which each fixed term may be in or out.
+    """Build a generalized linear mixed model in which each fixed term may be in or out.
 
-    The fit has ``beta`` and ``intercept`` in the predictors' units, and ``u_GROUP`` and
-    ``u_GROUP_sd`` for each grouping. The manual's page on formulas lists the default priors.
+    Sample it with `pymc_moms.sample`. The manual's page on formulas lists the default priors.
 
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ a * b + offset(log(t)) + (1 + a | subject)"``. A factor is one term.
-        It means what it does in R and lme4.
-    data : table
-    family : str
+        Such as ``"y ~ a * b + offset(log(t)) + (1 + a | subject)"``. It means what it does in R
+        and lme4. A factor is one term, which enters with all its columns.
+    data : DataFrame, dict of columns or other table
+        The variables that the formula names, with a row for each observation.
+    family : str, default "gaussian"
         ``"gaussian"``, ``"student-t"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``,
         ``"negative-binomial"``, ``"zero-inflated-poisson"``,
         ``"zero-inflated-negative-binomial"``, ``"ordinal"``, ``"categorical"``, or ``"weibull"``
         for a response ``Surv(time, event)``.
     link : str, optional
         ``"probit"`` in place of the logit, for the Bernoulli, binomial and ordinal families.
-    inclusion, always, never, requires, max_size
-        The prior over terms, as for `SpikeSlab`.
+    inclusion : float, array, dict or BetaBinomial, default 0.5
+        The prior probability that a term is in, before restrictions: one for all, or one for each.
     slab : distribution or "anova", optional
-        In place of the default g-prior: an independent slab for each column as it stands; or the
-        priors of `linear.anova` on the fixed and random terms, which treat a factor's levels alike.
+        The prior of the included coefficients, in place of the default g-prior. A ``.dist()``
+        applies to each column independently, in the column's own units. ``"anova"`` puts the
+        priors of `linear.anova` on the fixed and random terms; they treat a factor's levels alike.
     scale : float or dict, optional
         The width of the default prior, for a predictor with SD 1. It is 1 unless given. With
-        ``slab="anova"``, as for `linear.anova`.
+        ``slab="anova"`` it is the scale of the fixed effects, or a dict of scales whose keys are
+        ``"fixed"`` (0.5), ``"random"`` (1), ``"covariates"`` (0.354) or the names of terms.
     factors : list of str, optional
-        Numeric columns that are factors.
-    heredity : bool
-        Whether an interaction needs its lower-order terms.
-    offset, trials : column, or its name in the data
-        Added to the predictor; and the binomial's number of trials, which may be one number.
+        Numeric columns to read as factors.
+    always : list of str, optional
+        Terms that are in every model.
+    never : list of str, optional
+        Terms that are in no model.
+    requires : dict, optional
+        ``{term: [parents]}``: a term may be in only with its parents. This adds to `heredity`.
+    max_size : int, optional
+        The most terms in a model, counting those that are always in.
+    heredity : bool, default True
+        Whether an interaction may be in only with its lower-order terms.
+    offset : array or str, optional
+        A column that is added to the linear predictor, or its name in `data`.
+    trials : int, array or str, optional
+        The binomial family's number of trials: one number, a column, or its name in `data`.
     priors : dict, optional
         A ``.dist()`` in place of the default for ``"intercept"`` (at the predictors' means),
         ``"sigma"``, ``"nu"``, ``"alpha"``, ``"psi"``, ``"shape"``, ``"cutpoints"`` or ``"sd"``
         (of random effects).
-    missing : {"raise", "drop"}
+    missing : {"raise", "drop"}, default "raise"
         Whether rows with missing values are refused or left out.
+
+    Returns
+    -------
+    pymc.Model
+        It has ``beta`` and ``intercept`` (or ``cutpoints``) in the predictors' units, the family's
+        other parameters, and ``u_GROUP`` and ``u_GROUP_sd`` for each grouping.
 
     Examples
     --------
     >>> X, y = moms.datasets.diabetes()
     >>> data = X.assign(high=y > 200)
     >>> model = moms.models.regression("high ~ BMI * BP + AGE", data, family="bernoulli")
+    >>> model.coords["term"]
+    ('BMI', 'BP', 'BMI:BP', 'AGE')
     """
-    family = family_name(family)
-    kind, priors = with_link(family, link), dict(priors or {})
-    is_anova = _check_slab(slab, scale, priors)
-    _check_priors(priors, [*kind.parameters, "sd"])
+    outcome, priors = find_family(family, link), dict(priors or {})
+    is_anova = _is_anova(slab, scale, priors)
+    _check_priors(priors, [*outcome.parameters, "sd"])
     design = Design(
         formula,
         data,
@@ -104,143 +127,103 @@ def regression(
         contrasts="orthonormal" if is_anova else "treatment",
         factors=with_booleans(factors, data) if is_anova else factors,
         extras={"offset": offset, "trials": trials},
-        additions=("trials", "event"),
+        additions=_UNSUITED,
     )
     factorial = read_factorial(design, scale) if is_anova else None
-    response = kind.read(design.response.set_axis(design.index), family)
-    given = _read_trials(design, family, response) | _read_events(design, family)
-    shift = 0.0 if design.offset is None else design.offset
-    shift = shift + read_numbers(design.extras["offset"]) if offset is not None else shift
-    counts = design.variables.trials
-    # Empty cells can make a contrast constant, which the ANOVA's prior allows.
-    centre = (
+    response = outcome.read(design.response.set_axis(design.index))
+    _check_additions(outcome, design)
+    additions = outcome.read_additions(design, response)
+    offsets = 0.0 if design.offset is None else design.offset
+    if offset is not None:
+        offsets = offsets + read_numbers(design.extras["offset"])
+    # Empty cells can make a contrast constant: the ANOVA's prior allows it, `standardize` does not.
+    means = (
         design.variables.mean(design.matrix)
         if is_anova
-        else standardize([design.matrix], design.labels, counts).centre
+        else standardize([design.matrix], design.labels, design.variables.trials).centre
     )
+    level, spread = outcome.typical(response.values, offsets, additions)
+    outcome.check_options(is_anova, has_offset=bool(np.ndim(offsets)))
+    space: dict[str, Any] = {
+        "inclusion": inclusion,
+        "groups": design.groups,
+        "requires": design.links(requires),
+        "always": design.find(always),
+        "never": design.find(never),
+        "max_size": max_size,
+        "dims": "term",
+    }
 
-    level, unit = _typical(kind.link, response.values, shift, given.get("event"))
-
-    coords = {"term": design.labels}
-    coords |= {"response_level": response.levels} if response.levels else {}
-    if several := family == "categorical":
-        _check_categorical(is_anova, bool(np.ndim(shift)))
-        coords |= categories.coords(design, coords["response_level"], slab is not None)
-    with pm.Model(coords=coords) as model:
-        parameters = {
-            name: add_parameter(name, priors.get(name), kind.link, level, unit, response)
-            for name in kind.parameters
-        }
-        given |= {name: each.value for name, each in parameters.items()}
-        space: dict[str, Any] = {
-            "groups": design.groups,
-            "requires": design.links(requires),
-            "always": design.find(always),
-            "never": design.find(never),
-            "max_size": max_size,
-            "dims": "term",
-        }
-        width = check_positive("scale", 1.0 if scale is None or is_anova else scale)
-        # In units of 1 / shape, a Weibull's slopes are log hazard ratios.
-        sigma = 1 / given["shape"] if "shape" in given else given.get("sigma", 1.0)
-        if several:
-            beta = categories.add_slopes(design, slab, width, inclusion, **space)
-        elif factorial is not None:
-            beta = anova_slab.add_fixed_terms(factorial, design, sigma, inclusion, **space)
-        elif slab is not None:
-            beta = SpikeSlab("beta", slab, inclusion, **space)
-        elif "sigma" in given:
-            beta = JZS("beta", design.matrix, sigma, inclusion, scale=width, **space)
+    with pm.Model(coords=outcome.coords(design.labels, response, slab is not None)) as model:
+        parameters, described = _add_parameters(outcome, priors, level, spread, response)
+        given = additions | parameters
+        unit = outcome.effect_unit(given)
+        if factorial is None:
+            scale = check_positive("scale", 1.0 if scale is None else scale)
+            beta = outcome.add_slopes(design, slab, scale, unit, **space)
         else:
-            g = design.variables.observations * width**2
-            beta = GPrior("beta", design.matrix, sigma, g, inclusion, trials=counts, **space)
+            beta = anova_slab.add_fixed_terms(factorial, design, unit, **space)
 
         # On centred predictors, the intercept's prior means the same in every model and coding.
-        predictor = (design.matrix - centre) @ beta + shift
-        if "intercept" in given:
-            predictor += given["intercept"]
-            dims = categories.CONTRAST if several else None
-            pm.Deterministic("intercept", given["intercept"] - centre @ beta, dims=dims)
+        predictor = outcome.with_location((design.matrix - means) @ beta + offsets, given)
+        uncentred = outcome.uncentre(given[outcome.location], means @ beta)
+        pm.Deterministic(outcome.location, uncentred, dims=outcome.location_dim)
+        if factorial is None:
+            random = []
+            for term in design.random:
+                sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * spread))
+                random.append(describe_random_term(term, sd_prior))
+                predictor += outcome.add_random_term(term, sd_prior, spread, response.values)
         else:
-            pm.Deterministic("cutpoints", given["cutpoints"] + centre @ beta, dims="cutpoint")
-        if factorial is not None:
-            predictor += anova_slab.add_random_terms(factorial, design, sigma)
-        described = [] if factorial is None else factorial.describe_random(_unit_name(given))
-        random = [Unselected(**each) for each in described]
-        for term in [] if is_anova else design.random:
-            sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * unit))
-            random.append(describe_random_term(term, sd_prior))
-            if several:
-                predictor += categories.add_random_effects(term, sd_prior)
-            else:
-                predictor += add_random_term(term, sd_prior, unit, response.values.astype(float))
-        kind.observe("y", predictor, given, observed=response.values)
-        if kind.log_concave:
+            predictor += anova_slab.add_random_terms(factorial, design, unit)
+            random = [Unselected(**d) for d in factorial.describe_random(outcome.effect_unit_name)]
+        outcome.likelihood("y", predictor, given, response.values)
+        if outcome.log_concave:
             vouch_for(model["y"])
 
-        saved, table = design.to_record()
-        record = RegressionRecord(
-            saved, family, kind.link, response.levels or [], _source(offset), _source(trials)
-        )
-        fitted = replace(
-            _describe_data(design, given),
-            family=family,
-            link=kind.link,
-            offset=record.offset,
+        description = ModelDescription(
+            family=outcome.name,
+            link=outcome.link,
+            formula=design.formula.text,
+            rows=len(design.index),
+            dropped=design.dropped,
+            totals={role.removesuffix("s"): int(each.sum()) for role, each in additions.items()},
+            offset=_source(offset),
             random=random,
-            priors=[each.record(name) for name, each in parameters.items()],
+            priors=described,
         )
-        describe_model(model["beta"], fitted)
-        pm.Data("regression_table", table)
-        if counts is not None:
-            pm.Data("regression_trials", counts)
-        pm.Data("regression_record", record.to_codes())
-        if response.levels:
-            pm.Data("response_code", np.arange(len(response.levels)), dims="response_level")
+        describe_model(model["beta"], description)
+        _store_for_prediction(design, outcome, response.levels, offset, trials)
     return model
 
 
-def _unit_name(given: Mapping[str, Any]) -> str:
-    """What the ANOVA's effects are measured in."""
-    return "1/shape" if "shape" in given else "sigma" if "sigma" in given else ""
+def _add_parameters(
+    family: Family, priors: Mapping[str, Any], level: float, spread: float, response: Response
+) -> tuple[dict[str, Any], list[Unselected]]:
+    """Declare the family's parameters. Returns them by name, and their priors for `report`."""
+    name = family.location
+    value, words = family.add_location(priors.get(name), level, spread, response)
+    values = {name: value}
+    described = [Unselected(f"the {name} at the predictors' means", words, f"{name}_centred")]
+    for name, default in family.default_priors(spread).items():
+        values[name], words = add_parameter(name, priors.get(name), default)
+        described.append(Unselected(name, words, name))
+    return values, described
 
 
-def _describe_data(design: Design, given: Mapping[str, Any]) -> ModelDescription:
-    nouns = {"trials": "trial", "event": "event"}
-    return ModelDescription(
-        formula=design.formula.text,
-        rows=len(design.index),
-        dropped=design.dropped,
-        totals={noun: int(given[key].sum()) for key, noun in nouns.items() if key in given},
-    )
-
-
-def _typical(link: str, values: np.ndarray, shift: Any, event: Any) -> tuple[Any, Any]:
-    """The predictor's level and unit, by which the default priors follow the response's units."""
-    if link == "identity":
-        return np.mean(values - shift), np.std(values - shift)
-    if event is not None:
-        return np.log(np.sum(values * np.exp(-shift)) / event.sum()), 1.0
-    return np.log(values.mean() / np.mean(np.exp(shift))) if link == "log" else 0.0, 1.0
-
-
-def _check_categorical(is_anova: bool, has_offset: bool) -> None:
-    if is_anova:
-        raise ValueError('The categorical family has no slab="anova". Leave `slab` out.')
-    if has_offset:
-        raise ValueError(
-            "The categorical family takes no offset, since one shift of all levels changes "
-            "nothing. Make it a term, and name that in `always`."
-        )
-
-
-def _read_events(design: Design, family: str) -> dict[str, Any]:
-    if (column := design.additions.get("event")) is None:
-        return {"event": np.ones(len(design.index))} if family == "weibull" else {}
-    if family != "weibull":
-        raise ValueError(f'Surv() does not suit the {family} family. Pass family="weibull".')
-    source = design.formula.additions["event"].source
-    return {"event": read_events(column.set_axis(design.index), source)}
+def _store_for_prediction(
+    design: Design, family: Family, levels: list[str], offset: Any, trials: Any
+) -> None:
+    """Add what `predict` needs to the model's data, which sampling copies into the fit."""
+    saved, table = design.to_record()
+    pm.Data("regression_table", table)
+    if design.variables.trials is not None:
+        pm.Data("regression_trials", design.variables.trials)
+    sources = _source(offset), _source(trials)
+    record = RegressionRecord(saved, family.name, family.link, levels, *sources)
+    pm.Data("regression_record", record.to_codes())
+    if levels:
+        pm.Data("response_code", np.arange(len(levels)), dims="response_level")
 
 
 def _source(given: Any) -> str | float | bool:
@@ -250,8 +233,8 @@ def _source(given: Any) -> str | float | bool:
     return given if isinstance(given, str) else given is not None
 
 
-def _check_slab(slab: Any, scale: Any, priors: Mapping[str, Any]) -> bool:
-    """Whether it is the ANOVA's."""
+def _is_anova(slab: Any, scale: Any, priors: Mapping[str, Any]) -> bool:
+    """Check `slab` against `scale` and `priors`, and say whether it is ``"anova"``."""
     if not isinstance(slab, str):
         if slab is not None and scale is not None:
             raise ValueError(
@@ -269,6 +252,7 @@ def _check_slab(slab: Any, scale: Any, priors: Mapping[str, Any]) -> bool:
 
 
 def _check_priors(priors: Mapping[str, Any], known: list[str]) -> None:
+    """Refuse a prior for an unknown parameter, or one that is no distribution."""
     if unknown := [name for name in priors if name not in known]:
         raise ValueError(
             f"`priors` names {listing(unknown)}, and this family has only {listing(known)}."
@@ -280,21 +264,11 @@ def _check_priors(priors: Mapping[str, Any], known: list[str]) -> None:
             )
 
 
-def _read_trials(design: Design, family: str, response: Response) -> dict[str, Any]:
+def _check_additions(family: Family, design: Design) -> None:
+    """Refuse a column beside the response that is given twice, or that the family does not take."""
     if "trials" in design.extras and design.trials is not None:
         raise ValueError("The formula gives the number of trials, and so does `trials`. Keep one.")
-    column = design.extras.get("trials", design.trials)
-    if column is None and family == "binomial":
-        raise ValueError(
-            'family="binomial" needs the number of trials: pass `trials`, or write the response '
-            "as cbind(successes, failures) or successes | trials(n). For single trials use "
-            'family="bernoulli".'
-        )
-    if column is None:
-        return {}
-    if family != "binomial":
-        raise ValueError(
-            f'The {family} family takes no trials. Pass family="binomial", or give the response '
-            "alone and leave `trials` out."
-        )
-    return {"trials": read_trials(column.set_axis(design.index), response.values)}
+    for role, message in _UNSUITED.items():
+        if role in design.additions | design.extras and role not in family.additions:
+            others = " or ".join(f'family="{name}"' for name in families_taking(role))
+            raise ValueError(message.format(family.name, others))

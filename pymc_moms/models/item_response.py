@@ -20,7 +20,9 @@ from pymc_moms.priors.spike_slab import SpikeSlab
 ANCHOR_PRIOR = (31 / 3, 140 / 9)
 """An InverseGamma with mean 5/3 and variance 1/3, which keeps an anchor's loading away from 0."""
 LONGEST_GAP = 6
+"""More unchosen categories in a row than this suggest a code for a missing answer."""
 _IMPOSSIBLE = 1e6
+"""The threshold of a category that an item does not have."""
 
 
 def partial_credit(
@@ -31,80 +33,59 @@ def partial_credit(
     select: bool = True,
     inclusion: Any = 0.5,
 ) -> pm.Model:
-    """The paper's item-factor model: which items load on which factors?
+    """Build an item-factor model in which each loading may be in or out.
 
-    Answer k to item i has a probability proportional to ``exp(k loadings[i] @ theta[person] -
-    thresholds[i, k])``. Traits, thresholds and free loadings have standard Normal priors. The d-th
-    anchor item has a positive loading on factor d and none on later factors.
+    This is the generalized partial credit model (Muraki, 1992) with several factors. Answer k to
+    item i has a probability proportional to ``exp(k loadings[i] @ theta[person] - thresholds[i,
+    k])``. Traits, thresholds and free loadings have standard Normal priors. The d-th anchor item
+    has a positive loading on factor d and none on later factors.
 
     Parameters
     ----------
-    responses : table
+    responses : DataFrame, array or other table
         A row for each person and a column for each item, of whole numbers or ordered categoricals.
         Each item is counted from its lowest answer. A category that nobody chose keeps its place,
         and a missing answer (NaN) is left out of the likelihood.
-    factors : int or list of str
+    factors : int or list of str, default 1
         How many factors there are, or their names.
-    anchors : list of str, optional
+    anchors : list of str or int, optional
         One item for each factor, which should measure it well. By default the first items.
-    select : bool
+    select : bool, default True
         False gives the full model, in which every free loading is in.
-    inclusion : float, array or BetaBinomial
-        The prior over the free loadings, as for `SpikeSlab`.
+    inclusion : float, array or BetaBinomial, default 0.5
+        The prior probability that a free loading is in: one for all, or an item-by-factor array.
+
+    Returns
+    -------
+    pymc.Model
+        It has ``loadings`` by item and factor, ``theta`` by person and factor, and ``thresholds``.
 
     Examples
     --------
     >>> answers = np.random.default_rng(0).integers(1, 5, size=(50, 6))
     >>> model = moms.models.partial_credit(answers, factors=2)
+    >>> model.coords["factor"]
+    ('F1', 'F2')
     """
     frame = as_frame(responses, "responses")
     answers = np.column_stack([_read_item(column) for _, column in frame.items()])
     items = list(frame.columns)
-    names = (
-        [f"F{d + 1}" for d in range(check_count("factors", factors))]
-        if np.ndim(factors) == 0
-        else list(map(str, factors))
-    )
-    if not 0 < len(names) < len(items):
-        raise ValueError(
-            f"`factors` must be fewer than the {len(items)} items, and there are {len(names)}."
-        )
-    anchors = (
-        items[: len(names)]
-        if anchors is None
-        else [
-            items[a] if isinstance(a, int) and str(a) not in items else str(a)
-            for a in as_list(anchors)
-        ]
-    )
-    require_columns(frame, anchors, "`anchors` names, but the responses lack,")
-    if len(set(anchors)) != len(names) or len(anchors) != len(names):
-        raise ValueError(
-            f"`anchors` must name {len(names)} different items, one for each factor, not "
-            f"{listing(anchors)}."
-        )
-
+    names, anchors = _read_factors(factors, anchors, frame)
     rows = [items.index(anchor) for anchor in anchors]
     diagonal, above = np.zeros((2, len(items), len(names)), bool)
     diagonal[rows], above[rows] = np.eye(len(names)), np.triu(np.ones((len(names),) * 2), 1)
     scores = _factor_scores(answers, rows)
     tops = np.nanmax(answers, axis=0).astype(int)
     steps = [(i, k) for i, top in enumerate(tops) for k in range(1, top + 1)]
-    coords = {
-        "item": items,
-        "factor": names,
-        "person": frame.index
-        if frame.index.is_unique and frame.index.nlevels == 1
-        else range(len(frame)),
-        "step": [f"{items[i]}, {k}" for i, k in steps],
-    }
+    index = frame.index
+    people = index if index.is_unique and index.nlevels == 1 else range(len(frame))
+    labels = [f"{items[i]}, {k}" for i, k in steps]
 
-    with pm.Model(coords=coords) as model:
-        loadings = (
-            _selected_loadings(diagonal, above, inclusion)
-            if select
-            else _full_loadings(diagonal, above)
-        )
+    with pm.Model(coords=dict(item=items, factor=names, person=people, step=labels)) as model:
+        if select:
+            loadings = _selected_loadings(diagonal, above, inclusion)
+        else:
+            loadings = _full_loadings(diagonal, above)
         # A start given as `initval` would keep PyMC from computing the log likelihood for LOO.
         theta = pm.CustomDist(
             "theta",
@@ -112,34 +93,50 @@ def partial_credit(
             support_point=lambda *_: pt.as_tensor(scores),
             dims=("person", "factor"),
         )
-        thresholds = pm.Normal("thresholds", dims="step")
-        table = pt.full((tops.max(), len(items)), _IMPOSSIBLE)[
-            np.array(steps)[:, 1] - 1, np.array(steps)[:, 0]
-        ].set(thresholds)
-        person, item = np.nonzero(~np.isnan(answers))
-        predictor, columns, observed = (
-            theta @ loadings.T,
-            [table[k] for k in range(tops.max())],
-            answers,
-        )
-        if len(person) < answers.size:
-            predictor, columns, observed = (
-                predictor[person, item],
-                [each[item] for each in columns],
-                answers[person, item],
-            )
-        pm.CustomDist(
-            "responses",
-            predictor,
-            *columns,
-            logp=_log_chance,
-            random=_draw_answers,
-            dtype="int64",
-            observed=observed.astype(np.int64),
-        )
+        item, category = np.transpose(steps)
+        table = pt.full((tops.max(), len(items)), _IMPOSSIBLE)
+        table = table[category - 1, item].set(pm.Normal("thresholds", dims="step"))
+        _observe(answers, theta @ loadings.T, [table[k] for k in range(tops.max())])
         if select:
             describe_model(loadings, _describe(answers, anchors))
     return model
+
+
+def _read_factors(factors: Any, anchors: Any, frame: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """The names of the factors, and of each one's anchor item."""
+    if np.ndim(factors) == 0:
+        factors = [f"F{d + 1}" for d in range(check_count("factors", factors))]
+    names, items = list(map(str, factors)), list(frame.columns)
+    if not 0 < len(names) < len(items):
+        raise ValueError(
+            f"`factors` must be fewer than the {len(items)} items, and there are {len(names)}."
+        )
+    anchors = items[: len(names)] if anchors is None else as_list(anchors)
+    anchors = [items[a] if isinstance(a, int) and str(a) not in items else str(a) for a in anchors]
+    require_columns(frame, anchors, "`anchors` names, but the responses lack,")
+    if len(set(anchors)) != len(names) or len(anchors) != len(names):
+        raise ValueError(
+            f"`anchors` must name {len(names)} different items, one for each factor, not "
+            f"{listing(anchors)}."
+        )
+    return names, anchors
+
+
+def _observe(answers: np.ndarray, predictor: Any, thresholds: list[Any]) -> None:
+    """Declare the answers that are not missing. `thresholds` has a vector for each category."""
+    person, item = np.nonzero(~np.isnan(answers))
+    if len(person) < answers.size:
+        predictor, answers = predictor[person, item], answers[person, item]
+        thresholds = [each[item] for each in thresholds]
+    pm.CustomDist(
+        "responses",
+        predictor,
+        *thresholds,
+        logp=_log_probability,
+        random=_draw_answers,
+        dtype="int64",
+        observed=answers.astype(np.int64),
+    )
 
 
 def _describe(answers: np.ndarray, anchors: list[str]) -> ModelDescription:
@@ -160,27 +157,23 @@ def _standard_normal(size: Any) -> Any:
 
 
 def _selected_loadings(diagonal: np.ndarray, above: np.ndarray, inclusion: Any) -> Any:
+    """Declare the loadings: `diagonal` always in, `above` out, and the others selected."""
     parts = [pm.InverseGamma.dist(*ANCHOR_PRIOR), pm.Normal.dist()]
     slab = pm.Mixture.dist(np.stack([diagonal, ~diagonal], axis=-1).astype(float), parts)
-    return SpikeSlab(
-        "loadings",
-        slab,
-        inclusion,
-        always=diagonal.ravel(),
-        never=above.ravel(),
-        dims=("item", "factor"),
-    )
+    always, never, dims = diagonal.ravel(), above.ravel(), ("item", "factor")
+    return SpikeSlab("loadings", slab, inclusion, always=always, never=never, dims=dims)
 
 
 def _full_loadings(diagonal: np.ndarray, above: np.ndarray) -> Any:
+    """Declare the loadings without selection."""
     free = ~diagonal & ~above
     loadings = pt.zeros(free.shape)[free].set(pm.Normal("free_loadings", shape=int(free.sum())))
     anchors = pm.InverseGamma("anchor_loadings", *ANCHOR_PRIOR, shape=diagonal.shape[1])
     return pm.Deterministic("loadings", loadings[diagonal].set(anchors), dims=("item", "factor"))
 
 
-def _log_chance(answer: Any, predictor: Any, *thresholds: Any) -> Any:
-    """Written elementwise, category by category, so that a flip touches one item's rows only."""
+def _log_probability(answer: Any, predictor: Any, *thresholds: Any) -> Any:
+    """Each answer's log probability: elementwise, so that a flip recomputes one item only."""
     logits = [k * predictor - threshold for k, threshold in enumerate(thresholds, start=1)]
     top = disconnected_grad(functools.reduce(pt.maximum, logits, 0.0))
     chosen = sum(pt.switch(pt.eq(answer, k), logit, 0.0) for k, logit in enumerate(logits, start=1))
@@ -201,9 +194,8 @@ def _read_item(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         values[given] = column.cat.codes[given]
     elif given.any():
-        values[given] = read_numbers(
-            column[given].astype(object) if column.dtype == "category" else column[given]
-        )
+        plain = column.astype(object) if column.dtype == "category" else column
+        values[given] = read_numbers(plain[given])
     found = np.unique(values[given])
     if (odd := found[found % 1 != 0]).size:
         raise ValueError(

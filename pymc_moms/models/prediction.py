@@ -12,11 +12,14 @@ from pymc_moms.data.frames import as_new_rows, new_column
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import RegressionRecord
 from pymc_moms.formula.design import Design
-from pymc_moms.models.families import Family, with_link
+from pymc_moms.models.base_family import Family, Given
+from pymc_moms.models.families import families_taking, find_family
 from pymc_moms.models.random_effects import variable_name
 from pymc_moms.models.responses import read_trials
 
 _COLUMNS = ["mean", "lower", "upper", "mean_lower", "mean_upper"]
+_BATCH = 2_000_000
+"""About the most values of the linear predictor that are held in memory at once."""
 
 
 def predict(
@@ -30,24 +33,28 @@ def predict(
     times: Any = None,
     random_seed: Any = 0,
 ) -> pd.DataFrame:
-    """Model-averaged predictions for new rows, on the scale of the response.
+    """Predict the response in new rows from a fit of `regression`, averaging over models.
 
     Parameters
     ----------
-    fit
+    fit : InferenceData or DataTree
         A fit of a `regression` model, also after saving and loading.
-    data : table
+    data : DataFrame, dict of columns or other table
         The variables on the right side of the formula. One row may be a dict or a Series.
-    prob : float
+    prob : float, default 0.95
         The probability of the equal-tailed intervals.
-    random_effects : bool
+    random_effects : bool, default True
         False predicts for a level whose random effects are 0, and needs no grouping columns.
-    offset, trials : column, its name in `data`, or a number, optional
-        Needed if the model was given these as arrays, and not by name or in its formula.
-    times : number or list, optional
-        For the Weibull family: the times at which to give the probability of no event so far.
-    random_seed : int or Generator
-        For the simulated observations behind ``lower`` and ``upper``.
+    offset : float, array or str, optional
+        The offset of the new rows: one number, a column, or its name in `data`. It is needed if
+        the model was given its `offset` as an array.
+    trials : int, array or str, optional
+        The number of trials of the new rows: one number, a column, or its name in `data`. It is
+        needed if the model was given its `trials` as an array.
+    times : float or list of float, optional
+        For a survival model: the times at which to give the probability of no event so far.
+    random_seed : int or Generator, default 0
+        The seed of the simulated observations behind ``lower`` and ``upper``.
 
     Returns
     -------
@@ -55,6 +62,14 @@ def predict(
         ``mean`` with its interval ``mean_lower`` to ``mean_upper``, and ``lower`` and ``upper``
         for a new observation. For the ordinal and categorical families, each level's probability
         instead; with `times`, the probability of surviving each.
+
+    Examples
+    --------
+    >>> X, y = moms.datasets.diabetes()
+    >>> with moms.models.regression("y ~ BMI + BP", X.assign(y=y)):
+    ...     fit = moms.sample(200, tune=200, bayes_factors=False, progressbar=False, random_seed=1)
+    >>> list(moms.models.predict(fit, {"BMI": 30, "BP": 100}))
+    ['mean', 'lower', 'upper', 'mean_lower', 'mean_upper']
     """
     tail, constants = 0.5 * (1 - check_share("prob", prob)), get_group(fit, "constant_data")
     if constants is None or "regression_record" not in constants:
@@ -64,66 +79,61 @@ def predict(
     record = RegressionRecord.from_codes(constants["regression_record"].values)
     table = constants["regression_table"].values
     counted = constants["regression_trials"].values if "regression_trials" in constants else None
-    design = Design.from_record(record.design, table, partial(_misfit, fit), counted)
-    family = with_link(record.family, record.link)
-    frame, times = as_new_rows(data, "data", design.needs()), _read_times(times, record.family)
+    family = find_family(record.family, record.link)
+    design = Design.from_record(record.design, table, partial(_misfit, fit, family), counted)
+    frame, times = as_new_rows(data, "data", design.needs()), _read_times(times, family)
     new = design.evaluate(frame, random_effects)
-    shift = np.zeros(len(frame)) if new.offset is None else new.offset
+    offsets = np.zeros(len(frame)) if new.offset is None else new.offset
     if (column := _column("offset", offset, record, frame, data)) is not None:
-        shift = shift + read_numbers(column)
+        offsets = offsets + read_numbers(column)
     if trials is None and "trials" in design.formula.additions:
         column = design.evaluate_addition("trials", frame)
     else:
         column = _column("trials", trials, record, frame, data)
     counts = np.ones(len(frame), int) if column is None else read_trials(column)
 
-    draws = partial(_draws, fit)
-    beta, rng, pieces = draws("beta"), np.random.default_rng(random_seed), []
-    given = {name: draws(name) for name in family.parameters}
-    # Every family has one predictor, but the categorical has one for each level after the first.
-    width = len(record.levels) - 1 if record.family == "categorical" else 1
-    beta = beta.reshape(len(beta), new.matrix.shape[1], -1)
-    beta = beta[..., 1:] - beta[..., :1] if beta.shape[2] > width else beta
-    slopes = np.moveaxis(beta, 1, 0).reshape(new.matrix.shape[1], -1)
-    intercept = np.reshape(given.get("intercept", 0.0), (-1, width))
-    for rows in np.array_split(
-        np.arange(len(frame)), len(frame) * slopes.shape[1] // 2_000_000 + 1
-    ):
-        predictor = (new.matrix[rows] @ slopes).reshape(len(rows), len(beta), width)
-        predictor += shift[rows, None, None] + intercept
+    given = {name: _draws(fit, name) for name in family.parameters}
+    beta = _draws(fit, "beta")
+    beta = family.slope_draws(beta.reshape(len(beta), len(design.labels), -1), record.levels)
+    draws, columns, *width = beta.shape  # `width` is empty if there is one linear predictor.
+    slopes = np.moveaxis(beta, 1, 0).reshape(columns, -1)
+    offsets = offsets.reshape(-1, *[1] * (beta.ndim - 1))
+    rng, pieces = np.random.default_rng(random_seed), []
+    for rows in np.array_split(np.arange(len(frame)), len(frame) * slopes.shape[1] // _BATCH + 1):
+        predictor = (new.matrix[rows] @ slopes).reshape(len(rows), draws, *width)
+        predictor += family.with_location(offsets[rows], given)
         for term in new.random:
-            effects = draws(variable_name(term)).reshape(len(beta), len(term.levels), -1, width)
-            predictor += np.einsum("drek,re->rdk", effects[:, term.codes[rows]], term.matrix[rows])
-        predictor = predictor if record.family == "categorical" else predictor[..., 0]
+            effects = _draws(fit, variable_name(term)).reshape(draws, len(term.levels), -1, *width)
+            by_row = effects[:, term.codes[rows]]
+            predictor += np.einsum("dre...,re->rd...", by_row, term.matrix[rows])
         if times is None:
             known = given | {"trials": counts[rows, None]}
             pieces.append(_summarize(family, predictor, known, tail, rng))
         else:
-            pieces.append(np.column_stack([_survival(t, predictor, given["shape"]) for t in times]))
-    names = record.levels if family.draw is None else _COLUMNS
+            curve = [family.survival(time, predictor, given).mean(axis=1) for time in times]
+            pieces.append(np.column_stack(curve))
+    names = record.levels if family.predicts_levels else _COLUMNS
     return pd.DataFrame(np.vstack(pieces), frame.index, names if times is None else times)
 
 
 def _summarize(
-    family: Family, predictor: np.ndarray, given: Any, tail: float, rng: np.random.Generator
+    family: Family, predictor: np.ndarray, given: Given, tail: float, rng: np.random.Generator
 ) -> np.ndarray:
+    """For each row, the values of `_COLUMNS` or the probability of each level."""
     means, tails = family.mean(predictor, given), [tail, 1 - tail]
-    if family.draw is None:
+    if family.predicts_levels:
         return means.mean(axis=1)
     ends = np.quantile(family.draw(rng, means, given), tails, axis=1, method="inverted_cdf")
     return np.column_stack([means.mean(axis=1), *ends, *np.quantile(means, tails, axis=1)])
 
 
-def _survival(time: float, predictor: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.exp(-((time * np.exp(-predictor)) ** shape)).mean(axis=1)
-
-
-def _read_times(times: Any, family: str) -> np.ndarray | None:
+def _read_times(times: Any, family: Family) -> np.ndarray | None:
+    """Check the argument `times`, and return it as an array."""
     if times is None:
         return None
-    if family != "weibull":
-        raise ValueError(f"`times` is for the weibull family, and this fit's is {family}.")
+    if "event" not in family.additions:
+        others = " or ".join(families_taking("event"))
+        raise ValueError(f"`times` is for the {others} family, and this fit's is {family.name}.")
     found = np.atleast_1d(times)
     if found.ndim > 1 or not found.size or found.dtype.kind not in "iuf" or not (found >= 0).all():
         raise ValueError(f"`times` must be a number or a list of them, from 0 up, not {times!r}.")
@@ -131,21 +141,25 @@ def _read_times(times: Any, family: str) -> np.ndarray | None:
 
 
 def _draws(fit: Fit, name: str) -> np.ndarray:
+    """A variable's posterior draws, with the chains joined."""
     values = get_group(fit, "posterior")[name].values
     return values.reshape(-1, *values.shape[2:])
 
 
-def _misfit(fit: Fit, matrix: np.ndarray) -> float:
-    """How far these columns' means are from turning the centred intercept into the plain one."""
-    posterior, shift = get_group(fit, "posterior"), _draws(fit, "beta") @ matrix.mean(axis=0)
-    if "cutpoints_centred" in posterior:
-        plain, centred = (_draws(fit, name)[:, 0] for name in ("cutpoints", "cutpoints_centred"))
-        return float(np.std(plain - shift - centred))
-    name = "intercept_centred" if "intercept_centred" in posterior else "intercept_standardized"
-    if name not in posterior:
+def _misfit(fit: Fit, family: Family, matrix: np.ndarray) -> float:
+    """How badly a design matrix agrees with a fit, to choose between two readings of format 1.
+
+    The means of the right matrix turn the reported location back into the sampled one, up to a
+    linear map.
+    """
+    posterior, name = get_group(fit, "posterior"), family.location
+    names = [each for each in (f"{name}_centred", f"{name}_standardized") if each in posterior]
+    if not names:
         return 0.0
-    level, centred = _draws(fit, "intercept") + shift, _draws(fit, name)
-    return float(np.std(level - np.polyval(np.polyfit(centred, level, 1), centred)))
+    beta = _draws(fit, "beta")
+    reported, sampled = (_draws(fit, n).reshape(len(beta), -1)[:, 0] for n in (name, names[0]))
+    centred = family.uncentre(reported, -beta @ matrix.mean(axis=0))
+    return float(np.std(centred - np.polyval(np.polyfit(sampled, centred, 1), sampled)))
 
 
 def _column(

@@ -1,4 +1,4 @@
-"""Random intercepts and slopes."""
+"""Random intercepts and slopes, with LKJ priors on correlations (Lewandowski et al., 2009)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms.fit.record import Unselected
-from pymc_moms.formula.groupings import RandomTerm
+from pymc_moms.formula.coding import RandomTerm
 from pymc_moms.priors.descriptions import describe_prior
 
 LKJ_ETA = 2
@@ -20,7 +20,7 @@ def variable_name(term: RandomTerm) -> str:
 
 
 def describe_random_term(term: RandomTerm, sd_prior: Any) -> Unselected:
-    """As a fit's record keeps it (docs/format.md)."""
+    """A grouping's effects and their prior in words, for `report`."""
     slopes = [each for each in term.effects if each != "intercept"]
     parts = ["intercepts"] * ("intercept" in term.effects)
     parts += [f"slopes of standardized {', '.join(slopes)}"] * bool(slopes)
@@ -48,24 +48,19 @@ def _is_well_measured(term: RandomTerm, response: np.ndarray) -> bool:
     return bool(len(rows) < len(response) and between > (2.5 + 30 / len(rows)) * within)
 
 
-def add_random_term(term: RandomTerm, sd_prior: Any, unit: float, response: np.ndarray) -> Any:
+def add_random_term(term: RandomTerm, sd_prior: Any, spread: float, response: np.ndarray) -> Any:
     """Declare one grouping's effects, and return their share of the predictor."""
     model, name = pm.modelcontext(None), variable_name(term)
     levels, effects = f"{name}_level", f"{name}_effect"
     model.add_coord(levels, term.levels)
     if len(term.effects) == 1:
         sd = model.register_rv(change_dist_size(sd_prior, ()), f"{name}_sd")
-        if term.effects == ["intercept"] and 0.1 < unit < 10 and _is_well_measured(term, response):
+        intercept_only = term.effects == ["intercept"]
+        if intercept_only and 0.1 < spread < 10 and _is_well_measured(term, response):
             values = pm.Normal(name, 0, sd, dims=levels)
         else:
-            values = pm.Deterministic(
-                name, sd * pm.Normal(f"{name}_raw", dims=levels), dims=(levels,)
-            )
-        return (
-            values[term.codes]
-            if term.effects == ["intercept"]
-            else values[term.codes] * term.matrix[:, 0]
-        )
+            values = pm.Deterministic(name, sd * pm.Normal(f"{name}_raw", dims=levels), dims=levels)
+        return values[term.codes] if intercept_only else values[term.codes] * term.matrix[:, 0]
 
     factor = _add_factor(term, sd_prior)
     raw = pm.Normal(f"{name}_raw", dims=(levels, effects))
@@ -73,27 +68,25 @@ def add_random_term(term: RandomTerm, sd_prior: Any, unit: float, response: np.n
     return pt.sum(values[term.codes] * term.matrix, axis=1)
 
 
-def add_random_contrasts(term: RandomTerm, sd_prior: Any, across: np.ndarray, dim: str) -> Any:
-    """The same for several predictors along `dim`, whose correlation has the factor `across`."""
+def add_random_contrasts(term: RandomTerm, sd_prior: Any, root: np.ndarray, dim: str) -> Any:
+    """Declare a grouping's effects on several predictors, correlated by `root` @ `root`.T."""
     model, name = pm.modelcontext(None), variable_name(term)
     levels, effects = f"{name}_level", f"{name}_effect"
     model.add_coord(levels, term.levels)
     if len(term.effects) == 1:
         sd = model.register_rv(change_dist_size(sd_prior, ()), f"{name}_sd")
         raw = pm.Normal(f"{name}_raw", dims=(levels, dim))
-        return (
-            pm.Deterministic(name, sd * raw @ across.T, dims=(levels, dim))[term.codes]
-            * term.matrix
-        )
+        values = pm.Deterministic(name, sd * raw @ root.T, dims=(levels, dim))
+        return values[term.codes] * term.matrix
     factor, dims = _add_factor(term, sd_prior), (levels, effects, dim)
     raw = pm.Normal(f"{name}_raw", dims=dims)
-    values = raw.reshape((len(term.levels), -1)) @ pt.linalg.kron(factor, across).T
+    values = raw.reshape((len(term.levels), -1)) @ pt.linalg.kron(factor, root).T
     values = pm.Deterministic(name, values.reshape(raw.shape), dims=dims)
     return pt.sum(values[term.codes] * term.matrix[..., None], axis=1)
 
 
 def _add_factor(term: RandomTerm, sd_prior: Any) -> Any:
-    """The Cholesky factor of the covariance of a grouping's several effects."""
+    """Declare the covariance of a grouping's effects, and return its Cholesky factor."""
     name = variable_name(term)
     pm.modelcontext(None).add_coord(effects := f"{name}_effect", term.effects)
     suffixes = [f"_{k}" for k in range(len(term.blocks))] if term.blocks[1:] else [""]

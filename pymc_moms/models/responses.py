@@ -1,43 +1,40 @@
-"""Checking that a response fits its family, and coding it."""
+"""Readers that check a response against what its family needs, and code it as numbers.
+
+Each takes the column as the user gave it, and the family's name for its error messages.
+"""
 
 import logging
 import numbers
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_moms.common.checks import listing, warn
 from pymc_moms.data.columns import read_column, read_labels, read_numbers
+from pymc_moms.formula.design import Design
 
 _log = logging.getLogger("pymc")
 MAX_LEVELS = 50
-_SUCCESSES = {
-    "yes": "no",
-    "y": "n",
-    "true": "false",
-    "t": "f",
-    "success": "failure",
-    "present": "absent",
-}
-_RANKS = {
-    word: rank
-    for rank, words in enumerate(
-        [
-            "none,never,very low,strongly disagree",
-            "low,small,mild,rarely,poor,bad,disagree",
-            "medium,middle,mid,moderate,sometimes,fair,average,neutral",
-            "high,large,severe,often,good,agree",
-            "very high,always,excellent,strongly agree",
-        ]
-    )
-    for word in words.split(",")
-}
+_FAILURE_OF = dict(yes="no", y="n", true="false", t="f", success="failure", present="absent")
+_RATINGS = [
+    "none,never,very low,strongly disagree",
+    "low,small,mild,rarely,poor,bad,disagree",
+    "medium,middle,mid,moderate,sometimes,fair,average,neutral",
+    "high,large,severe,often,good,agree",
+    "very high,always,excellent,strongly agree",
+]
+_RANKS = {word: rank for rank, words in enumerate(_RATINGS) for word in words.split(",")}
+_CURE = "Correct it, or choose another `family`."
 
 
-class Response(NamedTuple):
+@dataclass(frozen=True)
+class Response:
+    """A response as numbers, with a value for each row."""
+
     values: np.ndarray
-    levels: list[str] | None = None
+    levels: list[str] = field(default_factory=list)
     """What each code stands for, in a response that has levels."""
 
 
@@ -49,13 +46,8 @@ def _where(column: pd.Series, odd: Any) -> str:
     return f"row {row!r} holds {first!r}" + more * (len(found) > 1)
 
 
-def _misfit(
-    column: pd.Series,
-    family: str,
-    need: str,
-    odd: Any,
-    cure: str = "Correct it, or choose another `family`.",
-) -> ValueError:
+def _error(column: pd.Series, family: str, need: str, odd: Any, cure: str = _CURE) -> ValueError:
+    """The error for a response whose rows `odd` are not what its family needs."""
     return ValueError(
         f"The response {column.name!r} does not fit the {family} family, which needs {need}; "
         f"{_where(column, odd)}. {cure}"
@@ -63,10 +55,11 @@ def _misfit(
 
 
 def _numbers(column: pd.Series, family: str, need: str) -> np.ndarray:
+    """The column as floats. Labels are refused."""
     if isinstance(read_column(column).dtype, pd.CategoricalDtype):
         text = pd.to_numeric(column.astype(object), errors="coerce").isna()
         cure = 'Make numbers of it, or use family="categorical" or "ordinal" for labels.'
-        raise _misfit(column, family, need, text if text.any() else True, cure)
+        raise _error(column, family, need, text if text.any() else True, cure)
     return read_numbers(column)
 
 
@@ -79,26 +72,26 @@ def _varying(column: pd.Series, values: np.ndarray) -> np.ndarray:
 
 
 def continuous(column: pd.Series, family: str) -> Response:
+    """Any numbers."""
     return Response(_varying(column, _numbers(column, family, "numbers")))
 
 
-def counts(column: pd.Series, family: str) -> Response:
+def counts(column: pd.Series, family: str, if_proportions: str = _CURE) -> Response:
+    """Whole numbers from 0 up. `if_proportions` is the advice if all lie from 0 to 1."""
     need = "whole numbers from 0 up"
     values = _numbers(column, family, need)
     if (odd := (values < 0) | (values % 1 != 0)).any():
-        if family == "binomial" and ((values >= 0) & (values <= 1)).all():
-            cure = "For a proportion p of n trials, write round(p * n) | trials(n)."
-            raise _misfit(column, family, need, odd, cure)
-        raise _misfit(column, family, need, odd)
+        proportions = ((values >= 0) & (values <= 1)).all()
+        raise _error(column, family, need, odd, if_proportions if proportions else _CURE)
     return Response(values.astype(np.int64) if values.any() else _varying(column, values))
 
 
 def binary(column: pd.Series, family: str) -> Response:
-    """1 is True, yes and the like; of any other two labels, the later level."""
+    """Two values, as 0 and 1. True, "yes" and the like are 1, or else the later level is."""
     read = read_column(column)
     if not isinstance(read.dtype, pd.CategoricalDtype):
         if not read.isin([0, 1]).all():
-            raise _misfit(column, family, "0 and 1, or two labels", ~read.isin([0, 1]))
+            raise _error(column, family, "0 and 1, or two labels", ~read.isin([0, 1]))
         flags = isinstance(column.iloc[0], bool | np.bool_)
         values, levels = read.to_numpy(np.int64), ["False", "True"] if flags else ["0", "1"]
     else:
@@ -106,9 +99,9 @@ def binary(column: pd.Series, family: str) -> Response:
         if len(found) > 2:
             odd = ~read.isin(read.value_counts().index[:2])
             cure = f'It has {listing(found)}. Merge some, or use family="categorical".'
-            raise _misfit(column, family, "0 and 1, or two labels", odd, cure)
+            raise _error(column, family, "0 and 1, or two labels", odd, cure)
         first, last = (str(level).strip().casefold() for level in (found[0], found[-1]))
-        if _SUCCESSES.get(first) == last or (first, last) == ("1", "0"):
+        if _FAILURE_OF.get(first) == last or (first, last) == ("1", "0"):
             found.reverse()
         values, levels = (read == found[-1]).to_numpy(np.int64), [str(level) for level in found]
     _varying(column, values)
@@ -118,6 +111,7 @@ def binary(column: pd.Series, family: str) -> Response:
 
 
 def ordinal(column: pd.Series, family: str) -> Response:
+    """Whole numbers or an ordered categorical, as codes from 0 up."""
     read = read_column(column)
     if isinstance(read.dtype, pd.CategoricalDtype):
         numeric = all(isinstance(level, numbers.Real) for level in read.cat.categories)
@@ -129,10 +123,10 @@ def ordinal(column: pd.Series, family: str) -> Response:
                 f"pd.Categorical(data[{column.name!r}], categories=[...], ordered=True)."
             )
         if not numeric:
-            _state_order(column, list(map(str, read.cat.categories)))
+            _check_order(column, list(map(str, read.cat.categories)))
         read = read if read.cat.ordered else read.astype(float).astype(int).astype("category")
     elif (read % 1 != 0).any():
-        raise _misfit(column, family, "whole numbers, or an ordered categorical", read % 1 != 0)
+        raise _error(column, family, "whole numbers, or an ordered categorical", read % 1 != 0)
     else:
         read = read.astype(int).astype("category")
     return Response(
@@ -141,33 +135,35 @@ def ordinal(column: pd.Series, family: str) -> Response:
 
 
 def categorical(column: pd.Series, family: str) -> Response:
+    """Labels or whole numbers, as codes from 0 up."""
     read = read_column(column)
     if not isinstance(read.dtype, pd.CategoricalDtype) and (odd := read % 1 != 0).any():
         cure = 'Use family="gaussian" for measurements, or .astype("category") if these are labels.'
-        raise _misfit(column, family, "labels or whole numbers", odd, cure)
+        raise _error(column, family, "labels or whole numbers", odd, cure)
     labels = read_labels(column)
     codes, levels = labels.cat.codes.to_numpy(np.int64), list(labels.cat.categories)
     if len(levels) > MAX_LEVELS:
         cure = f"It has {len(levels):,}. Merge some, or choose another `family`."
         odd = ~labels.isin(labels.value_counts().index[:MAX_LEVELS])
-        raise _misfit(column, family, f"at most {MAX_LEVELS} levels", odd, cure)
+        raise _error(column, family, f"at most {MAX_LEVELS} levels", odd, cure)
     _log.info("The response %r has the levels %s.", column.name, listing(levels))
     return Response(_varying(column, codes), levels)
 
 
-def times(column: pd.Series, family: str) -> Response:
-    values = _numbers(column, family, "times above 0")
+def positive(column: pd.Series, family: str, noun: str = "numbers", cure: str = _CURE) -> Response:
+    """Numbers above 0. An error calls them `noun`, and ends with the advice `cure`."""
+    values = _numbers(column, family, f"{noun} above 0")
     if (odd := values <= 0).any():
-        cure = "Correct or remove those rows. A time rounded to 0 can be set to half a unit."
-        raise _misfit(column, family, "times above 0", odd, cure)
+        raise _error(column, family, f"{noun} above 0", odd, cure)
     return Response(_varying(column, values))
 
 
-def read_events(column: pd.Series, source: str) -> np.ndarray:
-    """1 for an event and 0 for a censored time. Like R's `Surv`, it also reads 2 and 1 so.
-
-    `source` is the column as the formula spells it.
-    """
+def read_events(design: Design, family: str) -> np.ndarray:
+    """1 for an event and 0 for a censored time. As in R's `Surv`, these may be coded 2 and 1."""
+    if "event" not in design.additions:
+        return np.ones(len(design.index))
+    column = design.additions["event"].set_axis(design.index)
+    source = design.formula.additions["event"].source
     read, need = read_column(column), "1 or True for an event, and 0 or False for a censored time"
     if isinstance(read.dtype, pd.CategoricalDtype):
         words = read.astype(str).str.strip().str.casefold()
@@ -179,7 +175,7 @@ def read_events(column: pd.Series, source: str) -> np.ndarray:
         read = read - 1
     if (odd := ~read.isin([0, 1])).any():
         cure = f"Say which value is the event, as in Surv(time, {source} == ...)."
-        raise _misfit(column, "weibull", need, odd, cure)
+        raise _error(column, family, need, odd, cure)
     if not read.any():
         raise ValueError(
             f"{column.name!r} says that every time is censored, so there is nothing to explain. "
@@ -192,8 +188,8 @@ def _order(levels: list[str]) -> str:
     return " < ".join(levels[:12]) + " < ..." * (len(levels) > 12)
 
 
-def _state_order(column: pd.Series, levels: list[str]) -> None:
-    """`ordered=True` without a list of levels sorts them as text."""
+def _check_order(column: pd.Series, levels: list[str]) -> None:
+    """Log the levels' order, and warn if it is the alphabet's and contradicts their meaning."""
     _log.info("The response %r has the order %s.", column.name, _order(levels))
     ranks = [_RANKS[level.casefold()] for level in levels if level.casefold() in _RANKS]
     if levels == sorted(levels) and ranks not in (sorted(ranks), sorted(ranks)[::-1]):
@@ -205,6 +201,7 @@ def _state_order(column: pd.Series, levels: list[str]) -> None:
 
 
 def read_trials(trials: pd.Series, successes: np.ndarray | None = None) -> np.ndarray:
+    """Numbers of trials: whole, from 0 up, and no fewer than the `successes`."""
     values = read_numbers(trials)
     if (odd := (values < 0) | (values % 1 != 0)).any():
         raise ValueError(

@@ -11,9 +11,8 @@ import scipy
 import xarray as xr
 
 from pymc_moms.common.checks import as_list, check_count, listing, suggestion
-from pymc_moms.space.beta_binomial import BetaBinomial, size_weights
 from pymc_moms.space.impossible import warn_of_restrictions
-from pymc_moms.space.model_space import ModelSpace
+from pymc_moms.space.model_space import BetaBinomial, ModelSpace, size_weights
 
 
 def build_space(
@@ -68,22 +67,19 @@ def _set_prior(
     never: Sequence[int],
     max_size: int | None,
 ) -> tuple[ModelSpace, set[int]]:
-    """Give a space's terms and links another prior. Also returns the terms ruled out by name."""
+    """The space with a prior over its terms, and the terms that the user ruled out by name."""
     count = len(space.names)
     shared = isinstance(inclusion, BetaBinomial)
-    log_odds = (
-        np.zeros(count)
-        if shared
-        else scipy.special.logit(_read_inclusion(inclusion, finder, shape))
-    )
+    chances = np.full(count, 0.5) if shared else _read_inclusion(inclusion, finder, shape)
+    log_odds = scipy.special.logit(chances)
     inside = {*always, *np.flatnonzero(log_odds == np.inf).tolist()}
     outside = {*never, *np.flatnonzero(log_odds == -np.inf).tolist()}
     size_weight = np.zeros(count + 1)
     if shared:
         size_weight = size_weights(inclusion, len(inside), count - len(inside | outside), count)
 
-    for term, lineage in enumerate(space.ancestors):
-        if term in lineage:
+    for term, ancestors in enumerate(space.ancestors):
+        if term in ancestors:
             raise ValueError(
                 f"`requires` goes in a circle through {space.names[term]!r}. Drop one of the "
                 "links. Where there is no formula, terms that need each other can share one of the "
@@ -120,6 +116,7 @@ class TermFinder:
         self.known = dict(zip(labels, term.tolist())) | {name: t for t, name in enumerate(names)}
 
     def find(self, argument: str, key: Any) -> int:
+        """The number of one term. An error names the user's `argument`."""
         if (text := _text(key)) in self.known:
             return self.known[text]
         if isinstance(key, numbers.Integral) and 0 <= int(key) < len(self.term):
@@ -148,6 +145,7 @@ class TermFinder:
         return None
 
     def find_all(self, argument: str, keys: Any) -> list[int]:
+        """The numbers of the terms in a list, or of those that booleans flag."""
         flags = self.by_label(keys)
         if flags and all(isinstance(flag, bool | np.bool_) for flag in flags.values()):
             terms = [self.find(argument, key) for key in flags]
@@ -218,6 +216,7 @@ def _read_groups(
 
 
 def _read_requires(requires: Any, finder: TermFinder) -> tuple[tuple[int, int], ...]:
+    """The argument `requires` as sorted (child, parent) pairs of term numbers."""
     if requires is None:
         return ()
     if not isinstance(requires, Mapping):

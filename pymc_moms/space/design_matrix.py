@@ -60,7 +60,7 @@ def standardize(
 
 
 def compress(columns: np.ndarray) -> np.ndarray:
-    """Columns, stored as rows, with the same inner products and no more entries than columns."""
+    """Shorten columns, stored as rows, by a QR decomposition that keeps their inner products."""
     count, rows = columns.shape
     if rows <= count:
         return columns
@@ -107,10 +107,10 @@ def limit_to_full_rank(
             f"{others}, beside one predictor or those that are always in."
         )
     space = replace(space, max_columns=min(space.max_columns, most))
-    circuits = _find_dependencies(space, columns, noise, rows, observations or rows)
-    if circuits:
-        named = "; ".join(listing(labels[j] for j in each) for each in circuits[:8])
-        if any(space.always[space.term[each]].all() for each in circuits):
+    dependent = _find_dependencies(space, columns, noise, rows, observations or rows)
+    if dependent:
+        named = "; ".join(listing(labels[j] for j in each) for each in dependent[:8])
+        if any(space.always[space.term[each]].all() for each in dependent):
             raise ValueError(
                 f"Columns that are always in are linearly dependent: {named}. Remove one of them."
             )
@@ -118,7 +118,7 @@ def limit_to_full_rank(
             f"These columns are linearly dependent, as duplicates or a full set of dummies are: "
             f"{named}. A model that holds a whole such set has prior probability 0."
         )
-    excludes = {tuple(sorted(set(space.term[each].tolist()))) for each in circuits}
+    excludes = {tuple(sorted(set(space.term[each].tolist()))) for each in dependent}
     space = replace(space, excludes=tuple(sorted(excludes)))
     counted = f"{rows} rows" if error_variance else f"{rows} distinct rows"
     impossible.warn_of_rank(space, f"{counted} leave room for {most} beside {others}")
@@ -150,7 +150,7 @@ def _find_dependencies(
 
 
 def _plain_dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...]]:
-    """With more columns than rows no search finds them all, so look for the two usual kinds."""
+    """Duplicates and full sets of dummies, for when columns outnumber the rows."""
     return sorted({*_duplicates(columns, noise), *_dummy_sets(columns)})
 
 
@@ -169,9 +169,9 @@ def _dummy_sets(columns: np.ndarray) -> list[tuple[int, ...]]:
 
 def _duplicates(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...]]:
     """Pairs of proportional columns, found by sorting a projection."""
-    mark = np.abs(columns @ np.random.default_rng(0).normal(size=columns.shape[1]))
-    order = np.argsort(mark)
-    gaps = np.diff(mark[order]) > 100 * (noise[order][1:] + noise[order][:-1])
+    projection = np.abs(columns @ np.random.default_rng(0).normal(size=columns.shape[1]))
+    order = np.argsort(projection)
+    gaps = np.diff(projection[order]) > 100 * (noise[order][1:] + noise[order][:-1])
     return [
         (i, j)
         for run in np.split(order, np.flatnonzero(gaps) + 1)
@@ -199,9 +199,9 @@ def _dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...
     null[np.abs(null) < tolerance * np.abs(null).max(axis=0)] = 0.0
 
     # A smallest set is the support of a null vector that vanishes wherever it can.
-    circuits: set[tuple[int, ...]] = set()
-    count, family = scipy.sparse.csgraph.connected_components((null != 0).T @ (null != 0))
-    for basis in (null[:, family == each] for each in range(count)):
+    dependent: set[tuple[int, ...]] = set()
+    count, component = scipy.sparse.csgraph.connected_components((null != 0).T @ (null != 0))
+    for basis in (null[:, component == each] for each in range(count)):
         support, nullity = np.flatnonzero(basis.any(axis=1)), basis.shape[1]
         if math.comb(len(support), nullity - 1) > MAX_DEPENDENCIES:
             raise _TooManyDependencies(
@@ -212,5 +212,5 @@ def _dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...
             mix = scipy.linalg.null_space(basis[list(zeros)], tolerance) if zeros else np.eye(1)
             if mix.shape[1] == 1:
                 vector = np.abs(basis @ mix[:, 0])
-                circuits.add(tuple(np.flatnonzero(vector > tolerance * vector.max()).tolist()))
-    return sorted(circuits)
+                dependent.add(tuple(np.flatnonzero(vector > tolerance * vector.max()).tolist()))
+    return sorted(dependent)

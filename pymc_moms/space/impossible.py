@@ -12,11 +12,11 @@ from pymc_moms.common.checks import listing, warn
 from pymc_moms.space.model_space import ModelSpace
 
 COLLINEAR = 1e-5
-"""The samplers take a column for dependent if less than this share of its length is its own."""
+"""The samplers take a column for dependent if its residual has less than this relative length."""
 
 
-def smallest_model(space: ModelSpace, term: int) -> np.ndarray:
-    """As a flag for each term."""
+def _smallest_model(space: ModelSpace, term: int) -> np.ndarray:
+    """The smallest model that holds `term`, as a flag for each term."""
     model = space.always
     model[[term, *space.ancestors[term]]] = True
     return model
@@ -38,6 +38,7 @@ def _within_size(space: ModelSpace) -> np.ndarray:
 
 
 def _within_limits(space: ModelSpace) -> np.ndarray:
+    """By term, whether its smallest model is within `max_size` and `max_columns`."""
     return _within_size(space) & (_least_total(space, space.width) <= space.max_columns)
 
 
@@ -52,7 +53,7 @@ def _completed_sets(space: ModelSpace) -> dict[int, tuple[int, ...]]:
 
 
 def nearly_dependent(space: ModelSpace, columns: np.ndarray, below: float) -> dict[int, np.ndarray]:
-    """The terms in whose smallest model the others leave a column less than `below` of its length.
+    """The terms whose smallest model has a column with a residual shorter than `below`.
 
     `columns` have length 1 and are stored as rows. Returns the columns of each such model.
     """
@@ -74,17 +75,15 @@ def nearly_dependent(space: ModelSpace, columns: np.ndarray, below: float) -> di
 
 
 def _warn(space: ModelSpace, terms: Iterable[int], cause: str) -> None:
-    """`cause` is that of the first term."""
+    """Warn that these terms can never be in, giving the `cause` for the first."""
     first, *others = (space.names[t] for t in terms)
     also = f" The same goes for {listing(others)}." if others else ""
     warn(f"The term {first!r} can never be in a model, so it is not tested: {cause}{also}")
 
 
 def warn_of_restrictions(space: ModelSpace, excluded: Collection[int]) -> None:
-    """`excluded` are the terms that the user ruled out by name."""
-    if orphans := [
-        t for t in np.flatnonzero(space.log_odds == -np.inf).tolist() if t not in excluded
-    ]:
+    """Warn of terms that `requires` or `max_size` rule out, beyond those `excluded`."""
+    if orphans := sorted(set(np.flatnonzero(space.log_odds == -np.inf).tolist()) - set(excluded)):
         parents = listing(space.names[t] for t in space.ancestors[orphans[0]] if t in excluded)
         _warn(
             space,
@@ -94,7 +93,7 @@ def warn_of_restrictions(space: ModelSpace, excluded: Collection[int]) -> None:
         )
     largest = np.flatnonzero(np.isfinite(space.size_weight))[-1]
     if largest and (crowded := np.flatnonzero(space.free & ~_within_size(space))).size:
-        needed = smallest_model(space, crowded[0]).sum()
+        needed = _smallest_model(space, crowded[0]).sum()
         _warn(
             space,
             crowded,
@@ -104,10 +103,10 @@ def warn_of_restrictions(space: ModelSpace, excluded: Collection[int]) -> None:
 
 
 def warn_of_rank(space: ModelSpace, limit: str) -> None:
-    """`limit` says why a model holds at most `space.max_columns` columns."""
+    """Warn of terms too wide for the data (`limit` says why), or with dependent columns."""
     fits = _within_limits(space)
     if (wide := np.flatnonzero(_within_size(space) & ~fits)).size:
-        needed = space.width[smallest_model(space, wide[0])].sum()
+        needed = space.width[_smallest_model(space, wide[0])].sum()
         _warn(
             space,
             wide,
@@ -129,7 +128,7 @@ def warn_of_rank(space: ModelSpace, limit: str) -> None:
 
 
 def warn_of_collinearity(space: ModelSpace, columns: np.ndarray) -> None:
-    """For the samplers, which cannot tell nearly dependent columns from dependent ones."""
+    """Warn of terms so nearly collinear that the samplers take them for dependent."""
     if terms := sorted(nearly_dependent(space, columns, COLLINEAR).keys() - _completed_sets(space)):
         _warn(
             space,

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from pymc_moms.space import sums as counting
+from pymc_moms.common.checks import check_positive
+from pymc_moms.space import sums
 
 
-class _Counted(NamedTuple):
-    """A space's models, summed by degree (see `counting`)."""
+class _ByDegree(NamedTuple):
+    """For each degree (see `sums`): the size of its models, and their log summed weight."""
 
-    sums: counting.Sums
+    solved: sums.Sums
     size: np.ndarray
     log_mass: np.ndarray
 
@@ -32,10 +33,11 @@ class ModelSpace:
     term: np.ndarray
     """The term of each coefficient."""
     log_odds: np.ndarray
-    """Infinite for a term that is always in or always out."""
+    """Each term's log prior odds before restrictions: infinite if it is always in or always out."""
     size_weight: np.ndarray
+    """The log weight of a model of 0, 1, 2, ... terms."""
     requires: tuple[tuple[int, int], ...]
-    """(child, parent) pairs."""
+    """(child, parent) pairs: the child may be in only with the parent."""
     max_columns: int
     """The most coefficients in a model."""
     excludes: tuple[tuple[int, ...], ...] = ()
@@ -46,6 +48,7 @@ class ModelSpace:
 
     @cached_property
     def width(self) -> np.ndarray:
+        """The number of coefficients of each term."""
         return np.bincount(self.term, minlength=len(self.names))
 
     @cached_property
@@ -55,6 +58,7 @@ class ModelSpace:
 
     @cached_property
     def parents(self) -> list[list[int]]:
+        """For each term, those that it requires directly."""
         found: list[list[int]] = [[] for _ in self.names]
         for child, parent in self.requires:
             found[child].append(parent)
@@ -66,6 +70,7 @@ class ModelSpace:
 
     @cached_property
     def ancestors(self) -> list[list[int]]:
+        """For each term, those that it requires, directly or through others."""
         found = [set(each) for each in self.parents]
         for lineage in found:
             while older := {a for term in lineage for a in found[term]} - lineage:
@@ -87,6 +92,7 @@ class ModelSpace:
 
     @property
     def free(self) -> np.ndarray:
+        """For each term, whether it is neither always in nor always out."""
         return np.isfinite(self.log_odds)
 
     @property
@@ -125,7 +131,7 @@ class ModelSpace:
 
     def log_mass(self, fixed: Mapping[int, bool]) -> float:
         """The log of the summed weight of the models in which some terms are in or out."""
-        return counting.total(self._count(fixed, by_size=False).log_mass)
+        return sums.total(self._sum(fixed, by_size=False).log_mass)
 
     @cached_property
     def log_mass_by_size(self) -> np.ndarray:
@@ -139,10 +145,10 @@ class ModelSpace:
         """Each term's prior inclusion probability, under every restriction."""
         if self.independent:
             return scipy.special.expit(self.log_odds)
-        sums, _, log_mass = self._count({}, by_size=False)
-        weights = np.exp(log_mass - counting.total(log_mass))
-        share = sums.share @ weights
-        certain = (sums.share[:, np.isfinite(log_mass)] > 1 - 1e-13).all(axis=1)
+        solved, _, log_mass = self._sum({}, by_size=False)
+        weights = np.exp(log_mass - sums.total(log_mass))
+        share = solved.share @ weights
+        certain = (solved.share[:, np.isfinite(log_mass)] > 1 - 1e-13).all(axis=1)
         return np.where(self.free, np.where(certain, 1.0, np.clip(share, 0.0, 1.0)), self.always)
 
     def count(self) -> float:
@@ -152,8 +158,8 @@ class ModelSpace:
 
     def draw(self, rng: np.random.Generator, tilt: float = 0.0) -> np.ndarray:
         """A model from the prior, with `tilt` added to every free term's log odds."""
-        sums, size, log_mass = self._by_size
-        model = sums.draw(counting.pick(log_mass + tilt * size, rng), rng)
+        solved, size, log_mass = self._by_size
+        model = solved.draw(sums.pick(log_mass + tilt * size, rng), rng)
         if len(model) == len(self.names):
             return model
         whole = self.always.copy()
@@ -161,14 +167,17 @@ class ModelSpace:
         return whole
 
     @cached_property
-    def _by_size(self) -> _Counted:
-        return self._count({}, by_size=True)
+    def _by_size(self) -> _ByDegree:
+        return self._sum({}, by_size=True)
 
-    def _count(self, fixed: Mapping[int, bool], by_size: bool) -> _Counted:
-        alike = len(set(self.log_odds[self.free])) <= 1 and len(set(self.width[self.free])) <= 1
-        if alike and not self.requires and not self.excludes:
-            return self._count_alike(fixed)
-        # A model's degree holds as much of its size, in terms and in columns, as is needed.
+    def _sum(self, fixed: Mapping[int, bool], by_size: bool) -> _ByDegree:
+        """Sum the models that agree with `fixed`, keeping their sizes apart if `by_size`."""
+        exchangeable = (
+            len(set(self.log_odds[self.free])) <= 1 and len(set(self.width[self.free])) <= 1
+        )
+        if exchangeable and not self.requires and not self.excludes:
+            return self._sum_exchangeable(fixed)
+        # A model's degree is `base` times its terms plus its columns, each only if it matters.
         by_size |= self._weighs_size
         grouped = self._limits_columns and self.width.max() > 1
         by_size |= self._limits_columns and not grouped
@@ -178,45 +187,41 @@ class ModelSpace:
             base = self.max_columns + 1
         degree = base * by_size + self.width * grouped
         top = base * largest * by_size + self.max_columns * grouped
-        problem = counting.Problem(
+        problem = sums.Problem(
             tuple(np.where(self.free, self.log_odds, 0.0).tolist()),
             tuple(degree.tolist()),
             self.requires,
             self.excludes,
         )
         decided = {int(t): bool(self.always[t]) for t in np.flatnonzero(~self.free)}
-        sums = counting.Solver(int(top)).given(problem, decided | dict(fixed))
-        size, columns = np.divmod(np.arange(len(sums.log_mass)), base)
+        solved = sums.Solver(int(top)).given(problem, decided | dict(fixed))
+        size, columns = np.divmod(np.arange(len(solved.log_mass)), base)
         fits = (columns <= self.max_columns) & all(decided.get(t, v) == v for t, v in fixed.items())
         weight = self.size_weight[size]
-        return _Counted(sums, size, np.where(fits, sums.log_mass + weight, -np.inf))
+        return _ByDegree(solved, size, np.where(fits, solved.log_mass + weight, -np.inf))
 
-    def _count_alike(self, fixed: Mapping[int, bool]) -> _Counted:
-        """The closed form for unlinked terms that share one prior. It covers the free terms."""
+    def _sum_exchangeable(self, fixed: Mapping[int, bool]) -> _ByDegree:
+        """`_sum` in closed form, for unrestricted free terms with one prior and width."""
         chosen = [inside for term, inside in fixed.items() if self.free[term]]
         count = int(self.free.sum()) - len(chosen)
         extra = np.arange(count + 1)
         taken = extra + sum(chosen)
-        log_mass = (
-            scipy.special.gammaln(count + 1)
-            - scipy.special.gammaln(extra + 1)
-            - scipy.special.gammaln(count - extra + 1)
-        )
+        gammaln = scipy.special.gammaln
+        log_mass = gammaln(count + 1) - gammaln(extra + 1) - gammaln(count - extra + 1)
         log_mass += taken * self.log_odds[self.free][:1].sum()
         columns = self.width[self.always].sum() + taken * self.width[self.free][:1].sum()
         fits = columns <= self.max_columns
         fits &= all(self.free[term] or self.always[term] == v for term, v in fixed.items())
         size = taken + self.always.sum()
-        sums = counting.Sums(
+        solved = sums.Sums(
             log_mass, (extra / max(count, 1))[None], lambda k, rng: rng.permutation(count) < k
         )
-        return _Counted(sums, size, np.where(fits, log_mass + self.size_weight[size], -np.inf))
+        return _ByDegree(solved, size, np.where(fits, log_mass + self.size_weight[size], -np.inf))
 
     def to_record(self) -> dict[str, Any]:
-        record = {
-            k: np.asarray(v).tolist() for k, v in self.__getstate__().items() if k != "excludes"
-        }
-        return record | {"excludes": [list(each) for each in self.excludes]}
+        state = self.__getstate__()
+        excludes = [list(each) for each in state.pop("excludes")]
+        return {key: np.asarray(v).tolist() for key, v in state.items()} | {"excludes": excludes}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "ModelSpace":
@@ -229,3 +234,40 @@ class ModelSpace:
             max_columns=record["max_columns"],
             excludes=tuple(tuple(each) for each in record["excludes"]),
         )
+
+
+@dataclass(frozen=True)
+class BetaBinomial:
+    """The beta-binomial prior over models, to pass as `inclusion`.
+
+    The terms share one inclusion probability, which is Beta(a, b) and integrated out. The default
+    gives every model size the same prior probability, so that adding candidates does not by itself
+    add false discoveries (Scott and Berger, 2010). Terms named in `always` or `never` do not count.
+
+    Parameters
+    ----------
+    a : float, default 1
+        The Beta distribution's first parameter. A larger `a` favours larger models.
+    b : float, default 1
+        Its second parameter. A larger `b` favours smaller models. Without restrictions, each
+        term's prior inclusion probability is ``a / (a + b)``.
+
+    Examples
+    --------
+    >>> X, y = moms.datasets.diabetes()
+    >>> fit = moms.linear.enumerate_models(X, y, inclusion=moms.BetaBinomial(1, 1))
+    """
+
+    a: float = 1.0
+    b: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_positive("a", self.a)
+        check_positive("b", self.b)
+
+
+def size_weights(prior: BetaBinomial, always: int, free: int, terms: int) -> np.ndarray:
+    """The log prior of one model of 0, 1, ..., `terms` terms, of which `always` are always in."""
+    chosen = np.clip(np.arange(terms + 1) - always, 0, free)
+    betaln = scipy.special.betaln
+    return betaln(prior.a + chosen, prior.b + free - chosen) - betaln(prior.a, prior.b)

@@ -1,8 +1,9 @@
 """Exact sums over all models that obey a set of restrictions, without listing the models.
 
-Terms that no restriction links are independent, so their generating polynomials multiply. Linked
-terms are split by deciding one of them. Parts of the same shape are solved once, which makes all
-two-way interactions among m predictors cost about m² steps in place of 2^m.
+Sums are kept by *degree*, a model's size in terms or columns, as the coefficients of a generating
+polynomial. The polynomials of terms that no restriction links multiply. Linked terms are split by
+deciding one of them. Parts of the same shape are solved once, which makes all two-way interactions
+among m predictors cost about m² steps in place of 2^m.
 """
 
 import math
@@ -29,7 +30,7 @@ class Problem(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """A solved problem. The last axis runs over degrees."""
+    """The log summed weight of a problem's models. The last axis of each array is the degree."""
 
     log_mass: np.ndarray
     share: np.ndarray
@@ -39,6 +40,7 @@ class Sums(NamedTuple):
 
 
 def pick(log_weights: np.ndarray, rng: np.random.Generator) -> int:
+    """Draw an index in proportion to exp(`log_weights`), by the Gumbel-max method."""
     return int(np.argmax(log_weights + rng.gumbel(size=len(log_weights))))
 
 
@@ -52,6 +54,7 @@ def _normalize(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _closure(start: Iterable[int], edges: Iterable[tuple[int, int]]) -> set[int]:
+    """All that can be reached from `start` along directed `edges`."""
     onward: dict[int, list[int]] = {}
     for source, target in edges:
         onward.setdefault(source, []).append(target)
@@ -76,6 +79,7 @@ def _restrict(problem: Problem, kept: list[int], inside: set[int]) -> Problem:
 
 
 def _components(problem: Problem) -> list[list[int]]:
+    """The sets of terms that restrictions connect, by union-find."""
     root = list(range(len(problem.degree)))
 
     def find(term: int) -> int:
@@ -142,6 +146,7 @@ class Solver:
         return self.solved[problem]
 
     def _branch(self, problem: Problem) -> Sums:
+        """Add the sums with the most restricted term out and with it in."""
         links = Counter([p for _, p in problem.requires] + [t for s in problem.excludes for t in s])
         term = max(range(len(problem.degree)), key=links.__getitem__)
         sides = [self.given(problem, {term: inside}) for inside in (False, True)]
@@ -155,6 +160,7 @@ class Solver:
         return Sums(log_mass, share, lambda k, rng: sides[pick(masses[:, k], rng)].draw(k, rng))
 
     def _multiply(self, problem: Problem, parts: list[list[int]]) -> Sums:
+        """Convolve the sums of two halves of the independent `parts`."""
         middle = len(parts) // 2
         halves = [sorted(t for p in half for t in p) for half in (parts[:middle], parts[middle:])]
         left, right = (self._solve(_restrict(problem, half, set())) for half in halves)

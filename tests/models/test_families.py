@@ -19,7 +19,8 @@ from scipy.special import expit, log_ndtr, log_softmax, ndtr
 
 import pymc_moms as moms
 from pymc_moms.fit.groups import make_fit
-from pymc_moms.models import likelihoods, predict, regression
+from pymc_moms.models import families, predict, regression, responses
+from pymc_moms.models.base_family import Family, LogNormal
 from pymc_moms.priors.symbolic import interpret
 from tests import oracles
 from tests.checks import QUIET, assert_pips, round_trip
@@ -239,12 +240,12 @@ def test_the_unit_of_time_and_the_coding_of_events_do_not_matter():
 
 def test_the_probit_keeps_its_tails():
     x, at = pt.vector("x"), np.array([-25, -9, -1, 0, 1e-3, 9, 25, 200.0])
-    log_chance = -pt.softplus(-likelihoods.probit_log_odds(x))
+    log_chance = -pt.softplus(-families.probit_log_odds(x))
     value, slope = interpret([x], [log_chance, pt.grad(log_chance.sum(), x)])(at)
     np.testing.assert_allclose(value, log_ndtr(at), rtol=1e-9)
     np.testing.assert_allclose(slope, np.exp(stats.norm.logpdf(at) - log_ndtr(at)), rtol=1e-9)
     with pm.Model():
-        y = likelihoods.ordered_probit("y", x, {"cutpoints": np.array([0.0, 1])})
+        y = pm.Categorical("y", p=families.ordered_probit(x, np.array([0.0, 1])))
     chances = interpret([x], y.owner.inputs[-1])(at[:-1])
     middle = np.abs(ndtr(-np.abs(at[:-1] - 0.5) + 0.5) - ndtr(-np.abs(at[:-1] - 0.5) - 0.5))
     np.testing.assert_allclose(chances.T, [ndtr(-at[:-1]), middle, ndtr(at[:-1] - 1)], rtol=1e-9)
@@ -302,3 +303,43 @@ def test_refusals():
         model = build(case)
         with pytest.raises(ValueError, match="`times`"):
             predict(one_draw(model, anywhere(model)), LUNG, times=times)
+
+
+class Gamma(Family):
+    """A trial family. Like the Weibull, it has a log link and a parameter called "shape"."""
+
+    name, links = "gamma", ("log",)
+    log_concave = True
+
+    def read(self, column):
+        return responses.positive(column, self.name)
+
+    def default_priors(self, spread):
+        return {"shape": LogNormal(1, 2)}
+
+    def likelihood(self, name, predictor, given, y):
+        return pm.Gamma(name, given["shape"], given["shape"] * pt.exp(-predictor), observed=y)
+
+    def draw(self, rng, mean, given):
+        return rng.gamma(given["shape"], mean / given["shape"])
+
+
+def test_one_class_adds_a_family(monkeypatch):
+    monkeypatch.setattr(families, "FAMILIES", [*families.FAMILIES, Gamma])
+    model, y = regression("y ~ u + v", LUNG, "gamma"), LUNG["y"].values
+    beta, intercept, log_shape = np.array([[-0.01, 0.2]]), 5.6, 0.7
+    point = {"beta": beta[0], "intercept_centred": np.array(intercept)}
+    point["log_shape"] = np.array(log_shape)
+    mean, shape = np.exp(intercept + signal(LUNG, beta)[0]), np.exp(log_shape)
+
+    # The Weibull's slopes would be in units of 1 / shape, and its shape's prior would differ.
+    expected = stats.gamma.logpdf(y, shape, scale=mean / shape).sum() + g_prior(LUNG, beta)
+    expected += stats.norm.logpdf([intercept, log_shape], [np.log(y.mean()), 1], [2.5, 2]).sum()
+    assert evaluate(model, [model.logp()], point)[0] == pytest.approx(expected + np.log(0.25))
+
+    fit = one_draw(model, point)
+    np.testing.assert_allclose(predict(fit, LUNG)["mean"], mean)
+    with pytest.raises(ValueError, match="`times` is for the weibull family"):
+        predict(fit, LUNG, times=100)
+    with pytest.raises(ValueError, match="does not suit the gamma family"):
+        regression("Surv(y, status) ~ u", LUNG, "gamma")

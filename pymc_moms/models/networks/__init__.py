@@ -1,1 +1,4 @@
-"""Networks: `edges` declares what is selected, and `ordinal` and `gaussian` the likelihoods."""
+"""Network models, in which each edge may be in or out.
+
+`nodes` reads the data, `edges` builds the model, and `ordinal` and `gaussian` are its likelihoods.
+"""

@@ -11,9 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_moms.common.checks import as_list, listing, suggestion
-from pymc_moms.data.nodes import read_nodes
 from pymc_moms.fit.record import NetworkRecord
 from pymc_moms.models.networks import gaussian, ordinal
+from pymc_moms.models.networks.nodes import read_nodes
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.symbolic import Tensor
@@ -31,28 +31,38 @@ def network(
     max_size: int | None = None,
     missing: str = "raise",
 ) -> pm.Model:
-    """A PyMC model of which columns depend on each other, given all the others.
+    """Build a network model of which columns depend on each other, given all the others.
 
-    Its variable ``edge`` has an entry for each pair, in the order of
-    ``itertools.combinations(columns, 2)``. Binary and ordinal columns get a Markov random field,
-    by pseudo-likelihood, and continuous ones a Gaussian graphical model. The manual's page on
-    networks states both, with their priors.
+    Binary and ordinal columns get a Markov random field, by pseudo-likelihood, and continuous ones
+    a Gaussian graphical model. The manual's page on networks states both, with their priors.
 
     Parameters
     ----------
-    data : table
+    data : DataFrame, array or other table
         A row for each person, and a column for each of 2 to 70 nodes.
     kind : {"ordinal", "gaussian"}, optional
-        By default ordinal for ordered categoricals, two labels and whole numbers with up to 12
-        values, and Gaussian for other numbers.
+        The model. By default it is ordinal for ordered categoricals, two labels and whole numbers
+        with up to 12 values, and Gaussian for other numbers.
     slab : distribution, optional
         The prior of an edge that is in. By default Cauchy(0, 2.5) if ordinal, as in bgms 0.1, and
         Student's t with 3 degrees of freedom and scale 0.5 if Gaussian.
-    inclusion, always, never, max_size
-        The prior over graphs, as for `SpikeSlab`. Name an edge by a pair of columns.
-        `inclusion` may also be a symmetric node-by-node table.
-    missing : {"raise", "drop"}
+    inclusion : float, array, DataFrame, dict or BetaBinomial, default 0.5
+        The prior probability that an edge is in: one for all, one for each pair, a symmetric
+        node-by-node table, or a dict whose keys are pairs of columns.
+    always : list of pairs of str, optional
+        Edges that are in every graph, each named by its two columns.
+    never : list of pairs of str, optional
+        Edges that are in no graph.
+    max_size : int, optional
+        The most edges in a graph, counting those that are always in.
+    missing : {"raise", "drop"}, default "raise"
         Whether rows with missing values are refused or left out.
+
+    Returns
+    -------
+    pymc.Model
+        Its variable ``edge`` has an entry for each pair of columns, in the order of
+        ``itertools.combinations(columns, 2)``.
 
     Examples
     --------
@@ -66,11 +76,11 @@ def network(
     pairs = [f"{a} -- {b}" for a, b in itertools.combinations(names, 2)]
     if len(set(pairs)) < len(pairs):
         raise ValueError("Two edges would have one label. Rename the columns that hold ' -- '.")
-    family = ordinal if nodes.kind == "ordinal" else gaussian
+    likelihood = ordinal if nodes.kind == "ordinal" else gaussian
     with pm.Model(coords={"pair": pairs, "node": names}) as model:
         edge = SpikeSlab(
             "edge",
-            family.default_slab() if slab is None else slab,
+            likelihood.default_slab() if slab is None else slab,
             _by_pair(inclusion, names),
             always=[_label("always", each, names) for each in _listed(always, names)],
             never=[_label("never", each, names) for each in _listed(never, names)],
@@ -87,12 +97,12 @@ def network(
         )
         pm.Data("network_record", NetworkRecord(nodes.kind, names).to_codes())
         rows, dropped = len(nodes.values), {"missing values": nodes.dropped}
-        describe_model(edge, replace(family.describe(len(names)), rows=rows, dropped=dropped))
+        describe_model(edge, replace(likelihood.describe(len(names)), rows=rows, dropped=dropped))
     return model
 
 
 def as_matrix(edge: Tensor, count: int) -> Tensor:
-    """Symmetric, with zeros on the diagonal."""
+    """The edges as a symmetric matrix, with zeros on the diagonal."""
     position = np.zeros((count, count), int)
     position[np.triu_indices(count, 1)] = np.arange(count * (count - 1) // 2)
     matrix = edge[(position + position.T).ravel()].reshape((count, count))
@@ -100,7 +110,7 @@ def as_matrix(edge: Tensor, count: int) -> Tensor:
 
 
 def _listed(edges: Any, names: list[str]) -> list[Any]:
-    """One pair may stand for a list of one."""
+    """Edges as a list. A single pair of nodes is a list of one."""
     listed = as_list(edges)
     return [listed] if len(listed) == 2 and all(each in names for each in listed) else listed
 
@@ -122,8 +132,9 @@ def _label(argument: str, edge: Any, names: list[str]) -> Any:
 
 
 def _by_pair(inclusion: Any, names: list[str]) -> Any:
+    """The argument `inclusion` as `SpikeSlab` takes it: by an edge's label or position."""
     if isinstance(inclusion, Mapping):
-        return {_label("inclusion", edge, names): chance for edge, chance in inclusion.items()}
+        return {_label("inclusion", edge, names): value for edge, value in inclusion.items()}
     if isinstance(inclusion, pd.DataFrame):
         table = inclusion.rename(index=str, columns=str)
         if absent := [name for name in names if name not in table.index or name not in table]:

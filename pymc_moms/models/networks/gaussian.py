@@ -1,4 +1,4 @@
-"""The Gaussian graphical model, under a prior that has the same total for every graph.
+"""The Gaussian graphical model, under a prior with one normalizing constant for all graphs.
 
 The precision matrix is K = diag(d) − W, where W holds the edges. For any W, the diagonals d that
 make K positive definite correspond one to one with all positive variances diag(K⁻¹), because these
@@ -69,6 +69,7 @@ def _half_log_determinant(factor: Tensor) -> Tensor:
 
 
 def _log_prior(diagonal: Tensor, weights: Tensor) -> Tensor:
+    """The log prior density of the precision's diagonal, given the edges."""
     factor = pt.linalg.cholesky(_precision(weights, diagonal))
     root = pt.linalg.solve_triangular(factor, pt.eye(weights.shape[0]), lower=True)
     covariance = root.T @ root
@@ -81,14 +82,14 @@ def _log_prior(diagonal: Tensor, weights: Tensor) -> Tensor:
 
 
 def _log_likelihood(scatter: Tensor, weights: Tensor, diagonal: Tensor, *, freedom: int) -> Tensor:
-    """With the means integrated out under a flat prior, up to a constant."""
+    """The Wishart log likelihood, up to a constant: the means have a flat prior."""
     precision = _precision(weights, diagonal)
     volume = freedom * _half_log_determinant(pt.linalg.cholesky(precision))
     return _if_defined(volume - 0.5 * (scatter * precision).sum())
 
 
 def _if_defined(density: Tensor) -> Tensor:
-    """The Cholesky factor of a matrix that is not positive definite is NaN."""
+    """Turn NaN, from a precision that is not positive definite, into a log density of -inf."""
     return pt.switch(pt.isnan(density), -np.inf, density)
 
 

@@ -19,7 +19,7 @@ from pymc_moms.priors.symbolic import Tensor
 
 GIBBS_SWEEPS = 100
 HIGHEST_DEGREE = 6
-"""Thresholds grow as the square of the category, so with more their exponentials may underflow."""
+"""The top category up to which `_as_polynomial` is safe. Beyond, exp(threshold) may underflow."""
 
 
 def default_slab() -> Tensor:
@@ -39,12 +39,12 @@ def observe(weights: Tensor, codes: np.ndarray, levels: dict[str, list[str]]) ->
     model, tops = pm.modelcontext(None), tuple(len(each) - 1 for each in levels.values())
     model.add_coord("step", [f"{name}, {c}" for name, each in levels.items() for c in each[1:]])
     counts = [np.bincount(column, minlength=top + 1) + 0.5 for column, top in zip(codes.T, tops)]
-    apart = np.concatenate([np.log(each[1:] / each[0]) for each in counts])
+    start = np.concatenate([np.log(each[1:] / each[0]) for each in counts])
     threshold = pm.CustomDist(
         "threshold",
         logp=_log_prior,
         random=_draw_thresholds,
-        support_point=lambda *_: pt.as_tensor(apart),
+        support_point=lambda *_: pt.as_tensor(start),
         dims="step",
     )
     if len(codes) == 0:
@@ -63,7 +63,7 @@ def observe(weights: Tensor, codes: np.ndarray, levels: dict[str, list[str]]) ->
 
 
 def _log_prior(threshold: Tensor) -> Tensor:
-    """Its logistic function is Beta(1/2, 1/2)."""
+    """The log density of a threshold whose logistic function is Beta(1/2, 1/2)."""
     return 0.5 * threshold - pt.softplus(threshold) - np.log(np.pi)
 
 
@@ -72,7 +72,7 @@ def _draw_thresholds(rng: Any = None, size: Any = None) -> np.ndarray:
 
 
 def _positions(tops: tuple[int, ...]) -> np.ndarray:
-    """By category and node, a position in: a category that is not there, category 0, thresholds."""
+    """By category and node, an index into [absent category, category 0, *thresholds]."""
     table = np.zeros((max(tops) + 1, len(tops)), int)
     for node, (top, end) in enumerate(zip(tops, 2 + np.cumsum(tops))):
         table[: top + 1, node] = [1, *range(end - top, end)]
@@ -82,7 +82,7 @@ def _positions(tops: tuple[int, ...]) -> np.ndarray:
 def log_pseudolikelihood(
     answers: Tensor, weights: Tensor, threshold: Tensor, rows: Tensor, *, tops: tuple[int, ...]
 ) -> Tensor:
-    """The sum over rows and nodes. What depends on the answers alone is computed just once."""
+    """The log pseudo-likelihood (Besag, 1975). `tops` is each node's top category."""
     node = np.repeat(np.arange(len(tops)), tops)
     category = np.concatenate([np.arange(1, top + 1) for top in tops])
     chosen = pt.eq(answers[:, node], category).sum(axis=0)
@@ -90,8 +90,8 @@ def log_pseudolikelihood(
     linear = (chosen * threshold).sum() + (scores.T @ scores * weights).sum()
 
     patterns, repeats = pt.unique(scores, return_counts=True, axis=0)
-    way = _as_polynomial if max(tops) <= HIGHEST_DEGREE else _term_by_term
-    normalizer = way(patterns @ weights, threshold, tops)
+    normalize = _as_polynomial if max(tops) <= HIGHEST_DEGREE else _term_by_term
+    normalizer = normalize(patterns @ weights, threshold, tops)
     return linear - (repeats.astype("float64")[:, None] * normalizer).sum()
 
 
@@ -108,6 +108,7 @@ def _as_polynomial(rest: Tensor, threshold: Tensor, tops: tuple[int, ...]) -> Te
 
 
 def _term_by_term(rest: Tensor, threshold: Tensor, tops: tuple[int, ...]) -> Tensor:
+    """The log normalizers by log-sum-exp, which is slower but safe for many categories."""
     table = pt.concatenate([[-1e300, 0.0], threshold])[_positions(tops)]
     logits = table[:, None, :] + np.arange(max(tops) + 1.0)[:, None, None] * rest
     largest = disconnected_grad(logits.max(axis=0))
@@ -123,7 +124,7 @@ def draw_answers(
     *,
     tops: tuple[int, ...],
 ) -> np.ndarray:
-    """Each row is the end of a Gibbs chain of its own, from answers drawn at random."""
+    """Simulate each row by its own Gibbs chain, started from uniform answers."""
     table = np.r_[-np.inf, 0.0, np.ravel(threshold)][_positions(tops)]
     weights, steps = np.reshape(weights, (len(tops),) * 2), np.arange(len(table))[:, None]
     answers = rng.integers(np.add(tops, 1), size=(rows.size, len(tops))).astype(float)

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_moms.common.checks import check_choice, listing, warn
-from pymc_moms.data.cautions import question_numbers, question_row_numbers
+from pymc_moms.data.cautions import (
+    question_numbers,
+    question_row_numbers,
+    refuse_header_rows,
+    refuse_misread,
+)
 from pymc_moms.data.columns import level_text, read_column
-from pymc_moms.data.frames import as_frame
-from pymc_moms.data.misread import refuse_header_rows, refuse_misread
-from pymc_moms.data.missing import complete_rows
+from pymc_moms.data.frames import as_frame, complete_rows
 
 MOST_NODES = 70
 USUAL_CATEGORIES, MOST_CATEGORIES = 12, 25
@@ -22,6 +25,8 @@ _log = logging.getLogger("pymc")
 
 
 class Nodes(NamedTuple):
+    """A network's data, checked and coded."""
+
     kind: str
     names: list[str]
     values: np.ndarray
@@ -33,6 +38,7 @@ class Nodes(NamedTuple):
 
 
 def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
+    """Check a table and code its columns as nodes, inferring their `kind` if it is None."""
     if kind is not None:
         check_choice("kind", kind, ("ordinal", "gaussian"))
     frame = as_frame(data, "data")
@@ -64,7 +70,7 @@ def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
 
 
 def _without_rows(frame: pd.DataFrame, kind: str | None) -> Nodes:
-    """For the prior alone. An ordinal column is binary unless it declares its categories."""
+    """The nodes of an empty table. An ordinal one is binary unless it declares categories."""
     if kind is None:
         raise ValueError("`data` has no rows. If you mean to sample the prior, pass `kind` too.")
     warn("`data` has no rows, so the model is the prior alone.")
@@ -75,7 +81,7 @@ def _without_rows(frame: pd.DataFrame, kind: str | None) -> Nodes:
 
 
 def _scores(column: pd.Series) -> tuple[np.ndarray, list[str] | None]:
-    """Numbers in the order of the answers. If those are labels, each number is one's position."""
+    """A column as numbers in the order of its answers, and its labels if it has any."""
     read = read_column(column)
     if not isinstance(read.dtype, pd.CategoricalDtype):
         return read.to_numpy(), None
@@ -94,6 +100,7 @@ def _scores(column: pd.Series) -> tuple[np.ndarray, list[str] | None]:
 
 
 def _read_kind(names: list[str], values: np.ndarray, labels: list[list[str] | None]) -> str:
+    """Whether the columns are all ordinal or all continuous. A mixture is refused."""
     ordinal: list[str] = []
     continuous: list[str] = []
     for name, column, labelled in zip(names, values.T, labels):
@@ -116,6 +123,7 @@ def _read_kind(names: list[str], values: np.ndarray, labels: list[list[str] | No
 def _categories(
     name: str, column: np.ndarray, labels: list[str] | None
 ) -> tuple[np.ndarray, list[str]]:
+    """An ordinal column's codes from 0 up, and the answer that each stands for."""
     found, codes = np.unique(column, return_inverse=True)
     fractional = len(found) > 2 and (found % 1 != 0).any()
     if fractional or len(found) > MOST_CATEGORIES:
@@ -137,6 +145,7 @@ def _categories(
 
 
 def _standardize(names: list[str], values: np.ndarray) -> np.ndarray:
+    """Columns with mean 0 and SD 1. Linearly dependent ones are refused."""
     rows, count = values.shape
     if rows < 3:
         raise ValueError(f"There are too few rows: {rows}, where a correlation needs 3.")

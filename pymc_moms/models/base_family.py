@@ -1,0 +1,170 @@
+"""What `regression` and `predict` ask of an outcome family, and the answers that most share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
+from scipy.special import expit, ndtr
+
+from pymc_moms.fit.descriptions import describe_family
+from pymc_moms.formula.coding import RandomTerm
+from pymc_moms.formula.design import Design
+from pymc_moms.models import random_effects
+from pymc_moms.models.responses import Response
+from pymc_moms.priors.descriptions import describe_prior
+from pymc_moms.priors.g_prior import GPrior
+from pymc_moms.priors.spike_slab import SpikeSlab
+from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.unimodal import vouch_for
+
+Given = Mapping[str, Any]
+"""A family's parameters and additions by name: tensors in a model, arrays of draws in `predict`."""
+Declared = tuple[Tensor, str]
+"""A variable that was added to the model, and its prior in words."""
+
+INTERCEPT_SD = 2.5
+_INVERSE_LINKS: dict[str, Any] = dict(identity=np.asarray, log=np.exp, logit=expit, probit=ndtr)
+
+
+class LogNormal(NamedTuple):
+    """A log-normal default prior, which is sampled as a Normal variable named ``log_NAME``."""
+
+    log_mean: float
+    log_sd: float
+
+
+class Family:
+    """An outcome family with one of its links.
+
+    A subclass sets `name` and `links`, and defines `read`, `likelihood` and `draw`. The rest is
+    for a generalized linear model with an intercept and no other parameter, until overridden.
+    """
+
+    name: str
+    aliases: Sequence[str] = ()
+    """Other names, in lower case and without separators. A subclass does not inherit them."""
+    links: Sequence[str]
+    """The first is the default."""
+    additions: Sequence[str] = ()
+    """The columns that it takes beside the response: ``"trials"`` or ``"event"``."""
+    log_concave = False
+    """Whether the likelihood is log-concave in the predictor, which spares the search for modes."""
+    predicts_levels = False
+    """Whether `mean` is a probability for each level of the response. It then needs no `draw`."""
+    location = "intercept"
+    """The parameter that sets the level of the response."""
+    location_dim: str | None = None
+    effect_unit_name = ""
+    """`effect_unit` in words."""
+
+    def __init__(self, link: str) -> None:
+        self.link = link
+
+    # The data
+
+    def read(self, column: pd.Series) -> Response:
+        """Check the response and code it as numbers. `responses` has readers for this."""
+        raise NotImplementedError
+
+    def read_additions(self, design: Design, response: Response) -> dict[str, np.ndarray]:
+        """Check the columns named in `additions`, and return their values."""
+        return {}
+
+    def check_options(self, anova_slab: bool, has_offset: bool) -> None:
+        """Refuse any option of `regression` that the family cannot take."""
+
+    def typical(self, values: np.ndarray, offset: Any, given: Given) -> tuple[float, float]:
+        """The predictor's level and spread, by which default priors follow the response's units."""
+        if self.link == "identity":
+            return np.mean(values - offset), np.std(values - offset)
+        return np.log(values.mean() / np.mean(np.exp(offset))) if self.link == "log" else 0.0, 1.0
+
+    # The PyMC model
+
+    def default_priors(self, spread: float) -> dict[str, Any]:
+        """The parameters other than the location, each with a new ``.dist()`` or a `LogNormal`."""
+        return {}
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of all its parameters."""
+        return [self.location, *self.default_priors(1.0)]
+
+    def coords(self, labels: list[str], response: Response, own_slab: bool) -> dict[str, list[str]]:
+        """The model's coordinates, for design columns with these labels."""
+        return {"term": labels} | ({"response_level": response.levels} if response.levels else {})
+
+    def add_location(self, prior: Any, level: float, spread: float, response: Response) -> Declared:
+        """Declare the location at the predictors' means. `prior` is the user's own, or None."""
+        if prior is not None:
+            return add_parameter("intercept_centred", prior)
+        # The default is centred on the data, so it cannot conflict with them to make a second mode.
+        if self.link == "identity":
+            vouch_for(standardized := pm.Normal("intercept_standardized", 0, 10))
+            return level + spread * standardized, describe_family("normal", [level, 10 * spread])
+        vouch_for(intercept := pm.Normal("intercept_centred", level, INTERCEPT_SD))
+        return intercept, describe_prior(intercept)
+
+    def with_location(self, predictor: Any, given: Given) -> Any:
+        """The whole linear predictor, from the part without the location."""
+        return predictor + given[self.location]
+
+    def uncentre(self, location: Any, effect_at_means: Any) -> Any:
+        """The location where all predictors are 0, from that at their means."""
+        return location - effect_at_means
+
+    def effect_unit(self, given: Given) -> Any:
+        """The unit in which the default and ANOVA priors measure effects: σ of the g-prior."""
+        return 1.0
+
+    def add_slopes(self, design: Design, slab: Any, scale: float, unit: Any, **space: Any) -> Any:
+        """Declare ``beta``, with the user's `slab` or else a g-prior with g = n scale².
+
+        `unit` is the `effect_unit`, and `space` holds `inclusion` and the restrictions.
+        """
+        if slab is not None:
+            return SpikeSlab("beta", slab, **space)
+        g = design.variables.observations * scale**2
+        return GPrior("beta", design.matrix, unit, g, trials=design.variables.trials, **space)
+
+    def add_random_term(self, term: RandomTerm, sd_prior: Any, spread: float, y: np.ndarray) -> Any:
+        """Declare one grouping's effects, and return their share of the predictor."""
+        return random_effects.add_random_term(term, sd_prior, spread, y.astype(float))
+
+    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+        """Declare the observed variable."""
+        raise NotImplementedError
+
+    # Prediction in NumPy. A predictor's axes are rows, draws, and any that `slope_draws` adds.
+
+    def slope_draws(self, beta: np.ndarray, levels: list[str]) -> np.ndarray:
+        """The slopes by draw and column, from ``beta`` by draw, column and coefficient.
+
+        A family with several linear predictors returns a last axis for them.
+        """
+        return beta[..., 0]
+
+    def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
+        """The expected response."""
+        return _INVERSE_LINKS[self.link](predictor)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
+        """One simulated response for each element of `mean`."""
+        raise NotImplementedError
+
+    def survival(self, time: float, predictor: np.ndarray, given: Given) -> np.ndarray:
+        """The probability of no event up to `time`, in a family that takes ``"event"``."""
+        raise NotImplementedError
+
+
+def add_parameter(name: str, prior: Any, default: Any = None) -> Declared:
+    """Declare a scalar parameter, with the user's `prior` or, if that is None, the `default`."""
+    prior = default if prior is None else change_dist_size(prior, ())
+    if isinstance(prior, LogNormal):
+        value = pm.Deterministic(name, pm.math.exp(pm.Normal(f"log_{name}", *prior)))
+        return value, describe_family("lognormal", prior)
+    value = pm.modelcontext(None).register_rv(prior, name)
+    return value, describe_prior(value)
