@@ -9,6 +9,8 @@ from importlib.machinery import ModuleSpec, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
+from pymc_moms.space import model_space
+
 TYPE = "pymc_moms.SpikeSlabPrior"
 """What PyMC-Marketing, which has a registry of its own, looks for under ``__type__``."""
 
@@ -66,3 +68,5 @@ def install() -> None:
     for name in _REGISTRIES.keys() & sys.modules.keys():
         _REGISTRIES[name](sys.modules[name])
     sys.meta_path.insert(0, _Finder())
+    # A `BetaBinomial` pickled by version 0.2 names this module, alone or inside a saved prior.
+    sys.modules.setdefault("pymc_moms.priors.beta_binomial", model_space)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import pymc_moms as moms
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.syntax import parse
-from pymc_moms.formula.terms import expand
+from pymc_moms.formula.terms import expand, requirements
 
 R = json.loads((Path(__file__).parent / "r_terms.json").read_text())
 COLUMNS = R["columns"]
@@ -265,3 +265,16 @@ def test_the_log_names_the_terms_once(caplog):
     with caplog.at_level(logging.INFO, "pymc"):
         moms.linear.predict(moms.linear.enumerate_models("y ~ a * b", TABLE, draws=10), TABLE)
     assert caplog.text.count("3 terms to select: a, b, a:b.") == 1
+
+
+@pytest.mark.parametrize("others", [0, 20])
+def test_an_interaction_requires_the_lower_order_terms_that_are_there(others):
+    """With many terms the search goes through each term's subsets, and with few through terms."""
+    names = ["a", "b", "a:b", "b:c", "a:b:c", *(f"x{j}" for j in range(others))]
+    terms = {name: frozenset(name.split(":")) for name in names}
+    assert requirements(terms, True, {"b:c": "a"}, lambda each: list(np.atleast_1d(each))) == {
+        "a:b": ["a", "b"],
+        "b:c": ["b", "a"],
+        "a:b:c": ["a", "b", "a:b", "b:c"],
+    }
+    assert requirements(terms, False, None, list) == {}

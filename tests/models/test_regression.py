@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import pymc_moms as moms
+from pymc_moms.formula.design import Design
 from pymc_moms.models import predict, regression
 from pymc_moms.priors.symbolic import interpret
 from tests import oracles
@@ -142,7 +143,7 @@ def test_default_priors_ignore_reference_levels_and_units(family):
     densities = []
     for each in (data, other):
         model = regression("y ~ a * g + (1 + a + g | subject)", each, family)
-        design = moms.tables.formula.Design("y ~ a * g", each).matrix
+        design = Design("y ~ a * g", each).matrix
         design, point = design - design.mean(axis=0), model.initial_point()
         point = {
             name: np.random.default_rng(0).normal(0, 0.3, np.shape(value))

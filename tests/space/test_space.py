@@ -1,5 +1,6 @@
 import itertools
 import math
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -110,3 +111,11 @@ def test_implied_terms_are_those_that_every_allowed_model_agrees_on():
     for term, included in itertools.product(range(5), [False, True]):
         agreed = (models[models[:, term] == included] == included).all(axis=0)
         assert space.implied(term, included) == [t for t in np.flatnonzero(agreed) if t != term]
+
+
+def test_a_beta_binomial_pickled_by_an_earlier_release_loads():
+    saved = (
+        b"\x80\x02cpymc_moms.priors.beta_binomial\nBetaBinomial\n)\x81}"
+        b"(X\x01\x00\x00\x00aK\x02X\x01\x00\x00\x00bK\x03ub."
+    )
+    assert pickle.loads(saved) == moms.BetaBinomial(2, 3)
