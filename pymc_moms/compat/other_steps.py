@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
 from pymc.sampling import mcmc
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pymc_moms.compat.call_stack import callers
+
+register_logp, register_support_point = _logprob.register, _support_point.register
 
 
 def find_neighbours() -> list[Any]:

@@ -16,13 +16,12 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import convert_dims
-from pymc.logprob.abstract import _logprob
 
 from pymc_moms.common.checks import as_list, listing
 from pymc_moms.compat.call_stack import guarded
-from pymc_moms.compat.other_steps import set_printed_name
+from pymc_moms.compat.other_steps import register_logp, register_support_point, set_printed_name
 from pymc_moms.compat.versions import new_rng, uniform
 from pymc_moms.fit.record import SUFFIX, ModelDescription, Record, read_record
 from pymc_moms.priors.inclusion import Inclusion
@@ -171,12 +170,12 @@ class SelectableRV(SymbolicRandomVariable):
         return {node.inputs[0]: node.outputs[0]}
 
 
-@_logprob.register(SelectableRV)
+@register_logp(SelectableRV)
 def _selectable_logp(op: SelectableRV, values: Any, rng: Any, *parameters: Any, **_: Any) -> Tensor:
     return op.prior.logp(guarded(values[0]), *parameters)
 
 
-@_support_point.register(SelectableRV)
+@register_support_point(SelectableRV)
 def _selectable_start(op: SelectableRV, rv: Tensor, rng: Any, *parameters: Any) -> Tensor:
     return op.prior.start(*parameters)
 

@@ -69,6 +69,7 @@ def examine(model: pm.Model, chain: Chain, errors: list[int]) -> Findings:
 
 
 def _fixed_priors(model: pm.Model, density: Density) -> FixedPriors | None:
+    """The slabs and locations whose priors may conflict with the data; None if there are none."""
     free, effects = set(model.free_RVs), {each.effects for each in density.levels}
     slabs = [
         k

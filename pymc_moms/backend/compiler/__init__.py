@@ -5,8 +5,8 @@ rest of the package needs only `function.Compiled`, which falls back on PyTensor
 (`through_numba`) where this compiler cannot cope. `program` runs the stages:
 
 1. `rewrites` makes the graph numerically stable.
-2. `lowering` and `scalars` translate it into `expressions`, with the help of `arrays`, `indexing`,
-   `linear_algebra` and `elementary`. `numba_ops` supplies any operation that has no rule.
+2. `lowering` and `scalars` translate it into the expressions of `ir`, with the help of `arrays`,
+   `indexing`, `linear_algebra` and `elementary`. `numba_ops` supplies operations without a rule.
 3. `redundancy` and `sufficient_statistics` save work that the data make unnecessary.
 4. `loops` fuses the expressions into loops, and `storage` places their buffers.
 5. `codegen` writes the loops as LLVM `instructions`, and `machine` assembles them.

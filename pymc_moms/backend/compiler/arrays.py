@@ -11,29 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_moms.backend.compiler.expressions import (
-    Buffer,
-    Node,
-    Shape,
-    Unsupported,
-    apply,
-    broadcast,
-    constant,
-    convert,
-    forwarded,
-    gather,
-    known,
-    layout,
-    padded,
-    read,
-    scratch,
-    select,
-    sliced,
-    stored,
-    unbroadcast,
-    walk,
-    write,
-)
+from pymc_moms.backend.compiler import ir
+from pymc_moms.backend.compiler.ir import Buffer, Node, Shape, Unsupported
 
 SHORT = 12
 """An axis up to this long may be unrolled, so that the loop runs along a longer one."""
@@ -53,12 +32,14 @@ class Array(NamedTuple):
 
 
 def as_array(value: Any) -> Array:
-    return value if isinstance(value, Array) else Array(known(np.asarray(value)), np.shape(value))
+    return (
+        value if isinstance(value, Array) else Array(ir.known(np.asarray(value)), np.shape(value))
+    )
 
 
 def each(function: Callable[..., Node], *arrays: Array) -> Array:
     """Apply an elementwise function to arrays that broadcast together."""
-    shape = broadcast(*(array.shape for array in arrays))
+    shape = ir.broadcast(*(array.shape for array in arrays))
     return Array(function(*(array.node for array in arrays)), shape)
 
 
@@ -75,21 +56,21 @@ def in_memory(array: Array) -> tuple[Buffer, np.ndarray]:
     node = array.node
     if node.op == "gather" and node.args[0].op == "known":
         return node.detail.buffer, np.broadcast_to(node.args[0].detail, array.shape)
-    buffer, offset, strides = stored(node).detail
-    return buffer, grid(offset, padded(strides, len(array.shape), 0), array.shape)
+    buffer, offset, strides = ir.stored(node).detail
+    return buffer, grid(offset, ir.padded(strides, len(array.shape), 0), array.shape)
 
 
 def at(buffer: Buffer, positions: np.ndarray) -> Node:
     """A read with strides if the positions are regular, or else a gather."""
-    positions = unbroadcast(np.asarray(positions))
+    positions = ir.unbroadcast(np.asarray(positions))
     first = int(positions.flat[0])
     strides = tuple(
         int(np.moveaxis(positions, axis, -1).flat[1]) - first if length > 1 else 0
         for axis, length in enumerate(positions.shape)
     )
     if np.array_equal(positions, grid(first, strides, positions.shape)):
-        return read(buffer, first, strides, positions.shape)
-    return gather(buffer, known(positions))
+        return ir.read(buffer, first, strides, positions.shape)
+    return ir.gather(buffer, ir.known(positions))
 
 
 def view(array: Array, rearrange: Callable[[np.ndarray], Any]) -> Array:
@@ -101,7 +82,7 @@ def view(array: Array, rearrange: Callable[[np.ndarray], Any]) -> Array:
         return Array(node, np.shape(rearrange(np.broadcast_to(False, array.shape))))
     buffer, positions = in_memory(array)
     positions = np.asarray(rearrange(positions))
-    found = forwarded(at(buffer, positions)) if positions.size else constant(0, node.kind)
+    found = ir.forwarded(at(buffer, positions)) if positions.size else ir.constant(0, node.kind)
     return Array(found, positions.shape)
 
 
@@ -111,7 +92,7 @@ def reshape(array: Array, shape: Shape) -> Array:
 
 def _unrolled_axis(node: Node) -> int | None:
     """An axis along which part of this expression is computed slice by slice already."""
-    for part in walk([node]):
+    for part in ir.walk([node]):
         for axis, _ in part.slices if part.shape == node.shape else ():
             if node.shape[axis] > 1:
                 return axis
@@ -123,10 +104,10 @@ def put(buffer: Buffer, positions: np.ndarray, value: Node, after: int = -1, **h
     if positions.size == 0:
         return
     if (axis := _unrolled_axis(value)) is None:
-        write(at(buffer, positions), value, positions.shape, after, **how)
+        ir.write(at(buffer, positions), value, positions.shape, after, **how)
         return
     for k, part in enumerate(np.moveaxis(positions, axis, 0)):
-        put(buffer, np.asarray(part), sliced(value, axis, k), after, **how)
+        put(buffer, np.asarray(part), ir.sliced(value, axis, k), after, **how)
 
 
 def add_at(buffer: Buffer, positions: np.ndarray, value: Node) -> None:
@@ -155,14 +136,14 @@ def add_at(buffer: Buffer, positions: np.ndarray, value: Node) -> None:
 
 def allocate(kind: str, shape: Shape) -> tuple[Buffer, np.ndarray]:
     """A scratch buffer for an array, and the position of each entry in it."""
-    return scratch(kind, shape), grid(0, layout(shape), shape)
+    return ir.scratch(kind, shape), grid(0, ir.layout(shape), shape)
 
 
 def whole(buffer: Buffer, shape: Shape) -> Array:
     """What has been written to a buffer from `allocate`."""
     if 0 in shape:
         return as_array(np.empty(shape, buffer.dtype))
-    return Array(read(buffer, 0, layout(shape), shape), shape)
+    return Array(ir.read(buffer, 0, ir.layout(shape), shape), shape)
 
 
 def join(arrays: Sequence[Array], axis: int) -> Array:
@@ -177,13 +158,13 @@ def join(arrays: Sequence[Array], axis: int) -> Array:
 
 def identity(combine: str, kind: str) -> Node:
     low, high = (-math.inf, math.inf) if kind == "f" else (-(2**63), 2**63 - 1)
-    return constant({"add": 0, "or": 0, "mul": 1, "max": low, "min": high}[combine], kind)
+    return ir.constant({"add": 0, "or": 0, "mul": 1, "max": low, "min": high}[combine], kind)
 
 
 def accumulator(combine: str, kind: str, shape: Shape) -> tuple[Buffer, np.ndarray]:
     """As `allocate`, with each entry set to the identity of the operation `combine`."""
     buffer, positions = allocate(kind, shape)
-    write(read(buffer, 0, (1,), (buffer.size,)), identity(combine, kind), (buffer.size,))
+    ir.write(ir.read(buffer, 0, (1,), (buffer.size,)), identity(combine, kind), (buffer.size,))
     return buffer, positions
 
 
@@ -192,13 +173,13 @@ def _is_short(array: Array, axis: int) -> bool:
     length = array.shape[axis]
     if not 1 < length <= SHORT or array.size < 2 * length**2:
         return False
-    return length * sum(part.shape != () for part in walk([array.node])) <= _MOST_UNROLLED
+    return length * sum(part.shape != () for part in ir.walk([array.node])) <= _MOST_UNROLLED
 
 
 def _without(root: Node, term: Node) -> tuple[Node, float] | None:
     """An expression r and a number c such that `root` is r + c × `term`, for a finite `term`."""
-    found = {term: (constant(0), 1.0)}
-    for node in walk([root], [term]):
+    found = {term: (ir.constant(0), 1.0)}
+    for node in ir.walk([root], [term]):
         if not any(each in found for each in node.args):
             continue
         rests, factors = zip(*(found.get(each, (each, 0.0)) for each in node.args))
@@ -210,20 +191,20 @@ def _without(root: Node, term: Node) -> tuple[Node, float] | None:
             factor = factors[1]
         else:
             return None
-        found[node] = apply(node.op, *rests), factor
+        found[node] = ir.apply(node.op, *rests), factor
     return found[root]
 
 
 def _sum_with_one_logarithm(array: Array) -> Array | None:
     """A sum of softpluses, as in a logistic likelihood, as the logarithm of one product."""
-    terms = [each for each in walk([array.node]) if each.op == "log1p_of_fraction"]
+    terms = [each for each in ir.walk([array.node]) if each.op == "log1p_of_fraction"]
     if len(terms) != 1 or terms[0].shape != array.shape or max(array.shape) < _BUNDLE**2:
         return None
     if (parts := _without(array.node, terms[0])) is None:
         return None
     total, _ = accumulator("add", "f", ())
-    place = read(total, 0, (), ())
-    write(place, terms[0].args[0], array.shape, total.level, combine="add", logarithms=True)
+    place = ir.read(total, 0, (), ())
+    ir.write(place, terms[0].args[0], array.shape, total.level, combine="add", logarithms=True)
     rest = reduce(Array(parts[0], array.shape), range(len(array.shape)), "add")
     return Array(rest.node + whole(total, ()).node * parts[1], ())
 
@@ -245,12 +226,12 @@ def reduce(array: Array, axes: Sequence[int], combine: str) -> Array:
     if node.op == "select" and not node.args[0].shape:
         # A check of the parameters then need not finish before the sum starts.
         branches = (reduce(Array(x, array.shape), axes, combine).node for x in node.args[1:])
-        return Array(select(node.args[0], *branches), shape)
+        return Array(ir.select(node.args[0], *branches), shape)
     if combine == "add" and not shape and (total := _sum_with_one_logarithm(array)):
         return total
     if len(axes) == 1 and _is_short(array, axes[0]):
-        slices = (sliced(node, axes[0] - ndim, k) for k in range(count))
-        return Array(functools.reduce(functools.partial(apply, combine), slices), shape)
+        slices = (ir.sliced(node, axes[0] - ndim, k) for k in range(count))
+        return Array(functools.reduce(functools.partial(ir.apply, combine), slices), shape)
     buffer, positions = accumulator(combine, node.kind, shape)
     positions = np.broadcast_to(np.expand_dims(positions, tuple(axes)), array.shape)
     put(buffer, positions, node, buffer.level, combine=combine)
@@ -258,8 +239,8 @@ def reduce(array: Array, axes: Sequence[int], combine: str) -> Array:
 
 
 def any_of(array: Array, axes: Sequence[int]) -> Array:
-    found = reduce(Array(convert(convert(array.node, "b"), "i"), array.shape), axes, "or")
-    return Array(convert(found.node, "b"), found.shape)
+    found = reduce(Array(ir.convert(ir.convert(array.node, "b"), "i"), array.shape), axes, "or")
+    return Array(ir.convert(found.node, "b"), found.shape)
 
 
 def cumulate(array: Array, axis: int, combine: str) -> Array:
@@ -271,9 +252,9 @@ def cumulate(array: Array, axis: int, combine: str) -> Array:
     if _is_short(array, axis):
         total = identity(combine, array.node.kind)
         for k, part in enumerate(np.moveaxis(positions, axis, 0)):
-            total = apply(combine, total, sliced(array.node, axis, k))
+            total = ir.apply(combine, total, ir.sliced(array.node, axis, k))
             put(buffer, part, total)
     else:
         place = at(buffer, positions)
-        write(place, array.node, array.shape, combine=combine, axis=axis, running=True)
+        ir.write(place, array.node, array.shape, combine=combine, axis=axis, running=True)
     return whole(buffer, array.shape)

@@ -15,8 +15,8 @@ import numpy as np
 from pymc_moms.backend.compiler import machine
 from pymc_moms.backend.compiler.arrays import identity
 from pymc_moms.backend.compiler.elementary import IN_LIBRARY, INLINE
-from pymc_moms.backend.compiler.expressions import Call, Node, Strided, Write, padded, scratch, walk
 from pymc_moms.backend.compiler.instructions import Builder, Value, literal, ramp
+from pymc_moms.backend.compiler.ir import Call, Node, Strided, Write, padded, scratch, walk
 from pymc_moms.backend.compiler.loops import Loop, roots
 from pymc_moms.backend.compiler.storage import Storage
 
@@ -123,6 +123,7 @@ class _LoopNest:
         self.divisors: Counter[Node] = Counter()
 
     def write(self) -> None:
+        """Emit the scalar values, the outer loops, and then the vectorized loop."""
         code, loop = self.code, self.loop
         found = walk([root for step in loop.writes for root in roots(step)], loop.reloaded)
         nodes = list(found)

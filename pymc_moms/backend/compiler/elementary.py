@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pymc_moms.backend.compiler.expressions import Node, Operand, apply, constant, known, select
+from pymc_moms.backend.compiler.ir import Node, Operand, apply, constant, known, select
 
 _LOG_2 = math.log(2)
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10

@@ -24,7 +24,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_moms.backend.compiler.expressions import Unsupported
+from pymc_moms.backend.compiler.ir import Unsupported
 from pymc_moms.backend.compiler.lowering import check
 from pymc_moms.backend.compiler.program import Program
 from pymc_moms.backend.compiler.rewrites import stabilize

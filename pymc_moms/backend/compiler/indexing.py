@@ -9,29 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moms.backend.compiler.arrays import (
-    Array,
-    add_at,
-    allocate,
-    any_of,
-    as_array,
-    put,
-    view,
-    whole,
-)
-from pymc_moms.backend.compiler.expressions import (
-    Buffer,
-    Node,
-    Shape,
-    Unsupported,
-    gather,
-    known,
-    layout,
-    padded,
-    select,
-    stored,
-    write,
-)
+from pymc_moms.backend.compiler import arrays, ir
+from pymc_moms.backend.compiler.arrays import Array, as_array, view
+from pymc_moms.backend.compiler.ir import Buffer, Node, Shape, Unsupported
 
 Index = tuple[Any, ...]
 
@@ -68,10 +48,10 @@ def _checked(index: Array, length: int, failures: list[Node]) -> Array:
     """A computed index made non-negative. Out of range it is 0, and adds to `failures`."""
     if index.node.kind != "i" or length == 0:
         raise Unsupported("a computed mask, or an index into nothing")
-    node = select(index.node < 0, index.node + length, index.node)
+    node = ir.select(index.node < 0, index.node + length, index.node)
     outside = (node < 0) | (node >= length)
-    failures.append(any_of(Array(outside, index.shape), range(len(index.shape))).node)
-    return Array(select(outside, 0, node), index.shape)
+    failures.append(arrays.any_of(Array(outside, index.shape), range(len(index.shape))).node)
+    return Array(ir.select(outside, 0, node), index.shape)
 
 
 def _locate(offset: int, strides: Shape, shape: Shape, index: Index, failures: list[Node]) -> Array:
@@ -93,7 +73,7 @@ def _locate(offset: int, strides: Shape, shape: Shape, index: Index, failures: l
         spread(np.arange(n) * stride, axis, zeros)
         for axis, (n, stride) in enumerate(zip(shape, strides))
     )
-    total = known(np.asarray(fixed))
+    total = ir.known(np.asarray(fixed))
     for axis, (k, entry) in computed.items() if np.size(fixed) else ():
         order = np.arange(entry.size).reshape(entry.shape)
         which = spread(order, axis, [*zeros[:k], order, *zeros[k + 1 :]])
@@ -105,11 +85,11 @@ def _strided(array: Array) -> tuple[Buffer, int, Shape]:
     node = array.node
     if node.op == "known":
         data = np.ascontiguousarray(node.detail).ravel()
-        strides = tuple(s * (n > 1) for s, n in zip(layout(node.shape, -1), node.shape))
+        strides = tuple(s * (n > 1) for s, n in zip(ir.layout(node.shape, -1), node.shape))
         buffer, offset = Buffer(data.dtype, data.size, data=data), 0
     else:
-        buffer, offset, strides = stored(node).detail
-    return buffer, offset, padded(strides, len(array.shape), 0)
+        buffer, offset, strides = ir.stored(node).detail
+    return buffer, offset, ir.padded(strides, len(array.shape), 0)
 
 
 def take(array: Array, index: Index, failures: list[Node]) -> Array:
@@ -120,7 +100,7 @@ def take(array: Array, index: Index, failures: list[Node]) -> Array:
     positions = _locate(offset, strides, array.shape, index, failures)
     if positions.size == 0:
         return as_array(np.empty(positions.shape, buffer.dtype))
-    return Array(gather(buffer, positions.node), positions.shape)
+    return Array(ir.gather(buffer, positions.node), positions.shape)
 
 
 def _check_fit(value: Array, shape: Shape) -> None:
@@ -129,24 +109,24 @@ def _check_fit(value: Array, shape: Shape) -> None:
 
 def update(array: Array, index: Index, value: Array, add: bool, failures: list[Node]) -> Array:
     """A copy with `value` set at `index`, the last of any repeats winning; or with all added."""
-    buffer, positions = allocate(array.node.kind, array.shape)
-    put(buffer, positions, array.node)
+    buffer, positions = arrays.allocate(array.node.kind, array.shape)
+    arrays.put(buffer, positions, array.node)
     if _is_computed(index):
-        places = _locate(0, layout(array.shape), array.shape, index, failures)
+        places = _locate(0, ir.layout(array.shape), array.shape, index, failures)
         _check_fit(value, places.shape)
         if not add and places.size > 1:
             raise Unsupported("setting entries at computed indices")
-        place = gather(buffer, places.node)
-        write(place, value.node, places.shape, buffer.level, combine="add" if add else None)
-        return whole(buffer, array.shape)
+        place = ir.gather(buffer, places.node)
+        ir.write(place, value.node, places.shape, buffer.level, combine="add" if add else None)
+        return arrays.whole(buffer, array.shape)
     positions = np.asarray(positions[index])
     _check_fit(value, positions.shape)
     if add:
-        add_at(buffer, positions, value.node)
-        return whole(buffer, array.shape)
+        arrays.add_at(buffer, positions, value.node)
+        return arrays.whole(buffer, array.shape)
     distinct, from_end = np.unique(positions.ravel()[::-1], return_index=True)
     if len(distinct) < positions.size:
         value = view(Array(value.node, positions.shape), lambda x: x.ravel()[::-1][from_end])
         positions = distinct
-    put(buffer, positions, value.node, buffer.level)
-    return whole(buffer, array.shape)
+    arrays.put(buffer, positions, value.node, buffer.level)
+    return arrays.whole(buffer, array.shape)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms.backend.compiler.expressions import kind_of
+from pymc_moms.backend.compiler.ir import kind_of
 
 _TYPES = {"f": "double", "i": "i64", "b": "i1"}
 _OF_FLOATS = {

@@ -7,37 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pymc_moms.backend.compiler.arrays import (
-    SHORT,
-    Array,
-    accumulator,
-    add_at,
-    as_array,
-    at,
-    each,
-    grid,
-    put,
-    reduce,
-    reshape,
-    view,
-    whole,
-)
+from pymc_moms.backend.compiler import arrays, ir
+from pymc_moms.backend.compiler.arrays import Array, as_array, each, view
 from pymc_moms.backend.compiler.elementary import fma
-from pymc_moms.backend.compiler.expressions import (
-    Buffer,
-    Call,
-    Node,
-    Strided,
-    Unsupported,
-    known,
-    layout,
-    read,
-    scratch,
-    select,
-    sliced,
-    stored,
-    write,
-)
+from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Strided, Unsupported
 from pymc_moms.backend.compiler.redundancy import distinct_rows
 from pymc_moms.backend.compiler.sufficient_statistics import rotate
 
@@ -51,7 +24,7 @@ def transpose(matrix: Array) -> Array:
 
 def _tag_product(data: np.ndarray, vector: Array, result: Array) -> Array:
     """Record the factors of a product in memory, for `sufficient_statistics` to find."""
-    buffer, offset, strides = stored(result.node).detail
+    buffer, offset, strides = ir.stored(result.node).detail
     if (buffer.size, offset, strides) == (len(data), 0, (1,)) and buffer.slot is None:
         buffer.product = data, vector.node
     return result
@@ -66,10 +39,10 @@ def sum_over_rows(array: Array) -> Array:
     node = array.node
     if node.op == "select" and not node.args[0].shape:
         branches = (sum_over_rows(Array(x, array.shape)).node for x in node.args[1:])
-        return Array(select(node.args[0], *branches), ())
+        return Array(ir.select(node.args[0], *branches), ())
     if rotation := rotate(node, array.size, 2, _short_product):
         array = Array(rotation.summand(node), (rotation.length,))
-    return reduce(array, range(len(array.shape)), "add")
+    return arrays.reduce(array, range(len(array.shape)), "add")
 
 
 def _with_repeats(data: np.ndarray, vector: Array) -> Array | None:
@@ -80,9 +53,9 @@ def _with_repeats(data: np.ndarray, vector: Array) -> Array | None:
             _tag_product(rows, vector, _times_vector(as_array(rows), vector)), lambda x: x[which]
         )
     if found := distinct_rows(data.T):
-        sums, positions = accumulator("add", "f", found[0].shape[:1])
-        add_at(sums, positions[found[1]], vector.node)
-        return _times_vector(as_array(found[0].T), whole(sums, positions.shape))
+        sums, positions = arrays.accumulator("add", "f", found[0].shape[:1])
+        arrays.add_at(sums, positions[found[1]], vector.node)
+        return _times_vector(as_array(found[0].T), arrays.whole(sums, positions.shape))
     return None
 
 
@@ -96,28 +69,30 @@ def _times_vector(matrix: Array, vector: Array) -> Array:
         return Array(_short_product(data, rotation.linear(vector.node)), (rows,))
     if design and (shorter := _with_repeats(matrix.node.detail, vector)):
         return shorter
-    if columns <= SHORT <= rows:  # As one expression, it joins the loop that uses it.
-        terms = [(sliced(matrix.node, -1, k), sliced(vector.node, -1, k)) for k in range(columns)]
+    if columns <= arrays.SHORT <= rows:  # As one expression, it joins the loop that uses it.
+        terms = [
+            (ir.sliced(matrix.node, -1, k), ir.sliced(vector.node, -1, k)) for k in range(columns)
+        ]
         total = functools.reduce(
             lambda t, ab: fma(ab[0], ab[1], t), terms[1:], Node.__mul__(*terms[0])
         )
         return Array(total, (rows,))
     if not (finite and vector.node.shape and rows >= min(columns, 128)):
-        return reduce(each(Node.__mul__, matrix, vector), [1], "add")
+        return arrays.reduce(each(Node.__mul__, matrix, vector), [1], "add")
     # Column by column, so that an excluded coefficient costs nothing.
-    buffer, positions = accumulator("add", "f", (rows,))
-    factor = stored(vector.node) if vector.node.op != "known" else vector.node
-    place = at(buffer, np.broadcast_to(positions[:, None], matrix.shape))
+    buffer, positions = arrays.accumulator("add", "f", (rows,))
+    factor = ir.stored(vector.node) if vector.node.op != "known" else vector.node
+    place = arrays.at(buffer, np.broadcast_to(positions[:, None], matrix.shape))
     how: dict[str, Any] = {"combine": "add", "axis": -2, "unless_zero": factor}
-    write(place, matrix.node * factor, matrix.shape, max(buffer.level, factor.level), **how)
-    result = whole(buffer, (rows,))
+    ir.write(place, matrix.node * factor, matrix.shape, max(buffer.level, factor.level), **how)
+    result = arrays.whole(buffer, (rows,))
     return _tag_product(matrix.node.detail, vector, result) if design else result
 
 
 def _by_columns(matrix: Array) -> Buffer:
     """A copy in Fortran's order."""
-    buffer = scratch("f", matrix.shape)
-    put(buffer, grid(0, layout(matrix.shape, -2), matrix.shape), matrix.node)
+    buffer = ir.scratch("f", matrix.shape)
+    arrays.put(buffer, arrays.grid(0, ir.layout(matrix.shape, -2), matrix.shape), matrix.node)
     return buffer
 
 
@@ -128,7 +103,7 @@ def _operand(matrix: Array) -> tuple[Strided, bytes, int]:
         data = np.broadcast_to(node.detail, matrix.shape).astype(float).ravel("F")
         return Strided(Buffer(data.dtype, data.size, data=data), 0, ()), b"N", rows
     if node.shape == matrix.shape:
-        place = stored(node).detail
+        place = ir.stored(node).detail
         down, across = place.strides
         if place.buffer.dtype == float and down == 1 and across >= rows:
             return place, b"N", across
@@ -155,7 +130,7 @@ def _call(name: str, written: list[Buffer], *arguments: Any) -> None:
 
 
 def _result(buffer: Buffer, shape: tuple[int, ...]) -> Array:
-    return Array(read(buffer, 0, layout(shape, -2), shape), shape)
+    return Array(ir.read(buffer, 0, ir.layout(shape, -2), shape), shape)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -166,13 +141,13 @@ def product(a: Array, b: Array) -> Array:
     if 0 in (rows, inner, columns):
         return as_array(np.zeros((rows, columns)))
     if columns == 1:
-        return reshape(_times_vector(a, reshape(b, (inner,))), (rows, 1))
+        return arrays.reshape(_times_vector(a, arrays.reshape(b, (inner,))), (rows, 1))
     if rows < columns:
         return transpose(product(transpose(b), transpose(a)))
     if rows * inner * columns < _FEWEST_FOR_BLAS or inner == 1:
-        return reduce(each(Node.__mul__, reshape(a, (rows, inner, 1)), b), [1], "add")
+        return arrays.reduce(each(Node.__mul__, arrays.reshape(a, (rows, inner, 1)), b), [1], "add")
     (left, left_form, left_lead), (right, right_form, right_lead) = _operand(a), _operand(b)
-    out = scratch("f", (rows, columns))
+    out = ir.scratch("f", (rows, columns))
     sizes, factors = (rows, columns, inner), (left, left_lead, right, right_lead)
     _call("dgemm", [out], left_form, right_form, *sizes, 1.0, *factors, 0.0, out, rows)
     return _result(out, (rows, columns))
@@ -182,7 +157,7 @@ def batched_product(a: Array, b: Array) -> Array:
     if a.shape[-1] != b.shape[-2]:
         raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} cannot be multiplied.")
     a, b = view(a, lambda x: x[..., None]), view(b, lambda x: x[..., None, :, :])
-    return reduce(each(Node.__mul__, a, b), [-2], "add")
+    return arrays.reduce(each(Node.__mul__, a, b), [-2], "add")
 
 
 def convolve(a: Array, b: Array, full: bool) -> Array:
@@ -193,7 +168,7 @@ def convolve(a: Array, b: Array, full: bool) -> Array:
         raise Unsupported("a convolution of nothing")
     if not full:
         windows = view(signal, lambda x: sliding_window_view(x, width, -1)[..., ::-1])
-        return reduce(
+        return arrays.reduce(
             each(Node.__mul__, windows, view(kernel, lambda x: x[..., None, :])), [-1], "add"
         )
     # Each product is added where it belongs. Padding with zeros would turn an infinity into NaN.
@@ -201,9 +176,11 @@ def convolve(a: Array, b: Array, full: bool) -> Array:
         Node.__mul__, view(signal, lambda x: x[..., None, :]), view(kernel, lambda x: x[..., None])
     )
     shape = (*terms.shape[:-2], length + width - 1)
-    buffer, positions = accumulator("add", "f", shape)
-    put(buffer, sliding_window_view(positions, length, -1), terms.node, buffer.level, combine="add")
-    return whole(buffer, shape)
+    buffer, positions = arrays.accumulator("add", "f", shape)
+    arrays.put(
+        buffer, sliding_window_view(positions, length, -1), terms.node, buffer.level, combine="add"
+    )
+    return arrays.whole(buffer, shape)
 
 
 def sparse_product(matrix: Any, dense: Array) -> Array:
@@ -212,10 +189,10 @@ def sparse_product(matrix: Any, dense: Array) -> Array:
         raise ValueError(f"Shapes {matrix.shape} and {dense.shape} cannot be multiplied.")
     entries, shape = matrix.tocoo(), (matrix.shape[0], *dense.shape[1:])
     weights = entries.data.astype(float).reshape(-1, *[1] * (len(shape) - 1))
-    buffer, positions = accumulator("add", "f", shape)
-    terms = view(dense, lambda x: x[entries.col]).node * known(weights)
-    put(buffer, positions[entries.row], terms, buffer.level, combine="add")
-    return whole(buffer, shape)
+    buffer, positions = arrays.accumulator("add", "f", shape)
+    terms = view(dense, lambda x: x[entries.col]).node * ir.known(weights)
+    arrays.put(buffer, positions[entries.row], terms, buffer.level, combine="add")
+    return arrays.whole(buffer, shape)
 
 
 def _order(matrix: Array) -> int:
@@ -228,7 +205,7 @@ def _lapack(name: str, out: Buffer, *arguments: Any) -> Node:
     """Run a routine that changes `out`, and say whether it succeeded."""
     status = Buffer(np.dtype(np.intc), 1)
     _call(name, [out, status], *arguments, status)
-    return abs(read(status, 0, (), ())) < 1
+    return abs(ir.read(status, 0, (), ())) < 1
 
 
 def cholesky(matrix: Array, lower: bool) -> Array:
@@ -236,8 +213,8 @@ def cholesky(matrix: Array, lower: bool) -> Array:
     n, out = _order(matrix), _by_columns(matrix)
     worked = _lapack("dpotrf", out, b"L" if lower else b"U", n, out, n)
     inside = np.tri(n, dtype=bool)
-    factor = select(known(inside if lower else inside.T), _result(out, (n, n)).node, 0)
-    return Array(select(worked, factor, math.nan), (n, n))
+    factor = ir.select(ir.known(inside if lower else inside.T), _result(out, (n, n)).node, 0)
+    return Array(ir.select(worked, factor, math.nan), (n, n))
 
 
 def solve(factor: Array, right: Array, lower: bool, unit_diagonal: bool | None) -> Array:
@@ -246,7 +223,7 @@ def solve(factor: Array, right: Array, lower: bool, unit_diagonal: bool | None) 
     if shape[0] != n or right.size == 0:
         raise Unsupported("a system that is empty or does not fit")
     count = right.size // n
-    out = _by_columns(reshape(right, (n, count)))
+    out = _by_columns(arrays.reshape(right, (n, count)))
     if unit_diagonal is None:
         triangle = Strided(_by_columns(factor), 0, ())
         worked = _lapack("dpotrs", out, b"L" if lower else b"U", n, count, triangle, n, out, n)
@@ -254,5 +231,5 @@ def solve(factor: Array, right: Array, lower: bool, unit_diagonal: bool | None) 
         triangle, form, lead = _operand(factor)
         half, diagonal = b"L" if lower == (form == b"N") else b"U", b"U" if unit_diagonal else b"N"
         worked = _lapack("dtrtrs", out, half, form, diagonal, n, count, triangle, lead, out, n)
-    solution = select(worked, _result(out, (n, count)).node, math.nan)
-    return reshape(Array(solution, (n, count)), shape)
+    solution = ir.select(worked, _result(out, (n, count)).node, math.nan)
+    return arrays.reshape(Array(solution, (n, count)), shape)

@@ -3,17 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from pymc_moms.backend.compiler.expressions import (
-    Buffer,
-    Call,
-    Node,
-    Shape,
-    Strided,
-    Write,
-    longest_axis,
-    stored,
-    walk,
-)
+from pymc_moms.backend.compiler import ir
+from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Shape, Strided, Write
 
 _CHEAP = {"neg", "abs", "lt", "le", "eq", "ne", "add", "sub", "mul"}
 
@@ -40,7 +31,7 @@ def places_read(step: Write | Call, seen: set[Node] | None = None) -> list[Strid
     if isinstance(step, Call):
         return [each for each in step.arguments if isinstance(each, Strided)]
     seen = set() if seen is None else seen
-    nodes = list(walk(roots(step), seen))
+    nodes = list(ir.walk(roots(step), seen))
     seen.update(nodes)
     return [node.detail for node in nodes if node.op in ("read", "gather")]
 
@@ -76,7 +67,7 @@ def _share(loops: list[Loop]) -> None:
                     computed[node] = loop
                 pending += node.args
                 continue
-            loop.reloaded[node] = home = stored(node)
+            loop.reloaded[node] = home = ir.stored(node)
             (step,) = home.detail.buffer.steps
             if step not in earlier.writes:
                 earlier.writes.append(step)
@@ -90,7 +81,7 @@ def schedule(results: Iterable[Buffer]) -> list[Loop | Call]:
             found[step] = step
             continue
         shape = step.shape or (1,)
-        form = (shape, step.axis or longest_axis(shape), step.unless_zero, step.running)
+        form = (shape, step.axis or ir.longest_axis(shape), step.unless_zero, step.running)
         loop = found.setdefault((step.level, form), Loop(*form))
         assert isinstance(loop, Loop)
         loop.writes.append(step)

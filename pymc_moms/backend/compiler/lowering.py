@@ -16,18 +16,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_moms.backend.compiler import arrays, indexing, linear_algebra, scalars
+from pymc_moms.backend.compiler import arrays, indexing, ir, linear_algebra, scalars
 from pymc_moms.backend.compiler.arrays import Array, as_array, each, view
-from pymc_moms.backend.compiler.expressions import (
-    Node,
-    Unsupported,
-    apply,
-    broadcast,
-    cast,
-    convert,
-    kind_of,
-    select,
-)
+from pymc_moms.backend.compiler.ir import Node, Unsupported
 from pymc_moms.backend.compiler.numba_ops import borrow
 from pymc_moms.priors.symbolic import Tensor
 
@@ -58,11 +49,11 @@ def _static_values(*values: Any) -> list[Any]:
 
 def _widened(node: Apply, value: Any) -> Array:
     """A value converted to the kind of number (float, integer or boolean) of the node's output."""
-    return each(lambda x: convert(x, kind_of(node.outputs[0].dtype)), as_array(value))
+    return each(lambda x: ir.convert(x, ir.kind_of(node.outputs[0].dtype)), as_array(value))
 
 
 def _narrowed(node: Apply, array: Array) -> Array:
-    return each(lambda x: cast(x, node.outputs[0].dtype), array)
+    return each(lambda x: ir.cast(x, node.outputs[0].dtype), array)
 
 
 def _perform(node: Apply, values: Sequence[Any]) -> list[Any]:
@@ -157,10 +148,10 @@ _COMBINE = {"Sum": "add", "Prod": "mul", "Max": "max", "Min": "min"}
 @_rule(*_COMBINE)
 def _reduce(node: Apply, x: Array) -> Array:
     combine = _COMBINE[type(node.op).__name__]
-    kind = "f" if "f" in (x.node.kind, kind_of(node.outputs[0].dtype)) else "i"
-    if kind == "f" and kind_of(node.op.acc_dtype or float) != "f":
+    kind = "f" if "f" in (x.node.kind, ir.kind_of(node.outputs[0].dtype)) else "i"
+    if kind == "f" and ir.kind_of(node.op.acc_dtype or float) != "f":
         raise Unsupported("a sum of floats as integers")
-    x = Array(convert(x.node, kind), x.shape)
+    x = Array(ir.convert(x.node, kind), x.shape)
     if (combine, kind, node.outputs[0].ndim) == ("add", "f", 0):
         return _narrowed(node, linear_algebra.sum_over_rows(x))
     return _narrowed(node, arrays.reduce(x, _axes(node), combine))
@@ -170,9 +161,11 @@ def _reduce(node: Apply, x: Array) -> Array:
 def _product_without_zeros(node: Apply, x: Array) -> Array:
     """The product of the entries other than 0, or 0 if there are none."""
     x = _widened(node, x)
-    product = arrays.reduce(each(lambda v: select(convert(v, "b"), v, 1), x), _axes(node), "mul")
+    product = arrays.reduce(
+        each(lambda v: ir.select(ir.convert(v, "b"), v, 1), x), _axes(node), "mul"
+    )
     found = arrays.any_of(x, _axes(node))
-    return _narrowed(node, each(lambda f, p: select(f, p, 0), found, product))
+    return _narrowed(node, each(lambda f, p: ir.select(f, p, 0), found, product))
 
 
 @_rule("Any")
@@ -182,7 +175,7 @@ def _any(node: Apply, x: Array) -> Array:
 
 @_rule("All")
 def _all(node: Apply, x: Array) -> Array:
-    return each(operator.invert, arrays.any_of(each(lambda v: ~convert(v, "b"), x), _axes(node)))
+    return each(operator.invert, arrays.any_of(each(lambda v: ~ir.convert(v, "b"), x), _axes(node)))
 
 
 @_rule("CumOp")
@@ -202,11 +195,11 @@ def _reduce_keeping_axes(node: Apply, x: Array, combine: str) -> Array:
 def _softmax(node: Apply, x: Array) -> Array:
     x = _widened(node, x)
     shifted = each(operator.sub, x, _reduce_keeping_axes(node, x, "max"))
-    weights = each(lambda v: apply("exp", v), shifted)
+    weights = each(lambda v: ir.apply("exp", v), shifted)
     total = _reduce_keeping_axes(node, weights, "add")
     if type(node.op).__name__ == "Softmax":
         return _narrowed(node, each(lambda w, t: w * (1 / t), weights, total))
-    return _narrowed(node, each(lambda s, t: s - apply("log", t), shifted, total))
+    return _narrowed(node, each(lambda s, t: s - ir.apply("log", t), shifted, total))
 
 
 @_rule("SoftmaxGrad")
@@ -248,7 +241,7 @@ def _dot(node: Apply, a: Any, b: Any) -> Array:
 
 @_rule("StructuredDot")
 def _sparse_dot(node: Apply, a: Any, b: Any) -> Array:
-    if kind_of(node.outputs[0].dtype) != "f":
+    if ir.kind_of(node.outputs[0].dtype) != "f":
         raise Unsupported("a product of integer matrices")
     if hasattr(a, "tocoo"):
         return _narrowed(node, linear_algebra.sparse_product(a, _widened(node, b)))
@@ -259,11 +252,11 @@ def _sparse_dot(node: Apply, a: Any, b: Any) -> Array:
 @_rule("Convolve1d")
 def _convolve(node: Apply, a: Any, b: Any, full: Any) -> Array:
     one_mode = not isinstance(full, Array) and len(np.unique(full)) == 1
-    if not one_mode or kind_of(node.outputs[0].dtype) != "f":
+    if not one_mode or ir.kind_of(node.outputs[0].dtype) != "f":
         raise Unsupported("a convolution of integers, or of a computed kind")
     a, b = _widened(node, a), _widened(node, b)
     result = linear_algebra.convolve(a, b, bool(np.all(full)))
-    return _narrowed(node, Array(result.node, broadcast(result.shape, (*np.shape(full), 1))))
+    return _narrowed(node, Array(result.node, ir.broadcast(result.shape, (*np.shape(full), 1))))
 
 
 @_rule("Cholesky")
@@ -289,7 +282,7 @@ def _core(node: Apply) -> Apply:
 def _blockwise(node: Apply, *values: Any, failures: list[Node]) -> Array:
     """A batch of matrix products or convolutions, or a short batch of any other operation."""
     core, ndim = _core(node), node.op.batch_ndim(node)
-    batch = broadcast(*(value.shape[:ndim] for value in values))
+    batch = ir.broadcast(*(value.shape[:ndim] for value in values))
     for variable, value in zip(node.inputs, values):
         _refuse_undeclared_broadcast(variable, value.shape, (*batch, *value.shape[ndim:]))
     if _find_rule(core.op) is _dot and math.prod(batch) > 1:
@@ -323,7 +316,7 @@ def _if_else(node: Apply, condition: Any, *branches: Any) -> list[Any]:
 
 @_rule("CheckAndRaise", checks=True)
 def _check(node: Apply, x: Any, *conditions: Any, failures: list[Node]) -> Any:
-    failures += [~convert(as_array(condition).node, "b") for condition in conditions]
+    failures += [~ir.convert(as_array(condition).node, "b") for condition in conditions]
     return x
 
 

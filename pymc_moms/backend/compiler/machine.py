@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
-from pymc_moms.backend.compiler.expressions import Unsupported
+from pymc_moms.backend.compiler.ir import Unsupported
 
 _IN_C = {
     *("exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "pow", "fmod", "erf", "erfc"),

@@ -14,22 +14,9 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
 from pytensor.scalar import ScalarType
 
+from pymc_moms.backend.compiler import ir
 from pymc_moms.backend.compiler.arrays import Array, as_array, grid, put
-from pymc_moms.backend.compiler.expressions import (
-    DTYPES,
-    Buffer,
-    Call,
-    Node,
-    Shape,
-    Strided,
-    Unsupported,
-    apply,
-    convert,
-    kind_of,
-    layout,
-    read,
-    scratch,
-)
+from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Shape, Strided, Unsupported
 from pymc_moms.priors.symbolic import Tensor, infer_shapes
 
 
@@ -56,7 +43,9 @@ class Borrowed:
         if type(variable.type) not in (pt.TensorType, ScalarType):
             raise Unsupported(f"{self.node.op} of {variable.type}")
         dtype, shape = variable.type.dtype, getattr(variable.type, "shape", ())
-        self.inputs[position] = given = pt.tensor(dtype=DTYPES[kind_of(dtype)].name, shape=shape)
+        self.inputs[position] = given = pt.tensor(
+            dtype=ir.DTYPES[ir.kind_of(dtype)].name, shape=shape
+        )
         scalar = isinstance(variable.type, ScalarType)
         return pt.scalar_from_tensor(given.astype(dtype)) if scalar else given.astype(dtype)
 
@@ -65,18 +54,18 @@ class Borrowed:
         table: list[Strided | int] = [Strided(_address(self.function.address), 0, ())]
         for position in self.inputs:
             array = as_array(values[position])
-            copy = scratch(array.node.kind, array.shape)
-            put(copy, grid(0, layout(array.shape, -1), array.shape), array.node)
+            copy = ir.scratch(array.node.kind, array.shape)
+            put(copy, grid(0, ir.layout(array.shape, -1), array.shape), array.node)
             table += [Strided(copy, 0, ()), *array.shape]
-        results = [scratch("f", shape) for shape in shapes]
+        results = [ir.scratch("f", shape) for shape in shapes]
         for result in results:
             table += [Strided(result, 0, ()), result.size]
-        status = scratch("i", ())
+        status = ir.scratch("i", ())
         level = max(each.buffer.level for each in table if isinstance(each, Strided))
         step = Call(None, [Strided(status, 0, ()), *table], level, self.function)
         for buffer in (status, *results):
             buffer.steps.append(step)
-        failures.append(apply("ne", read(status, 0, (), ()), 1))
+        failures.append(ir.apply("ne", ir.read(status, 0, (), ()), 1))
         return [_result(*each) for each in zip(results, shapes, self.node.outputs)]
 
 
@@ -88,8 +77,8 @@ def _address(address: int) -> Buffer:
 def _result(buffer: Buffer, shape: Shape, variable: Tensor) -> Array:
     if math.prod(shape) == 0:
         return as_array(np.empty(shape, variable.type.dtype))
-    node = read(buffer, 0, layout(shape, -1), shape)
-    return Array(convert(node, kind_of(variable.type.dtype)), shape)
+    node = ir.read(buffer, 0, ir.layout(shape, -1), shape)
+    return Array(ir.convert(node, ir.kind_of(variable.type.dtype)), shape)
 
 
 borrow = functools.lru_cache(maxsize=256)(Borrowed)

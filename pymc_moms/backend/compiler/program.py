@@ -7,20 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moms.backend.compiler import arrays, machine
+from pymc_moms.backend.compiler import arrays, ir, machine
 from pymc_moms.backend.compiler.codegen import emit
-from pymc_moms.backend.compiler.expressions import (
-    Buffer,
-    Call,
-    Node,
-    Unsupported,
-    constant,
-    convert,
-    layout,
-    read,
-    scratch,
-    write,
-)
+from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Unsupported
 from pymc_moms.backend.compiler.loops import schedule
 from pymc_moms.backend.compiler.lowering import DTYPES, lower
 from pymc_moms.backend.compiler.redundancy import skip_unwanted
@@ -34,14 +23,14 @@ def _input(array: np.ndarray, slot: int) -> Any:
     if array.size == 0:
         return array
     buffer = Buffer(array.dtype, array.size, slot)
-    return arrays.Array(read(buffer, 0, layout(array.shape, -1), array.shape), array.shape)
+    return arrays.Array(ir.read(buffer, 0, ir.layout(array.shape, -1), array.shape), array.shape)
 
 
 def _output(value: Any, size: int, slot: int) -> Buffer:
     array, buffer = arrays.as_array(value), Buffer(np.dtype(float), size, slot)
     if array.size != size:
         raise ValueError(f"A result has shape {array.shape}, but there is room for {size} numbers.")
-    arrays.put(buffer, np.arange(size).reshape(array.shape), convert(array.node, "f"))
+    arrays.put(buffer, np.arange(size).reshape(array.shape), ir.convert(array.node, "f"))
     return buffer
 
 
@@ -65,9 +54,9 @@ class Program:
             values = lower(given | data, outputs, failures)
             slots = range(FIRST_ARRAY + len(inputs), FIRST_ARRAY + len(inputs) + len(sizes))
             results = [_output(*each) for each in zip(values, sizes, slots, strict=True)]
-            failed = functools.reduce(operator.or_, failures, constant(False, "b"))
-            verdict = scratch("b", ())
-            write(read(verdict, 0, (), ()), failed, ())
+            failed = functools.reduce(operator.or_, failures, ir.constant(False, "b"))
+            verdict = ir.scratch("b", ())
+            ir.write(ir.read(verdict, 0, (), ()), failed, ())
             for slot, result in enumerate(results[:optional], slots.stop):
                 skip_unwanted(result, Buffer(result.dtype, result.size, slot), [*results, verdict])
             storage, steps = Storage(), schedule([*results, verdict])

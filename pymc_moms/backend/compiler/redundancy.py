@@ -4,18 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_moms.backend.compiler.expressions import (
-    Buffer,
-    Node,
-    Write,
-    apply,
-    gather,
-    known,
-    read,
-    rebuilt,
-    stored,
-    walk,
-)
+from pymc_moms.backend.compiler import ir
+from pymc_moms.backend.compiler.ir import Buffer, Node, Write
 from pymc_moms.backend.compiler.loops import needed, places_read
 
 _FEWEST_ROWS, _FEWEST_COLUMNS, _REPEATS = 32, 13, 8
@@ -23,8 +13,8 @@ _FEWEST_ROWS, _FEWEST_COLUMNS, _REPEATS = 32, 13, 8
 
 def call_once_for_each_value(name: str, *args: Node) -> Node:
     """Call a library function. In ``gammaln(counts + alpha)``, equal counts share one call."""
-    whole = apply("call", *args, detail=name)
-    parts = [each for each in walk([whole]) if each.shape]
+    whole = ir.apply("call", *args, detail=name)
+    parts = [each for each in ir.walk([whole]) if each.shape]
     leaves = [each for each in parts if each.op in ("known", "read", "gather")]
     if len(leaves) != 1 or leaves[0].op != "known" or leaves[0].detail.size < _FEWEST_ROWS:
         return whole
@@ -35,13 +25,13 @@ def call_once_for_each_value(name: str, *args: Node) -> Node:
     )
     if not 1 < len(first) <= data.size // 2:
         return whole
-    shorter = {leaves[0]: known(data.ravel()[first])}
+    shorter = {leaves[0]: ir.known(data.ravel()[first])}
     for part in parts:
         if part not in shorter:
-            shorter[part] = rebuilt(part, [shorter.get(each, each) for each in part.args])
+            shorter[part] = ir.rebuilt(part, [shorter.get(each, each) for each in part.args])
     if shorter[whole].shape != (len(first),):
         return whole
-    return gather(stored(shorter[whole]).detail.buffer, known(which.reshape(data.shape)))
+    return ir.gather(ir.stored(shorter[whole]).detail.buffer, ir.known(which.reshape(data.shape)))
 
 
 def distinct_rows(data: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -79,7 +69,7 @@ def skip_unwanted(result: Buffer, wanted: Buffer, results: Sequence[Buffer]) -> 
             continue
         for step in buffer.steps:
             if isinstance(step, Write) and _sums_rows(step, size):
-                step.axis, step.unless_zero = -1, read(wanted, 0, (1, 0), (size, 1))
+                step.axis, step.unless_zero = -1, ir.read(wanted, 0, (1, 0), (size, 1))
 
 
 def _sums_rows(step: Write, rows: int) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_moms.backend.compiler.expressions import Buffer, Node, Strided, layout
+from pymc_moms.backend.compiler.ir import Buffer, Node, Strided, layout
 
 SCRATCH, DATA, FIRST_ARRAY = 1, 2, 3
 """Entries of the table of addresses. Entry 0 is the function's own."""

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from pymc_moms.backend.compiler.expressions import Node, apply, known, walk
+from pymc_moms.backend.compiler.ir import Node, apply, known, walk
 
 _FEWEST_ROWS, _ROWS_A_COLUMN, _MOST_WORK = 256, 6, 2e9
 _NOT_POLYNOMIAL = 3

@@ -1,4 +1,4 @@
-"""The search for a posterior's modes, in every model that matters (docs/modes.md).
+"""The search for a posterior's modes, in every model that matters (docs/modes-method.md).
 
 `multistart` runs the search. It maximizes an `objective` over a `domain` of models, and fits a
 `laplace` approximation at each mode. `weights` turns the modes into the mixture from which jumps

@@ -1,4 +1,4 @@
-"""The compiler's intermediate form: elementwise expressions, and writes of them into buffers.
+"""The intermediate representation: elementwise expressions, and writes of them into buffers.
 
 An expression broadcasts as in numpy, and has length 1 along any axis on which it does not vary.
 Equal expressions are one object, so shared work is done once.
