@@ -1,4 +1,7 @@
-"""The part of a model's density that a chain can change, compiled (see `state.target`)."""
+"""The part of a model's log density that a chain can change, split up and compiled.
+
+`mcmc.state.target` describes the split into the prior over models, the *slabs* and the *rest*.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,7 +13,6 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import rewrite_pregrad
-from pymc.step_methods import STEP_METHODS
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -21,9 +23,8 @@ from pymc_moms.backend.compiler.function import Compiled
 from pymc_moms.backend.dims import lowered, plain_value
 from pymc_moms.backend.indicators import Switched
 from pymc_moms.backend.randomness import refuse_randomness
-from pymc_moms.backend.shortcut import Shortcut, find_shortcut
 from pymc_moms.backend.variables import Point, Selected
-from pymc_moms.priors.subspaces import SubspacesPrior
+from pymc_moms.compat.other_steps import default_step
 from pymc_moms.priors.symbolic import Tensor, python_function, value_of
 
 MAX_INFORMED = 2_500
@@ -33,23 +34,30 @@ MAX_INFORMED = 2_500
 class Density:
     """The compiled functions of a model, and the variables that they read.
 
+    Gradients are compiled only if `informed`. `carry` lists the other variables that may move with
+    the selectable ones; by default, all that PyMC would give to NUTS. `point` gives shapes.
+
     Attributes
     ----------
     selected
-        The step's variables: those with a model space, and then the `Subspaces`.
-    carried, scales, held
-        The model's other value variables: those that follow the coefficients between models, those
-        that only the moves within a model change, and the rest.
+        The selectable variables: those with a model space, and then the `Subspaces`.
+    locations, scales, held
+        The model's other value variables: those that the shear shifts along with the coefficients,
+        those that only the moves within a model change, and those that the chain holds still.
+    variables, moving
+        The selectable variables, locations and scales in a point's order; and their float64 copies.
     rest, slabs
         The two parts of the density that moves between models need.
     gradient
         The rest's gradient and its value, as if every ``z * b`` were switched on.
     exact_gradient, prior_gradient
         The same for the rest as it is, and for the other terms that vary within a model.
+    levels, location_scale
+        The hierarchical levels, and the function for their effects' prior locations and scales.
     priors
         The log density of each of the model's other free variables.
     remainder
-        What the model's log density has beyond `rest`, `slabs` and a g-prior's volume.
+        What the model's log density has beyond `rest`, `slabs` and a g-prior's determinant.
     """
 
     def __init__(
@@ -61,8 +69,8 @@ class Density:
         point: Point,
         cheap_flips: bool = True,
     ) -> None:
-        self.selected = sorted(selected, key=lambda each: each.prior.inclusion is None)
-        self.spaces = [each.prior.inclusion.space for each in selected if each.prior.inclusion]
+        self.selected = sorted(selected, key=lambda each: each.prior.space is None)
+        self.spaces = [each.prior.space for each in selected if each.prior.space]
         self.count = sum(len(space.term) for space in self.spaces)
         self.observations = sum(
             np.size(value_of(model.rvs_to_values[rv]))
@@ -83,15 +91,15 @@ class Density:
         terms, slabs, log_odds, typical, self.columns, priors = self._read(model, others, point)
         self.priors = dict(zip(others, terms))
         rest, smooth = self._in_terms_of_values(terms, False), self._in_terms_of_values(terms, True)
-        self.carried: list[Tensor] = []
+        self.locations: list[Tensor] = []
         self.scales: list[Tensor] = []
         differentiable = informed and self.count <= MAX_INFORMED
         if differentiable:
             differentiable = self._find_movable(smooth, slabs, priors, carry)
-        self.variables = [*values, *self.carried, *self.scales]
+        self.variables = [*values, *self.locations, *self.scales]
         self.held = [v for v in self._others if v not in self.variables]
         plain = [v for v, columns in zip(values, self.columns) if columns is None]
-        self.products = find_products(rest, plain, self.carried)
+        self.products = find_products(rest, plain, self.locations)
 
         # The moves work in double precision, whatever PyTensor is set to.
         self.moving = [each.type.clone(dtype="float64")() for each in self.variables]
@@ -106,26 +114,18 @@ class Density:
         self.gradient: Compiled | None = None
         self.exact_gradient: Compiled | None = None
         self.prior_gradient: Compiled | None = None
-        self.standard: Compiled | None = None
+        self.location_scale: Compiled | None = None
         self.levels: list[Level] = []
         self.in_prior: list[Tensor] = []
         self.locate = {
-            k: self.interpret(self.valued([each.prior.locate(each.value, *each.parameters)]))
+            k: self.interpret(self.valued([partition.locate(each.value, *each.parameters)]))
             for k, each in enumerate(self.selected)
-            if isinstance(each.prior, SubspacesPrior)
+            if (partition := each.prior.partition)
         }
         if differentiable:
             self._compile_gradients(rest, smooth, slabs, priors)
         if self.prior_gradient is not None:
             self._compile_levels(model, rest, point)
-        self.shortcut: Shortcut | None = None
-        if cheap_flips:
-            self.shortcut = find_shortcut(
-                clone_replace(rest, self._doubles),
-                self.moving[: len(self.spaces)],
-                self.count,
-                self.inputs,
-            )
         functions = (self.rest, self.slabs, self.gradient, self.prior_gradient)
         self.obstacles = sorted({each.obstacle for each in functions if each and each.obstacle})
         """The operations that had to be left to Python."""
@@ -135,29 +135,36 @@ class Density:
         return self.compile([self.remainder])
 
     def compile(self, outputs: list[Tensor]) -> Compiled:
-        """A function of the model's value variables that reads a chain's buffers."""
+        """Compile graphs of the model's value variables, to be bound to a chain's buffers."""
         return Compiled(self.inputs, self._in_doubles(outputs))
 
     def interpret(self, outputs: list[Tensor]) -> Callable[..., list[np.ndarray]]:
+        """Make a Python function of `inputs`, for graphs that are too seldom used to compile."""
         return python_function(self.inputs, self._in_doubles(outputs))
 
     def _in_doubles(self, outputs: list[Tensor]) -> list[Tensor]:
         return clone_replace(lowered(outputs, self._named), self._doubles)
 
     def valued(self, graphs: list[Tensor]) -> list[Tensor]:
+        """Replace the random variables in these graphs by their value variables."""
         graphs = replace_rvs_by_values(
             graphs, rvs_to_values=self._values, rvs_to_transforms=self._transforms
         )
         return lowered(graphs, self._named)
 
     def _varying(self, terms: list[Tensor]) -> list[Tensor]:
+        """The terms that depend on a variable that the chain moves."""
         dependent = trace(terms, self.variables).dependent
         return [term for term in terms if term in dependent]
 
     def _read(
         self, model: pm.Model, others: list[Tensor], point: Point
     ) -> tuple[list[Tensor], ...]:
-        """The rest's terms; by variable, slabs, log odds, typical values, columns and prior."""
+        """Split the log density into the rest's terms and the selectable variables' own parts.
+
+        Returns the terms; and by variable the slabs, log odds, typical values, g-prior columns and
+        log prior over models.
+        """
         values, transforms, valued = self._values, self._transforms, self.valued
         rvs = [*others, *model.observed_RVs]
         terms = (
@@ -183,11 +190,11 @@ class Density:
             if parts.slabs in tied:
                 terms.append(parts.slabs)
                 parts = parts._replace(slabs=pt.zeros(each.prior.shape))
-            if (inclusion := each.prior.inclusion) is not None:
-                prior = valued([inclusion.log_prior(each.parameters[-1], pt.neq(each.value, 0))])
+            if (space := each.prior.space) is not None:
+                prior = valued([each.prior.log_model_prior(each.value, *each.parameters)])
                 if parts.log_odds in tied:
                     terms += prior
-                    parts = parts._replace(log_odds=pt.as_tensor(inclusion.space.log_odds))
+                    parts = parts._replace(log_odds=pt.as_tensor(space.log_odds))
                 else:
                     priors += prior
             slabs.append(parts.slabs)
@@ -199,6 +206,7 @@ class Density:
         return terms, slabs, log_odds, self._in_terms_of_values(typical, True), columns, priors
 
     def _check_switches(self, terms: list[Tensor], point: Point) -> None:
+        """Refuse a model written as ``z * b`` in which `b` matters while `z` is 0."""
         switched = [each for each in self.selected if isinstance(each, Switched)]
         if not switched or not terms:
             return
@@ -221,7 +229,7 @@ class Density:
         priors: list[Tensor],
         carry: Sequence[Tensor] | None,
     ) -> bool:
-        """Set `carried` and `scales`. False if the coefficients themselves have no gradient."""
+        """Set `locations` and `scales`. False if the coefficients themselves have no gradient."""
         values = [each.value for each in self.selected]
         movable = [value for value, rv in self._others.items() if suits_nuts(rv)]
         movable = [each for each in movable if carry is None or each in map(plain_value, carry)]
@@ -232,7 +240,7 @@ class Density:
             movable = [each for each in movable if _gradient(whole, [each]) is not None]
         scales = find_scales(terms, values, movable) if carry is None else set()
         scales |= set(ancestors([*slabs, *priors]))
-        self.carried = [each for each in movable if each not in scales]
+        self.locations = [each for each in movable if each not in scales]
         self.scales = [each for each in movable if each in scales]
         return True
 
@@ -254,7 +262,8 @@ class Density:
             self.prior_gradient = with_gradient([*slabs, *unknown], self.in_prior)
 
     def _compile_levels(self, model: pm.Model, rest: list[Tensor], point: Point) -> None:
-        priors = {v: self._others[v] for v in (*self.carried, *self.scales)}
+        """Find the hierarchical levels, and the variables that their locations and scales use."""
+        priors = {v: self._others[v] for v in (*self.locations, *self.scales)}
         shapes = {v: np.shape(point[v.name]) for v in priors}
         for each, columns in zip(self.selected, self.columns):
             if columns is None:
@@ -270,13 +279,17 @@ class Density:
             for pair in pairs
         ]
         if self.levels:
-            self.standard = self.compile(
+            self.location_scale = self.compile(
                 [
                     pt.broadcast_to(each, shapes[level.effects])
                     for level, pair in zip(self.levels, pairs)
                     for each in pair
                 ]
             )
+
+    @property
+    def carried(self) -> list[Tensor]:
+        return self.locations
 
 
 def _gradient(total: Tensor, variables: list[Tensor]) -> list[Tensor] | None:
@@ -296,5 +309,4 @@ def _is_data(observed: Tensor, model: pm.Model) -> bool:
 
 def suits_nuts(rv: Tensor) -> bool:
     """Whether PyMC would give this variable to NUTS, and not to a step with state, like BART's."""
-    best = max(STEP_METHODS, key=lambda method: method._competence(rv, True))
-    return best is pm.NUTS and rv.dtype.startswith("float")
+    return default_step(rv, True) is pm.NUTS and rv.dtype.startswith("float")

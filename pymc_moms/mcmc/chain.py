@@ -13,40 +13,52 @@ import scipy.linalg
 from pymc_moms.backend.compiler.function import Bound, Compiled
 from pymc_moms.backend.density import Density
 from pymc_moms.backend.variables import Point
-from pymc_moms.mcmc import loop, sweeps
-from pymc_moms.mcmc.levels import Levels
+from pymc_moms.mcmc import sweeps
 from pymc_moms.mcmc.moves.subspace_jump import Landings
-from pymc_moms.mcmc.predictor import NO_PREDICTOR, PredictorKeeper
 from pymc_moms.mcmc.state.dynamics import TREE_ROWS, Dynamics, Metric
-from pymc_moms.mcmc.state.mixture import NO_MIXTURE, Jumps, Mixture
+from pymc_moms.mcmc.state.hierarchy import Levels
+from pymc_moms.mcmc.state.mixture import Jumps, Mixture
 from pymc_moms.mcmc.state.selection import new_selection, number_terms, widest_change
 from pymc_moms.mcmc.state.surrogate import MOST_REMEASURED, Approximation, Surrogate
-from pymc_moms.mcmc.state.target import OUTPUT, REST, SLABS, Target
+from pymc_moms.mcmc.state.target import OUTPUT, REST, SLABS, Gradients, Target
 from pymc_moms.mcmc.state.tuning import Tuning, new_report
 from pymc_moms.numerics.cholesky import new_factor
-from pymc_moms.numerics.jit import address_of, specialized
+from pymc_moms.numerics.jit import specialized
 from pymc_moms.numerics.tableau import Tableau, new_tableau
 from pymc_moms.priors.symbolic import Tensor, value_of
 
 _INTERPRETER = threading.RLock()
 """PyTensor's own functions keep their results in themselves, so threads take turns at them."""
-_UNUSED = np.random.default_rng(0)
-_WHOLE, _VECTOR, _MATRIX = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
+_UNUSED_RNG = np.random.default_rng(0)
+_INTS, _VECTOR, _MATRIX = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
+_CUBE = np.zeros((0, 0, 0))
+"""Empty arrays give their types to the parts that warm-up has yet to fit, or a model lacks."""
+_NO_MIXTURE = Mixture(_INTS, _MATRIX, _CUBE, _INTS, _VECTOR, _VECTOR, _MATRIX, _CUBE, _VECTOR)
 
 
 class Chain:
-    """What the moves need here follows from the model's data and the last point, so is not saved.
+    """A model's compiled log density, bound to the point and the work space of one chain.
+
+    A point is one vector, laid out as `state.target` describes. A *whole point* goes on with the
+    variables that the chain holds still. All else here follows from the model's data and the last
+    point, so a chain is never saved. Variables named in `off_limits` are left to other steps.
 
     Attributes
     ----------
     count, values
         The number of selectable coefficients, and the same with the `Subspaces` values.
+    spans, positions
+        Where each of `density.variables` lies in a point: as a slice, and in the variable's shape.
+    locations, scales
+        The positions of each location parameter, and of each scale, that this chain may move.
+    held, buffers
+        The arrays that the model's functions read: of the held variables, and of all variables.
     term
         Each coefficient's term, as `selection` numbers them.
-    blocks, scales
-        The positions in a point of each carried variable, and each scale, that this chain may move.
     results
-        What the gradient functions write (see `state.dynamics`).
+        What the gradient functions write (see `Gradients`).
+    state
+        The parts that the sweeps are passed.
     """
 
     def __init__(self, density: Density, point: Point, off_limits: Collection[str] = ()) -> None:
@@ -60,37 +72,39 @@ class Chain:
             v: np.r_[span].reshape(shape)
             for v, span, shape in zip(density.variables, self.spans, self.shapes)
         }
-        self.blocks, self.scales = (
-            [self.positions[v].ravel() for v in kind if v.name not in off_limits]
-            for kind in (density.carried, density.scales)
-        )
-        self.blocks, self.scales = (
-            [b for b in kind if len(b)] for kind in (self.blocks, self.scales)
-        )
+        free = {v for v, at in self.positions.items() if at.size and v.name not in off_limits}
+        self.locations = [self.positions[v].ravel() for v in density.locations if v in free]
+        self.scales = [self.positions[v].ravel() for v in density.scales if v in free]
         with _INTERPRETER:
             self._bind(point)
         self.term = number_terms(density.spaces)
         self.has_choices = any(space.free.any() for space in density.spaces)
+        dynamics = self._new_dynamics()
         self.state = sweeps.State(
-            self.target,
-            self.selection,
-            self._new_surrogate(),
-            self._new_dynamics(),
-            self.levels.hierarchy,
-            Landings(_WHOLE, _MATRIX, _MATRIX),
-            Jumps(NO_MIXTURE, _WHOLE, _VECTOR, _MATRIX, _VECTOR),
-            _MATRIX,
-            self._pack_products(off_limits),
-            Tuning(_VECTOR, _VECTOR, np.zeros((0, 3), np.int64), np.zeros(6), _MATRIX),
-            self.report,
+            target=self.target,
+            selection=self.selection,
+            tuning=Tuning(_VECTOR, _VECTOR, np.zeros((0, 3), np.int64), np.zeros(6), _MATRIX),
+            report=self.report,
+            surrogate=self._new_surrogate(),
+            dynamics=dynamics,
+            gradients=dynamics.gradients,
+            hierarchy=self.levels.hierarchy,
+            jumps=Jumps(_NO_MIXTURE, _INTS, _VECTOR, _MATRIX, _VECTOR),
+            landings=Landings(_INTS, _MATRIX, _MATRIX),
+            shear=_MATRIX,
+            knots=_MATRIX,
+            support=_MATRIX,
+            products=self._pack_products(off_limits),
+            stride=np.ones(1),
         )
         self._type = numba.typeof(self.state)
         self._programs: dict[tuple, np.ndarray] = {}
         self._loop: Any = None
 
     def _bind(self, point: Point) -> None:
+        """Allocate the buffers, and attach the model's functions to them."""
         density = self.density
-        trial, known, slabs = np.zeros(self.edges[-1]), np.zeros(7), np.zeros(self.values)
+        trial, evaluated, slabs = map(np.zeros, (self.edges[-1], OUTPUT + 1, self.values))
         views = [trial[span].reshape(shape) for span, shape in zip(self.spans, self.shapes)]
         self.held = {
             each: np.array(point[each.name], each.dtype, order="C") for each in density.held
@@ -102,21 +116,20 @@ class Chain:
         by_space = np.cumsum([len(space.names) for space in density.spaces], dtype=int)
         log_odds = np.split(self.selection.log_odds, by_space)[:-1]
         by_variable = [slabs[span] for span in self.spans[: len(density.selected)]]
-        output = known[OUTPUT : OUTPUT + 1]
+        output = evaluated[OUTPUT : OUTPUT + 1]
         self.rest = density.rest.bind(self.buffers, [output])
         self.slabs = density.slabs.bind(self.buffers, by_variable + log_odds)
         frozen = np.arange(len(trial)) >= self.values
-        frozen[np.concatenate([_WHOLE, *self.blocks, *self.scales])] = False
+        frozen[np.concatenate([_INTS, *self.locations, *self.scales])] = False
         self.target = Target(
             point=np.zeros_like(trial),
             trial=trial,
-            known=known,
+            evaluated=evaluated,
             rest_function=self.rest.table,
             slab_function=self.slabs.table,
             slabs=slabs,
             proposal=np.zeros(self.values),
             slab_change=np.zeros(self.values),
-            predictor=NO_PREDICTOR,
             gram=self._gram(),
             frozen=frozen,
             subspaces=self.values - self.count,
@@ -125,16 +138,11 @@ class Chain:
         self.gradient = self.exact_gradient = self._bind_gradient(density.gradient, 0)
         if density.exact_gradient is not density.gradient:
             self.exact_gradient = self._bind_gradient(density.exact_gradient, 0)
-        # The Hamiltonian move needs no slope along an excluded coefficient.
+        # NUTS needs no slope along an excluded coefficient.
         self._included_gradient = self._bind_gradient(density.exact_gradient, 0, wanted=trial)
         self.prior_gradient = self._bind_gradient(density.prior_gradient, 1, density.in_prior)
-        self.hyperparameters = not set(density.in_prior).isdisjoint(density.scales)
+        self.has_hyperparameters = not set(density.in_prior).isdisjoint(density.scales)
         self.levels = Levels(density, self.buffers, self.positions, self.values)
-        self.keeper = None
-        if density.shortcut is not None:
-            self.keeper = PredictorKeeper(
-                density.shortcut, self.buffers, trial[: self.count], output
-            )
 
     def _bind_gradient(
         self,
@@ -143,6 +151,7 @@ class Chain:
         variables: Collection[Tensor] | None = None,
         wanted: np.ndarray | None = None,
     ) -> Bound | None:
+        """Have a gradient write to this row of `results`. It may skip where `wanted` is 0."""
         spans = zip(self.density.variables, self.spans)
         outputs = [self.results[row, s] for v, s in spans if variables is None or v in variables]
         outputs.append(self.results[row, -1:])
@@ -151,7 +160,8 @@ class Chain:
         return None if function is None else function.bind(self.buffers, outputs, masks)
 
     def _pack_products(self, off_limits: Collection[str]) -> np.ndarray:
-        packed = [_WHOLE]
+        """The products of loadings and scores, as `moves.factor_rotation` reads them."""
+        packed = [_INTS]
         for pair in self.density.products:
             if pair[1].variable.name not in off_limits:
                 loadings, scores = (np.moveaxis(self.positions[v], axis, 0) for v, axis in pair)
@@ -163,30 +173,28 @@ class Chain:
         spaces = self.density.spaces
         return min(count, sum(space.max_columns for space in spaces)), widest_change(spaces)
 
-    def _tableau(self, matrix: np.ndarray) -> Tableau:
-        return new_tableau(matrix, np.zeros(len(matrix)), *self._room(len(matrix)))
-
     def _gram(self) -> Tableau:
-        columns = self.density.columns
-        if all(each is None for each in columns):
-            return self._tableau(np.zeros((0, 0)))
-        vectors = [
-            np.eye(len(space.term)) if each is None else value_of(each)
-            for each, space in zip(columns, self.density.spaces)
-        ]
-        blocks = scipy.linalg.block_diag(*(each @ each.T for each in vectors))
-        return self._tableau(np.ascontiguousarray(blocks, dtype=float))
+        """The cross-products of the g-priors' columns, in one block-diagonal tableau."""
+        columns, matrix = self.density.columns, _MATRIX
+        if any(each is not None for each in columns):
+            vectors = [
+                np.eye(len(space.term)) if each is None else value_of(each)
+                for each, space in zip(columns, self.density.spaces)
+            ]
+            blocks = scipy.linalg.block_diag(*(each @ each.T for each in vectors))
+            matrix = np.ascontiguousarray(blocks, dtype=float)
+        return new_tableau(matrix, np.zeros(len(matrix)), *self._room(len(matrix)))
 
     def _new_surrogate(self) -> Surrogate:
         count = self.count if self.gradient else 0
         remeasured = count if 1 < count <= MOST_REMEASURED and (self.scales or self.held) else 0
         return Surrogate(
             Approximation(_VECTOR, _MATRIX, _MATRIX, _VECTOR, _MATRIX, _MATRIX),
-            self.gradient.table if self.gradient else _WHOLE,
+            self.gradient.table if self.gradient else _INTS,
             self.results[0, :-1],
             new_factor(count, *self._room(count)),
-            pulls=_MATRIX,
-            height=np.zeros(count),
+            curvature_times=_MATRIX,
+            log_constant=np.zeros(count),
             work=np.zeros((3, count)),
             measured=np.zeros((remeasured, remeasured)),
         )
@@ -194,66 +202,30 @@ class Chain:
     def _new_dynamics(self) -> Dynamics:
         size = len(self.target.point)
         functions = self._included_gradient, self.prior_gradient
-        rest, prior = (each.table if each else _WHOLE for each in functions)
+        rest, prior = (each.table if each else _INTS for each in functions)
         return Dynamics(
-            Metric(_WHOLE, _WHOLE, _MATRIX, _MATRIX, _MATRIX, _MATRIX, np.zeros(0, bool), _WHOLE),
-            rest,
-            prior,
-            results=self.results,
-            moving=_WHOLE,
+            Metric(_INTS, _INTS, _MATRIX, _MATRIX, _MATRIX, _MATRIX, np.zeros(0, bool), _INTS),
+            Gradients(rest, prior, self.results),
+            moving=_INTS,
             factor=_MATRIX,
             work=np.zeros((8, size)),
             tree=np.zeros((TREE_ROWS, size)),
-            stride=np.ones(1),
         )
 
     @cached_property
     def remainder(self) -> Bound:
-        """Only a model that is searched for modes needs it."""
+        """The compiled `Density.remainder`. Only a model that is searched for modes needs it."""
         with _INTERPRETER:
-            output = self.target.known[OUTPUT : OUTPUT + 1]
+            output = self.target.evaluated[OUTPUT : OUTPUT + 1]
             return self.density.compiled_remainder.bind(self.buffers, [output])
 
     def jumps(self, mixture: Mixture) -> Jumps:
+        """A mixture, with new work space for the moves between its modes."""
         shares, work = np.zeros(len(mixture.weight)), np.zeros((2, len(mixture.positions)))
         return Jumps(mixture, self.remainder.table, shares, work, self.target.point.copy())
 
-    def equip(
-        self,
-        tuning: Tuning,
-        landings: Landings | None,
-        carry: np.ndarray,
-        approximation: Approximation | None,
-        metric: Metric | None,
-        mixture: Mixture | None = None,
-    ) -> None:
-        """Hand the sweeps what warm-up has learnt."""
-        surrogate, dynamics = self.state.surrogate, self.state.dynamics
-        if approximation is not None and approximation is not surrogate.approximation:
-            directions = np.array([approximation.reference, approximation.probe])
-            matrix = approximation.curvature
-            matrix = matrix.copy() if len(surrogate.measured) else matrix
-            surrogate = surrogate._replace(
-                approximation=approximation,
-                factor=surrogate.factor._replace(matrix=matrix),
-                pulls=directions @ approximation.curvature,
-            )
-        if metric is not None and metric is not dynamics.metric:
-            moving = np.zeros(len(metric.leaders) + 1, np.int64)
-            factor = np.zeros(metric.precision.shape)
-            dynamics = dynamics._replace(metric=metric, moving=moving, factor=factor)
-        if mixture is not None and mixture is not self.state.jumps.mixture:
-            self.update(jumps=self.jumps(mixture))
-        self.update(
-            tuning=tuning,
-            landings=landings or self.state.landings,
-            carry=carry,
-            surrogate=surrogate,
-            dynamics=dynamics,
-        )
-
     def update(self, **parts: Any) -> None:
-        """Replace parts of the state. Only they are typed again: that costs more than a draw."""
+        """Replace parts of the state. Only they are type-checked, which costs more than a draw."""
         for name, part in parts.items():
             if part is not getattr(self.state, name):
                 expected = self._type[self.state._fields.index(name)]
@@ -263,32 +235,30 @@ class Chain:
     def run(
         self, order: Sequence[Any], draws: int, rng: np.random.Generator, adapt: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Points and statistics from calling these sweeps in turn, once for each draw."""
+        """Make draws by calling these sweeps in turn. Returns their points and statistics."""
         if (key := tuple(order)) not in self._programs:
-            signature = self._type, numba.typeof(rng)
-            self._programs[key] = np.array([address_of(each, signature) for each in key], np.int64)
-        made = np.empty((draws, len(self.target.point))), np.empty((draws, loop.STATISTICS))
+            self._programs[key] = sweeps.compile_program(key, self._type, numba.typeof(rng))
+        made = np.empty((draws, len(self.target.point))), np.empty((draws, sweeps.STATISTICS))
         arguments = self._programs[key], self.state, rng, adapt, *made
-        self._loop = self._loop or specialized(loop.run, arguments)
+        self._loop = self._loop or specialized(sweeps.run, arguments)
         self._loop(*arguments)
         return made
 
     def load(self, point: Point) -> float:
-        """Take up a PyMC point. Returns the part of its log density that the chain can change."""
-        selected = self.density.selected
-        for each, span in zip(selected, self.spans):
-            self.target.point[span] = np.ravel(each.read(point))
-        for variable, span in zip(
-            self.density.variables[len(selected) :], self.spans[len(selected) :]
-        ):
-            self.target.point[span] = np.ravel(point[variable.name])
+        """Move to a PyMC point. Returns what `begin` does."""
+        selected, variables = self.density.selected, self.density.variables
+        values = [each.read(point) for each in selected]
+        values += [point[variable.name] for variable in variables[len(selected) :]]
+        for span, value in zip(self.spans, values):
+            self.target.point[span] = np.ravel(value)
         for variable, buffer in self.held.items():
             buffer[...] = point[variable.name]
         return self.begin()
 
-    def whole_point(self) -> np.ndarray:
-        """`target.point`, followed by the held variables."""
-        return np.concatenate([self.target.point, *map(np.ravel, self.held.values())])
+    def whole_point(self, point: np.ndarray | None = None) -> np.ndarray:
+        """This point, or else the chain's own, followed by the held variables' present values."""
+        point = self.target.point if point is None else point
+        return np.concatenate([point, *map(np.ravel, self.held.values())])
 
     def put(self, point: np.ndarray) -> None:
         """Write a `whole_point` into `target.trial` and the held variables."""
@@ -298,43 +268,36 @@ class Chain:
             buffer[...] = point[at : (at := at + buffer.size)].reshape(buffer.shape)
 
     def go_to(self, point: np.ndarray) -> float:
-        """Take up a `whole_point`. Returns what `begin` does."""
+        """Move to a `whole_point`. Returns what `begin` does."""
         self.put(point)
         self.target.point[:] = self.target.trial
         return self.begin()
 
     def begin(self) -> float:
-        """Take up `target.point`, and return its log density without the model's prior."""
-        self.run([sweeps.begin], 1, _UNUSED, False)
-        return float(self.target.known[REST]) + float(self.target.known[SLABS])
+        """Bring the state into line with a changed `target.point`. Returns `log_target` there."""
+        self.run([sweeps.begin], 1, _UNUSED_RNG, False)
+        return float(self.target.evaluated[REST]) + float(self.target.evaluated[SLABS])
 
-    def height(self) -> float:
-        """The same at `target.trial`."""
+    def log_target(self) -> float:
+        """The slabs plus the rest at `target.trial`: the log density without the `remainder`."""
         worked = self.slabs() and self.rest()
-        height = float(self.target.known[OUTPUT]) + float(self.target.slabs.sum())
-        return height if worked and height < math.inf else -math.inf
+        total = float(self.target.evaluated[OUTPUT]) + float(self.target.slabs.sum())
+        return total if worked and total < math.inf else -math.inf
 
     def log_density(self) -> float:
-        """The same with the `remainder`, which has the priors of the held variables."""
-        if not (self.remainder() and (remainder := float(self.target.known[OUTPUT])) > -math.inf):
-            return -math.inf
-        return remainder + self.height()
+        """The log density at `target.trial`, with the priors over models and of held variables."""
+        remainder = float(self.target.evaluated[OUTPUT]) if self.remainder() else -math.inf
+        return remainder + self.log_target() if remainder > -math.inf else -math.inf
 
     def height_and_gradient(self) -> tuple[float, np.ndarray]:
-        """What the Hamiltonian move sees at `target.trial`, before any change of coordinates."""
+        """The log density that NUTS samples, and its gradient by position, at `target.trial`."""
         assert self.exact_gradient is not None and self.prior_gradient is not None
         worked = self.exact_gradient() and self.prior_gradient()
         total = self.results.sum(axis=0)
         return total[-1] if worked else -math.inf, total[:-1]
 
-    def with_predictor(self) -> Target:
-        """The target, with cheap flips if the model has them."""
-        if self.keeper is None:
-            return self.target
-        return self.target._replace(predictor=self.keeper.update())
-
     def store(self, point: Point, rng: np.random.Generator) -> Point:
-        """A copy of the point with the chain's values."""
+        """A copy of a PyMC point, with the chain's values written into it."""
         self.raise_pending()
         point, values = dict(point), self.target.point
         for each, span in zip(self.density.selected, self.spans):
@@ -349,11 +312,7 @@ class Chain:
     def raise_pending(self) -> None:
         """Raise the error, if any, that a function left to Python met inside compiled code."""
         gradients = self.gradient, self.exact_gradient, self._included_gradient, self.prior_gradient
-        others = (
-            self.levels.function,
-            getattr(self.keeper, "touched", None),
-            vars(self).get("remainder"),
-        )
+        others = self.levels.function, vars(self).get("remainder")
         for function in (self.rest, self.slabs, *gradients, *others):
             if function is not None:
                 function.raise_pending()
@@ -383,9 +342,15 @@ class Chain:
         return found.ravel()
 
     def slabs_at(self, values: np.ndarray, point: np.ndarray | None = None) -> np.ndarray:
-        """The slabs' log densities, under the hyperparameters of this point or the present one."""
-        self.target.trial[:] = self.target.point if point is None else point
+        """The log slabs at these values, under the hyperparameters of `point` or the chain's."""
+        self.target.trial[:] = (self.target.point if point is None else point)[: self.edges[-1]]
         self.target.trial[: self.values] = values
         worked = self.slabs()
         self.target.trial[:] = self.target.point
         return self.target.slabs.copy() if worked else np.full(self.values, -np.inf)
+
+    @property
+    def blocks(self) -> list[np.ndarray]:
+        return self.locations
+
+    height = log_target

@@ -6,52 +6,44 @@ from typing import Any
 import numpy as np
 
 from pymc_moms.mcmc import sweeps
-from pymc_moms.mcmc.adaptation import warmup as warming
+from pymc_moms.mcmc.adaptation import warmup as schedule
 from pymc_moms.mcmc.adaptation.proposals import Warmup, adapt_scales
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.loop import COUNTS
-from pymc_moms.mcmc.state.tuning import (
-    DIVERGED,
-    EXCURSION,
-    FLIP,
-    HAMILTONIAN,
-    JUMP,
-    LEAPFROGS,
-    SUBSPACE_JUMP,
-    SWAP,
-    WALK,
-)
+from pymc_moms.mcmc.state import tuning
 
 FULL_MODEL_SWEEPS = 4
 """Random walks alone need several to get as far as one Hamiltonian move."""
 RATES = {
-    "flip_accept": [FLIP, SWAP, JUMP, SUBSPACE_JUMP],
-    "walk_accept": [WALK, HAMILTONIAN],
-    "surrogate_accept": [EXCURSION],
+    "flip_accept": [tuning.FLIP, tuning.SWAP, tuning.JUMP, tuning.SUBSPACE_JUMP],
+    "walk_accept": [tuning.WALK, tuning.HAMILTONIAN],
+    "surrogate_accept": [tuning.SURROGATE_TRANSITION],
 }
+"""The acceptance rates in a fit's `sample_stats`, and the kinds of move that each pools."""
 
 Draws = tuple[np.ndarray, np.ndarray]
-"""Points, and the statistics of `chain.loop`: a row of each for each draw."""
+"""Points, and the statistics that `sweeps.run` records: a row of each for each draw."""
 
 
 def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
-    """All but the random walk."""
-    order = []
+    """The sweeps of one draw, in order: between models, between modes, and within the model."""
+    order: list[Any] = []
+    if chain.count and warmup.tuning.walk_share > 0:
+        order.append(sweeps.random_walk_sweep)
     if warmup.approximation is not None and warmup.tuning.between_models and chain.has_choices:
         order.append(sweeps.informed_sweep)
-        order += [sweeps.scale_sweep] if len(chain.levels.hierarchy.selectable) else []
+        order += [sweeps.scale_jump] if len(chain.levels.hierarchy.selectable) else []
     if warmup.approximation is not None and len(chain.state.products):
-        order += [] if chain.target.frozen[: chain.values].any() else [sweeps.factor_sweep]
+        order += [] if chain.target.frozen[: chain.values].any() else [sweeps.factor_rotation]
     if chain.values > chain.count:
-        order.append(sweeps.subspace_sweep)
+        order.append(sweeps.subspace_jump)
     if warmup.mixture is not None:
-        order += [sweeps.mode_sweep, sweeps.begin]
+        order += [sweeps.mode_jump, sweeps.begin]
     if warmup.metric is not None:
-        order += [sweeps.hierarchy_sweep] if warmup.tuning.weaving[0].any() else []
+        order += [sweeps.interweave] if warmup.tuning.interweaving[0].any() else []
         if warmup.mixture is not None and (warmup.mixture.stride < 1).any():
-            order += [sweeps.before_hamiltonian, sweeps.hamiltonian_sweep, sweeps.after_hamiltonian]
+            order += [sweeps.choose_step, sweeps.nuts, sweeps.check_step]
         else:
-            order.append(sweeps.hamiltonian_sweep)
+            order.append(sweeps.nuts)
         order.append(sweeps.begin)
     return order
 
@@ -59,29 +51,20 @@ def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
 def draw(
     chain: Chain, warmup: Warmup, draws: int, rng: np.random.Generator, adapt: bool = False
 ) -> Draws:
-    """Go on from the point that the chain has taken up. `adapt` is for the step sizes alone."""
-    tuning, order = warmup.tuning, _sweeps(chain, warmup)
+    """Make draws from the chain's present point. With `adapt`, the step sizes adapt meanwhile."""
     rounds = 1 if adapt else warmup.irregular.rounds
-    chain.equip(
-        tuning, warmup.landings, warmup.carry, warmup.approximation, warmup.metric, warmup.mixture
-    )
-    if chain.count and tuning.walk_share > 0:
-        if chain.keeper is None or draws > 1:
-            order.insert(0, sweeps.random_walk_sweep)
-        elif tuning.walk_share == 1 or rng.random() < tuning.walk_share:
-            chain.update(target=chain.with_predictor(), tuning=tuning._replace(walk_share=1.0))
-            order[:0] = sweeps.random_walk_sweep, sweeps.begin
-    made = chain.run(order, draws * rounds, rng, adapt)
-    chain.update(target=chain.target)
+    warmup.equip(chain)
+    made = chain.run(_sweeps(chain, warmup), draws * rounds, rng, adapt)
     if adapt:
         adapt_scales(warmup, chain.report.walked)
     return made if rounds == 1 else _last_of(rounds, *made)
 
 
 def _last_of(rounds: int, points: np.ndarray, statistics: np.ndarray) -> Draws:
-    """Each draw's last round, with the counts of them all."""
+    """Keep the last of every few rounds as a draw, with the counts summed over those rounds."""
     by_round = statistics.reshape(-1, rounds, statistics.shape[1])
-    last, counted = by_round[:, -1].copy(), np.r_[LEAPFROGS, DIVERGED, COUNTS : statistics.shape[1]]
+    last = by_round[:, -1].copy()
+    counted = np.r_[tuning.LEAPFROGS, tuning.DIVERGED, sweeps.COUNTS : statistics.shape[1]]
     last[:, counted] = by_round[..., counted].sum(axis=1)
     return points[rounds - 1 :: rounds].copy(), last
 
@@ -89,45 +72,46 @@ def _last_of(rounds: int, points: np.ndarray, statistics: np.ndarray) -> Draws:
 def step(
     chain: Chain, warmup: Warmup, repeats: int, tune: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """One draw among other steps. Returns the moves tried and accepted, by kind."""
+    """Make one draw between other steps' turns. Returns the moves tried and accepted, by kind."""
     if not warmup.tuning.between_models:
         repeats = FULL_MODEL_SWEEPS if warmup.metric is None else 1
-    points, statistics = draw(chain, warmup, 1, rng, tune)
-    for _ in range(repeats - 1):
-        points, more = draw(chain, warmup, 1, rng, tune)
-        statistics += more
+    counts = np.zeros((tuning.KINDS, 2))
+    for _ in range(repeats):
+        points, statistics = draw(chain, warmup, 1, rng, tune)
+        counts += counts_of(statistics)[0]
     if tune:
-        warming.advance(warmup, chain, points, counts_of(statistics)[0], rng)
-    return counts_of(statistics)[0]
+        schedule.advance(warmup, chain, points, counts, rng)
+    return counts
 
 
 def warm_up(chain: Chain, warmup: Warmup, draws: int, rng: np.random.Generator) -> Iterator[int]:
-    """A whole warm-up of known length. Yields the number of draws in each batch."""
+    """Run a whole warm-up of known length. Yields the number of draws in each batch."""
     while warmup.draw < draws:
-        batch = min(warming.batch_length(warmup.draw), draws - warmup.draw)
+        batch = min(schedule.batch_length(warmup.draw), draws - warmup.draw)
         points, statistics = draw(chain, warmup, batch, rng, adapt=True)
-        warming.advance(warmup, chain, points, counts_of(statistics).sum(axis=0), rng, draws)
+        schedule.advance(warmup, chain, points, counts_of(statistics).sum(axis=0), rng, draws)
         yield batch
-    warming.finish(warmup, chain)
+    schedule.finish(warmup, chain)
 
 
 def counts_of(statistics: np.ndarray) -> np.ndarray:
-    return statistics[:, COUNTS:].reshape(len(statistics), -1, 2)
+    """The attempts and acceptances in rows of statistics, by draw and kind of move."""
+    return statistics[:, sweeps.COUNTS :].reshape(len(statistics), -1, 2)
 
 
 def precompile(chain: Chain) -> None:
     """Load the usual sweeps in this process, so that forked chains do not each compile them."""
-    needed = [sweeps.begin]
+    needed: list[Any] = [sweeps.begin]
     if chain.prior_gradient is not None:
-        needed.append(sweeps.hamiltonian_sweep)
+        needed.append(sweeps.nuts)
     elif chain.count:
         needed.append(sweeps.random_walk_sweep)
     if chain.gradient is not None and chain.has_choices:
         needed.append(sweeps.informed_sweep)
     if chain.values > chain.count:
-        needed.append(sweeps.subspace_sweep)
+        needed.append(sweeps.subspace_jump)
     if chain.levels.layers:
-        needed.append(sweeps.hierarchy_sweep)
+        needed.append(sweeps.interweave)
     if len(chain.levels.hierarchy.selectable):
-        needed.append(sweeps.scale_sweep)
+        needed.append(sweeps.scale_jump)
     chain.run(needed, 0, np.random.default_rng(0), False)

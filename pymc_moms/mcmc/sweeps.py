@@ -1,11 +1,21 @@
-"""The parts of a draw. Each is compiled by itself, and only if a model uses it."""
+"""The sweeps that a draw is made of, and the compiled loop that calls them.
 
+A *sweep* is a `@routine`: a move, or a few that share their preparation. Its parameters name the
+parts of `State` that it uses, followed by `rng`, and it is passed nothing else. The loop calls it
+by address, so each sweep is compiled once for all models, and only when a model needs it.
+"""
+
+import inspect
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
-from pymc_moms.mcmc.moves.factor_rotation import Product, factor_rotation
+from pymc_moms.mcmc.adaptation.step_size import adapt_step_size
+from pymc_moms.mcmc.moves.factor_rotation import factor_rotation
 from pymc_moms.mcmc.moves.flip import flip
 from pymc_moms.mcmc.moves.interweave import interweave
 from pymc_moms.mcmc.moves.jump import jump
@@ -14,7 +24,7 @@ from pymc_moms.mcmc.moves.mode_step import check_step, choose_step
 from pymc_moms.mcmc.moves.nuts import nuts
 from pymc_moms.mcmc.moves.scale_jump import scale_jump
 from pymc_moms.mcmc.moves.subspace_jump import Landings, subspace_jump
-from pymc_moms.mcmc.moves.surrogate_transition import excursion
+from pymc_moms.mcmc.moves.surrogate_transition import surrogate_transition
 from pymc_moms.mcmc.moves.swap import swap
 from pymc_moms.mcmc.moves.walk import walk
 from pymc_moms.mcmc.state.dynamics import Dynamics
@@ -22,48 +32,65 @@ from pymc_moms.mcmc.state.hierarchy import Hierarchy
 from pymc_moms.mcmc.state.mixture import Jumps
 from pymc_moms.mcmc.state.selection import Selection, match
 from pymc_moms.mcmc.state.surrogate import Surrogate, refresh
-from pymc_moms.mcmc.state.target import REST, TOUCHED, Target, evaluate, settle
-from pymc_moms.mcmc.state.tuning import SURROGATE, Report, Tuning, note
-from pymc_moms.numerics.jit import routine
+from pymc_moms.mcmc.state.target import REST, SLABS, Gradients, Target, evaluate, settle
+from pymc_moms.mcmc.state.tuning import (
+    ACCEPTANCE,
+    KINDS,
+    STEP_SIZE,
+    SURROGATE_FIT,
+    Report,
+    Tuning,
+    count_attempt,
+)
+from pymc_moms.numerics.jit import address_of, call_routine, entry, routine
 from pymc_moms.numerics.tableau import clear, follow
 from pymc_moms.numerics.vectors import copy
 
+# A draw's row of statistics holds `Report.trajectory`, these three, and then `Report.counts`.
+LOG_DENSITY, USED_STEP_SIZE, MODEL_SIZE, COUNTS = range(5, 9)
+STATISTICS = COUNTS + 2 * KINDS
+
 
 class State(NamedTuple):
-    """All that any sweep needs. What a model has no use for is empty."""
+    """The parts that a sweep can ask for. A part that a model has no use for is empty."""
 
     target: Target
     selection: Selection
-    surrogate: Surrogate
-    dynamics: Dynamics
-    hierarchy: Hierarchy
-    landings: Landings
-    jumps: Jumps
-    carry: np.ndarray
-    products: np.ndarray
-    """End to end for each: the numbers of factors, loadings and scores, and then the positions."""
     tuning: Tuning
     report: Report
+    surrogate: Surrogate
+    dynamics: Dynamics
+    gradients: Gradients
+    hierarchy: Hierarchy
+    jumps: Jumps
+    landings: Landings
+    shear: np.ndarray
+    """With `knots` and `support`, as in `Approximation`, for moves that need no surrogate."""
+    knots: np.ndarray
+    support: np.ndarray
+    products: np.ndarray
+    """The products of loadings and scores, packed as `factor_rotation` reads them."""
+    stride: np.ndarray
+    """One number, by which `moves.mode_step` multiplies the step size of NUTS."""
 
 
 @routine
-def begin(state: State, rng: np.random.Generator) -> None:
-    """Take up `target.point`, after something else has moved it."""
-    target = state.target
+def begin(target: Target, selection: Selection, rng: np.random.Generator) -> None:
+    """Recompute the log densities and the model from `target.point`, after it has been moved."""
     copy(target.trial, target.point)
     evaluate(target)
     settle(target, True)
-    target.known[TOUCHED] = math.nan
-    match(state.selection, target.point)
+    match(selection, target.point)
     clear(target.gram)
     if not follow(target.gram, target.point):
-        target.known[REST] = -math.inf
+        target.evaluated[REST] = -math.inf
 
 
 @routine
-def random_walk_sweep(state: State, rng: np.random.Generator) -> None:
-    """Algorithm 2: flip each indicator, then update the included coefficients."""
-    target, selection, tuning, report = state.target, state.selection, state.tuning, state.report
+def random_walk_sweep(
+    target: Target, selection: Selection, tuning: Tuning, report: Report, rng: np.random.Generator
+) -> None:
+    """Algorithm 2 of van den Bergh et al.: flip each term, then move the included coefficients."""
     if tuning.walk_share == 1 or rng.random() < tuning.walk_share:
         if tuning.between_models:
             flip(target, selection, tuning, report, rng)
@@ -72,63 +99,100 @@ def random_walk_sweep(state: State, rng: np.random.Generator) -> None:
 
 
 @routine
-def informed_sweep(state: State, rng: np.random.Generator) -> None:
-    """The informed moves between models. They leave `target.predictor` out of date."""
-    target, selection, surrogate = state.target, state.selection, state.surrogate
+def informed_sweep(
+    target: Target,
+    selection: Selection,
+    surrogate: Surrogate,
+    tuning: Tuning,
+    report: Report,
+    rng: np.random.Generator,
+) -> None:
+    """Build the Gaussian surrogate, and make the moves between models that it proposes."""
     usable = refresh(target, surrogate)
-    note(state.report, SURROGATE, usable)
+    count_attempt(report, SURROGATE_FIT, usable)
     if usable:
-        jump(target, selection, surrogate, state.tuning, state.report, rng)
-        excursion(target, selection, surrogate, state.tuning, state.report, rng)
+        jump(target, selection, surrogate, tuning, report, rng)
+        surrogate_transition(target, selection, surrogate, tuning, report, rng)
 
 
-@routine
-def scale_sweep(state: State, rng: np.random.Generator) -> None:
-    target, selection, tuning, report = state.target, state.selection, state.tuning, state.report
-    knots = state.surrogate.approximation.knots
-    scale_jump(target, selection, state.dynamics, state.hierarchy, knots, tuning, report, rng)
+SWEEPS = (
+    begin,
+    random_walk_sweep,
+    informed_sweep,
+    scale_jump,
+    factor_rotation,
+    subspace_jump,
+    mode_jump,
+    interweave,
+    choose_step,
+    nuts,
+    check_step,
+)
+"""Every sweep that the loop can call. `sampler` chooses among them, and sets their order."""
 
 
-@routine
-def subspace_sweep(state: State, rng: np.random.Generator) -> None:
-    subspace_jump(state.target, state.landings, state.carry, state.tuning, state.report, rng)
+def _parts_of(sweep: Any) -> list[int]:
+    """The positions in `State` of the parts that a sweep's signature names."""
+    *names, _rng = inspect.signature(sweep).parameters
+    return [State._fields.index(name) for name in names]
 
 
-@routine
-def mode_sweep(state: State, rng: np.random.Generator) -> None:
-    """`begin` must follow."""
-    mode_jump(state.target, state.jumps, state.tuning, state.report, rng)
+def compile_program(order: Sequence[Any], state_type: Any, rng_type: Any) -> np.ndarray:
+    """Compile these sweeps. Returns a row for each: its number in `SWEEPS`, and its address."""
+    program = np.zeros((len(order), 2), np.int64)
+    for row, sweep in zip(program, order):
+        signature = (*(state_type[part] for part in _parts_of(sweep)), rng_type)
+        row[:] = SWEEPS.index(sweep), address_of(sweep, signature)
+    return program
 
 
-@routine
-def before_hamiltonian(state: State, rng: np.random.Generator) -> None:
-    choose_step(state.target, state.jumps, state.dynamics, rng)
+@intrinsic
+def _call_sweep(typing: Any, number: Any, address: Any, state: Any, rng: Any) -> Any:
+    """Call ``SWEEPS[number]`` at its address, with the parts of `state` that it names.
+
+    This writes one branch for each sweep, so that no call can disagree with a signature.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        call = typing.resolve_value_type(call_routine)
+        for k, parts in enumerate(map(_parts_of, SWEEPS)):
+            kind = types.Tuple([state[part] for part in parts])
+            emit = context.get_function(call, call.get_call_type(typing, (address, kind, rng), {}))
+            with builder.if_then(builder.icmp_signed("==", values[0], values[0].type(k))):
+                chosen = [builder.extract_value(values[2], part) for part in parts]
+                emit(builder, [values[1], context.make_tuple(builder, kind, chosen), values[3]])
+        return context.get_dummy_value()
+
+    return types.none(number, address, state, rng), generate
 
 
-@routine
-def after_hamiltonian(state: State, rng: np.random.Generator) -> None:
-    check_step(state.target, state.jumps, state.dynamics, rng)
+@entry
+def run(
+    program: np.ndarray,
+    state: State,
+    rng: np.random.Generator,
+    adapt: bool,
+    points: np.ndarray,
+    statistics: np.ndarray,
+) -> None:
+    """Fill each row of `points` and `statistics` with a draw: one pass through the `program`."""
+    target, report, stepping = state.target, state.report, state.tuning.stepping
+    for draw in range(len(points)):
+        for kind in range(len(report.counts)):
+            report.counts[kind, 0] = report.counts[kind, 1] = 0
+        report.trajectory[ACCEPTANCE] = math.nan
+        for row in range(len(program)):
+            _call_sweep(program[row, 0], program[row, 1], state, rng)
 
-
-@routine
-def factor_sweep(state: State, rng: np.random.Generator) -> None:
-    packed, at = state.products, 0
-    while at < len(packed):
-        factors, items, people = packed[at], packed[at + 1], packed[at + 2]
-        middle, end = at + 3 + factors * items, at + 3 + factors * (items + people)
-        product = Product(
-            packed[at + 3 : middle].reshape((factors, items)),
-            packed[middle:end].reshape((factors, people)),
-        )
-        factor_rotation(state.target, product, state.surrogate.approximation.support, rng)
-        at = end
-
-
-@routine
-def hierarchy_sweep(state: State, rng: np.random.Generator) -> None:
-    interweave(state.target, state.dynamics, state.hierarchy, state.tuning, rng)
-
-
-@routine
-def hamiltonian_sweep(state: State, rng: np.random.Generator) -> None:
-    nuts(state.target, state.dynamics, state.hierarchy, state.tuning, state.report, rng)
+        for i in range(len(target.point)):
+            points[draw, i] = target.point[i]
+        for i in range(len(report.trajectory)):
+            statistics[draw, i] = report.trajectory[i]
+        for i in range(2 * len(report.counts)):
+            statistics[draw, COUNTS + i] = report.counts[i // 2, i % 2]
+        statistics[draw, LOG_DENSITY] = target.evaluated[REST] + target.evaluated[SLABS]
+        statistics[draw, USED_STEP_SIZE], statistics[draw, MODEL_SIZE] = stepping[STEP_SIZE], 0
+        for space in range(len(state.selection.tally)):
+            statistics[draw, MODEL_SIZE] += state.selection.tally[space, 0]
+        if adapt and not math.isnan(report.trajectory[ACCEPTANCE]):
+            adapt_step_size(stepping, report.trajectory[ACCEPTANCE])

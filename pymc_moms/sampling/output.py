@@ -1,4 +1,4 @@
-"""From the chains' flat points to the fit that `pm.sample` would have returned."""
+"""Building a fit from the chains' flat points, with the groups that `pm.sample` would return."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from pymc.util import is_transformed_name
 
 from pymc_moms.common.checks import as_list, listing
 from pymc_moms.fit.groups import Fit, make_dataset, make_fit
-from pymc_moms.mcmc import loop, sampler
+from pymc_moms.mcmc import sampler, sweeps
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state import tuning
 from pymc_moms.mcmc.state.dynamics import MOST_DOUBLINGS
@@ -41,7 +41,7 @@ def recorded_variables(model: pm.Model, var_names: Any) -> list[Any]:
 
 
 class Recorder:
-    """Computes the named variables, and the log density, from a chain's points."""
+    """Builds a fit: computes the named variables and the log density from a chain's points."""
 
     def __init__(self, model: pm.Model, chain: Chain, variables: Sequence[Any]) -> None:
         self.model, self.chain, self.variables = model, chain, variables
@@ -57,6 +57,7 @@ class Recorder:
         self.function = compiled.bind(chain.buffers, self.outputs)
 
     def _evaluate(self, points: np.ndarray) -> list[np.ndarray]:
+        """A table for each variable, and one for `Density.remainder`, with a row for each point."""
         dtypes = [*(each.dtype for each in self.variables), float]
         tables = [np.empty((len(points), len(out)), t) for out, t in zip(self.outputs, dtypes)]
         trial, pairs = self.chain.target.trial, list(zip(tables, self.outputs))
@@ -82,16 +83,16 @@ class Recorder:
         return 0.5 * np.array([volume[row.tobytes()] for row in included])
 
     def fit(self, points: np.ndarray, statistics: np.ndarray, attrs: dict[str, Any]) -> Fit:
-        """Both arrays are by chain and draw."""
+        """The fit with these points and statistics (see `mcmc.sweeps`), both by chain and draw."""
         leading, flat = points.shape[:2], points.reshape(-1, points.shape[2])
         *tables, remainder = self._evaluate(flat)
         posterior = {
             variable.name: table.reshape(*leading, *shape)
             for variable, table, shape in zip(self.variables, tables, self.shapes)
         }
-        lp = statistics[..., loop.HEIGHT] + (remainder[:, 0] + self._log_volumes(flat)).reshape(
-            leading
-        )
+        lp = statistics[..., sweeps.LOG_DENSITY] + (
+            remainder[:, 0] + self._log_volumes(flat)
+        ).reshape(leading)
         coords, dims = coords_and_dims_for_inferencedata(self.model)
         groups = {
             "posterior": make_dataset(posterior, coords, dims, attrs),
@@ -107,18 +108,19 @@ class Recorder:
 
 
 def _sample_stats(statistics: np.ndarray, lp: np.ndarray) -> dict[str, np.ndarray]:
+    """The variables of the fit's `sample_stats`, under PyMC's names where it has them."""
     found = {
         "lp": lp,
         "energy": statistics[..., tuning.KINETIC] - lp,
         "diverging": statistics[..., tuning.DIVERGED] > 0,
-        "step_size": statistics[..., loop.USED_STEP_SIZE].copy(),
+        "step_size": statistics[..., sweeps.USED_STEP_SIZE].copy(),
         "n_steps": statistics[..., tuning.LEAPFROGS].copy(),
         "tree_depth": statistics[..., tuning.DEPTH].astype(np.int64),
         "reached_max_treedepth": statistics[..., tuning.DEPTH] == MOST_DOUBLINGS,
         "acceptance_rate": np.nan_to_num(statistics[..., tuning.ACCEPTANCE], nan=1.0),
-        "model_size": statistics[..., loop.MODEL_SIZE].astype(np.int64),
+        "model_size": statistics[..., sweeps.MODEL_SIZE].astype(np.int64),
     }
-    counts = statistics[..., loop.COUNTS :].reshape(*lp.shape, -1, 2)
+    counts = statistics[..., sweeps.COUNTS :].reshape(*lp.shape, -1, 2)
     for name, kinds in sampler.RATES.items():
         tried, accepted = np.moveaxis(counts[:, :, kinds].sum(axis=2), -1, 0)
         # A rate whose moves were not tried in a draw keeps its last value.

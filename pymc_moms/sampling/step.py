@@ -1,6 +1,7 @@
-"""The step method, and its side of PyMC's contract."""
+"""`MoMS`, the step method through which `pm.sample` samples selectable variables."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,6 +12,7 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
+from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
 @dataclass_state
 class MoMSState(StepMethodState):
+    """What PyMC saves and restores as the step's `sampling_state`."""
+
     tune: bool
     learnt: Any
 
@@ -52,31 +56,41 @@ class _Learnt:
 
 
 class MoMS(Step):
-    """Metropolis-Hastings between "exactly 0" and "not 0".
+    """A PyMC step method that moves coefficients between "exactly 0" and "not 0".
 
-    `pm.sample` assigns this step to every `SpikeSlab`, `JZS`, `GPrior` and `Subspaces` variable.
-    Pass its options there as ``pm.sample(moms={"acceptance": "barker"})``, or build it by hand.
+    This is Metropolis-Hastings on mixtures of mutually singular distributions (Gottardo and
+    Raftery, 2008; van den Bergh, Clyde, Raftery and Marsman). `pm.sample` assigns it to every
+    `SpikeSlab`, `JZS`, `GPrior` and `Subspaces` variable. Pass its options there as
+    ``pm.sample(moms={"acceptance": "barker"})``, or build it by hand and pass it as `step`.
 
     Parameters
     ----------
-    vars : list, optional
+    vars : list of TensorVariable, optional
         The variables to sample. By default, all selectable ones.
-    proposal : {"informed", "random-walk"}
+    proposal : {"informed", "random-walk"}, default "informed"
         ``"informed"`` moves correlated coefficients, the intercept and random effects along with
         each flip, and then makes one Hamiltonian move within the model. Without a gradient, or
         beyond 2,500 coefficients, it falls back to the random walk with swaps. ``"random-walk"``
-        is the paper's Algorithm 2.
-    acceptance : {"metropolis", "barker"}
-        The rule for moves between models.
-    indicators : list, optional
+        is Algorithm 2 of van den Bergh et al.
+    acceptance : {"metropolis", "barker"}, default "metropolis"
+        The acceptance rule for moves between models: min(1, r), or r / (1 + r).
+    indicators : list of TensorVariable, optional
         For a model written as ``z * b``: the Bernoulli variable `z` of each plain `b` in `vars`.
-    carry : list, optional
+    carry : list of TensorVariable, optional
         The other variables that informed moves may shift. By default, the continuous ones that no
         step from outside PyMC samples.
-    sweeps : int
+    sweeps : int, default 1
         How many times to repeat the moves in each draw.
-    model, rng, initial_point, compile_kwargs, blocked
-        As for any PyMC step. The density is always compiled by numba.
+    model : pm.Model, optional
+        The model to sample. By default, the one of the enclosing ``with`` block.
+    rng : int or numpy.random.Generator, optional
+        The seed or generator of the step's random numbers. `pm.sample` sets one for each chain.
+    initial_point : dict of str to ndarray, optional
+        A point with positive density, by name of value variable. By default, the model's own.
+    compile_kwargs : dict, optional
+        Ignored. PyMC passes it to every step, but this one compiles the density in its own way.
+    blocked : bool, default True
+        Whether one step samples all of `vars`. If False, PyMC makes a step for each variable.
 
     Examples
     --------
@@ -99,16 +113,16 @@ class MoMS(Step):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[TensorVariable] | None = None,
         *,
         proposal: str = "informed",
         acceptance: str = "metropolis",
-        indicators: Any = None,
-        carry: Any = None,
+        indicators: Sequence[TensorVariable] | None = None,
+        carry: Sequence[TensorVariable] | None = None,
         sweeps: int = 1,
         model: pm.Model | None = None,
-        rng: Any = None,
-        initial_point: Point | None = None,
+        rng: int | np.random.Generator | None = None,
+        initial_point: dict[str, np.ndarray] | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
@@ -152,35 +166,40 @@ class MoMS(Step):
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
+        """Tell PyMC that this step is ideal for selectable variables, and unfit for others."""
         return Competence.IDEAL if prior_of(var) else Competence.INCOMPATIBLE
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_chain": None, "_reference": None}
 
     def start_chain(self, rng: np.random.Generator) -> None:
+        """Prepare for a new chain, among the other steps that PyMC has assigned."""
         self.rng = rng
         self._follow_model()  # A chain's process may have been started before the main one did so.
         neighbours = find_neighbours()
         if not self._explicit_carry:
             self._off_limits = foreign_variables(neighbours)
-        if self._density.carried:
+        if self._density.locations:
             narrow_metrics(neighbours)
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
+        """Forget what warm-up has learnt."""
         self.tune = True
         self.learnt = _Learnt()
         self._chain: Chain | None = None
         self._rates: dict[str, float] = {}
 
     def stop_tuning(self) -> None:
-        from pymc_moms.mcmc.adaptation import warmup as warming
+        """End warm-up, and fix the proposals."""
+        from pymc_moms.mcmc.adaptation import warmup
 
-        self.tune, warmup = False, self.learnt.warmup
-        if warmup is not None and self._chain is not None:
-            warming.finish(warmup, self._chain)
+        self.tune = False
+        if self.learnt.warmup is not None and self._chain is not None:
+            warmup.finish(self.learnt.warmup, self._chain)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw from a point. Returns the new point, and the step's statistics."""
         from pymc_moms.mcmc import sampler
         from pymc_moms.mcmc.adaptation import move_counts, warmup
         from pymc_moms.mcmc.chain import Chain
@@ -214,7 +233,7 @@ class MoMS(Step):
         return chain.store(point, self.rng), [statistics]
 
     def _find_modes(self, chain: "Chain") -> "Mixture | None":
-        """Each chain searches for itself, and sets out from one of the modes at random."""
+        """Search for the posterior's modes, and start this chain in one of them at random."""
         from pymc_moms.sampling.modes import find_modes
 
         if self.proposal != "informed":
@@ -232,13 +251,14 @@ class MoMS(Step):
         return modes.mixture
 
     def _swaps(self) -> int:
-        """Plain swaps stand in for informed ones, and keep a chain moving at a limit on size."""
+        """How many plain swaps to try. They replace informed ones, and help at a size limit."""
         spaces = self._density.spaces
         limited = any(s.size_weight[-1] == -np.inf or s.max_columns < len(s.term) for s in spaces)
         needed = limited or self.proposal == "informed"
         return min(sum(len(space.names) for space in spaces), 100) if needed else 0
 
     def _follow_model(self) -> None:
+        """Take up changes to the model's data, and refuse changes to its variables."""
         if len(self._model.basic_RVs) + len(self._model.potentials) != self._factors:
             raise ValueError(
                 "The model has gained variables since this MoMS step was made, and the step does "
@@ -253,6 +273,7 @@ class MoMS(Step):
                 each.update_record(self._model)
 
     def _write_fingerprint(self) -> None:
+        """Store in the model what lets a fit recognize it later (see `sampling.fingerprint`)."""
         from pymc_moms.backend.reference import ReferenceDensity
         from pymc_moms.sampling.fingerprint import write_fingerprint
 
@@ -280,6 +301,7 @@ class MoMS(Step):
 
 
 def load_start(model: pm.Model, chain: "Chain", point: Point) -> None:
+    """Move a chain to its starting point, or say why that point has no density."""
     if np.isfinite(chain.load(point)) and chain.is_allowed():
         return
     chain.raise_pending()
@@ -293,6 +315,7 @@ def load_start(model: pm.Model, chain: "Chain", point: Point) -> None:
 
 
 def _free_variables(model: pm.Model, argument: str, given: Any) -> list[Tensor]:
+    """The free random variables that an argument gives, as themselves or as value variables."""
     listed = [given] if hasattr(given, "owner") else as_list(given)
     found = [model.values_to_rvs.get(each, each) for each in listed]
     if unknown := [each for each in found if each not in model.free_RVs]:
@@ -303,6 +326,7 @@ def _free_variables(model: pm.Model, argument: str, given: Any) -> list[Tensor]:
 
 
 def _select(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
+    """The variables to sample, each with its selectable prior or its indicator."""
     from pymc_moms.backend.indicators import Switched
 
     if variables is None:

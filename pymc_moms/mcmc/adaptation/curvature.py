@@ -1,8 +1,9 @@
-"""The Hessian of the rest, averaged over a few warm-up states, in a few directions.
+"""The posterior's curvature: minus the Hessian, averaged over a few warm-up draws (*snapshots*).
 
 Averaged over the posterior, minus the Hessian is the covariance of the gradient, so it is positive
 even where the density is not concave. Products with it come from differences of gradients: that
-needs no second derivatives, smooths over kinks, and forms no matrix over the random effects.
+needs no second derivatives, smooths over kinks, and forms no matrix over the random effects. The
+slabs' own curvature is left out, since it depends on the model.
 """
 
 from collections.abc import Sequence
@@ -23,62 +24,56 @@ NESTED = 0.5
 PROBES = 12
 MOST_ITERATIONS = 60
 MOST_SOLVES = 100
-"""Coefficients times snapshots, for the iterative solver."""
-
-
-class Snapshot(NamedTuple):
-    point: np.ndarray
-    held: list[np.ndarray]
-
-
-def take_snapshot(chain: Chain) -> Snapshot:
-    return Snapshot(chain.target.point.copy(), [each.copy() for each in chain.held.values()])
+"""The most coefficients times snapshots that the iterative solver is given."""
 
 
 class Curvature(NamedTuple):
-    """See `state.dynamics.Metric`. The matrix is among the leaders, as they carry the others."""
+    """The measured curvature, in the blocks of `state.dynamics.Metric`."""
 
-    leaders: np.ndarray
-    locals: np.ndarray
+    dense: np.ndarray
+    diagonal: np.ndarray
     sd: np.ndarray
     """Conditional SDs by position; 0 where there is no positive curvature."""
-    carry: np.ndarray
+    shear: np.ndarray
     matrix: np.ndarray
-
-
-def restore(chain: Chain, snapshot: Snapshot) -> None:
-    chain.target.trial[:] = snapshot.point
-    for buffer, value in zip(chain.held.values(), snapshot.held):
-        buffer[...] = value
+    """Minus the Hessian within the dense block, after the `shear`."""
 
 
 class _Hessian:
-    def __init__(self, chain: Chain, snapshots: Sequence[Snapshot]) -> None:
+    """Products of vectors with minus the Hessian, averaged over some whole points."""
+
+    def __init__(self, chain: Chain, snapshots: Sequence[np.ndarray]) -> None:
         self.chain, self.snapshots = chain, snapshots
 
     @cached_property
     def _gradients(self) -> list[np.ndarray]:
-        return [self._gradient(each, np.zeros_like(each.point)) for each in self.snapshots]
+        return [
+            self._gradient(each, np.zeros_like(self.chain.target.point)) for each in self.snapshots
+        ]
 
     def times_short(self, positions: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """`along` at half the cost, for steps far shorter than an SD."""
+        """Like `along`, by a one-sided difference: half the cost, for steps far below an SD."""
         step = np.zeros(len(self.chain.target.point))
         step[positions] = steps
         pairs = zip(self._gradients, self.snapshots)
         return np.mean([here - self._gradient(each, step) for here, each in pairs], axis=0)
 
-    def _gradient(self, snapshot: Snapshot, step: np.ndarray) -> np.ndarray:
-        """The slabs count only for their hyperparameters: their own part depends on the model."""
+    def _gradient(self, snapshot: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The gradient at a step from a snapshot. The slabs count only for hyperparameters."""
         chain, values = self.chain, self.chain.values
-        restore(chain, snapshot)
+        chain.put(snapshot)
         chain.target.trial[:] += step
         worked = chain.gradient is not None and chain.gradient()
         gradient = chain.results[0, :-1] * (1.0 if worked else np.nan)
-        if chain.hyperparameters and chain.prior_gradient is not None and not step[:values].any():
+        if (
+            chain.has_hyperparameters
+            and chain.prior_gradient is not None
+            and not step[:values].any()
+        ):
             gradient[values:] += chain.results[1, values:-1] if chain.prior_gradient() else np.nan
         return gradient
 
-    def across(self, snapshot: Snapshot, step: np.ndarray) -> np.ndarray:
+    def across(self, snapshot: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Half the fall in the gradient from one side of the point to the other."""
         return 0.5 * (self._gradient(snapshot, -step) - self._gradient(snapshot, step))
 
@@ -94,16 +89,17 @@ class _Hessian:
         return np.mean(products, axis=0) if products else np.zeros_like(step)
 
     def along(self, positions: np.ndarray | int, steps: np.ndarray | float) -> np.ndarray:
+        """Minus the Hessian times a vector that has `steps` at these positions, and 0 elsewhere."""
         step = np.zeros(len(self.chain.target.point))
         step[positions] = steps
         return self.times(step)
 
 
 def _single_sd(hessian: _Hessian, position: int) -> float:
-    """The length over which the slope changes by about its reciprocal.
+    """One position's conditional SD: the length over which the slope changes by its reciprocal.
 
-    Far out, a log scale has a straight density that ends in a wall. The curvature at the point
-    says nothing of that, so the length is bracketed.
+    Far out, a log scale has a straight density that ends in a wall. The curvature at the point says
+    nothing of that, so the length is bracketed.
     """
     guess, short, long = 1e-3, 0.0, np.inf
     step = np.zeros(len(hessian.chain.target.point))
@@ -121,7 +117,11 @@ def _single_sd(hessian: _Hessian, position: int) -> float:
 
 
 def _many_sds(hessian: _Hessian, block: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Elements of a large variable seldom interact, so a product with random signs finds all."""
+    """A large variable's conditional SDs, all at once, from products with random signs.
+
+    This estimates the Hessian's diagonal (Bekas, Kokiopoulou and Saad, 2007). It needs few
+    products, since the elements of a large variable seldom interact.
+    """
     guess = np.full(len(block), 1e-3)
     for _ in range(12):
         step = 0.5 * guess * rng.choice([-1.0, 1.0], len(block))
@@ -135,12 +135,12 @@ def _many_sds(hessian: _Hessian, block: np.ndarray, rng: np.random.Generator) ->
     return np.zeros(len(block))
 
 
-def conditional_sds(chain: Chain, snapshots: Sequence[Snapshot]) -> np.ndarray:
-    """For the variables that are not selectable, by position; 0 without positive curvature."""
+def conditional_sds(chain: Chain, snapshots: Sequence[np.ndarray]) -> np.ndarray:
+    """The conditional SD by position; 0 for selectable values, or without positive curvature."""
     rng, hessian = np.random.default_rng(0), _Hessian(chain, snapshots)
     sd = np.zeros(len(chain.target.point))
     with np.errstate(all="ignore"):
-        for block in (*chain.blocks, *chain.scales):
+        for block in (*chain.locations, *chain.scales):
             few = len(block) <= SMALL
             sd[block] = (
                 [_single_sd(hessian, i) for i in block] if few else _many_sds(hessian, block, rng)
@@ -149,7 +149,7 @@ def conditional_sds(chain: Chain, snapshots: Sequence[Snapshot]) -> np.ndarray:
 
 
 def _refine(
-    chain: Chain, snapshots: Sequence[Snapshot], block: np.ndarray, sd: np.ndarray
+    chain: Chain, snapshots: Sequence[np.ndarray], block: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
     """Improve the SDs of a large variable by more probes.
 
@@ -173,28 +173,29 @@ def _refine(
 
 
 def _divide(
-    chain: Chain, snapshots: Sequence[Snapshot], sd: np.ndarray, funnels: bool
+    chain: Chain, snapshots: Sequence[np.ndarray], sd: np.ndarray, funnels: bool
 ) -> list[np.ndarray]:
-    """The positions of the variables that get a dense matrix, and of those that get a diagonal.
+    """Divide the positions that are not selectable between the dense and the diagonal block.
 
     A large variable is dense if its elements interact, or if a larger one is nested in it. In a
     funnel, though, the nesting changes with the scales, and no one matrix would fit it.
     """
-    blocks, nested = sorted((*chain.blocks, *chain.scales), key=len), np.zeros(len(sd))
+    blocks, nested = sorted((*chain.locations, *chain.scales), key=len), np.zeros(len(sd))
     tied = [len(block) <= SMALL for block in blocks]
     for k, block in reversed(list(enumerate(blocks))):
         if not tied[k] and sd[block].all():
             ties = _refine(chain, snapshots, block, sd)
             tied[k] = np.sqrt(ties[block]).mean() > 0.3 or nested[block].mean() > NESTED
             nested += 0.0 if funnels else ties
-    dense, local = [np.zeros(0, int)], [np.zeros(0, int)]
+    dense, diagonal = [np.zeros(0, int)], [np.zeros(0, int)]
     for block, wanted in zip(blocks, tied):
         fits = sum(map(len, dense)) + len(block) <= MOST_DENSE
-        (dense if wanted and fits else local).append(block)
-    return [np.concatenate(dense), np.concatenate(local)]
+        (dense if wanted and fits else diagonal).append(block)
+    return [np.concatenate(dense), np.concatenate(diagonal)]
 
 
 def _solve_directly(hessian: _Hessian, free: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The shear of the `free` positions with every selectable value, from their full Hessian."""
     columns = np.array([hessian.along(i, 0.5 * sd[i]) / 0.5 for i in free])
     inner = columns[:, free] * sd[free]
     if np.linalg.eigvalsh(inner + inner.T).min() < -1e-3:
@@ -209,7 +210,7 @@ def _solve_directly(hessian: _Hessian, free: np.ndarray, sd: np.ndarray) -> np.n
 def _solve_iteratively(
     hessian: _Hessian, j: int, free: np.ndarray, sd: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
-    """Conjugate gradients for the shift that leaves the least curvature along coefficient j."""
+    """The shear that leaves the least curvature along position j, by conjugate gradients."""
     scale = sd[free]
 
     def times(vector: np.ndarray) -> np.ndarray:
@@ -217,14 +218,14 @@ def _solve_iteratively(
         return hessian.times_short(free, length * vector * scale)[free] * scale / length
 
     column = hessian.along(j, 0.1 * sd[j]) / 0.1
-    own, pull = column[j] * sd[j], -column[free] * scale
+    own, right_side = column[j] * sd[j], -column[free] * scale
     shift = start * sd[j] / scale
-    residual = pull - times(shift) if shift.any() else pull
-    if shift @ (pull + residual) < 0:
-        shift, residual = np.zeros_like(shift), pull
+    residual = right_side - times(shift) if shift.any() else right_side
+    if shift @ (right_side + residual) < 0:
+        shift, residual = np.zeros_like(shift), right_side
     direction = residual
     for _ in range(MOST_ITERATIONS):
-        left = own - shift @ (pull + residual)
+        left = own - shift @ (right_side + residual)
         if not residual @ residual > 1e-4 * left > 0:
             break
         product = times(direction)
@@ -233,62 +234,71 @@ def _solve_iteratively(
         length = residual @ residual / (direction @ product)
         if length * (residual @ residual) >= left:  # The average has no minimum along here.
             break
-        shift, previous, residual = (
-            shift + length * direction,
-            residual,
-            residual - length * product,
-        )
+        shift = shift + length * direction
+        previous, residual = residual, residual - length * product
         direction = residual + (residual @ residual) / (previous @ previous) * direction
     return shift * scale / sd[j]
 
 
 def measure(
     chain: Chain,
-    snapshots: Sequence[Snapshot],
+    snapshots: Sequence[np.ndarray],
     value_sds: np.ndarray,
     previous: np.ndarray,
     funnels: bool,
 ) -> Curvature:
-    """`previous` is the selectable values' last carry, which is improved on."""
-    now, values = take_snapshot(chain), chain.values
+    """Measure the curvature and the shear at these snapshots. The chain's point stays as it is.
+
+    `value_sds` are the selectable values' conditional SDs, and `previous` is their last shear, from
+    which the solver starts. `funnels` says whether a large level has a widely varying scale.
+    """
+    now, values = chain.whole_point(), chain.values
     sd = conditional_sds(chain, snapshots[-2:])
-    dense, local = _divide(chain, snapshots, sd, funnels)
-    carried = np.concatenate([np.zeros(0, int), *chain.blocks])
-    carried, followers = carried[sd[carried] > 0], local[sd[local] > 0]
+    others, diagonal = _divide(chain, snapshots, sd, funnels)
+    locations = np.concatenate([np.zeros(0, int), *chain.locations])
+    locations, effects = locations[sd[locations] > 0], diagonal[sd[diagonal] > 0]
     sd[:values] = value_sds
-    steps, leaders = np.where(sd > 0, sd, 1.0), np.r_[dense, :values]
-    carry = np.zeros((len(leaders), len(sd) - values))
+    steps, dense = np.where(sd > 0, sd, 1.0), np.r_[others, :values]
+    shear = np.zeros((len(dense), len(sd) - values))
 
     fitting = hessian = _Hessian(chain, snapshots)
-    few = len(carried) <= max(SMALL, min(values, MOST_DENSE))
-    directly = few or np.isin(carried, dense).all()
-    if len(followers) or not directly:
+    few = len(locations) <= max(SMALL, min(values, MOST_DENSE))
+    directly = few or np.isin(locations, others).all()
+    if len(effects) or not directly:
         # So many directions would fit their own snapshots too well, so others judge them.
-        fitting = _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // len(leaders))])
+        fitting = _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // len(dense))])
         hessian = _Hessian(chain, snapshots[-2::-2] or snapshots)
-    if directly and len(carried):
-        carry[len(dense) :, carried - values] = _solve_directly(hessian, carried, sd)
-    for row, j in zip(carry, leaders):
-        free = followers if j >= values else carried[: 0 if directly else None]
+    if directly and len(locations):
+        shear[len(others) :, locations - values] = _solve_directly(hessian, locations, sd)
+    for row, j in zip(shear, dense):
+        free = effects if j >= values else locations[: 0 if directly else None]
         if len(free):
             start = previous[j, free - values] if j < values else np.zeros(len(free))
             row[free - values] = _solve_iteratively(fitting, j, free, steps, start)
 
-    products, direction = np.zeros((len(leaders), len(sd))), np.zeros(len(sd))
-    for product, row, j in zip(products, carry, leaders):
+    products, direction = np.zeros((len(dense), len(sd))), np.zeros(len(sd))
+    for product, row, j in zip(products, shear, dense):
         direction[:values], direction[values:] = 0.0, row
         direction[j] = 1.0
         product[:] = hessian.times(0.5 * steps[j] * direction) / (0.5 * steps[j])
     matrix = np.nan_to_num(
-        products[:, leaders] + products[:, values:] @ carry.T, posinf=0.0, neginf=0.0
+        products[:, dense] + products[:, values:] @ shear.T, posinf=0.0, neginf=0.0
     )
-    restore(chain, now)
-    return Curvature(leaders, local, sd, carry, 0.5 * (matrix + matrix.T))
+    chain.put(now)
+    return Curvature(dense, diagonal, sd, shear, 0.5 * (matrix + matrix.T))
 
 
 def nearest_semidefinite(matrix: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The matrix with its negative eigenvalues reflected, after scaling it by these SDs."""
     if np.isfinite(matrix).all() and dpotrf(matrix)[1] == 0:  # Far quicker than the eigenvalues.
         return matrix.copy()
     scale = np.outer(sd, sd)
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix * scale, posinf=0.0, neginf=0.0))
     return np.ascontiguousarray((vectors * np.abs(values)) @ vectors.T / scale)
+
+
+def Snapshot(point: np.ndarray, held: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([point, *map(np.ravel, held)])
+
+
+take_snapshot = Chain.whole_point

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_moms.mcmc.adaptation import line_search
-from pymc_moms.mcmc.adaptation.curvature import Snapshot, restore, take_snapshot
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state.tuning import Tuning
 
@@ -24,9 +23,9 @@ MOST_MIRRORED, MOST_WALKS = 100, 30
 MOST_ROUNDS, CHEAP = 4, 5000
 """Rounds are added until they cost as much as one with so many observations."""
 SLOW = 0.55
-"""As an autocorrelation."""
+"""The lag-one autocorrelation from which a value mixes slowly."""
 NEAR = 2.5
-"""In posterior SDs from the end of a slab."""
+"""A posterior leans on the end of its slab if its mean is within so many SDs of it."""
 FAR = 1e30
 """An end beyond this is only where a density underflows."""
 
@@ -36,15 +35,16 @@ _GRID = np.r_[-_OUTWARD[::-1], 0.0, _OUTWARD][:, None]
 
 @dataclass
 class Irregular:
-    """By selectable value. What has been found once is not forgotten."""
+    """What is irregular about each selectable value. What has been found once is not forgotten."""
 
-    reach: np.ndarray
+    long_scale: np.ndarray
+    """As in `Tuning`: the SD of a step toward another mode, or 0."""
     loose: np.ndarray
     """Two rows: whether the slab's lower and upper ends depend on other variables."""
     cut: np.ndarray
-    """Whether the posterior leans on an end."""
+    """Whether the posterior leans on an end of the slab."""
     rounds: int = 1
-    """Of all the moves, in each kept draw."""
+    """How many times each kept draw repeats all the moves."""
 
     @classmethod
     def none(cls, values: int) -> "Irregular":
@@ -56,33 +56,40 @@ class Irregular:
         centre: np.ndarray,
         spread: np.ndarray,
         support: np.ndarray,
-        snapshots: Sequence[Snapshot],
+        snapshots: Sequence[np.ndarray],
     ) -> np.ndarray:
-        """Look again. Returns `support` without the ends that cannot be relied on."""
+        """Look for irregularities again. Returns `support` without the ends that can move."""
         with np.errstate(all="ignore"):
-            reach = np.maximum(_slab_reach(chain, centre, spread), _mirror_reach(chain, spread))
+            distance = np.maximum(
+                _slab_valleys(chain, centre, spread), _mirror_modes(chain, spread)
+            )
             self.loose |= _moving_ends(chain, support, snapshots)
-        self.reach = np.where(reach > 0, np.maximum(reach, np.abs(centre)), self.reach)
+        self.long_scale = np.where(
+            distance > 0, np.maximum(distance, np.abs(centre)), self.long_scale
+        )
         self.cut |= np.abs(support - centre).min(axis=0) < NEAR * spread
         self.rounds = max(self.rounds, _rounds(chain, snapshots))
         return np.where(self.loose, [[-1e100], [1e100]], support)
 
     def apply(self, chain: Chain, tuning: Tuning) -> Tuning:
-        found = np.flatnonzero(((self.reach > 0) | self.cut | self.loose.any(0))[: chain.count])
-        if not len(found):
+        """Change the tuning so that every draw tries random-walk moves on the irregular terms."""
+        irregular = (self.long_scale > 0) | self.cut | self.loose.any(0)
+        if not len(found := np.flatnonzero(irregular[: chain.count])):
             return tuning
         share = max(tuning.walk_share, tuning.jump_share)
         visit, jumps = tuning.visit * share, tuning.jump_share / share
         terms = np.unique(chain.term[found])
         visit[terms] = np.maximum(visit[terms], min(1.0, MOST_WALKS / len(terms)))
-        return tuning._replace(visit=visit, walk_share=1.0, jump_share=jumps, reach=self.reach)
+        return tuning._replace(
+            visit=visit, walk_share=1.0, jump_share=jumps, long_scale=self.long_scale
+        )
 
 
-def _rounds(chain: Chain, snapshots: Sequence[Snapshot]) -> int:
+def _rounds(chain: Chain, snapshots: Sequence[np.ndarray]) -> int:
     """The longest autocorrelation time among the values that often move, within limits."""
     if len(snapshots) < 50:
         return 1
-    values = np.array([each.point[: chain.values] for each in snapshots])
+    values = np.array([each[: chain.values] for each in snapshots])
     deviation = (values - values.mean(axis=0))[:, (np.diff(values, axis=0) != 0).mean(axis=0) > 0.2]
     lagged = (deviation[1:] * deviation[:-1]).sum(axis=0) / (deviation**2).sum(axis=0)
     if (slowest := min(lagged.max(initial=0.0), 0.99)) < SLOW:
@@ -91,40 +98,40 @@ def _rounds(chain: Chain, snapshots: Sequence[Snapshot]) -> int:
     return int(min((1 + slowest) / (1 - slowest), MOST_ROUNDS, CHEAP // cost))
 
 
-def _slab_reach(chain: Chain, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """How far it is from the centre to beyond the slab's nearest valley; 0 if it has none."""
+def _slab_valleys(chain: Chain, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """By value: a distance that reaches past the slab's deepest valley, or 0 if it has none."""
     grid = np.sort(np.r_[centre + _GRID * spread, [1e-6 * spread]], axis=0)
-    heights = np.array([chain.slabs_at(np.where(row == 0, 1e-6 * spread, row)) for row in grid])
-    heights = np.clip(np.nan_to_num(heights, nan=-1e6), -1e6, 1e6)
-    left, right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
-    depth = np.minimum(left, right) - heights
+    log_slabs = np.array([chain.slabs_at(np.where(row == 0, 1e-6 * spread, row)) for row in grid])
+    log_slabs = np.clip(np.nan_to_num(log_slabs, nan=-1e6), -1e6, 1e6)
+    left, right = np.maximum.accumulate(log_slabs), np.maximum.accumulate(log_slabs[::-1])[::-1]
+    depth = np.minimum(left, right) - log_slabs
     floor = np.take_along_axis(grid, depth.argmax(axis=0)[None], axis=0)[0]
-    reach = np.maximum(2 * np.abs(floor - centre), 2 * spread)
-    return np.where(depth.max(axis=0) > VALLEY, reach, 0.0)
+    long_scale = np.maximum(2 * np.abs(floor - centre), 2 * spread)
+    return np.where(depth.max(axis=0) > VALLEY, long_scale, 0.0)
 
 
-def _mirror_reach(chain: Chain, spread: np.ndarray) -> np.ndarray:
-    """The same where the likelihood hardly tells a coefficient's sign, though it is far from 0."""
+def _mirror_modes(chain: Chain, spread: np.ndarray) -> np.ndarray:
+    """By value: the distance to its negative if that is another mode, and otherwise 0."""
     point, trial = chain.target.point, chain.target.trial
-    reach, here = np.zeros(chain.values), chain.height()
+    long_scale, here = np.zeros(chain.values), chain.log_target()
     far = np.flatnonzero(np.abs(point[: chain.count]) > 2 * spread[: chain.count])
     for j in far[:MOST_MIRRORED]:
         trial[j] = -point[j]
-        mirrored = chain.height()
+        mirrored = chain.log_target()
         trial[j] = 1e-6 * point[j]
-        if mirrored > max(here - MIRROR, chain.height() + VALLEY):
-            reach[j] = 2 * abs(point[j])
+        if mirrored > max(here - MIRROR, chain.log_target() + VALLEY):
+            long_scale[j] = 2 * abs(point[j])
         trial[j] = point[j]
-    return reach
+    return long_scale
 
 
-def _moving_ends(chain: Chain, support: np.ndarray, snapshots: Sequence[Snapshot]) -> np.ndarray:
+def _moving_ends(chain: Chain, support: np.ndarray, snapshots: Sequence[np.ndarray]) -> np.ndarray:
     """Which of the slabs' present ends lay elsewhere at the first of these draws."""
     if not (snapshots and (chain.scales or chain.held) and (np.abs(support) < FAR).any()):
         return np.zeros(support.shape, bool)
-    now, then = take_snapshot(chain), snapshots[0].point
-    restore(chain, snapshots[0])
+    now, then = chain.whole_point(), snapshots[0]
+    chain.put(then)
     inside = np.where(then[: chain.values] != 0, then[: chain.values], chain.typical())
     before = line_search.find_ends(lambda values: chain.slabs_at(values, then) > -np.inf, inside)
-    restore(chain, now)
+    chain.put(now)
     return (before != support) & (np.abs(support) < FAR)

@@ -1,4 +1,4 @@
-"""Searches that give warm-up its start, whatever the units of the predictors."""
+"""One-dimensional searches for each value's scale and support, whatever the predictors' units."""
 
 import math
 from collections.abc import Callable
@@ -6,43 +6,22 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.state.target import Target, price_slabs, settle_proposal, try_proposal
-from pymc_moms.numerics.jit import entry
-
-Trial = Callable[[int, float, bool], float]
-"""The log density, up to a constant, with one value changed; and whether to keep the change."""
 
 
-@entry
-def _try_cheaply(target: Target, j: int, value: float, keep: bool) -> float:
-    one = np.full(1, j)
-    target.proposal[j] = value
-    price_slabs(target, one)
-    log_ratio = try_proposal(target, one)
-    settle_proposal(target, one, keep)
-    return log_ratio if log_ratio < math.inf else -math.inf
+def _log_target_with(chain: Chain, j: int, value: float) -> float:
+    """The chain's `log_target` with one value changed."""
+    chain.target.trial[j] = value
+    found = chain.log_target()
+    chain.target.trial[j] = chain.target.point[j]
+    return found
 
 
-def _trial(chain: Chain) -> Trial:
-    target = chain.with_predictor()
-
-    def attempt(j: int, value: float, keep: bool) -> float:
-        if j < chain.count and len(target.predictor.function):
-            return _try_cheaply(target, j, value, keep)
-        target.trial[j] = value
-        height = chain.height()
-        target.trial[j] = target.point[j] = value if keep else target.point[j]
-        return height
-
-    return attempt
-
-
-def _measure(attempt: Trial, j: int, value: float, step: float) -> tuple[float, float]:
-    """The step over which the density falls by about a half, and Newton's step in those units."""
-    middle, newton = attempt(j, value, False), 0.0
+def _measure(chain: Chain, j: int, value: float, step: float) -> tuple[float, float]:
+    """The step over which value j's log density falls by about 1/2, and Newton's step in those."""
+    middle, newton = _log_target_with(chain, j, value), 0.0
     for _ in range(24 if middle > -math.inf else 0):
-        below = attempt(j, value - step, False) - middle
-        above = attempt(j, value + step, False) - middle
+        below = _log_target_with(chain, j, value - step) - middle
+        above = _log_target_with(chain, j, value + step) - middle
         if min(below, above) > -math.inf:
             fall = abs(below + above)
             newton = 0.5 * (above - below) / max(fall, 0.3)
@@ -57,20 +36,18 @@ def _measure(attempt: Trial, j: int, value: float, step: float) -> tuple[float, 
 
 
 def find_scales(chain: Chain, starts: np.ndarray, sd: np.ndarray, climb: bool) -> None:
-    """Set `sd` to the conditional SDs at `starts`, and perhaps move coefficients uphill."""
+    """Set `sd` to the conditional SDs at `starts`. With `climb`, also move coefficients uphill."""
     chain.begin()
     unknown = np.ptp(sd) == 0  # Then a neighbour's SD is the best first guess.
-    attempt, point = _trial(chain), chain.target.point
+    point = chain.target.point
     for j, start in enumerate(starts.tolist()):
-        if j == chain.count:
-            chain.begin()
-        sd[j], newton = _measure(attempt, j, start, float(sd[j - 1 if unknown else j]))
+        sd[j], newton = _measure(chain, j, start, float(sd[j - 1 if unknown else j]))
         free = climb and j < chain.count and point[j] == start and not chain.target.frozen[j]
-        here = attempt(j, start, False) if free else 0.0
+        here = _log_target_with(chain, j, start) if free else 0.0
         for _ in range(8 if free else 0):
             value = start + 0.99 * newton * float(sd[j])
-            if value != 0 and attempt(j, value, False) > here:
-                attempt(j, value, True)
+            if value != 0 and _log_target_with(chain, j, value) > here:
+                point[j] = chain.target.trial[j] = value
                 break
             newton /= 3
     chain.begin()
@@ -79,9 +56,9 @@ def find_scales(chain: Chain, starts: np.ndarray, sd: np.ndarray, climb: bool) -
 def find_sds(chain: Chain, positions: np.ndarray) -> list[float]:
     """The conditional SDs of these selectable values, where they are."""
     chain.begin()
-    attempt, found = _trial(chain), [1.0]
+    found = [1.0]
     for j in positions.tolist():
-        found.append(_measure(attempt, j, chain.target.point[j], found[-1])[0])
+        found.append(_measure(chain, j, chain.target.point[j], found[-1])[0])
     return found[1:]
 
 

@@ -1,10 +1,14 @@
-"""Fitting the Hamiltonian move's metric, and the interweaving beside it (see `state.dynamics`)."""
+"""Fitting the mass matrix of NUTS (`state.dynamics.Metric`), and choosing what to interweave.
+
+A *funnel* is a hierarchical level whose scale varies so widely that no one step size suits its
+effects. Its *neck* is where the scale is small.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_moms.mcmc.adaptation.curvature import Curvature, Snapshot, restore
+from pymc_moms.mcmc.adaptation.curvature import Curvature
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state.dynamics import SD, SHARE, USUAL_SCALE, WIDTH, Metric
 
@@ -22,6 +26,7 @@ SLOW = 0.4
 def _metric(
     chain: Chain, found: Curvature, precision: np.ndarray, spread: np.ndarray, breaks: np.ndarray
 ) -> Metric:
+    """A metric with these blocks, in which no scale is held still yet."""
     size = len(chain.target.point)
     scales = np.zeros((4, size))
     scales[SD], scales[WIDTH] = np.where(found.sd > 0, found.sd, 1.0), 1.0
@@ -29,31 +34,33 @@ def _metric(
     still, anchors = np.zeros(size, bool), np.full(size, -1)
     precision = np.ascontiguousarray(precision)
     return Metric(
-        found.leaders, found.locals, precision, found.carry, scales, breaks, still, anchors
+        found.dense, found.diagonal, precision, found.shear, scales, breaks, still, anchors
     )
 
 
 def diagonal_metric(chain: Chain, sd: np.ndarray, breaks: np.ndarray) -> Metric:
-    """From the conditional SDs alone, for the first few draws."""
-    values, others = chain.values, np.concatenate([np.zeros(0, int), *chain.blocks, *chain.scales])
-    carry = np.zeros((values, len(sd) - values))
-    found = Curvature(np.arange(values), others, sd, carry, np.diag(sd[:values] ** -2.0))
+    """A diagonal metric from the conditional SDs by position, for the first few draws."""
+    values = chain.values
+    others = np.concatenate([np.zeros(0, int), *chain.locations, *chain.scales])
+    shear = np.zeros((values, len(sd) - values))
+    found = Curvature(np.arange(values), others, sd, shear, np.diag(sd[:values] ** -2.0))
     return _metric(chain, found, found.matrix, sd[:values], breaks)
 
 
-def _slab_precision(chain: Chain, snapshots: Sequence[Snapshot], knots: np.ndarray) -> np.ndarray:
+def _slab_precision(chain: Chain, snapshots: Sequence[np.ndarray], knots: np.ndarray) -> np.ndarray:
     """Each slab's curvature; or its squared slope, where it is a straight line."""
     found = []
     for snapshot in snapshots if chain.scales or chain.held else snapshots[:1]:
-        restore(chain, snapshot)
-        heights = np.array([chain.slabs_at(each, snapshot.point) for each in knots])
-        left, right = np.diff(heights, axis=0) / np.diff(knots, axis=0)
+        chain.put(snapshot)
+        log_slabs = np.array([chain.slabs_at(each, snapshot) for each in knots])
+        left, right = np.diff(log_slabs, axis=0) / np.diff(knots, axis=0)
         curvature, slope = abs(2 * (left - right) / (knots[2] - knots[0])), 0.5 * (left + right)
         found.append(np.where(curvature > 0.01 * slope**2, curvature, slope**2))
     return np.nan_to_num(found, posinf=0.0).mean(axis=0)
 
 
 def _definite(matrix: np.ndarray) -> np.ndarray:
+    """A positive definite matrix near this symmetric one, which is kept if it already is."""
     scale = np.sqrt(np.diag(matrix))
     unit = matrix / np.outer(scale, scale)
     try:
@@ -69,13 +76,16 @@ def _definite(matrix: np.ndarray) -> np.ndarray:
 def dense_metric(
     chain: Chain,
     found: Curvature,
-    snapshots: Sequence[Snapshot],
+    snapshots: Sequence[np.ndarray],
     knots: np.ndarray,
     spread: np.ndarray,
     variance: np.ndarray,
     breaks: np.ndarray,
 ) -> Metric:
-    """The measured curvature with the slabs'. `variance` is infinite where it is not yet known."""
+    """A metric from the measured curvature plus the slabs', limited by the draws' `variance`.
+
+    The variance is by position, and infinite where it is not yet known.
+    """
     values, matrix = chain.values, found.matrix.copy()
     # No direction may be far wider than the draws have been, however flat it looked. But draws
     # that spread over less than a conditional SD only show that the chain was stuck.
@@ -85,23 +95,23 @@ def dense_metric(
     nearest = np.abs(breaks - knots[1, :, None]).min(axis=1)
     nearest[chain.count :] = 0.0
     extra[:values] = np.maximum(extra[:values], slabs + 0.5 * np.exp(-nearest / spread) / spread**2)
-    diagonal = np.abs(np.diag(matrix)) + extra[found.leaders]
-    sd = np.where(found.sd > 0, found.sd, 1.0)[found.leaders]
+    diagonal = np.abs(np.diag(matrix)) + extra[found.dense]
+    sd = np.where(found.sd > 0, found.sd, 1.0)[found.dense]
     np.fill_diagonal(matrix, np.where(diagonal * sd**2 > 1e-14, diagonal, sd**-2.0))
     return _metric(chain, found, _definite(matrix), spread, breaks)
 
 
-def standards(chain: Chain, snapshots: Sequence[Snapshot]) -> np.ndarray:
-    """The effects' locations and scales, by snapshot, kind and entry."""
-    found = np.ones((len(snapshots), *chain.levels.hierarchy.standard[:2].shape))
+def standards(chain: Chain, snapshots: Sequence[np.ndarray]) -> np.ndarray:
+    """The effects' prior locations and scales, by snapshot, location or scale, and entry."""
+    found = np.ones((len(snapshots), *chain.levels.hierarchy.location_scale[:2].shape))
     for row, snapshot in zip(found, snapshots if chain.levels.function else []):
-        restore(chain, snapshot)
+        chain.put(snapshot)
         if chain.levels.function is not None and chain.levels.function():
-            row[:] = chain.levels.hierarchy.standard[:2]
+            row[:] = chain.levels.hierarchy.location_scale[:2]
     return found
 
 
-def find_funnels(chain: Chain, snapshots: Sequence[Snapshot]) -> tuple[list[float], np.ndarray]:
+def find_funnels(chain: Chain, snapshots: Sequence[np.ndarray]) -> tuple[list[float], np.ndarray]:
     """The SD of each level's log scale, and how far each snapshot lies from wide ones' medians."""
     logs = np.log(np.abs(standards(chain, snapshots)[:, 1]))
     widths, distance = [], np.zeros(len(snapshots))
@@ -115,12 +125,12 @@ def find_funnels(chain: Chain, snapshots: Sequence[Snapshot]) -> tuple[list[floa
 
 
 def hold_funnels(
-    chain: Chain, metric: Metric, widths: Sequence[float], snapshots: Sequence[Snapshot]
+    chain: Chain, metric: Metric, widths: Sequence[float], snapshots: Sequence[np.ndarray]
 ) -> None:
-    """Take the scale of each funnel out of the Hamiltonian move, whose steps can then follow it."""
+    """Have NUTS hold the scale of each funnel still, and fit the effects' steps to its value."""
     hierarchy, found = chain.levels.hierarchy, standards(chain, snapshots)
     precision = metric.scales[SD] ** -2.0
-    precision[metric.leaders] = np.diag(metric.precision)
+    precision[metric.dense] = np.diag(metric.precision)
     for layer, width in zip(chain.levels.layers, widths):
         effects = hierarchy.effects[layer.entries]
         prior = np.mean(found[:, 1, layer.entries] ** -2.0, axis=0)
@@ -134,18 +144,17 @@ def hold_funnels(
         metric.scales[SHARE, effects] = np.nan_to_num(share)
         metric.scales[USUAL_SCALE, effects] = prior**-0.5
         # An effect whose location is simply another unknown stays close to that one in the neck.
-        at = {
-            value: i for i, value in enumerate(snapshots[-1].point) if i >= chain.values and value
-        }
+        others = enumerate(snapshots[-1][chain.values : len(chain.target.point)], chain.values)
+        at = {value: position for position, value in others if value}
         anchors = np.array([at.get(each, -1) for each in found[-1, 0, layer.entries]])
         metric.anchors[effects] = np.where(effects >= chain.values, anchors, -1)
     metric.anchors[metric.anchors[metric.anchors >= 0]] = -1
 
 
-def plan_weaving(
+def plan_interweaving(
     chain: Chain, metric: Metric, widths: Sequence[float], points: np.ndarray, before: np.ndarray
 ) -> np.ndarray:
-    """Interweave the scales of funnels, and whatever else has proved slow in these draws."""
+    """The new `Tuning.interweaving`: the funnels' scales, and what mixed slowly in these draws."""
     parameters = chain.levels.hierarchy.parameters
     draws = points[:, parameters]
     deviation = draws - draws.mean(axis=0)

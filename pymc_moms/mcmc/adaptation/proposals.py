@@ -1,11 +1,11 @@
-"""What warm-up learns, and how the proposals are fitted to it."""
+"""What warm-up has learnt, and how the surrogate, the metric and the proposals are fitted to it."""
 
 import functools
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_moms.mcmc.adaptation import curvature, line_search, mass_matrix
+from pymc_moms.mcmc.adaptation import curvature, line_search, mass_matrix, step_size
 from pymc_moms.mcmc.adaptation.irregular import Irregular
 from pymc_moms.mcmc.adaptation.move_counts import Plan
 from pymc_moms.mcmc.chain import Chain
@@ -14,19 +14,12 @@ from pymc_moms.mcmc.state.dynamics import Metric
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.surrogate import Approximation
 from pymc_moms.mcmc.state.target import OUTPUT
-from pymc_moms.mcmc.state.tuning import (
-    ADAPTED,
-    LOG_AVERAGE,
-    LOG_CENTRE,
-    SHORTFALL,
-    STEP_SIZE,
-    Tuning,
-)
+from pymc_moms.mcmc.state.tuning import Tuning
 from pymc_moms.numerics.acceptance import DECAY, TARGET_RATE
 from pymc_moms.numerics.partners import find_partners
-from pymc_moms.priors.subspaces import SubspacesPrior
 
 EARLY_FITS, FULL_MODEL_DRAWS = (5, 20), 50
+"""The draws of the first refits, and the draw at which the chain leaves the full model."""
 MANY = 100
 """With more coefficients, measuring each one again costs more than the draws in between."""
 SD_TO_SCALE = 2.4
@@ -35,15 +28,17 @@ SD_TO_SCALE = 2.4
 
 @dataclass
 class Warmup:
-    """What one chain has learnt so far."""
+    """All that one chain's warm-up has learnt so far."""
 
     tuning: Tuning
     plan: Plan
     centre: np.ndarray
     spread: np.ndarray
-    """With `centre`, where each value lies when it is not on a point mass."""
+    """With `centre`: the posterior mean and SD of each value, when it is not on a point mass."""
     walks: np.ndarray
-    carry: np.ndarray
+    """By value: how many random-walk steps have adapted its scale."""
+    shear: np.ndarray
+    """As in `Approximation`. A model with only `Subspaces` has a shear but no surrogate."""
     regions: np.ndarray
     """For each `Subspaces` value: its points and the ends of its regions, padded with infinity."""
     irregular: Irregular
@@ -53,17 +48,40 @@ class Warmup:
     landings: Landings | None = None
     mixture: Mixture | None = None
     window: np.ndarray = field(default_factory=lambda: np.zeros((4, 0)))
-    """Since the last fit: draws, and the count, sum and sum of squares of each value off 0."""
-    snapshots: list[curvature.Snapshot] = field(default_factory=list)
+    """By value, since the last fit: draws; draws x off point masses; Σ x − centre; Σ squares."""
+    snapshots: list[np.ndarray] = field(default_factory=list)
+    """Recent draws, as whole points, at which the next fit measures the curvature."""
+
+    def equip(self, chain: Chain) -> None:
+        """Give a chain's sweeps these proposals, with new work space for those that are new."""
+        state, dynamics = chain.state, chain.state.dynamics
+        fitted, metric = self.approximation, self.metric
+        if fitted is not None and fitted is not state.surrogate.approximation:
+            matrix = fitted.curvature.copy() if len(state.surrogate.measured) else fitted.curvature
+            surrogate = state.surrogate._replace(
+                approximation=fitted,
+                factor=state.surrogate.factor._replace(matrix=matrix),
+                curvature_times=np.array([fitted.reference, fitted.probe]) @ fitted.curvature,
+            )
+            chain.update(surrogate=surrogate, knots=fitted.knots, support=fitted.support)
+        if metric is not None and metric is not dynamics.metric:
+            moving = np.zeros(len(metric.dense) + 1, np.int64)
+            factor = np.zeros(metric.precision.shape)
+            chain.update(dynamics=dynamics._replace(metric=metric, moving=moving, factor=factor))
+        if self.mixture is not None and self.mixture is not state.jumps.mixture:
+            chain.update(jumps=chain.jumps(self.mixture))
+        proposals = self.landings or state.landings
+        chain.update(tuning=self.tuning, shear=self.shear, landings=proposals)
+
+    @property
+    def carry(self) -> np.ndarray:
+        return self.shear
 
 
 def off_points(chain: Chain, values: np.ndarray) -> np.ndarray:
     """Which selectable values, along the last axis, are not on a point mass."""
-    free = values != 0
-    for each, span in zip(chain.density.selected, chain.spans):
-        if isinstance(each.prior, SubspacesPrior):
-            free[..., span] = ~np.isin(values[..., span], list(each.prior.points.values()))
-    return free
+    pairs = zip(chain.density.selected, chain.spans)
+    return np.concatenate([each.prior.off_atoms(values[..., span]) for each, span in pairs], -1)
 
 
 def _lies_in(chain: Chain, span: slice, region: int, values: np.ndarray) -> np.ndarray:
@@ -71,11 +89,12 @@ def _lies_in(chain: Chain, span: slice, region: int, values: np.ndarray) -> np.n
 
 
 def find_regions(chain: Chain) -> np.ndarray:
+    """The table of `Warmup.regions`. Only NUTS needs the regions' ends."""
     rows = []
     for each, span in zip(chain.density.selected, chain.spans):
-        if isinstance(prior := each.prior, SubspacesPrior):
-            ends = [np.full(span.stop - span.start, point) for point in prior.points.values()]
-            for k, middle in zip(prior.regions if chain.prior_gradient else (), prior.quartiles[1]):
+        if parts := each.prior.partition:
+            ends = [np.full(span.stop - span.start, point) for point in parts.points.values()]
+            for k, middle in zip(parts.regions if chain.prior_gradient else (), parts.quartiles[1]):
                 inside = functools.partial(_lies_in, chain, span, k)
                 ends += list(line_search.find_ends(inside, middle))
             rows += list(np.reshape(ends, (-1, span.stop - span.start)).T)
@@ -86,24 +105,27 @@ def find_regions(chain: Chain) -> np.ndarray:
 
 
 def support_of(chain: Chain) -> np.ndarray:
+    """The lower and upper ends of each slab, as two rows."""
     values = chain.target.point[: chain.values]
     return line_search.find_support(chain, np.where(values != 0, values, chain.typical()))
 
 
 def _breaks(warmup: Warmup, chain: Chain, support: np.ndarray) -> np.ndarray:
+    """The table of `Metric.breaks`: the ends of the slabs, and then of the `Subspaces` regions."""
     breaks = np.full((chain.values, warmup.regions.shape[1]), np.inf)
     breaks[: chain.count, :2], breaks[chain.count :] = support.T[: chain.count], warmup.regions
     return np.where(np.abs(breaks) < 1e99, breaks, np.inf)
 
 
 def _measure_scales(warmup: Warmup, chain: Chain, climb: bool) -> np.ndarray:
+    """Set the random walk's scales from the conditional SDs. Returns where those were measured."""
     values = chain.target.point[: chain.values]
     starts = np.where(off_points(chain, values), values, warmup.centre)
     for each, span in zip(chain.density.selected, chain.spans):
-        if isinstance(each.prior, SubspacesPrior) and each.prior.regions and warmup.draw == 0:
-            starts[span] = each.prior.quartiles[1, 0]
+        if (parts := each.prior.partition) and parts.regions and warmup.draw == 0:
+            starts[span] = parts.quartiles[1, 0]
     sd = warmup.tuning.scale / SD_TO_SCALE
-    # Put back by itself, with nothing carried along, such a value can lie at an absurd point.
+    # Put back by itself, with no shear, such a value can lie at an absurd point.
     stray = (values == 0) & (np.abs(starts) > 5 * sd) & (warmup.draw > 0)
     before = sd[stray]
     with np.errstate(all="ignore"):
@@ -114,19 +136,16 @@ def _measure_scales(warmup: Warmup, chain: Chain, climb: bool) -> np.ndarray:
 
 
 def find_scales(warmup: Warmup, chain: Chain, climb: bool) -> None:
+    """Guess each value's centre and spread from line searches, before there are draws to use."""
     warmup.centre = _measure_scales(warmup, chain, climb)
     warmup.spread = warmup.tuning.scale / SD_TO_SCALE
-    warmup.landings = _landings(warmup, chain)
-
-
-def _restart_step_size(stepping: np.ndarray) -> None:
-    stepping[STEP_SIZE] = 0.5
-    stepping[[LOG_AVERAGE, LOG_CENTRE, SHORTFALL, ADAPTED]] = 0.0
+    warmup.landings = _subspace_proposals(warmup, chain)
 
 
 def fit_diagonal(warmup: Warmup, chain: Chain) -> None:
+    """Fit a first metric, from the conditional SDs at the chain's point."""
     with np.errstate(all="ignore"):
-        sd = curvature.conditional_sds(chain, [curvature.take_snapshot(chain)])
+        sd = curvature.conditional_sds(chain, [chain.whole_point()])
     chain.begin()
     sd[: chain.values] = warmup.spread
     warmup.metric = mass_matrix.diagonal_metric(
@@ -135,7 +154,7 @@ def fit_diagonal(warmup: Warmup, chain: Chain) -> None:
 
 
 def adapt_scales(warmup: Warmup, walked: np.ndarray) -> None:
-    """The Robbins-Monro update of the paper's Appendix D, for each value that took a walk."""
+    """Adapt τ for each value that took a walk, by Robbins-Monro (van den Bergh et al., App. D)."""
     took = walked >= 0
     warmup.walks[took] += 1
     warmup.tuning.scale[took] *= np.exp((walked[took] - TARGET_RATE) / warmup.walks[took] ** DECAY)
@@ -158,10 +177,10 @@ def fit(warmup: Warmup, chain: Chain) -> None:
     )
     warmup.centre = np.where((seen >= 5) & (mean != 0), mean, warmup.centre)
     warmup.window[:] = 0.0
-    warmup.landings = _landings(warmup, chain)
+    warmup.landings = _subspace_proposals(warmup, chain)
     if chain.gradient is None:
         return
-    now, support = curvature.take_snapshot(chain), support_of(chain)
+    now, support = chain.whole_point(), support_of(chain)
     knots = _knots(warmup.centre, warmup.spread, support)
     if warmup.draw not in EARLY_FITS:
         support = warmup.irregular.review(
@@ -169,12 +188,12 @@ def fit(warmup: Warmup, chain: Chain) -> None:
         )
     with np.errstate(all="ignore"):
         found = _fit_metric(warmup, chain, knots, support, np.where(seen >= 40, variance, np.inf))
-    curvature.restore(chain, now)
+    chain.put(now)
     chain.begin()
     warmup.snapshots = []
-    warmup.carry = found.carry[-chain.values :].copy()
+    warmup.shear = found.shear[-chain.values :].copy()
     if chain.count:
-        first = len(found.leaders) - chain.values
+        first = len(found.dense) - chain.values
         own = slice(first, first + chain.count)
         matrix = curvature.nearest_semidefinite(found.matrix[own, own], sd[: chain.count])
         _fit_surrogate(warmup, chain, matrix, reference, knots, support)
@@ -183,13 +202,16 @@ def fit(warmup: Warmup, chain: Chain) -> None:
 def _fit_metric(
     warmup: Warmup, chain: Chain, knots: np.ndarray, support: np.ndarray, variance: np.ndarray
 ) -> curvature.Curvature:
-    """Measure the curvature at a few of the recent draws, those in a funnel's neck aside."""
-    recent = warmup.snapshots or [curvature.take_snapshot(chain)]
+    """Fit the metric and the interweaving, and return the curvature that they rest on.
+
+    It is measured at a few of the recent draws, leaving out those in a funnel's neck or mouth.
+    """
+    recent = warmup.snapshots or [chain.whole_point()]
     widths, distance = mass_matrix.find_funnels(chain, recent)
     central = [each for each, away in zip(recent, distance) if away <= np.median(distance)]
-    leaders = chain.values if warmup.metric is None else len(warmup.metric.leaders)
+    dense = chain.values if warmup.metric is None else len(warmup.metric.dense)
     most = 16 if len(chain.target.point) <= curvature.SMALL else 8
-    most = int(np.clip(600 // leaders, 1, most if warmup.draw > FULL_MODEL_DRAWS else 4))
+    most = int(np.clip(600 // dense, 1, most if warmup.draw > FULL_MODEL_DRAWS else 4))
     snapshots = central[:: -max(1, len(central) // most)][:most][::-1]
     if most == 1 and not chain.levels.layers:
         snapshots = [_central_point(chain, central)]
@@ -197,11 +219,11 @@ def _fit_metric(
     sizes = [layer.entries.stop - layer.entries.start for layer in chain.levels.layers]
     # A slow scale's draws understate its width.
     funnels = any(w > 0.6 * mass_matrix.WIDE and n > curvature.SMALL for w, n in zip(widths, sizes))
-    found = curvature.measure(chain, snapshots, sd, warmup.carry, funnels)
+    found = curvature.measure(chain, snapshots, sd, warmup.shear, funnels)
     if warmup.metric is None:
         return found
 
-    points, values = np.array([each.point for each in recent]), chain.values
+    points, values = np.array([each[: len(chain.target.point)] for each in recent]), chain.values
     others = points[:, values:].var(axis=0) + (0.0 if warmup.draw > FULL_MODEL_DRAWS else np.inf)
     variance, breaks = np.r_[variance, others], _breaks(warmup, chain, support)
     warmup.metric = mass_matrix.dense_metric(
@@ -209,22 +231,23 @@ def _fit_metric(
     )
     if warmup.draw >= FULL_MODEL_DRAWS:
         mass_matrix.hold_funnels(chain, warmup.metric, widths, snapshots)
-        before = warmup.tuning.weaving * [[warmup.draw > FULL_MODEL_DRAWS], [1]]
-        weaving = mass_matrix.plan_weaving(chain, warmup.metric, widths, points, before)
-        warmup.tuning = warmup.tuning._replace(weaving=weaving)
+        before = warmup.tuning.interweaving * [[warmup.draw > FULL_MODEL_DRAWS], [1]]
+        interweaving = mass_matrix.plan_interweaving(chain, warmup.metric, widths, points, before)
+        warmup.tuning = warmup.tuning._replace(interweaving=interweaving)
     if warmup.draw <= 3 * FULL_MODEL_DRAWS:
-        _restart_step_size(warmup.tuning.stepping)
+        step_size.restart(warmup.tuning.stepping)
     return found
 
 
-def _central_point(chain: Chain, snapshots: list[curvature.Snapshot]) -> curvature.Snapshot:
-    """The mean of the draws, whose curvature has less noise than one draw's, if it lies higher."""
-    last, heights = snapshots[-1], []
-    mean = last._replace(point=np.mean([each.point for each in snapshots], axis=0))
+def _central_point(chain: Chain, snapshots: list[np.ndarray]) -> np.ndarray:
+    """The draws' mean, whose curvature is less noisy; or the last draw, if it has more density."""
+    last, log_densities = snapshots[-1], []
+    mean, size = last.copy(), len(chain.target.point)
+    mean[:size] = np.mean([each[:size] for each in snapshots], axis=0)
     for each in (mean, last):
-        curvature.restore(chain, each)
-        heights.append(chain.target.known[OUTPUT] if chain.rest() else -np.inf)
-    return mean if heights[0] > heights[1] else last
+        chain.put(each)
+        log_densities.append(chain.target.evaluated[OUTPUT] if chain.rest() else -np.inf)
+    return mean if log_densities[0] > log_densities[1] else last
 
 
 def _fit_surrogate(
@@ -235,11 +258,12 @@ def _fit_surrogate(
     knots: np.ndarray,
     support: np.ndarray,
 ) -> None:
+    """Set the surrogate's `Approximation`, and the sets of terms that are flipped together."""
     count = chain.count
     warmup.approximation = Approximation(
         reference[:count].copy(),
         matrix,
-        warmup.carry,
+        warmup.shear,
         _probe(matrix, warmup.tuning.scale[:count] / SD_TO_SCALE),
         knots[:, :count].copy(),
         support[:, :count].copy(),
@@ -267,16 +291,16 @@ def _knots(centre: np.ndarray, spread: np.ndarray, support: np.ndarray) -> np.nd
     return np.where(knots == 0, 1e-3 * spread, knots)
 
 
-def _landings(warmup: Warmup, chain: Chain) -> Landings:
-    """Propose each point, each region's prior, and the posterior off the points."""
+def _subspace_proposals(warmup: Warmup, chain: Chain) -> Landings:
+    """Mix each point, a Normal for each region's prior, and Normals for the posterior off them."""
     rows = []
     for each, span in zip(chain.density.selected, chain.spans):
-        if isinstance(prior := each.prior, SubspacesPrior):
+        if parts := each.prior.partition:
             for i, j in enumerate(np.r_[span]):
-                low, middle, high = prior.quartiles[:, :, i]
-                row = [(point, 0.0) for point in prior.points.values() for _ in range(2)]
+                low, middle, high = parts.quartiles[:, :, i]
+                row = [(point, 0.0) for point in parts.points.values() for _ in range(2)]
                 row += zip(middle, high - low)
-                widths = (1.2, 1.2, 3.0) if prior.regions else ()
+                widths = (1.2, 1.2, 3.0) if parts.regions else ()
                 rows.append(
                     row + [(warmup.centre[j], width * warmup.spread[j]) for width in widths]
                 )

@@ -1,31 +1,37 @@
-"""Warm-up: everything that a chain learns before the kept draws, and when.
+"""The schedule of warm-up: what a chain learns before the kept draws, and when.
 
 The schedule does not depend on the length of warm-up, which PyMC 5 does not tell a step:
 
 - Draw 0 enters the full model, if it exists and is not absurd, and finds each coefficient's scale.
-- Up to draw 50 the chain stays there, as in the paper. Then it drops weak terms at random, so that
-  chains set out from different models, and the indicators move.
+- Up to draw 50 the chain stays there, as in van den Bergh et al. Then it drops weak terms at
+  random, so that chains set out from different models, and the indicators move.
 - Step sizes adapt throughout, and the surrogate and the metric are refitted ever more seldom.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from pymc_moms.mcmc.adaptation import curvature, proposals
+from pymc_moms.mcmc.adaptation import proposals, step_size
 from pymc_moms.mcmc.adaptation.initialization import climb, disperse, enter_full_model
 from pymc_moms.mcmc.adaptation.irregular import Irregular
-from pymc_moms.mcmc.adaptation.mode_step_size import fit_strides
 from pymc_moms.mcmc.adaptation.move_counts import Plan
 from pymc_moms.mcmc.adaptation.proposals import EARLY_FITS, FULL_MODEL_DRAWS, Warmup
 from pymc_moms.mcmc.chain import Chain
+from pymc_moms.mcmc.modes.weights import centres, expected_shares
+from pymc_moms.mcmc.moves.nuts import nuts
 from pymc_moms.mcmc.state.dynamics import MOST_DOUBLINGS
 from pymc_moms.mcmc.state.mixture import Mixture
-from pymc_moms.mcmc.state.tuning import ADAPTED, LOG_AVERAGE, STEP_SIZE, TARGET_ACCEPT, Tuning
+from pymc_moms.mcmc.state.tuning import ACCEPTANCE, DIVERGED, STEP_SIZE, Tuning
 
 _EARLY_DOUBLINGS = 6
 _SETTLING_DRAWS = 30
-"""What the step size needs after a fit, where the end of warm-up is known."""
+"""The draws that the step size needs after a refit. None is made closer to the end."""
+_RAREST_MODE, _MOST_MODES = 1e-5, 30
+"""Which modes get a step size of their own: the least posterior share, and the most modes."""
+_STEP_FACTORS, _TRIAL_DRAWS, _TRIAL_DOUBLINGS = 0.6 ** np.arange(12), 12, 4
+"""What the step size is multiplied by in such a mode, in turn, and how each factor is tried."""
 
 
 def next_fit(draw: int) -> int:
@@ -50,31 +56,39 @@ def start(
     overhead: int = 0,
     mixture: Mixture | None = None,
 ) -> Warmup:
-    """Find scales, and a first metric. Without warm-up, the chain's point stays as it is."""
+    """Begin warm-up: find scales and a first metric. Without `tune`, the point stays as it is.
+
+    `target` is the acceptance rate for NUTS. `overhead` is the cost of a draw outside the chain, as
+    a number of observations.
+    """
     values, terms = chain.values, len(chain.selection.included)
     centre, stepping = chain.typical(), np.zeros(6)
-    stepping[[STEP_SIZE, TARGET_ACCEPT]] = 0.3, target
-    weaving = np.ones((2, len(chain.levels.hierarchy.parameters))) * [[1.0], [2.0]]
-    tuning = Tuning(np.ones(values), np.ones(terms), np.zeros((0, 3), np.int64), stepping, weaving)
+    stepping[[STEP_SIZE, step_size.TARGET_ACCEPT]] = 0.3, target
+    tuning = Tuning(
+        scale=np.ones(values),
+        visit=np.ones(terms),
+        partners=np.zeros((0, 3), np.int64),
+        stepping=stepping,
+        interweaving=np.ones((2, len(chain.levels.hierarchy.parameters))) * [[1.0], [2.0]],
+        barker=barker,
+        swaps=swaps,
+        between_models=not (tune and enter_full_model(chain, centre)),
+        walk_share=float(chain.prior_gradient is None),
+        doublings=_EARLY_DOUBLINGS,
+    )
     warmup = Warmup(
-        tuning._replace(
-            barker=barker,
-            swaps=swaps,
-            between_models=not (tune and enter_full_model(chain, centre)),
-            walk_share=float(chain.prior_gradient is None),
-            doublings=_EARLY_DOUBLINGS,
-        ),
+        tuning,
         Plan(np.full(terms, 0.1), chain.density.observations + overhead),
         centre,
         spread=np.ones(values),
         walks=np.zeros(values),
-        carry=np.zeros((values, len(chain.target.point) - values)),
+        shear=np.zeros((values, len(chain.target.point) - values)),
         window=np.zeros((4, values)),
         regions=proposals.find_regions(chain),
         irregular=Irregular.none(values),
         mixture=mixture,
     )
-    _find_feet(warmup, chain, tune)
+    _approach_posterior(warmup, chain, tune)
     if chain.prior_gradient is not None:
         proposals.fit_diagonal(warmup, chain)
     if not tune:
@@ -82,7 +96,8 @@ def start(
     return warmup
 
 
-def _find_feet(warmup: Warmup, chain: Chain, tune: bool) -> None:
+def _approach_posterior(warmup: Warmup, chain: Chain, tune: bool) -> None:
+    """Measure the coefficients' scales, and with `tune` move uphill from a far start."""
     proposals.find_scales(warmup, chain, climb=tune)
     if tune and chain.prior_gradient is not None and climb(warmup, chain):
         proposals.find_scales(warmup, chain, climb=False)
@@ -96,7 +111,7 @@ def advance(
     rng: np.random.Generator,
     length: float = math.inf,
 ) -> None:
-    """Learn from the draws that were just made, in a warm-up of this length."""
+    """Learn from the latest draws, and do what the schedule has due in a warm-up of this length."""
     due = next_fit(warmup.draw)
     warmup.draw += len(points)
     values = points[:, : chain.values]
@@ -106,15 +121,14 @@ def advance(
     if chain.gradient is not None:
         most = int(np.clip(2e6 // points.shape[1], 16, 200))
         if due - warmup.draw < min(most, 0.6 * due):
-            held = curvature.take_snapshot(chain).held
-            warmup.snapshots += [curvature.Snapshot(point, held) for point in points]
+            warmup.snapshots += map(chain.whole_point, points)
     if warmup.approximation is not None and warmup.tuning.between_models:
-        warmup.plan.learn(counts, chain.report.surprise, len(points))
-    chain.report.surprise[:] = -1.0
+        warmup.plan.learn(counts, chain.report.discrepancy, len(points))
+    chain.report.discrepancy[:] = -1.0
 
     if warmup.draw in EARLY_FITS:  # The chain is still on its way to the posterior.
         if chain.count <= proposals.MANY or warmup.draw == EARLY_FITS[-1]:
-            _find_feet(warmup, chain, True)
+            _approach_posterior(warmup, chain, True)
         warmup.window[:], warmup.snapshots = 0.0, []
     if warmup.draw == due and (due <= FULL_MODEL_DRAWS or due + _SETTLING_DRAWS <= length):
         proposals.fit(warmup, chain)
@@ -127,6 +141,7 @@ def advance(
 
 
 def _apply_plan(warmup: Warmup, chain: Chain) -> None:
+    """Set how often each move runs."""
     planned = warmup.plan.apply(
         warmup.tuning, chain.density.observations, warmup.metric is not None
     )
@@ -135,13 +150,38 @@ def _apply_plan(warmup: Warmup, chain: Chain) -> None:
 
 def finish(warmup: Warmup, chain: Chain) -> None:
     """End a warm-up, which may have been too short to get through the schedule."""
-    stepping, warmup.snapshots = warmup.tuning.stepping, []
-    if stepping[ADAPTED]:
-        stepping[STEP_SIZE] = math.exp(stepping[LOG_AVERAGE])
+    warmup.snapshots = []
+    step_size.finish(warmup.tuning.stepping)
     warmup.tuning = warmup.tuning._replace(between_models=True, doublings=MOST_DOUBLINGS)
     if warmup.draw < EARLY_FITS[0]:
         proposals.fit(warmup, chain)
     if warmup.approximation is not None:
         warmup.plan.finished = True
         _apply_plan(warmup, chain)
-    fit_strides(warmup, chain)
+    _fit_step_factors(warmup, chain)
+
+
+def _fit_step_factors(warmup: Warmup, chain: Chain) -> None:
+    """Shorten the step of NUTS in each mode, until short trial runs from its centre go well.
+
+    Warm-up has seldom seen most of the modes. The chain is left at its point.
+    """
+    if (mixture := warmup.mixture) is None or warmup.metric is None:
+        return
+    shares, factors = expected_shares(mixture), np.ones(len(mixture.weight))
+    visited = np.argsort(-shares)[: min(np.count_nonzero(shares > _RAREST_MODE), _MOST_MODES)]
+    if len(visited) < 2:
+        return
+    point, start, rng = chain.target.point, chain.target.point.copy(), np.random.default_rng(0)
+    replace(warmup, tuning=warmup.tuning._replace(doublings=_TRIAL_DOUBLINGS)).equip(chain)
+    for k, centre in zip(visited, centres(chain, mixture, visited)):
+        for factor in _STEP_FACTORS:
+            point[:], chain.state.stride[0], factors[k] = centre, factor, factor
+            chain.begin()
+            found = chain.run([nuts], _TRIAL_DRAWS, rng, False)[1]
+            if not (found[:, DIVERGED].any() or found[:, ACCEPTANCE].mean() < 0.75):
+                break
+    factors[mixture.first[1:] - 1] = np.minimum.reduceat(factors, mixture.first[:-1])
+    point[:], chain.state.stride[0] = start, 1.0
+    chain.begin()
+    warmup.mixture = mixture._replace(stride=factors)

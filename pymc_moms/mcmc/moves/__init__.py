@@ -1,1 +1,1 @@
-"""One move a file. They know arrays and numba, not PyMC."""
+"""The Markov moves, one a file. Each leaves the posterior invariant, and none knows PyMC."""

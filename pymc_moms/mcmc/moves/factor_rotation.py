@@ -1,8 +1,9 @@
 """Moves for a product of latent scores and loadings, along which the likelihood hardly changes.
 
 Updating scores and loadings in turn crawls along these directions, and never crosses to a mode in
-which a factor has changed sign. Each move is a linear map drawn with the same chance as its inverse
-(Liu and Sabatti, 2000), and none changes which loadings are in.
+which a factor has changed sign. So these moves reflect, rescale and shear whole factors. Each is a
+linear map drawn with the same chance as its inverse, and the Hastings factor is its Jacobian (Liu
+and Sabatti, 2000). None changes which loadings are in.
 """
 
 import math
@@ -12,22 +13,41 @@ import numpy as np
 
 from pymc_moms.mcmc.state.target import Target, evaluate, settle
 from pymc_moms.numerics.acceptance import accept
-from pymc_moms.numerics.jit import inline, kernel
+from pymc_moms.numerics.jit import inline, kernel, routine
 
 ROUNDS = 2
 
 
 class Product(NamedTuple):
-    """Positions in a point, with a row for each factor."""
+    """The positions in a point of one product's loadings and scores, with a row for each factor."""
 
     loadings: np.ndarray
     scores: np.ndarray
 
 
-@kernel
+@routine
 def factor_rotation(
+    target: Target, products: np.ndarray, support: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Move the factors of each product. `support` has the two ends of each slab.
+
+    `products` holds, for each in turn: its numbers of factors, items and people, and its positions.
+    """
+    at = 0
+    while at < len(products):
+        factors, items, people = products[at], products[at + 1], products[at + 2]
+        middle, end = at + 3 + factors * items, at + 3 + factors * (items + people)
+        loadings = products[at + 3 : middle].reshape((factors, items))
+        scores = products[middle:end].reshape((factors, people))
+        _move_factors(target, Product(loadings, scores), support, rng)
+        at = end
+
+
+@kernel
+def _move_factors(
     target: Target, product: Product, support: np.ndarray, rng: np.random.Generator
 ) -> None:
+    """Try to reflect each factor, and then to rescale each and to shear each pair."""
     factors, step = len(product.scores), 2.0 / math.sqrt(product.scores.shape[1])
     for factor in range(factors):
         if _reflect(target, product, factor, support):
@@ -45,7 +65,7 @@ def factor_rotation(
 
 @inline
 def _has_either_sign(value: float, support: np.ndarray, j: int) -> bool:
-    """The same for a value and its negative, or a reflection would not undo itself."""
+    """Whether both the value and its negative lie in the slab, so that reflecting is reversible."""
     return abs(value) < min(-support[0, j], support[1, j])
 
 

@@ -1,6 +1,7 @@
 """The between-model move of Algorithm 2 in van den Bergh, Clyde, Raftery and Marsman.
 
-To add a coefficient, propose it from N(0, τ²). To delete it, propose 0. Nothing else moves.
+To add a coefficient, propose it from N(0, τ²). To delete it, propose 0. Nothing else moves. The
+Hastings factor is the N(0, τ²) density of each deleted value, over that of each added one.
 """
 
 import math
@@ -10,14 +11,13 @@ import numpy as np
 from pymc_moms.mcmc.state.selection import Selection, listed, propose_family
 from pymc_moms.mcmc.state.target import (
     Target,
+    evaluate_slabs,
+    log_model_ratio,
     make_change,
-    price_change,
-    price_slabs,
-    settle_proposal,
     try_proposal,
 )
-from pymc_moms.mcmc.state.tuning import FLIP, Report, Tuning, has_modes, note
-from pymc_moms.numerics.acceptance import accept, normal_log_density
+from pymc_moms.mcmc.state.tuning import FLIP, Report, Tuning, count_attempt, has_modes
+from pymc_moms.numerics.acceptance import normal_log_density
 from pymc_moms.numerics.jit import inline, kernel
 
 
@@ -41,17 +41,18 @@ def flip(
 @inline
 def _scale(tuning: Tuning, j: int) -> float:
     """τ; or, for a coefficient with several modes, an SD that reaches them all."""
-    return tuning.reach[j] if has_modes(tuning, j) else tuning.scale[j]
+    return tuning.long_scale[j] if has_modes(tuning, j) else tuning.scale[j]
 
 
 @kernel
 def _propose(
     target: Target, coefficients: np.ndarray, tuning: Tuning, rng: np.random.Generator
 ) -> None:
+    """Propose a Normal value for each excluded coefficient, and 0 for each included one."""
     for j in coefficients:
         excluded = target.point[j] == 0
         target.proposal[j] = _scale(tuning, j) * rng.standard_normal() if excluded else 0.0
-    price_slabs(target, coefficients)
+    evaluate_slabs(target, coefficients)
 
 
 @kernel
@@ -64,7 +65,8 @@ def _decide(
     report: Report,
     rng: np.random.Generator,
 ) -> None:
-    log_ratio, changed = price_change(target.gram, selection, count)
+    """Accept or reject flipping the terms in `selection.change`, with new values if `propose`."""
+    log_ratio, changed = log_model_ratio(target.gram, selection, count)
     if log_ratio == -math.inf:
         return
     coefficients = selection.changed[:changed]
@@ -75,8 +77,7 @@ def _decide(
             log_ratio -= normal_log_density(target.proposal[j], 0.0, _scale(tuning, j))
         else:
             log_ratio += normal_log_density(target.point[j], 0.0, _scale(tuning, j))
-    accepted = accept(log_ratio + try_proposal(target, coefficients), tuning.barker, rng)
-    settle_proposal(target, coefficients, accepted)
+    accepted = try_proposal(target, coefficients, log_ratio, tuning.barker, rng)
     if accepted:
         make_change(target.gram, selection, count, changed)
-    note(report, FLIP, accepted)
+    count_attempt(report, FLIP, accepted)

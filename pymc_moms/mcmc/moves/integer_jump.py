@@ -1,7 +1,9 @@
 """Metropolis steps of every length for an integer, such as a change point.
 
-Its spread depends on the model: the data pin it while the change is in, and it has its prior while
-the change is out. A step that was tuned to the first would never cross the second.
+The integer's spread depends on the model: the data pin it while the change is in, and it has its
+prior while the change is out. No single step size suits both, so a step's length is log-uniform up
+to the whole range, and its sign is random. That is symmetric, so the Hastings factor is 1
+(Metropolis et al., 1953). This move runs in Python, on variables that the sweeps hold still.
 """
 
 import numpy as np
@@ -11,8 +13,11 @@ from pymc_moms.mcmc.chain import Chain
 TRIES = 12
 
 
-def leap(chain: Chain, grids: dict[int, np.ndarray], rng: np.random.Generator) -> None:
-    """Move each of these positions within the ends of its grid. The chain must then `begin`."""
+def integer_jump(chain: Chain, grids: dict[int, np.ndarray], rng: np.random.Generator) -> None:
+    """Move each integer within its grid, which is keyed by position in a whole point.
+
+    Call `chain.begin` afterwards.
+    """
     chain.target.trial[:], first = chain.target.point, len(chain.target.point)
     for buffer in chain.held.values():
         values = buffer.reshape(-1)
@@ -32,11 +37,15 @@ def _walk(
     high: int,
     rng: np.random.Generator,
 ) -> None:
+    """Accept or reject each of these steps of one integer in turn."""
     here = chain.log_density()
-    for step, allowance in zip(steps.tolist(), rng.exponential(size=len(steps)).tolist()):
+    for step, exponential in zip(steps.tolist(), rng.exponential(size=len(steps)).tolist()):
         if low <= (before := int(value[0])) + step <= high:
             value[0] = before + step
-            if (there := chain.log_density()) > here - allowance:
+            if (there := chain.log_density()) > here - exponential:
                 here = there
             else:
                 value[0] = before
+
+
+leap = integer_jump

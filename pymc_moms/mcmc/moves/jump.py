@@ -1,6 +1,10 @@
 """The informed jump: flip a term, and move everything correlated with it to make room.
 
-This is the add and delete of Forster, Gill and Overstall (2012), for any differentiable model.
+This is the add and delete of Forster, Gill and Overstall (2012), for any differentiable model. An
+added coefficient is drawn from its marginal under the surrogate, and the others follow by their
+regression on it. The proposal's density and Jacobian then cancel against the surrogate, so the
+acceptance ratio is the surrogate's posterior odds of the two models, times its error at the new
+point over its error at the old one.
 """
 
 import math
@@ -10,13 +14,13 @@ import numpy as np
 from pymc_moms.mcmc.state.selection import Selection
 from pymc_moms.mcmc.state.surrogate import (
     Surrogate,
-    conclude,
     log_bayes_factor,
     log_correction,
+    settle_informed,
     transport,
 )
-from pymc_moms.mcmc.state.target import Target, price_change
-from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, note
+from pymc_moms.mcmc.state.target import Target, log_model_ratio
+from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import probability
 from pymc_moms.numerics.jit import kernel
 
@@ -30,18 +34,18 @@ def jump(
     report: Report,
     rng: np.random.Generator,
 ) -> None:
-    """Each jump pays for a likelihood, so it gets through even where the surrogate would not."""
+    """Try to flip each term. Each try evaluates the likelihood, whatever the surrogate expects."""
     for term in range(len(selection.included)):
         if rng.random() >= tuning.visit[term] * tuning.jump_share:
             continue
         selection.change[0] = term
-        expected, changed = price_change(target.gram, selection, 1)
-        expected += log_bayes_factor(surrogate, selection.changed[:changed])
-        if not expected > -math.inf:
+        log_odds, changed = log_model_ratio(target.gram, selection, 1)
+        log_odds += log_bayes_factor(surrogate, selection.changed[:changed])
+        if not log_odds > -math.inf:
             continue
         gain = transport(surrogate, target.trial, selection.changed[:changed], rng)
-        chance = probability(expected + log_correction(target, surrogate, gain), tuning.barker)
+        chance = probability(log_odds + log_correction(target, surrogate, gain), tuning.barker)
         accepted = rng.random() < chance
-        conclude(target, selection, surrogate, accepted)
-        report.surprise[term] = abs(chance - probability(expected, tuning.barker))
-        note(report, JUMP, accepted)
+        settle_informed(target, selection, surrogate, accepted)
+        report.discrepancy[term] = abs(chance - probability(log_odds, tuning.barker))
+        count_attempt(report, JUMP, accepted)

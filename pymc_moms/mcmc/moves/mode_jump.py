@@ -1,9 +1,9 @@
 """The jump between modes, and between models whose shared parameters lie far apart.
 
-It finds the component of `state.mixture` that the point came from, and maps it onto another
-(Tjelmeland and Hegstad, 2001; Pompe, Holmes and Łatuszyński, 2020). A value that only the new
-model has gets a fresh z, and in every other attempt all do. Either way the Hastings ratio is an
-independence sampler's: posterior over mixture at the new point, over the same at the old one.
+It draws the component of `state.mixture` that the point came from, and maps it onto another
+(Tjelmeland and Hegstad, 2001; Pompe, Holmes and Łatuszyński, 2020). A value that only the new model
+has gets a fresh z, and in every other attempt all do. Either way the Hastings factor is an
+independence sampler's: the mixture's density at the old point over that at the new one.
 """
 
 import math
@@ -21,19 +21,19 @@ from pymc_moms.mcmc.state.mixture import (
     standardize,
 )
 from pymc_moms.mcmc.state.target import Target
-from pymc_moms.mcmc.state.tuning import MODE_JUMP, Report, Tuning, note
+from pymc_moms.mcmc.state.tuning import MODE_JUMP, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept
-from pymc_moms.numerics.jit import kernel
+from pymc_moms.numerics.jit import routine
 from pymc_moms.numerics.vectors import copy
 
 ATTEMPTS = 4
 
 
-@kernel
+@routine
 def mode_jump(
     target: Target, jumps: Jumps, tuning: Tuning, report: Report, rng: np.random.Generator
 ) -> None:
-    """Leaves `target.known`, `target.gram` and the selection out of date."""
+    """Try a few jumps. The log densities and the model are left stale: `sweeps.begin` follows."""
     mixture, z = jumps.mixture, jumps.work[1]
     model = find_model(mixture, target.point)
     if model < 0:
@@ -57,4 +57,4 @@ def mode_jump(
             model, here = new, there
             copy(target.point, target.trial)
         copy(target.trial, target.point)
-        note(report, MODE_JUMP, accepted)
+        count_attempt(report, MODE_JUMP, accepted)

@@ -1,7 +1,9 @@
 """The move within a model: the No-U-Turn sampler of Hoffman and Gelman (2014).
 
-It draws from the whole trajectory, as in Betancourt (2017), and also looks for a U-turn across the
-seam of every two halves. The coordinates of `state.dynamics` make the metric the identity.
+It moves the included coefficients and all other continuous parameters together. The next point is
+drawn from the whole trajectory, with weights exp(−energy) in place of a Hastings factor
+(Betancourt, 2017). It also looks for a U-turn across the seam of every two halves. The coordinates
+of `state.dynamics` make the mass matrix the identity.
 """
 
 import math
@@ -21,9 +23,9 @@ from pymc_moms.mcmc.state.tuning import (
     STEP_SIZE,
     Report,
     Tuning,
-    note,
+    count_attempt,
 )
-from pymc_moms.numerics.jit import inline, kernel
+from pymc_moms.numerics.jit import inline, kernel, routine
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
 DIVERGENCE = 1000.0
@@ -56,29 +58,31 @@ def _add_logs(a: float, b: float) -> float:
     return max(a, b) + math.log1p(math.exp(-abs(a - b)))
 
 
-@kernel
+@routine
 def nuts(
     target: Target,
     dynamics: Dynamics,
     hierarchy: Hierarchy,
+    stride: np.ndarray,
     tuning: Tuning,
     report: Report,
     rng: np.random.Generator,
 ) -> None:
-    """Leaves `target.known` out of date."""
+    """Make one NUTS transition. It leaves `target.evaluated` stale, so `sweeps.begin` follows."""
     tree, result, size = dynamics.tree, report.trajectory, lay_out(target, dynamics, hierarchy)
     for i in range(size):
         tree[_POSITION, i] = tree[_POSITION + 1, i] = 0.0
         tree[_MOMENTUM, i] = tree[_MOMENTUM + 1, i] = tree[_STACK + 2, i] = rng.standard_normal()
     kinetic = candidate_kinetic = 0.5 * dot(tree[_MOMENTUM, :size], tree[_MOMENTUM])
-    start = kinetic - log_density(target, dynamics, tree[_POSITION], tree[_GRADIENT])
+    energy = kinetic - log_density(target, dynamics, tree[_POSITION], tree[_GRADIENT])
     copy(tree[_GRADIENT + 1, :size], tree[_GRADIENT])
 
     log_weight, acceptance, leapfrogs, depth = 0.0, 0.0, 0, 0
     moved, diverged, turned = False, False, size == 0
     while depth < tuning.doublings and not (turned or diverged):
+        # Double the trajectory at a random end. The stack's first piece is what there is so far.
         end = 1 if rng.random() < 0.5 else 0
-        step = tuning.stepping[STEP_SIZE] * dynamics.stride[0] * (2 * end - 1)
+        step = tuning.stepping[STEP_SIZE] * stride[0] * (2 * end - 1)
         position, momentum = tree[_POSITION + end, :size], tree[_MOMENTUM + end, :size]
         gradient = tree[_GRADIENT + end, :size]
         copy(tree[_STACK, :size], tree[_MOMENTUM + 1 - end])
@@ -87,22 +91,22 @@ def nuts(
         while made < 1 << depth and not turned:
             subtract(momentum, -0.5 * step, gradient)
             subtract(position, -step, momentum)
-            height = log_density(target, dynamics, position, gradient)
+            log_target = log_density(target, dynamics, position, gradient)
             subtract(momentum, -0.5 * step, gradient)
-            speed = 0.5 * dot(momentum, momentum)
-            gain = start - (speed - height)
+            new_kinetic = 0.5 * dot(momentum, momentum)
+            energy_drop = energy - (new_kinetic - log_target)
             made, level, leapfrogs = made + 1, level + 1, leapfrogs + 1
-            if not -DIVERGENCE < gain < math.inf:
+            if not -DIVERGENCE < energy_drop < math.inf:
                 diverged = True
                 break
-            acceptance += math.exp(min(gain, 0.0))
-            log_new = _add_logs(log_new, gain)
-            if rng.random() < math.exp(gain - log_new):
+            acceptance += math.exp(min(energy_drop, 0.0))
+            log_new = _add_logs(log_new, energy_drop)
+            if rng.random() < math.exp(energy_drop - log_new):
                 copy(tree[_CANDIDATE, :size], position)
-                candidate_kinetic = speed
+                candidate_kinetic = new_kinetic
             for row in range(3):
                 copy(tree[_STACK + 3 * level + row, :size], momentum)
-            pieces = made
+            pieces = made  # Merge the subtrees that this leapfrog completes.
             while pieces % 2 == 0 and not turned:
                 pieces, level = pieces // 2, level - 1
                 turned = _merge(tree, level, size)
@@ -121,4 +125,4 @@ def nuts(
     result[KINETIC], result[LEAPFROGS], result[DEPTH] = kinetic, leapfrogs, depth
     result[DIVERGED], result[ACCEPTANCE] = diverged, acceptance / leapfrogs
     if size > 0:
-        note(report, HAMILTONIAN, moved)
+        count_attempt(report, HAMILTONIAN, moved)

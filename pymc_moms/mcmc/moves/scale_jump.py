@@ -3,57 +3,67 @@
 Without the SD the effects follow their prior, and with it the data, so a flip that left them alone
 would get in and out only through tiny values. Here each effect gets a Normal for its conditional
 posterior at any SD. The SD takes a few steps on the marginal that these imply, and each effect then
-keeps its quantile. The Normals depend on nothing that the move changes, and one likelihood corrects
-their error, as in `excursion`.
+keeps its quantile. The Normals depend on nothing that the move changes, so this is a surrogate
+transition (Liu, 2001). The Hastings factor is the marginal at the start over that at the end, times
+the Jacobian of moving the effects.
 """
 
 import math
 
 import numpy as np
 
-from pymc_moms.mcmc.state.dynamics import Dynamics
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
 from pymc_moms.mcmc.state.selection import Selection, listed
-from pymc_moms.mcmc.state.target import Target, call, evaluate, make_change, price_change, settle
-from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, note
+from pymc_moms.mcmc.state.target import (
+    Gradients,
+    Target,
+    call,
+    evaluate,
+    log_model_ratio,
+    make_change,
+    settle,
+)
+from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, normal_log_density
-from pymc_moms.numerics.jit import inline, kernel
+from pymc_moms.numerics.jit import inline, kernel, routine
 from pymc_moms.numerics.vectors import copy
 
 STEPS = 8
 WIDENING = 1.5
-"""Of the proposal, over the SD's own posterior."""
+"""How much wider the proposal is than the SD's own posterior."""
 
 
 @kernel
 def _find_followers(target: Target, hierarchy: Hierarchy, parameter: int, usual: float) -> int:
     """List the effects that this SD multiplies, and return their number."""
-    position, standard, count = hierarchy.parameters[parameter], hierarchy.standard, 0
+    position, location_scale, count = hierarchy.parameters[parameter], hierarchy.location_scale, 0
     target.trial[position] = 0.5 * usual
     worked = call(hierarchy.function)
-    copy(standard[3], standard[1])
+    copy(location_scale[3], location_scale[1])
     target.trial[position] = usual
     if worked and call(hierarchy.function):
         for at in listed(hierarchy.members, parameter):
             entry = hierarchy.members[at]
             effect = hierarchy.effects[entry]
             free = effect >= len(target.slabs) and not target.frozen[effect]
-            if free and standard[1, entry] != standard[3, entry]:
+            if free and location_scale[1, entry] != location_scale[3, entry]:
                 hierarchy.followers[count] = effect
                 count += 1
     return count
 
 
 @kernel
-def _fit(target: Target, dynamics: Dynamics, followers: np.ndarray, fit: np.ndarray) -> bool:
-    """Two rows: each effect's slope at 0, and its precision, at the SD in `trial`."""
+def _fit_normals(
+    target: Target, gradients: Gradients, followers: np.ndarray, fit: np.ndarray
+) -> bool:
+    """Fill `fit` with each effect's slope at 0 and its precision, at the SD in `trial`."""
     worked = True
     for side in range(2):
         for effect in followers:
             target.trial[effect] = 2.0 * side - 1
-        worked &= call(dynamics.rest_function)
+        worked &= call(gradients.rest_function)
         for i, effect in enumerate(followers):
-            fit[side, i] = dynamics.results[0, effect]
+            fit[side, i] = gradients.results[0, effect]
     for i in range(len(followers)):
         fit[0, i], fit[1, i] = 0.5 * (fit[0, i] + fit[1, i]), 0.5 * (fit[0, i] - fit[1, i])
     return worked
@@ -61,14 +71,14 @@ def _fit(target: Target, dynamics: Dynamics, followers: np.ndarray, fit: np.ndar
 
 @inline
 def _normal(fits: np.ndarray, i: int, ratio: float) -> tuple[float, float]:
-    """An effect's mean and precision at so many usual SDs. Exact for a Normal likelihood."""
+    """An effect's mean and precision at `ratio` times the usual SD. Exact for Normal data."""
     precision = fits[1, i] + ratio**2 * max(fits[3, i] - fits[1, i], 0.0)
     return (fits[0, i] + ratio * (fits[2, i] - fits[0, i])) / precision, precision
 
 
 @kernel
-def _marginal(target: Target, fits: np.ndarray, count: int, j: int, usual: float) -> float:
-    """The log density of the SD in `trial`, without the model's prior."""
+def _log_marginal(target: Target, fits: np.ndarray, count: int, j: int, usual: float) -> float:
+    """The approximate log marginal density of the SD in `trial`, without the prior over models."""
     total = target.slabs[j] if call(target.slab_function) else -math.inf
     if total > -math.inf:
         for i in range(count):
@@ -81,7 +91,7 @@ def _marginal(target: Target, fits: np.ndarray, count: int, j: int, usual: float
 def _move_followers(
     target: Target, followers: np.ndarray, fits: np.ndarray, j: int, usual: float
 ) -> float:
-    """From the SD in `point` to that in `trial`. Returns the log Jacobian."""
+    """Keep each effect's quantile as the SD goes from `point` to `trial`. Returns log Jacobian."""
     log_jacobian = 0.0
     for i, effect in enumerate(followers):
         mean, precision = _normal(fits, i, target.point[j] / usual)
@@ -93,7 +103,7 @@ def _move_followers(
 
 
 @kernel
-def _wander(
+def _propose_sd(
     target: Target,
     fits: np.ndarray,
     count: int,
@@ -102,55 +112,57 @@ def _wander(
     log_odds: float,
     rng: np.random.Generator,
 ) -> float:
-    """Leave in `trial` the end of a few independent proposals. Returns the marginal's gain."""
+    """Propose an SD in `trial`, by independence Metropolis steps. Returns the marginal's gain."""
     usual, width = knots[1, j], WIDENING * (knots[2, j] - knots[1, j])
-    value, start, height, weight = target.point[j], 0.0, 0.0, 0.0
+    value, start, log_marginal, log_weight = target.point[j], 0.0, 0.0, 0.0
     for step in range(STEPS + 1):
         proposal = value
         if step > 0:
             proposal = usual + width * rng.standard_normal() if rng.random() < 0.6 else 0.0
         target.trial[j] = proposal
-        found = _marginal(target, fits, count, j, usual)
+        found = _log_marginal(target, fits, count, j, usual)
         # Against the point mass and Lebesgue measure, with the prior of being in taken as 1.
-        share = math.log(0.6) + normal_log_density(proposal, usual, width)
-        ratio = found - (share if proposal != 0 else math.log(0.4) + log_odds)
-        if step == 0 or accept(ratio - weight, False, rng):
-            value, height, weight = proposal, found, ratio
+        log_proposal = math.log(0.6) + normal_log_density(proposal, usual, width)
+        new_log_weight = found - (log_proposal if proposal != 0 else math.log(0.4) + log_odds)
+        if step == 0 or accept(new_log_weight - log_weight, False, rng):
+            value, log_marginal, log_weight = proposal, found, new_log_weight
         start = found if step == 0 else start
     target.trial[j] = value
-    return height - start
+    return log_marginal - start
 
 
-@kernel
+@routine
 def scale_jump(
     target: Target,
     selection: Selection,
-    dynamics: Dynamics,
+    gradients: Gradients,
     hierarchy: Hierarchy,
     knots: np.ndarray,
     tuning: Tuning,
     report: Report,
     rng: np.random.Generator,
 ) -> None:
-    """`knots` are the surrogate's: they say where each SD lies when it is not 0."""
+    """Try one jump of each selectable SD. `knots` say where it usually lies when it is not 0."""
     for parameter, term in hierarchy.selectable:
         j, fits = hierarchy.parameters[parameter], hierarchy.fits
         selection.change[0] = term
-        log_ratio, changed = price_change(target.gram, selection, 1)
+        log_ratio, changed = log_model_ratio(target.gram, selection, 1)
         inside, usual = selection.included[term], knots[1, j]
         if target.frozen[j] or not (inside or log_ratio > -math.inf):
             continue
         count = _find_followers(target, hierarchy, parameter, usual)
         followers = hierarchy.followers[:count]
-        worked = count > 0 and _fit(target, dynamics, followers, fits[2:])
+        worked = count > 0 and _fit_normals(target, gradients, followers, fits[2:])
         target.trial[j] = 0.0
         accepted = False
-        if worked and _fit(target, dynamics, followers, fits[:2]):
-            gain = _wander(target, fits, count, j, knots, -log_ratio if inside else log_ratio, rng)
+        if worked and _fit_normals(target, gradients, followers, fits[:2]):
+            gain = _propose_sd(
+                target, fits, count, j, knots, -log_ratio if inside else log_ratio, rng
+            )
             if target.trial[j] != target.point[j]:
                 log_jacobian = _move_followers(target, followers, fits, j, usual)
                 accepted = accept(evaluate(target) + log_jacobian - gain, tuning.barker, rng)
-                note(report, JUMP, accepted)
+                count_attempt(report, JUMP, accepted)
         settle(target, accepted)
         if inside != (target.point[j] != 0):
             make_change(target.gram, selection, 1, changed)

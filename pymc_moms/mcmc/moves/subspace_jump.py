@@ -1,7 +1,9 @@
 """The move between the points and regions of a `Subspaces` parameter.
 
-The proposal, like the target, has a density against point masses plus Lebesgue measure, so the
-plain Metropolis-Hastings ratio applies (Gottardo and Raftery, 2008).
+It proposes a value from a fixed mixture of point masses and Normals, and shears the location
+parameters along. The proposal, like the target, has a density against point masses plus Lebesgue
+measure. So the Hastings factor is the plain one: that density at the old value over that at the new
+(Gottardo and Raftery, 2008).
 """
 
 import math
@@ -9,74 +11,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms.mcmc.state.surrogate import carry_along
+from pymc_moms.mcmc.state.surrogate import apply_shear
 from pymc_moms.mcmc.state.target import Target, evaluate, settle
-from pymc_moms.mcmc.state.tuning import SUBSPACE_JUMP, WALK, Report, Tuning, note
+from pymc_moms.mcmc.state.tuning import SUBSPACE_JUMP, WALK, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, choose, normal_log_density
-from pymc_moms.numerics.jit import inline, kernel
+from pymc_moms.numerics.jit import inline, kernel, routine
 
 ATTEMPTS = 4
 
 
 class Landings(NamedTuple):
-    """Where each value may be proposed: equally likely Normals, or points if their SD is 0."""
+    """By `Subspaces` value, a mixture of equally likely Normals. An SD of 0 is a point mass."""
 
     number: np.ndarray
-    """A value with none stays in its subspace."""
+    """How many components each value has. A value with none stays in its subspace."""
     mean: np.ndarray
     sd: np.ndarray
+    """With `mean`, by value and component."""
 
 
-@kernel
+@routine
 def subspace_jump(
     target: Target,
     landings: Landings,
-    carry: np.ndarray,
+    shear: np.ndarray,
     tuning: Tuning,
     report: Report,
     rng: np.random.Generator,
 ) -> None:
-    """For each value, a few independent proposals and then a random walk inside the regions."""
-    first = len(carry) - len(landings.number)
-    for i, count in enumerate(landings.number):
-        j, mean, sd = first + i, landings.mean[i, :count], landings.sd[i, :count]
+    """For each value, try a few independent proposals and then a random walk in the regions."""
+    numbers, means, sds = landings
+    for i, count in enumerate(numbers):
+        j, mean, sd = len(shear) - len(numbers) + i, means[i, :count], sds[i, :count]
         if count == 0 or target.frozen[j]:
             continue
         for _ in range(ATTEMPTS):
-            landing = choose(count, rng)
-            value = mean[landing] + sd[landing] * rng.standard_normal()
+            component = choose(count, rng)
+            value = mean[component] + sd[component] * rng.standard_normal()
             hastings = _log_proposal(target.point[j], mean, sd) - _log_proposal(value, mean, sd)
-            accepted = accept(_try(target, carry, j, value) + hastings, tuning.barker, rng)
+            accepted = accept(_try(target, shear, j, value) + hastings, tuning.barker, rng)
             settle(target, accepted)
-            note(report, SUBSPACE_JUMP, accepted)
+            count_attempt(report, SUBSPACE_JUMP, accepted)
         if _points_at(target.point[j], mean, sd) == 0:
             value = target.point[j] + tuning.scale[j] * rng.standard_normal()
-            accepted = accept(_try(target, carry, j, value), False, rng)
+            accepted = accept(_try(target, shear, j, value), False, rng)
             settle(target, accepted)
             report.walked[j] = accepted
-            note(report, WALK, accepted)
+            count_attempt(report, WALK, accepted)
 
 
 @inline
-def _try(target: Target, carry: np.ndarray, j: int, value: float) -> float:
+def _try(target: Target, shear: np.ndarray, j: int, value: float) -> float:
+    """The log ratio of the target for giving position j this value."""
     target.trial[j] = value
-    carry_along(target, carry)
+    apply_shear(target, shear)
     return evaluate(target)
 
 
 @inline
 def _points_at(value: float, mean: np.ndarray, sd: np.ndarray) -> int:
+    """How many of the proposal's point masses lie at this value."""
     found = 0
-    for landing in range(len(mean)):
-        found += sd[landing] == 0 and mean[landing] == value
+    for component in range(len(mean)):
+        found += sd[component] == 0 and mean[component] == value
     return found
 
 
 @kernel
 def _log_proposal(value: float, mean: np.ndarray, sd: np.ndarray) -> float:
+    """The proposal's log density, up to a constant. At a point mass the Normals do not count."""
     density = float(_points_at(value, mean, sd))
     if density == 0:
-        for landing in range(len(mean)):
-            if sd[landing] > 0:
-                density += math.exp(normal_log_density(value, mean[landing], sd[landing]))
+        for component in range(len(mean)):
+            if sd[component] > 0:
+                density += math.exp(normal_log_density(value, mean[component], sd[component]))
     return math.log(density)

@@ -1,8 +1,8 @@
-"""Many flips and swaps on the surrogate, corrected by a single likelihood.
+"""Many flips and swaps on the surrogate, corrected by a single evaluation of the likelihood.
 
 This is the surrogate transition method of Liu (2001, section 9.4.3). Every step is drawn from one
 mixture of moves that are each reversible on the surrogate, so their sequence is reversible on it
-too, and all that is left of the Hastings ratio is the surrogate's error at the two ends.
+too. The Hastings factor is then the surrogate's density at the start over that at the end.
 """
 
 import math
@@ -18,13 +18,13 @@ from pymc_moms.mcmc.state.selection import (
 )
 from pymc_moms.mcmc.state.surrogate import (
     Surrogate,
-    conclude,
     log_bayes_factor,
     log_correction,
+    settle_informed,
     transport,
 )
-from pymc_moms.mcmc.state.target import Target, make_change, price_change
-from pymc_moms.mcmc.state.tuning import EXCURSION, Report, Tuning, note
+from pymc_moms.mcmc.state.target import Target, log_model_ratio, make_change
+from pymc_moms.mcmc.state.tuning import SURROGATE_TRANSITION, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, choose
 from pymc_moms.numerics.cholesky import follow, size
 from pymc_moms.numerics.jit import inline, kernel
@@ -33,7 +33,7 @@ from pymc_moms.numerics.vectors import copy
 
 
 @kernel
-def excursion(
+def surrogate_transition(
     target: Target,
     selection: Selection,
     surrogate: Surrogate,
@@ -41,23 +41,25 @@ def excursion(
     report: Report,
     rng: np.random.Generator,
 ) -> None:
-    for _ in range(tuning.excursions):
+    """Make `tuning.transitions` transitions, and accept or reject each on the true posterior."""
+    for _ in range(tuning.transitions):
         if not _is_supported(surrogate, target.trial):
             return
         moved, gain = False, 0.0
         # With a fixed length, flips that are always accepted would keep the size's parity.
-        for _ in range(tuning.excursion_length + choose(2, rng)):
+        for _ in range(tuning.transition_length + choose(2, rng)):
             count = _propose(selection, tuning.partners, rng)
             taken, more = _step(target.trial, target.gram, selection, count, surrogate, rng)
             moved, gain = moved or taken, gain + more
         if moved:
             accepted = accept(log_correction(target, surrogate, gain), tuning.barker, rng)
-            conclude(target, selection, surrogate, accepted)
-            note(report, EXCURSION, accepted)
+            settle_informed(target, selection, surrogate, accepted)
+            count_attempt(report, SURROGATE_TRANSITION, accepted)
 
 
 @inline
 def _propose(selection: Selection, partners: np.ndarray, rng: np.random.Generator) -> int:
+    """Choose terms to flip: a swap, a correlated set, a term with ancestors, or a single term."""
     kind, term = rng.random(), choose(len(selection.included), rng)
     if kind < 0.1:
         return propose_trade(selection, selection.terms, rng)
@@ -78,8 +80,8 @@ def _step(
     surrogate: Surrogate,
     rng: np.random.Generator,
 ) -> tuple[bool, float]:
-    """One Metropolis step on the surrogate, cut off at the ends of the slabs; and its gain."""
-    log_ratio, changed = price_change(gram, selection, count)
+    """One Metropolis step on the surrogate. Returns whether it moved, and its log ratio."""
+    log_ratio, changed = log_model_ratio(gram, selection, count)
     coefficients = selection.changed[:changed]
     if log_ratio == -math.inf:
         return False, 0.0
@@ -98,6 +100,7 @@ def _step(
 
 @inline
 def _is_supported(surrogate: Surrogate, values: np.ndarray) -> bool:
+    """Whether every included coefficient lies between the ends of its slab."""
     support, inside = surrogate.approximation.support, True
     for j in surrogate.factor.members[: size(surrogate.factor)]:
         inside &= support[0, j] < values[j] < support[1, j]

@@ -1,4 +1,9 @@
-"""A swap that needs no derivatives: an excluded coefficient takes over an included one's value."""
+"""The swap without derivatives: an excluded term takes over the values of an included one.
+
+The two terms are chosen uniformly, as in the swap of Brown, Vannucci and Fearn (1998). Each value
+is multiplied by a random sign, and by the ratio of the two coefficients' random-walk SDs. The
+Hastings factor is the product of those ratios, which is the map's Jacobian (Green, 1995).
+"""
 
 import math
 
@@ -7,14 +12,12 @@ import numpy as np
 from pymc_moms.mcmc.state.selection import Selection, propose_trade, width
 from pymc_moms.mcmc.state.target import (
     Target,
+    evaluate_slabs,
+    log_model_ratio,
     make_change,
-    price_change,
-    price_slabs,
-    settle_proposal,
     try_proposal,
 )
-from pymc_moms.mcmc.state.tuning import SWAP, Report, Tuning, note
-from pymc_moms.numerics.acceptance import accept
+from pymc_moms.mcmc.state.tuning import SWAP, Report, Tuning, count_attempt
 from pymc_moms.numerics.jit import kernel
 
 
@@ -22,10 +25,10 @@ from pymc_moms.numerics.jit import kernel
 def swap(
     target: Target, selection: Selection, tuning: Tuning, report: Report, rng: np.random.Generator
 ) -> None:
-    """The value is rescaled by the two walks' scales, and its sign is drawn afresh."""
+    """Try `tuning.swaps` swaps, skipping the pairs of terms that differ in width."""
     for _ in range(tuning.swaps):
         count = propose_trade(selection, selection.terms, rng)
-        log_ratio, changed = price_change(target.gram, selection, count)
+        log_ratio, changed = log_model_ratio(target.gram, selection, count)
         if log_ratio == -math.inf or 2 * width(selection, selection.change[0]) != changed:
             continue
         coefficients, sign = selection.changed[:changed], 1.0 if rng.random() < 0.5 else -1.0
@@ -35,9 +38,8 @@ def swap(
             target.proposal[leaving] = 0.0
             target.proposal[entering] = sign * jacobian * target.point[leaving]
             log_ratio += math.log(jacobian)
-        price_slabs(target, coefficients)
-        accepted = accept(log_ratio + try_proposal(target, coefficients), tuning.barker, rng)
-        settle_proposal(target, coefficients, accepted)
+        evaluate_slabs(target, coefficients)
+        accepted = try_proposal(target, coefficients, log_ratio, tuning.barker, rng)
         if accepted:
             make_change(target.gram, selection, count, changed)
-        note(report, SWAP, accepted)
+        count_attempt(report, SWAP, accepted)

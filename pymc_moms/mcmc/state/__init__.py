@@ -1,1 +1,1 @@
-"""What the moves read and write: the point, the model, the surrogate and the tuning."""
+"""The named tuples of arrays that the moves read and write, and the kernels that maintain them."""

@@ -1,12 +1,13 @@
-"""The coordinates in which the Hamiltonian move works, and the density in them.
+"""The coordinates in which NUTS works, and the log density and its gradient in them.
 
-They are displacements from the present point, and are laid out anew for each model.
+They are displacements from the present point, scaled so that the mass matrix is the identity, and
+they are laid out anew for each model.
 
-1. The *leaders* are the included selectable values and the model's small variables. They share one
-   dense precision matrix, of which the rows and columns of the present model are factorized.
-2. A bounded leader passes through `numerics.bounds`.
-3. Each leader carries other variables along, as in the informed jumps.
-4. The *locals*, such as random effects, then have one SD each.
+1. The *dense block* holds the selectable values and the model's small variables. They share one
+   precision matrix, of which the rows and columns of the present model are factorized.
+2. A bounded value is mapped to the real line by `numerics.bounds`.
+3. Each member of the dense block shifts other variables by a shear, as in the informed jumps.
+4. The *diagonal block* holds the others, such as random effects, with one SD each.
 5. Effects whose scale is held still have their steps stretched to fit its present value.
 
 All of this depends only on what the move leaves unchanged, so any metric gives the right posterior.
@@ -18,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
-from pymc_moms.mcmc.state.target import Target, call
+from pymc_moms.mcmc.state.target import Gradients, Target, call
 from pymc_moms.numerics.bounds import constrain, unconstrain
 from pymc_moms.numerics.jit import inline, kernel
 from pymc_moms.numerics.vectors import dot, subtract
@@ -26,51 +27,69 @@ from pymc_moms.numerics.vectors import dot, subtract
 MOST_DOUBLINGS = 10
 TREE_ROWS = 8 + 3 * (MOST_DOUBLINGS + 2)
 
-# Rows of `Dynamics.work`: by moving leader, and then by position.
-ORIGIN, LOWER, UPPER, SLOPE, PULL, STEP, STRETCH, SHIFT = range(8)
+# Rows of `Dynamics.work`. The first six are by moving member of the dense block: its start on the
+# real line, its bounds, the derivatives of its value and of the log Jacobian, and its step. The
+# last two are by position: the factor of its steps (0 if it stays), and its shift or gradient.
+ORIGIN, LOWER, UPPER, SLOPE, JACOBIAN_SLOPE, STEP, STRETCH, SHIFT = range(8)
 # Rows of `Metric.scales`.
 SD, WIDTH, SHARE, USUAL_SCALE = range(4)
 
 
 class Metric(NamedTuple):
-    """What warm-up learns for the Hamiltonian move."""
+    """The mass matrix of NUTS, and the changes of coordinates that go with it. Warm-up fits it."""
 
-    leaders: np.ndarray
-    """Their positions, the selectable values last."""
-    locals: np.ndarray
+    dense: np.ndarray
+    diagonal: np.ndarray
+    """With `dense`, the positions in each block. The selectable values end the dense one."""
     precision: np.ndarray
-    carry: np.ndarray
-    """By leader, the shift of everything after the selectable values."""
+    """The posterior precision within the dense block, after the shear."""
+    shear: np.ndarray
+    """By member of the dense block: how far one unit of it shifts each non-selectable position."""
     scales: np.ndarray
-    """By position: a local's SD; the width over which a bound bends the coordinate; and, where an
-    effect's scale is held still, the share of its precision that follows a usual scale."""
+    """By position: the `SD` in the diagonal block; the `WIDTH` over which a bound bends the map;
+    and, if an effect's scale is held still, the `SHARE` of its precision due to `USUAL_SCALE`."""
     breaks: np.ndarray
     """By selectable value, the ends of its slab or regions. A trajectory crosses none of them."""
     still: np.ndarray
-    """By position: the hyperparameters that are left to interweaving."""
+    """By position: the hyperparameters that NUTS holds still and leaves to interweaving."""
     anchors: np.ndarray
-    """By position: that of the unknown from which an effect's stretch is measured, or −1."""
+    """By position of an effect: the position of the unknown mean that it shrinks to, or −1."""
+
+    @property
+    def leaders(self) -> np.ndarray:
+        return self.dense
+
+    @property
+    def carry(self) -> np.ndarray:
+        return self.shear
 
 
 class Dynamics(NamedTuple):
+    """The metric, with the work space that NUTS needs in one chain."""
+
     metric: Metric
-    rest_function: np.ndarray
-    prior_function: np.ndarray
-    """The slabs, and a prior over models that has unknown parameters."""
-    results: np.ndarray
-    """A row for each of the two functions: its gradient, and then its value."""
+    gradients: Gradients
     moving: np.ndarray
-    """The leaders that move, and in the last entry their number."""
+    """The dense block's members that move in this model, and in the last entry their number."""
     factor: np.ndarray
     """The Cholesky factor of their precision."""
     work: np.ndarray
+    """What `lay_out` and `place` compute, in the rows named at the top of this file."""
     tree: np.ndarray
-    stride: np.ndarray
-    """One number, which multiplies the step size (see `moves.mode_step`)."""
+    """The trajectory, in the rows that `moves.nuts` names."""
+
+    @property
+    def rest_function(self) -> np.ndarray:
+        return self.gradients.rest_function
+
+    @property
+    def prior_function(self) -> np.ndarray:
+        return self.gradients.prior_function
 
 
 @inline
 def _is_free(target: Target, metric: Metric, position: int) -> bool:
+    """Whether NUTS moves this position: it is not held, excluded, or on a point mass or a bound."""
     if target.frozen[position] or metric.still[position]:
         return False
     if position >= len(metric.breaks):
@@ -83,19 +102,22 @@ def _is_free(target: Target, metric: Metric, position: int) -> bool:
 
 @kernel
 def _factorize(target: Target, dynamics: Dynamics) -> int:
-    """List the moving leaders. Rows of the factor are kept as far as the list has not changed."""
+    """Factorize the precision of the dense block's moving members, and return their number.
+
+    Rows of the Cholesky factor are kept as far as the list of members has not changed.
+    """
     metric, moving, factor = dynamics.metric, dynamics.moving, dynamics.factor
     count, valid = 0, moving[-1]
-    for leader, position in enumerate(metric.leaders):
+    for member, position in enumerate(metric.dense):
         if not _is_free(target, metric, position):
             continue
-        if count >= valid or moving[count] != leader:
-            valid, moving[count] = 0, leader
-            source, row = metric.precision[leader], factor[count]
+        if count >= valid or moving[count] != member:
+            valid, moving[count] = 0, member
+            source, row = metric.precision[member], factor[count]
             for r in range(count):
                 row[r] = (source[moving[r]] - dot(row[:r], factor[r])) / factor[r, r]
             row[count] = math.sqrt(
-                max(source[leader] - dot(row[:count], row), 1e-14 * source[leader])
+                max(source[member] - dot(row[:count], row), 1e-14 * source[member])
             )
         count += 1
     moving[-1] = count
@@ -111,15 +133,15 @@ def lay_out(target: Target, dynamics: Dynamics, hierarchy: Hierarchy) -> int:
     if len(hierarchy.effects) > 0 and call(hierarchy.function):
         for entry, position in enumerate(hierarchy.effects):
             share = metric.scales[SHARE, position]
-            ratio = metric.scales[USUAL_SCALE, position] / hierarchy.standard[1, entry]
+            ratio = metric.scales[USUAL_SCALE, position] / hierarchy.location_scale[1, entry]
             if share > 0 and 0 < ratio < math.inf:
-                # In the neck, effects that trade off with an intercept narrow faster than alone.
+                # In a funnel's neck, effects that trade off with an intercept narrow faster.
                 share = math.sqrt(share) if ratio > 1 else share
                 work[STRETCH, position] /= math.sqrt(1 - share + share * ratio**2)
 
     count = _factorize(target, dynamics)
     for s in range(count):
-        position = metric.leaders[dynamics.moving[s]]
+        position = metric.dense[dynamics.moving[s]]
         value, lower, upper = target.point[position], -math.inf, math.inf
         if position < len(metric.breaks):
             for end in metric.breaks[position]:
@@ -128,7 +150,7 @@ def lay_out(target: Target, dynamics: Dynamics, hierarchy: Hierarchy) -> int:
         width = metric.scales[WIDTH, position] * work[STRETCH, position]
         work[ORIGIN, s] = unconstrain(value, lower, upper, width)
         work[LOWER, s], work[UPPER, s] = lower, upper
-    return count + len(metric.locals)
+    return count + len(metric.diagonal)
 
 
 @kernel
@@ -145,23 +167,23 @@ def place(target: Target, dynamics: Dynamics, coordinates: np.ndarray) -> float:
     for s in range(count - 1, -1, -1):
         step = steps[s] / dynamics.factor[s, s]
         subtract(steps[:s], step, dynamics.factor[s])
-        leader = dynamics.moving[s]
-        position = metric.leaders[leader]
+        member = dynamics.moving[s]
+        position = metric.dense[member]
         if position < values:
             stretch, lower, upper = work[STRETCH, position], work[LOWER, s], work[UPPER, s]
-            value, slope, pull = work[ORIGIN, s] + stretch * step, 1.0, 0.0
+            value, slope, jacobian_slope = work[ORIGIN, s] + stretch * step, 1.0, 0.0
             if lower > -math.inf or upper < math.inf:
                 width = metric.scales[WIDTH, position] * stretch
-                value, slope, pull = constrain(value, lower, upper, width)
+                value, slope, jacobian_slope = constrain(value, lower, upper, width)
                 log_jacobian += math.log(slope) if lower < value < upper else -math.inf
-            work[SLOPE, s], work[PULL, s] = stretch * slope, stretch * pull
+            work[SLOPE, s], work[JACOBIAN_SLOPE, s] = stretch * slope, stretch * jacobian_slope
             target.trial[position] = value
-            subtract(shift, target.point[position] - value, metric.carry[leader])
+            subtract(shift, target.point[position] - value, metric.shear[member])
         else:
             shift[position - values] += step
-            if len(metric.locals) > 0:
-                subtract(shift, -step, metric.carry[leader])
-    for i, position in enumerate(metric.locals):
+            if len(metric.diagonal) > 0:
+                subtract(shift, -step, metric.shear[member])
+    for i, position in enumerate(metric.diagonal):
         shift[position - values] += metric.scales[SD, position] * coordinates[count + i]
     for position in range(values, len(target.point)):
         stretch, anchor = work[STRETCH, position], metric.anchors[position]
@@ -176,11 +198,11 @@ def place(target: Target, dynamics: Dynamics, coordinates: np.ndarray) -> float:
 def log_density(
     target: Target, dynamics: Dynamics, coordinates: np.ndarray, gradient: np.ndarray
 ) -> float:
-    """At these coordinates, up to a constant of the model. Fills in the gradient."""
+    """The log density at these coordinates, up to a constant of the model. Fills `gradient`."""
     metric, work, count = dynamics.metric, dynamics.work, dynamics.moving[-1]
-    results, values = dynamics.results, len(metric.breaks)
+    functions, results, values = dynamics.gradients, dynamics.gradients.results, len(metric.breaks)
     log_jacobian = place(target, dynamics, coordinates)
-    if not (call(dynamics.prior_function) and call(dynamics.rest_function)):
+    if not (call(functions.prior_function) and call(functions.rest_function)):
         return -math.inf
     for position in range(values, len(target.point)):
         stretch = work[STRETCH, position]
@@ -190,18 +212,18 @@ def log_density(
         stretch, anchor = work[STRETCH, position], metric.anchors[position]
         if anchor >= 0 and stretch > 0:
             work[SHIFT, anchor] += (1 / stretch - 1) * work[STRETCH, anchor] * work[SHIFT, position]
-    carried = work[SHIFT, values:]
+    others = work[SHIFT, values:]
     for s in range(count):
-        leader = dynamics.moving[s]
-        position = metric.leaders[leader]
+        member = dynamics.moving[s]
+        position = metric.dense[member]
         if position < values:
-            slope = results[0, position] + results[1, position] + dot(carried, metric.carry[leader])
-            slope = slope * work[SLOPE, s] + work[PULL, s]
+            slope = results[0, position] + results[1, position] + dot(others, metric.shear[member])
+            slope = slope * work[SLOPE, s] + work[JACOBIAN_SLOPE, s]
         else:
             slope = work[SHIFT, position]
-            if len(metric.locals) > 0:
-                slope += dot(carried, metric.carry[leader])
+            if len(metric.diagonal) > 0:
+                slope += dot(others, metric.shear[member])
         gradient[s] = (slope - dot(gradient[:s], dynamics.factor[s])) / dynamics.factor[s, s]
-    for i, position in enumerate(metric.locals):
+    for i, position in enumerate(metric.diagonal):
         gradient[count + i] = metric.scales[SD, position] * work[SHIFT, position]
     return results[0, -1] + results[1, -1] + log_jacobian

@@ -1,25 +1,117 @@
-"""Effects whose prior has an unknown location or scale, as the moves see them."""
+"""Hierarchical levels: effects whose prior has an unknown location or scale.
 
-from typing import NamedTuple
+Interweaving, the jump of a selectable SD and the mass matrix all need to know which effects belong
+to which hyperparameter. `backend.analysis.hierarchy` finds that in the model's graph.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pymc_moms.mcmc.state.selection import number_terms, pack
+
+if TYPE_CHECKING:  # The moves import this file, and must not bring PyMC with it.
+    from pymc_moms.backend.density import Density
+    from pymc_moms.priors.symbolic import Tensor
+
+LARGEST_HYPERPARAMETER = 12
+"""A longer variable, such as a horseshoe's local scales, is left to NUTS."""
+LARGEST_LOCATION = 3
+"""The same limit, for a variable on which the effects' location depends."""
+
 
 class Hierarchy(NamedTuple):
-    """An *entry* is one effect. Written non-centred, its scale is 1 over the SD that it meets."""
+    """All levels' effects and hyperparameters. An *entry* numbers one effect among them all."""
 
     function: np.ndarray
-    """Fills the first two rows of `standard` from the trial point."""
-    standard: np.ndarray
-    """By entry: location and scale, and room to keep both."""
+    """Computes the first two rows of `location_scale` at the trial point."""
+    location_scale: np.ndarray
+    """By entry: location, scale, and room for a copy of both. In ``sd * z``, z has scale 1/sd."""
     effects: np.ndarray
     """The position in a point of each entry."""
     parameters: np.ndarray
     """The positions of the hyperparameters."""
     members: np.ndarray
-    """By hyperparameter, for `listed`: the entries that can follow it."""
+    """By hyperparameter, packed: the entries whose location or scale depends on it."""
     selectable: np.ndarray
     """A row for each selectable SD of non-centred effects: its hyperparameter, and its term."""
     followers: np.ndarray
     fits: np.ndarray
-    """With `followers`, room for the jumps of such an SD."""
+    """With `followers`, work space for `moves.scale_jump`."""
+
+    @property
+    def standard(self) -> np.ndarray:
+        return self.location_scale
+
+
+class Layer(NamedTuple):
+    """One level: its entries in `Hierarchy`, and the positions of its scale's hyperparameters."""
+
+    entries: slice
+    scales: np.ndarray
+    centred: bool
+    holdable: bool
+    """Whether NUTS may hold its scale still, since interweaving updates all that it depends on."""
+
+
+class Levels:
+    """A model's levels, bound to one chain: the `hierarchy` for kernels, and the `layers`."""
+
+    def __init__(
+        self,
+        density: "Density",
+        buffers: dict["Tensor", np.ndarray],
+        positions: dict["Tensor", np.ndarray],
+        values: int,
+    ) -> None:
+        edges = np.cumsum([0, *(positions[each.effects].size for each in density.levels)])
+        spans = [slice(a, b) for a, b in zip(edges, edges[1:])]
+        table, compiled = np.zeros((4, edges[-1])), density.location_scale
+        outputs = [table[row, span] for span in spans for row in range(2)]
+        self.function = compiled.bind(buffers, outputs) if compiled else None
+
+        def flat(variables: list["Tensor"], most: float = np.inf) -> np.ndarray:
+            found = [positions[v].ravel() for v in variables if positions[v].size <= most]
+            return np.concatenate([np.zeros(0, np.int64), *found])
+
+        self.layers: list[Layer] = []
+        # By position of a hyperparameter, the levels that depend on it.
+        followers: dict[int, list[int]] = {}
+        for k, (level, span) in enumerate(zip(density.levels, spans)):
+            of_location, of_scale = density.parents[k]
+            scales = flat(of_scale, LARGEST_HYPERPARAMETER)
+            locations = flat(of_location, LARGEST_LOCATION)
+            holdable = len(scales) == len(flat(of_scale)) and bool((scales >= values).all())
+            scales = scales[(scales < density.count) | (scales >= values)]
+            locations = locations[locations >= values]
+            self.layers.append(Layer(span, scales, level.centred, holdable))
+            for position in {*scales, *locations}:
+                followers.setdefault(int(position), []).append(k)
+
+        members = []
+        for position in sorted(followers):
+            # Levels can follow together only if none is standardized by another's effects.
+            effects = {density.levels[k].effects for k in followers[position]}
+            free = [
+                k for k in followers[position] if all(map(effects.isdisjoint, density.parents[k]))
+            ]
+            members.append([entry for k in free for entry in range(edges[k], edges[k + 1])])
+        term = number_terms(density.spaces)
+        non_centred = [not lv.centred and lv.effects in density.locations for lv in density.levels]
+        selectable = [
+            (parameter, term[j])
+            for parameter, j in enumerate(sorted(followers))
+            if j < density.count
+            and np.count_nonzero(term == term[j]) == 1
+            and all(non_centred[k] for k in followers[j])
+        ]
+        self.hierarchy = Hierarchy(
+            self.function.table if self.function else np.zeros(0, np.int64),
+            table,
+            flat([each.effects for each in density.levels]),
+            np.array(sorted(followers), np.int64),
+            pack(members),
+            np.array(selectable, np.int64).reshape(-1, 2),
+            followers=np.zeros(edges[-1], np.int64),
+            fits=np.zeros((4, edges[-1])),
+        )

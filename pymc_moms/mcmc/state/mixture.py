@@ -1,8 +1,9 @@
-"""A mixture with a component for each mode of each model, and the density that it stands in for.
+"""A mixture that approximates a multimodal posterior, with a component for each mode of each model.
 
-It covers some positions of a point, and is conditional on the others. A *model* gives each of
-those an interval, or a point mass as an interval of no length. The intervals are mapped onto the
+It covers some positions of a point, and is conditional on the others. A *model* gives each of those
+an interval, or a point mass as an interval of no length. The intervals are mapped onto the real
 line, and there a component is ``centre + factor @ z``, with independent Student's t variables z.
+`mcmc.modes` builds the mixture, and `moves.mode_jump` proposes from it.
 """
 
 import math
@@ -22,25 +23,29 @@ _LOG_PEAK = (
 
 
 class Mixture(NamedTuple):
+    """The mixture's models and components. The components of one model are consecutive."""
+
     positions: np.ndarray
+    """The positions in a point that the mixture covers."""
     atoms: np.ndarray
     """By position: its point masses, padded with NaN."""
     bounds: np.ndarray
-    """By model, lower or upper end, and position."""
+    """The intervals, by model, lower or upper end, and position."""
     first: np.ndarray
     """Where each model's components start, and where the last one's end."""
     log_mass: np.ndarray
-    """By Laplace's approximation."""
+    """By component: the log posterior mass of its mode, by Laplace's approximation."""
     weight: np.ndarray
+    """By component: the chance that it is proposed."""
     centre: np.ndarray
     factor: np.ndarray
-    """Lower triangular, and the identity at a point mass."""
+    """With `centre`, by component. It is lower triangular, and the identity at a point mass."""
     stride: np.ndarray
-    """What the leapfrog step is multiplied by there."""
+    """By component: what the step size of NUTS is multiplied by in its mode."""
 
 
 class Jumps(NamedTuple):
-    """A mixture in one chain."""
+    """A mixture, with the work space that the moves between modes need in one chain."""
 
     mixture: Mixture
     remainder_function: np.ndarray
@@ -50,20 +55,7 @@ class Jumps(NamedTuple):
     work: np.ndarray
     """Two rows, by position: a point on the line, and its z."""
     origin: np.ndarray
-    """Where the Hamiltonian move began."""
-
-
-NO_MIXTURE = Mixture(
-    np.zeros(0, np.int64),
-    np.zeros((0, 0)),
-    np.zeros((0, 2, 0)),
-    np.zeros(1, np.int64),
-    np.zeros(0),
-    np.zeros(0),
-    np.zeros((0, 0)),
-    np.zeros((0, 0, 0)),
-    np.zeros(0),
-)
+    """The point at which NUTS began, for `moves.mode_step`."""
 
 
 @kernel
@@ -71,14 +63,14 @@ def log_posterior(target: Target, remainder_function: np.ndarray) -> float:
     """The model's whole log density at `trial`. Leaves `target.gram` at that point's model."""
     if not call(remainder_function):
         return -math.inf
-    total = target.known[OUTPUT]
+    total = target.evaluated[OUTPUT]
     if not (total > -math.inf and call(target.slab_function)):
         return -math.inf
     for value in target.slabs:
         total += value
     if not (total > -math.inf and call(target.rest_function)):
         return -math.inf
-    total += target.known[OUTPUT]
+    total += target.evaluated[OUTPUT]
     gram = target.gram
     clear(gram)
     for j in range(len(gram.linear)):
@@ -92,7 +84,7 @@ def log_posterior(target: Target, remainder_function: np.ndarray) -> float:
 
 @inline
 def from_line(y: float, lower: float, upper: float) -> tuple[float, float, float]:
-    """The value, its derivative in y, and the derivative of that one's logarithm."""
+    """Map a real y into an interval. Returns x, dx/dy, and the derivative of log dx/dy."""
     if lower == upper:
         return lower, 1.0, 0.0
     if lower == -math.inf and upper == math.inf:
@@ -107,6 +99,7 @@ def from_line(y: float, lower: float, upper: float) -> tuple[float, float, float
 
 @inline
 def to_line(x: float, lower: float, upper: float) -> float:
+    """Map x from an interval onto the real line: the inverse of `from_line`."""
     if lower == upper:
         return 0.0
     if lower == -math.inf and upper == math.inf:
@@ -167,6 +160,7 @@ def log_mixture(jumps: Jumps, model: int, point: np.ndarray) -> float:
 
 @inline
 def pick(chances: np.ndarray, rng: np.random.Generator) -> int:
+    """Draw an index with these probabilities."""
     left = rng.random()
     for k, chance in enumerate(chances):
         left -= chance
@@ -177,7 +171,7 @@ def pick(chances: np.ndarray, rng: np.random.Generator) -> int:
 
 @inline
 def draw_z(rng: np.random.Generator) -> float:
-    """Bailey's (1994) polar method."""
+    """Draw from Student's t, by the polar method of Bailey (1994)."""
     radius = math.sqrt(DEGREES * ((1 - rng.random()) ** (-2 / DEGREES) - 1))
     return radius * math.cos(2 * math.pi * rng.random())
 

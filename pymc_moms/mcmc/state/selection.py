@@ -13,29 +13,30 @@ from pymc_moms.space.model_space import ModelSpace
 
 
 class Selection(NamedTuple):
-    """The terms of one or more model spaces, end to end, and which of them are in."""
+    """Which terms are in the model, with the prior over models. Model spaces lie end to end."""
 
     coefficients: np.ndarray
-    """Lists by term, to be read with `listed`; so are the next three."""
+    """Each term's coefficients, packed by `pack`. So are its parents, children and ancestors."""
     parents: np.ndarray
     children: np.ndarray
     ancestors: np.ndarray
     log_odds: np.ndarray
+    """By term: the prior log odds of inclusion, as in `ModelSpace`."""
     owner: np.ndarray
     """The model space of each term."""
     size_weight: np.ndarray
-    """By model space and number of terms."""
+    """The log prior weight of a model's size, by model space and number of terms."""
     tally: np.ndarray
     """By model space: the terms that are in, and the columns that there is still room for."""
     included: np.ndarray
     locked: np.ndarray
     """The terms that no move may flip, whatever their prior."""
     terms: np.ndarray
-    """0, 1, 2, ..."""
+    """All the terms' numbers, since a kernel cannot allocate them."""
     change: np.ndarray
     """The terms that a move proposes to flip."""
     changed: np.ndarray
-    """Their coefficients."""
+    """The coefficients of the terms in `change`."""
 
 
 def pack(lists: Sequence[Sequence[int]]) -> np.ndarray:
@@ -45,13 +46,13 @@ def pack(lists: Sequence[Sequence[int]]) -> np.ndarray:
 
 
 def number_terms(spaces: Sequence[ModelSpace]) -> np.ndarray:
-    """Each coefficient's term, with the spaces end to end."""
+    """The number of each coefficient's term, counting on from one model space to the next."""
     offsets = np.cumsum([0, *(len(space.names) for space in spaces)])
     return np.concatenate([np.zeros(0, np.int64), *(s.term + o for s, o in zip(spaces, offsets))])
 
 
 def new_selection(spaces: Sequence[ModelSpace]) -> Selection:
-    """A selection with nothing in."""
+    """A selection over these model spaces, with no term included."""
     counts = [len(space.names) for space in spaces]
     offsets, term = np.cumsum([0, *counts]), number_terms(spaces)
     starts = np.cumsum([offsets[-1] + 1, *np.bincount(term)])
@@ -89,7 +90,7 @@ def widest_change(spaces: Sequence[ModelSpace]) -> int:
 
 @inline
 def listed(packed: np.ndarray, term: int) -> range:
-    """The positions in `packed` of a term's list."""
+    """The positions of one list's items in an array made by `pack`."""
     return range(packed[term], packed[term + 1])
 
 
@@ -105,6 +106,7 @@ def first_coefficient(selection: Selection, term: int) -> int:
 
 @inline
 def toggle(selection: Selection, term: int) -> None:
+    """Include a term if it is out, or exclude it if it is in, and update `tally`."""
     step = -1 if selection.included[term] else 1
     selection.included[term] = step > 0
     selection.tally[selection.owner[term], 0] += step
@@ -151,6 +153,7 @@ def conditional_log_odds(selection: Selection, term: int) -> float:
 
 @inline
 def _size_weight(selection: Selection) -> float:
+    """The log prior weight of the model's size; minus infinity if it has too many columns."""
     total = 0.0
     for owner in range(len(selection.tally)):
         fits = selection.tally[owner, 1] >= 0
@@ -160,7 +163,7 @@ def _size_weight(selection: Selection) -> float:
 
 @inline
 def log_prior_ratio(selection: Selection, count: int) -> float:
-    """For flipping the first `count` terms of `change`; minus infinity if that is not allowed."""
+    """The log prior ratio for flipping the first `count` terms of `change`, or −∞ if ruled out."""
     terms = selection.change[:count]
     log_ratio = -_size_weight(selection)
     for term in terms:
@@ -214,8 +217,8 @@ def propose_family(selection: Selection, term: int, rng: np.random.Generator) ->
 def propose_trade(selection: Selection, terms: np.ndarray, rng: np.random.Generator) -> int:
     """Propose that a random included term gives its place to a random excluded one.
 
-    Both are from `terms`, which holds all the included ones. The model's size stays, so
-    the proposal is symmetric. Returns the length of `change`.
+    Both are from `terms`, which holds all the included ones. The model's size stays, so the
+    proposal is symmetric. Returns the length of `change`.
     """
     inside = 0
     for owner in range(len(selection.tally)):

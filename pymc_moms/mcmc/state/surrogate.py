@@ -1,10 +1,10 @@
-"""A Gaussian stand-in for the posterior of the coefficients, on which the informed moves rest.
+"""The surrogate: a Gaussian approximation to the coefficients' posterior, for informed moves.
 
-Whenever the coefficients β move, the carried variables z (an intercept, random effects) move with
-them, so that z − Aβ stays as it is. That shear has Jacobian 1. Given z − Aβ and everything that is
-held still, the log density of β is replaced by
+Whenever the coefficients β move, the other location parameters z (an intercept, random effects)
+move with them, so that z − Aβ stays as it is. That *shear* has Jacobian 1. Given z − Aβ and
+everything that is held still, the log density of β is replaced by
 
-    log p(model) + Σ height[j] + b'β − β'Pβ / 2,       the sum running over the included j.
+    log p(model) + Σ log_constant[j] + b'β − β'Pβ / 2,     the sum running over the included j.
 
 The surrogate depends on the state only through what the moves leave unchanged, and each move ends
 in an acceptance step on the true density. So a poor surrogate costs speed, never correctness.
@@ -29,14 +29,14 @@ DISTORTION = 0.3
 
 
 class Approximation(NamedTuple):
-    """What warm-up learns about the posterior's shape."""
+    """The part of the surrogate that warm-up fits. `refresh` completes it in each draw."""
 
     reference: np.ndarray
-    """The coefficients around which the rest of the density is expanded."""
+    """The coefficients around which the *rest* (see `state.target`) is expanded."""
     curvature: np.ndarray
-    """Minus the rest's Hessian in β, the carried variables following."""
-    carry: np.ndarray
-    """A': one row for each selectable value."""
+    """Minus the rest's Hessian in β, along the shear."""
+    shear: np.ndarray
+    """A', with one row for each selectable value."""
     probe: np.ndarray
     """A direction along which to measure how the curvature has changed."""
     knots: np.ndarray
@@ -46,45 +46,50 @@ class Approximation(NamedTuple):
 
 
 class Surrogate(NamedTuple):
+    """The surrogate of the present draw, factorized for the present model."""
+
     approximation: Approximation
     gradient_function: np.ndarray
     gradient: np.ndarray
+    """What `gradient_function` writes: the gradient of the rest at the trial point."""
     factor: Factor
-    """P and b."""
-    pulls: np.ndarray
+    """P and b, with the Cholesky factor of P among the included coefficients."""
+    curvature_times: np.ndarray
     """Two rows: the curvature times the reference, and times the probe."""
-    height: np.ndarray
+    log_constant: np.ndarray
+    """By coefficient: the value at 0 of the parabola that matches its log slab."""
     work: np.ndarray
+    """Three rows of work space, by coefficient."""
     measured: np.ndarray
     """Room to measure the curvature anew. If there is any, `factor.matrix` is this chain's own."""
 
 
 @kernel
-def carry_along(target: Target, carry: np.ndarray) -> None:
-    """Set the carried variables of `trial` to follow its selectable values."""
-    carried = target.trial[len(carry) :]
-    copy(carried, target.point[len(carry) :])
-    for j in range(len(carry)):
+def apply_shear(target: Target, shear: np.ndarray) -> None:
+    """Shift the location parameters in `trial` to go with its changed selectable values."""
+    locations = target.trial[len(shear) :]
+    copy(locations, target.point[len(shear) :])
+    for j in range(len(shear)):
         if target.trial[j] != target.point[j]:
-            subtract(carried, target.point[j] - target.trial[j], carry[j])
+            subtract(locations, target.point[j] - target.trial[j], shear[j])
 
 
 @kernel
-def _slope(target: Target, surrogate: Surrogate, out: np.ndarray) -> None:
-    """The rest's derivative along each coefficient's direction, at the coefficients in `trial`."""
-    carry = surrogate.approximation.carry
-    carry_along(target, carry)
+def _sheared_gradient(target: Target, surrogate: Surrogate, out: np.ndarray) -> None:
+    """Fill `out` with the rest's gradient in β along the shear, at the coefficients in `trial`."""
+    shear = surrogate.approximation.shear
+    apply_shear(target, shear)
     worked = call(surrogate.gradient_function)
-    carried = surrogate.gradient[len(carry) :]
+    locations = surrogate.gradient[len(shear) :]
     for j in range(len(out)):
-        out[j] = surrogate.gradient[j] + dot(carry[j], carried) if worked else math.nan
+        out[j] = surrogate.gradient[j] + dot(shear[j], locations) if worked else math.nan
 
 
 @inline
 def _is_distorted(surrogate: Surrogate, ratio: float) -> bool:
     """Whether the curvature has changed its shape, as when one of two levels has a rare SD."""
     error, total = 0.0, 0.0
-    for j, expected in enumerate(surrogate.pulls[1]):
+    for j, expected in enumerate(surrogate.curvature_times[1]):
         found = 0.5 * (surrogate.work[1, j] - surrogate.work[0, j])
         error += (surrogate.approximation.probe[j] * (found - ratio * expected)) ** 2
         total += (surrogate.approximation.probe[j] * found) ** 2
@@ -93,15 +98,15 @@ def _is_distorted(surrogate: Surrogate, ratio: float) -> bool:
 
 @kernel
 def _remeasure(target: Target, surrogate: Surrogate) -> bool:
-    """Put the curvature at the reference into `factor`, with b. False unless it is definite."""
+    """Measure P and b at the reference by differences of gradients. False unless P is definite."""
     approximation, factor, matrix = surrogate.approximation, surrogate.factor, surrogate.measured
     reference, knots, here = approximation.reference, approximation.knots, surrogate.work[2]
     copy(target.trial[: len(here)], reference)
-    _slope(target, surrogate, here)
+    _sheared_gradient(target, surrogate, here)
     for j in range(len(here)):
         step = 1e-4 * (knots[2, j] - knots[1, j])
         target.trial[j] += step
-        _slope(target, surrogate, matrix[j])
+        _sheared_gradient(target, surrogate, matrix[j])
         target.trial[j] = reference[j]
         for i in range(len(here)):
             matrix[j, i] = (here[i] - matrix[j, i]) / step
@@ -119,15 +124,18 @@ def _remeasure(target: Target, surrogate: Surrogate) -> bool:
 
 @kernel
 def _expand_rest(target: Target, surrogate: Surrogate) -> None:
-    """Two gradients give b, and the ratio by which the held scales have changed the curvature."""
+    """Set the rest's part of P and b, from the gradients at the two ends of the probe.
+
+    They give b, and the ratio by which the present scales have changed warm-up's curvature.
+    """
     approximation, factor = surrogate.approximation, surrogate.factor
     above, below = surrogate.work[0], surrogate.work[1]
     for side in range(2):
         for j in range(len(above)):
             target.trial[j] = approximation.reference[j] + (1 - 2 * side) * approximation.probe[j]
-        _slope(target, surrogate, surrogate.work[side])
+        _sheared_gradient(target, surrogate, surrogate.work[side])
     measured = 0.5 * (dot(approximation.probe, below) - dot(approximation.probe, above))
-    expected = dot(approximation.probe, surrogate.pulls[1])
+    expected = dot(approximation.probe, surrogate.curvature_times[1])
     ratio = measured / expected if measured > 0 and expected > 0 else 1.0
     own = len(surrogate.measured)
     if own > 0 and _is_distorted(surrogate, ratio) and _remeasure(target, surrogate):
@@ -136,7 +144,7 @@ def _expand_rest(target: Target, surrogate: Surrogate) -> None:
         for j in range(own):
             copy(factor.matrix[j], approximation.curvature[j])
         for j in range(len(above)):
-            factor.linear[j] = 0.5 * (above[j] + below[j]) + ratio * surrogate.pulls[0, j]
+            factor.linear[j] = 0.5 * (above[j] + below[j]) + ratio * surrogate.curvature_times[0, j]
     for j in range(len(above)):
         factor.weight[j], factor.diagonal[j] = math.sqrt(ratio), ratio * factor.matrix[j, j]
     # Cut each frozen coefficient's ties, so that no regression on it makes it follow another.
@@ -160,14 +168,14 @@ def _expand_slabs(target: Target, surrogate: Surrogate) -> None:
         right = (values[2, j] - values[1, j]) / (high - middle)
         precision = 2 * (left - right) / (high - low)
         slope = left - 0.5 * precision * (middle - low)
-        level = values[1, j]
+        middle_value = values[1, j]
         if not abs(precision) < math.inf:
-            precision, slope, level = 0.0, 0.0, -math.log(high - low)
+            precision, slope, middle_value = 0.0, 0.0, -math.log(high - low)
         if not precision * (high - low) ** 2 > 1e-12:  # Flat or convex, and yet P must be definite.
             precision = max(2 / (high - low) ** 2 - factor.diagonal[j], 1e-3 / (high - low) ** 2)
         factor.diagonal[j] += precision + 1e-9 * factor.diagonal[j]
         factor.linear[j] += slope + precision * middle
-        surrogate.height[j] = level - slope * middle - 0.5 * precision * middle**2
+        surrogate.log_constant[j] = middle_value - slope * middle - 0.5 * precision * middle**2
 
 
 @kernel
@@ -183,11 +191,11 @@ def refresh(target: Target, surrogate: Surrogate) -> bool:
 
 @inline
 def log_bayes_factor(surrogate: Surrogate, coefficients: np.ndarray) -> float:
-    """The surrogate's Bayes factor for flipping these, with all coefficients integrated out."""
+    """The surrogate's log Bayes factor for flipping these coefficients, all integrated out."""
     explained, log_determinant = price(surrogate.factor, coefficients)
     total = 0.5 * (explained - log_determinant)
     for j in coefficients:
-        volume = surrogate.height[j] + 0.5 * math.log(2 * math.pi)
+        volume = surrogate.log_constant[j] + 0.5 * math.log(2 * math.pi)
         total += volume if surrogate.factor.slot[j] < 0 else -volume
     return total
 
@@ -206,26 +214,28 @@ def transport(
     """
     gain = 0.0
     for j in coefficients:
-        (precision, pull), entering = isolate(surrogate.factor, j), surrogate.factor.slot[j] < 0
+        (precision, linear), entering = isolate(surrogate.factor, j), surrogate.factor.slot[j] < 0
         value = values[j]
         if entering:
-            value = pull / precision + rng.standard_normal() / math.sqrt(precision)
-        share = surrogate.height[j] + value * (pull - 0.5 * precision * value)
+            value = linear / precision + rng.standard_normal() / math.sqrt(precision)
+        share = surrogate.log_constant[j] + value * (linear - 0.5 * precision * value)
         gain += share if entering else -share
-        flip(surrogate.factor, j, precision, pull, values, value if entering else 0.0)
+        flip(surrogate.factor, j, precision, linear, values, value if entering else 0.0)
     return gain
 
 
 @kernel
 def log_correction(target: Target, surrogate: Surrogate, gain: float) -> float:
-    """The true log ratio of `trial` to `point`, less the surrogate's `gain`."""
-    carry_along(target, surrogate.approximation.carry)
+    """Shear `trial`, and return its true log ratio to `point` less the surrogate's, `gain`."""
+    apply_shear(target, surrogate.approximation.shear)
     return evaluate(target) - gain
 
 
 @kernel
-def conclude(target: Target, selection: Selection, surrogate: Surrogate, accepted: bool) -> None:
-    """Move to `trial` or stay, and bring the model and its factorizations into line."""
+def settle_informed(
+    target: Target, selection: Selection, surrogate: Surrogate, accepted: bool
+) -> None:
+    """End an informed move: go to `trial` or stay, and update the model and its factorizations."""
     settle(target, accepted)
     match(selection, target.point)
     follow(surrogate.factor, target.point)

@@ -1,11 +1,12 @@
-"""The density that the step's moves sample, as they see it: buffers and function pointers.
+"""The target posterior as the moves see it: the current point, and pointers to its log density.
 
-The log density has three parts. The prior over models is worked out by the moves themselves. The
-*slab* part is a sum with one entry for each selectable value. The *rest* is the likelihood, and the
-priors of whatever else moves.
+The log density has three parts. The moves work out the prior over models themselves. The *slabs*
+are a sum with one entry for each selectable value. The *rest* is the likelihood, and the priors of
+whatever else moves.
 
-A point is one vector: the selectable coefficients, then the `Subspaces` values, then the variables
-that informed moves carry along, then the scales. Outside a move, ``trial`` equals ``point``.
+A point is one vector: the selectable coefficients, the `Subspaces` values, the other location
+parameters (such as an intercept and random effects), and then the scales. A move writes its
+proposal into `trial`, and leaves `trial` equal to `point` when it ends.
 """
 
 import math
@@ -17,46 +18,51 @@ from numba import types
 from numba.extending import intrinsic
 
 from pymc_moms.mcmc.state.selection import Selection, list_changed, log_prior_ratio, toggle
+from pymc_moms.numerics.acceptance import accept
 from pymc_moms.numerics.jit import inline, kernel
 from pymc_moms.numerics.tableau import Tableau, pivot, price
 from pymc_moms.numerics.vectors import copy
 
-# Entries of `Target.known`.
-REST, SLABS, TRIAL_REST, TRIAL_SLABS, OUTPUT, TOUCHED, TRIAL_TOUCHED = range(7)
-
-
-class Predictor(NamedTuple):
-    """An expression that is affine in the coefficients, and their only way into the rest."""
-
-    function: np.ndarray
-    """Gives the part of the rest that coefficient ``which[0]`` touches. Empty if there is none."""
-    which: np.ndarray
-    values: np.ndarray
-    saved: np.ndarray
-    starts: np.ndarray
-    """With `rows` and `slopes`, the derivative of `values` in compressed sparse columns."""
-    rows: np.ndarray
-    slopes: np.ndarray
+# Entries of `Target.evaluated`.
+REST, SLABS, TRIAL_REST, TRIAL_SLABS, OUTPUT = range(5)
 
 
 class Target(NamedTuple):
+    """The chain's current point, and the means to evaluate the log density at a proposed one."""
+
     point: np.ndarray
     trial: np.ndarray
-    """What the functions read."""
-    known: np.ndarray
+    """The proposed point. The model's functions read this one."""
+    evaluated: np.ndarray
+    """The rest and the slabs at `point` and at `trial`, and the last `OUTPUT` of a function."""
     rest_function: np.ndarray
+    """With `slab_function`, a compiled function of the model, to be run with `call`."""
     slab_function: np.ndarray
     slabs: np.ndarray
     """What the slab function writes: the log density of each value, 0 if it is excluded."""
     proposal: np.ndarray
     slab_change: np.ndarray
-    predictor: Predictor
+    """With `proposal`: a new value for each coefficient, and the log ratio of its slab there."""
     gram: Tableau
     """The g-priors' cross-products, whose determinant weighs a model. Empty if there is none."""
     frozen: np.ndarray
-    """By position: what no move may change. A frozen coefficient's term must be locked too."""
+    """By position in a point: what no move may change. Its term must then be locked too."""
     subspaces: int
     """How many of the selectable values are `Subspaces`."""
+
+    @property
+    def known(self) -> np.ndarray:
+        return self.evaluated
+
+
+class Gradients(NamedTuple):
+    """The compiled gradients of the log density at `Target.trial`. Empty if there are none."""
+
+    rest_function: np.ndarray
+    prior_function: np.ndarray
+    """For the slabs, and for a prior over models that has unknown parameters."""
+    results: np.ndarray
+    """What the two functions write, a row each: the gradient by position, and then the value."""
 
 
 @intrinsic
@@ -81,40 +87,38 @@ def call(function: np.ndarray) -> bool:
 
 
 @inline
-def _scalar(target: Target, function: np.ndarray) -> float:
-    if call(function) and target.known[OUTPUT] < math.inf:
-        return target.known[OUTPUT]
+def _evaluate_rest(target: Target) -> float:
+    if call(target.rest_function) and target.evaluated[OUTPUT] < math.inf:
+        return target.evaluated[OUTPUT]
     return -math.inf
 
 
 @kernel
 def evaluate(target: Target) -> float:
-    """The log ratio of the slabs and the rest at `trial` to the same at `point`."""
-    known = target.known
-    known[TRIAL_SLABS] = 0.0 if call(target.slab_function) else -math.inf
+    """The log ratio of the density at `trial` to that at `point`, without the prior over models."""
+    evaluated = target.evaluated
+    evaluated[TRIAL_SLABS] = 0.0 if call(target.slab_function) else -math.inf
     for value in target.slabs:
-        known[TRIAL_SLABS] += value
-    possible = abs(known[TRIAL_SLABS]) < math.inf
-    known[TRIAL_REST] = _scalar(target, target.rest_function) if possible else -math.inf
-    return (known[TRIAL_REST] - known[REST]) + (known[TRIAL_SLABS] - known[SLABS])
+        evaluated[TRIAL_SLABS] += value
+    possible = abs(evaluated[TRIAL_SLABS]) < math.inf
+    evaluated[TRIAL_REST] = _evaluate_rest(target) if possible else -math.inf
+    return (evaluated[TRIAL_REST] - evaluated[REST]) + (evaluated[TRIAL_SLABS] - evaluated[SLABS])
 
 
 @kernel
 def settle(target: Target, accepted: bool) -> None:
-    """Move to the point that `evaluate` saw last, or stay."""
+    """End a move: go to the `trial` point that `evaluate` saw last if it is accepted, or stay."""
     if accepted:
         copy(target.point, target.trial)
-        target.known[REST], target.known[SLABS] = (
-            target.known[TRIAL_REST],
-            target.known[TRIAL_SLABS],
-        )
+        evaluated = target.evaluated
+        evaluated[REST], evaluated[SLABS] = evaluated[TRIAL_REST], evaluated[TRIAL_SLABS]
     else:
         copy(target.trial, target.point)
 
 
 @kernel
-def price_slabs(target: Target, coefficients: np.ndarray) -> None:
-    """Fill `slab_change` for setting each of these coefficients to its `proposal`."""
+def evaluate_slabs(target: Target, coefficients: np.ndarray) -> None:
+    """Fill `slab_change` with the slab's log ratio for each of these coefficients' `proposal`."""
     call(target.slab_function)
     for j in coefficients:
         target.slab_change[j] = -target.slabs[j]
@@ -126,63 +130,37 @@ def price_slabs(target: Target, coefficients: np.ndarray) -> None:
         target.trial[j] = target.point[j]
 
 
-@inline
-def _is_cheap(target: Target, coefficients: np.ndarray) -> bool:
-    return len(coefficients) == 1 and len(target.predictor.function) > 0
-
-
 @kernel
-def _shift(predictor: Predictor, j: int, step: float) -> None:
-    for at in range(predictor.starts[j], predictor.starts[j + 1]):
-        row = predictor.rows[at]
-        predictor.saved[row] = predictor.values[row]
-        predictor.values[row] += step * predictor.slopes[at]
+def try_proposal(
+    target: Target,
+    coefficients: np.ndarray,
+    log_ratio: float,
+    barker: bool,
+    rng: np.random.Generator,
+) -> bool:
+    """Accept or reject giving a few coefficients their `proposal`, after `evaluate_slabs`.
 
-
-@kernel
-def try_proposal(target: Target, coefficients: np.ndarray) -> float:
-    """The log density ratio for giving a few coefficients their `proposal`, all else held still.
-
-    Needs `price_slabs` before and `settle_proposal` after.
+    `log_ratio` is the Hastings factor plus the ratio of the prior over models, as logarithms.
     """
-    known, predictor, slab_change = target.known, target.predictor, 0.0
+    evaluated, slab_change = target.evaluated, 0.0
     for j in coefficients:
         slab_change += target.slab_change[j]
         target.trial[j] = target.proposal[j]
-    known[TRIAL_SLABS] = known[SLABS] + slab_change
-    if _is_cheap(target, coefficients):
-        j = predictor.which[0] = coefficients[0]
-        whole = predictor.starts[j + 1] - predictor.starts[j] == len(predictor.values)
-        known_before = whole and not math.isnan(known[TOUCHED])
-        before = known[TOUCHED] if known_before else _scalar(target, predictor.function)
-        _shift(predictor, j, target.trial[j] - target.point[j])
-        after = _scalar(target, predictor.function)
-        known[TRIAL_REST] = known[REST] + (after - before)
-        known[TOUCHED], known[TRIAL_TOUCHED] = (before, after) if whole else (math.nan, math.nan)
-    else:
-        possible = slab_change > -math.inf
-        known[TRIAL_REST] = _scalar(target, target.rest_function) if possible else -math.inf
-    return known[TRIAL_REST] - known[REST] + slab_change
-
-
-@kernel
-def settle_proposal(target: Target, coefficients: np.ndarray, accepted: bool) -> None:
-    known, predictor, cheap = target.known, target.predictor, _is_cheap(target, coefficients)
+    rest = _evaluate_rest(target) if slab_change > -math.inf else -math.inf
+    accepted = accept(log_ratio + (rest - evaluated[REST] + slab_change), barker, rng)
     for j in coefficients:
-        if accepted and not cheap and len(predictor.function) > 0:
-            _shift(predictor, j, target.trial[j] - target.point[j])
-        if cheap and not accepted:
-            for row in predictor.rows[predictor.starts[j] : predictor.starts[j + 1]]:
-                predictor.values[row] = predictor.saved[row]
         target.point[j] = target.trial[j] = target.trial[j] if accepted else target.point[j]
     if accepted:
-        known[REST], known[SLABS] = known[TRIAL_REST], known[TRIAL_SLABS]
-        known[TOUCHED] = known[TRIAL_TOUCHED] if cheap else math.nan
+        evaluated[REST], evaluated[SLABS] = rest, evaluated[SLABS] + slab_change
+    return accepted
 
 
 @kernel
-def price_change(gram: Tableau, selection: Selection, count: int) -> tuple[float, int]:
-    """The log prior ratio of `selection.change`, and the length of `selection.changed`."""
+def log_model_ratio(gram: Tableau, selection: Selection, count: int) -> tuple[float, int]:
+    """The log prior ratio for flipping the first `count` terms of `selection.change`.
+
+    It includes a g-prior's determinant. Also returns the length of `selection.changed`.
+    """
     log_ratio = log_prior_ratio(selection, count) if count > 0 else -math.inf
     if not log_ratio > -math.inf:
         return -math.inf, 0
@@ -194,9 +172,13 @@ def price_change(gram: Tableau, selection: Selection, count: int) -> tuple[float
 
 @kernel
 def make_change(gram: Tableau, selection: Selection, count: int, changed: int) -> None:
-    """Carry out the change that `price_change` priced."""
+    """Flip the terms whose ratio `log_model_ratio` has just computed."""
     for term in selection.change[:count]:
         toggle(selection, term)
     if len(gram.linear) > 0:
         for j in selection.changed[:changed]:
             pivot(gram, j)
+
+
+class Predictor(NamedTuple):
+    """Only the indexes of old numba caches name it."""

@@ -24,7 +24,7 @@ def test_a_scale_on_a_straight_stretch_gets_the_distance_to_its_wall(diabetes):
     (at,) = (chain.positions[v] for v in density.scales if v.name == "beta_g_log__")
     for log_g in range(14, 60, 3):
         chain.load(point | {"beta_g_log__": np.array(log_g, float), "log_sigma": np.array(4.0)})
-        sd = curvature.conditional_sds(chain, [curvature.take_snapshot(chain)])[at]
+        sd = curvature.conditional_sds(chain, [chain.whole_point()])[at]
         assert 0.5 * log_g < sd < 2 * log_g
 
 
@@ -96,8 +96,13 @@ def test_a_selectable_sd_agrees_with_quadrature_and_mixes():
         fit = moms.sample(1000, tune=300, chains=2, **PLAIN)
     grid = np.r_[0, np.arange(0.0005, 1, 0.001)]
     variance = grid**2 + 1 / each
-    heights = -0.5 * ((y.mean(axis=1) ** 2).sum() / variance + groups * np.log(variance))
-    weights = np.exp(heights - heights[0]) * np.exp(-(grid**2) / 2) * 0.001 * (2 / np.pi) ** 0.5
+    log_densities = -0.5 * ((y.mean(axis=1) ** 2).sum() / variance + groups * np.log(variance))
+    weights = (
+        np.exp(log_densities - log_densities[0])
+        * np.exp(-(grid**2) / 2)
+        * 0.001
+        * (2 / np.pi) ** 0.5
+    )
     weights[0] = 1.0
     assert 0.1 < 1 / weights.sum() < 0.9
     assert_mean(fit.posterior["sd"] == 0, 1 / weights.sum())

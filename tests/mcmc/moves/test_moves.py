@@ -1,9 +1,11 @@
 """The shared test: started from exact posterior draws, a move must end with exact posterior draws.
 
 The posterior is small, skewed and awkward: separated logistic data, an uncentred design, a
-positive-only slab, a group, a child term, a `Subspaces` value and a carried intercept. Exact draws
+positive-only slab, a group, a child term, a `Subspaces` value and a sheared intercept. Exact draws
 come from rejection sampling in numpy. A new move needs one line in `MOVES`.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -12,36 +14,44 @@ from scipy.special import expit
 
 import pymc_moms as moms
 from pymc_moms.mcmc import sampler, sweeps
-from pymc_moms.mcmc.loop import HEIGHT
 from pymc_moms.mcmc.modes.weights import has_several_modes
 from pymc_moms.mcmc.state import tuning as kinds
 from pymc_moms.mcmc.state.dynamics import SD, SHARE, USUAL_SCALE, WIDTH
+from pymc_moms.mcmc.sweeps import LOG_DENSITY
 from tests.checks import assert_within, run_step
 
-STEPPED = [sweeps.before_hamiltonian, sweeps.hamiltonian_sweep, sweeps.after_hamiltonian]
+STEPPED = [sweeps.choose_step, sweeps.nuts, sweeps.check_step]
 # The sweeps that make the move, the settings that single it out, and the count that it keeps.
 MOVES = {
     "flip": (sweeps.random_walk_sweep, {"swaps": 0}, kinds.FLIP),
     "walk": (sweeps.random_walk_sweep, {"between_models": False}, kinds.WALK),
     "swap": (sweeps.random_walk_sweep, {"visit": np.zeros(5)}, kinds.SWAP),
-    "jump": (sweeps.informed_sweep, {"excursions": 0}, kinds.JUMP),
-    "excursion": (sweeps.informed_sweep, {"jump_share": 0.0}, kinds.EXCURSION),
-    "remeasured excursion": (sweeps.informed_sweep, {"jump_share": 0.0}, kinds.EXCURSION),
-    "nuts": (sweeps.hamiltonian_sweep, {}, kinds.HAMILTONIAN),
-    "nuts in a funnel": (sweeps.hamiltonian_sweep, {}, kinds.HAMILTONIAN),
-    "interweave": (sweeps.hierarchy_sweep, {}, None),
-    "scale_jump": (sweeps.scale_sweep, {}, kinds.JUMP),
-    "subspace_jump": (sweeps.subspace_sweep, {}, kinds.SUBSPACE_JUMP),
-    "factor_rotation": (sweeps.factor_sweep, {}, None),
-    "mode_jump": (sweeps.mode_sweep, {}, kinds.MODE_JUMP),
-    "mode_jump among some models": (sweeps.mode_sweep, {}, kinds.MODE_JUMP),
+    "jump": (sweeps.informed_sweep, {"transitions": 0}, kinds.JUMP),
+    "surrogate_transition": (
+        sweeps.informed_sweep,
+        {"jump_share": 0.0},
+        kinds.SURROGATE_TRANSITION,
+    ),
+    "remeasured transition": (
+        sweeps.informed_sweep,
+        {"jump_share": 0.0},
+        kinds.SURROGATE_TRANSITION,
+    ),
+    "nuts": (sweeps.nuts, {}, kinds.HAMILTONIAN),
+    "nuts in a funnel": (sweeps.nuts, {}, kinds.HAMILTONIAN),
+    "interweave": (sweeps.interweave, {}, None),
+    "scale_jump": (sweeps.scale_jump, {}, kinds.JUMP),
+    "subspace_jump": (sweeps.subspace_jump, {}, kinds.SUBSPACE_JUMP),
+    "factor_rotation": (sweeps.factor_rotation, {}, None),
+    "mode_jump": (sweeps.mode_jump, {}, kinds.MODE_JUMP),
+    "mode_jump among some models": (sweeps.mode_jump, {}, kinds.MODE_JUMP),
     "mode_step": (STEPPED, {}, kinds.HAMILTONIAN),
 }
 POSTERIORS = {
     "factor_rotation": "factors",
     "nuts in a funnel": "levels",
     "interweave": "levels",
-    "remeasured excursion": "levels",
+    "remeasured transition": "levels",
     "scale_jump": "sds",
     "mode_jump": "modes",
     "mode_step": "modes",
@@ -218,35 +228,35 @@ def spoil_mixture(mixture):
 
 
 def spoil_metric(metric):
-    """Wrong in its precision, its carry, its bounds and its stretch, and with one local."""
+    """Wrong in its precision, its shear, its bounds and its stretch, and with a diagonal block."""
     rng, values = np.random.default_rng(1), len(metric.breaks)
     mix, scales = (
-        rng.normal(size=(2, len(metric.leaders) - 1, len(metric.leaders) - 1))[0],
+        rng.normal(size=(2, len(metric.dense) - 1, len(metric.dense) - 1))[0],
         metric.scales.copy(),
     )
-    carry = np.zeros_like(metric.carry[1:])
-    carry[-values:] = rng.normal(0, 0.5, carry[-values:].shape)
-    carry[:, metric.leaders[0] - values] = 0.3
+    shear = np.zeros_like(metric.shear[1:])
+    shear[-values:] = rng.normal(0, 0.5, shear[-values:].shape)
+    shear[:, metric.dense[0] - values] = 0.3
     scales[[SD, WIDTH]] = rng.uniform(0.3, 2, scales[:2].shape)
     scales[[SHARE, USUAL_SCALE]] *= 0.6
     return metric._replace(
-        leaders=metric.leaders[1:],
-        locals=metric.leaders[:1],
+        dense=metric.dense[1:],
+        diagonal=metric.dense[:1],
         precision=mix @ mix.T / len(mix) + 0.5 * np.eye(len(mix)),
-        carry=carry,
+        shear=shear,
         scales=scales,
         breaks=np.column_stack([metric.breaks, np.full(values, 0.7)]),
     )
 
 
 def spoil(approximation):
-    """Wrong in its centre, its curvature, its carry and its idea of the slabs' support."""
+    """Wrong in its centre, its curvature, its shear and its idea of the slabs' support."""
     rng = np.random.default_rng(1)
     mix = rng.normal(size=approximation.curvature.shape)
     return approximation._replace(
         reference=approximation.reference + rng.normal(size=len(mix)),
         curvature=mix @ mix.T / len(mix),
-        carry=rng.normal(0, 0.5, approximation.carry.shape),
+        shear=rng.normal(0, 0.5, approximation.shear.shape),
         knots=approximation.knots * 1.7,
         support=np.clip(approximation.support, -1.5, 2.5),
     )
@@ -281,14 +291,15 @@ def test_move_preserves_the_posterior(name, request):
             jump_share=1.0,
             walk_share=1.0,
             swaps=3,
-            excursions=2,
-            excursion_length=4,
-            weaving=warmup.tuning.weaving.clip([[1], [0]]),
+            transitions=2,
+            transition_length=4,
+            interweaving=warmup.tuning.interweaving.clip([[1], [0]]),
             doublings=4,
             stepping=warmup.tuning.stepping * (0.5 if barker else 1),  # A wrong metric must move.
-            reach=2 * barker * warmup.tuning.scale,
+            long_scale=2 * barker * warmup.tuning.scale,
         )._replace(**settings)
-        chain.equip(tuning, warmup.landings, approximation.carry, approximation, metric, mixture)
+        fitted = {"approximation": approximation, "metric": metric, "mixture": mixture}
+        replace(warmup, tuning=tuning, shear=approximation.shear, **fitted).equip(chain)
         ends, statistics = np.empty_like(starts), []
         for start, end in zip(starts, ends):
             chain.target.point[:] = start
@@ -296,7 +307,7 @@ def test_move_preserves_the_posterior(name, request):
             end[:] = points[-1]
             statistics.append(found[0])
 
-        assert np.isfinite(np.array(statistics)[:, HEIGHT]).all()
+        assert np.isfinite(np.array(statistics)[:, LOG_DENSITY]).all()
         assert (ends != starts).any(axis=1).mean() > 0.1
         assert kind is None or sampler.counts_of(np.array(statistics))[:, kind, 1].mean() > 0.05
         changes = features(ends) - features(starts)
