@@ -37,7 +37,7 @@ def plot_shrinkage(
     fit : InferenceData or DataTree
         The result of sampling a model with selectable loadings, such as `models.partial_credit`.
     full : InferenceData or DataTree
-        The result of sampling the same items with every loading in, as ``select=False`` gives.
+        The result of sampling the same items with every loading in, by `pm.sample` or `sample`.
     var_name : str, default "loadings"
         The selectable variable, which must be a matrix of items by factors.
     norm : bool, default False
@@ -55,7 +55,7 @@ def plot_shrinkage(
     >>> answers = moms.datasets.diabetes()[0][["BMI", "BP", "S5"]].head(60).rank() // 31
     >>> model = moms.models.partial_credit(answers)
     >>> fit = moms.sample(500, tune=300, model=model, random_seed=1, progressbar=False)
-    >>> model = moms.models.partial_credit(answers, select=False)
+    >>> model = moms.models.partial_credit(answers, inclusion=1.0)
     >>> full = moms.sample(500, tune=300, model=model, random_seed=1, progressbar=False)
     >>> ax = moms.plot_shrinkage(fit, full)
     """
