@@ -70,3 +70,15 @@ def test_the_reference_lists_every_public_name_once():
     index = re.findall(r"#(pymc_moms[\w.]+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
     assert sorted(index) == sorted(entries)
     assert sorted(entries) == sorted({*PUBLIC, "pymc_moms.sklearn.SpikeSlabRegressor"})
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_reference_entry_is_complete(name):
+    _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", inspect.getdoc(PUBLIC[name]), flags=re.MULTILINE)
+    sections = dict(zip(parts[::2], parts[1::2]))
+    # An entry is a line with one name and its type, and then an indented description.
+    parameters = sections.get("Parameters", "") + sections.get("Other Parameters", "")
+    entries = re.findall(r"^\**(\w+) : .+\n +\S", parameters, re.MULTILINE)
+    assert sorted(entries) == sorted(inspect.signature(PUBLIC[name]).parameters)
+    assert inspect.isclass(PUBLIC[name]) or re.match(r".+\n +\S", sections.get("Returns", ""))
+    assert ">>>" in sections.get("Examples", "")
