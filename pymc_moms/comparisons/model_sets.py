@@ -1,5 +1,6 @@
-"""Bayes factors between models, and between sets of them."""
+"""Bayes factors between models, and between sets of them, from the best source that a fit has."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,24 @@ import pandas as pd
 from scipy.special import expit
 
 from pymc_moms.common.checks import check_choice, listing
-from pymc_moms.comparisons.odds import compare, describe, holds
-from pymc_moms.evidence.events import Event
+from pymc_moms.evidence import counts, scheduler, store
+from pymc_moms.evidence.estimator import ROUGH
+from pymc_moms.evidence.events import Event, Question, holds
 from pymc_moms.fit.groups import Fit
+from pymc_moms.results import inclusion
+from pymc_moms.results.doubts import FLAG_NOTES
 from pymc_moms.results.posterior import Posterior
 from pymc_moms.results.tables.models import linear_evidence
 
+GOOD_COUNT = 0.05
+"""Visits that give log odds with this error need no more work."""
 
-def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None) -> pd.Series:
+Names = str | Sequence[str]
+
+
+def bayes_factor(
+    fit: Fit, model: Names, against: Names = (), var_names: Names | None = None
+) -> pd.Series:
     """The Bayes factor of one model against another, each given as a list of its terms.
 
     Terms that are always in need not be listed. It is exact for any linear fit. Otherwise it comes
@@ -23,6 +34,17 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
 
     Name a subspace as `summary` does, on both sides: ``["b", "sign[positive]"]`` against
     ``["b", "sign[zero]"]``. A `Subspaces` element that neither side names is averaged over.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        From any sampler or enumeration, also after saving.
+    model : str or list of str
+        The terms of the model in the numerator, named as in `summary`.
+    against : str or list of str
+        The terms of the model in the denominator; none by default.
+    var_names : str or list of str, optional
+        The selectable variables to consider; all by default. Any others are averaged over.
 
     Returns
     -------
@@ -49,31 +71,43 @@ def bayes_factor(fit: Fit, model: Any, against: Any = (), var_names: Any = None)
             )
     _check_subspaces(posterior, models)
     if (linear := linear_evidence(posterior, models)) is not None:
-        return pd.Series(describe(linear[0][0] - linear[0][1], 0.0))
+        return pd.Series(_row(linear[0][0] - linear[0][1], 0.0))
     if (models[0] == models[1]).all():
-        return pd.Series(describe(0.0, 0.0))
+        return pd.Series(_row(0.0, 0.0))
     one, other = ({t: on for t, on in enumerate(row.tolist()) if on or t < terms} for row in models)
-    return pd.Series(compare(posterior, one, other, -np.diff(posterior.log_prior(models))[0]))
+    log_prior_odds = -np.diff(posterior.log_prior(models))[0]
+    return pd.Series(_compare(posterior, Question(one, other), log_prior_odds))
 
 
 def _check_subspaces(posterior: Posterior, models: np.ndarray) -> None:
-    """Of each element, both models name one subspace, or neither names any."""
+    """Check that, of each element, both models name one subspace, or neither names any."""
     for columns in posterior.elements:
-        counts = models[:, columns].sum(axis=1)
-        if counts.max() > 1 or counts.min() < counts.max():
+        named = models[:, columns].sum(axis=1)
+        if named.max() > 1 or named.min() < named.max():
             raise ValueError(
                 f"Of the subspaces {listing(posterior.terms[t] for t in columns)}, `model` names "
-                f"{counts[0]} and `against` {counts[1]}. Name one in each, or none in either to "
+                f"{named[0]} and `against` {named[1]}. Name one in each, or none in either to "
                 "average over them."
             )
 
 
 def inclusion_bayes_factor(
-    fit: Fit, terms: Any, *, which: str = "any", var_names: Any = None
+    fit: Fit, terms: Names, *, which: str = "any", var_names: Names | None = None
 ) -> pd.Series:
     """The evidence for any of some terms against none, or for all of them against not all.
 
     Sets of models that the chains seldom visited are estimated as for `bayes_factor`.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        From any sampler or enumeration, also after saving.
+    terms : str or list of str
+        The terms to test together, named as in `summary`.
+    which : {"any", "all"}
+        Whether the hypothesis is that at least one of them is in, or that all are.
+    var_names : str or list of str, optional
+        The selectable variables to consider; all by default. Any others are averaged over.
 
     Returns
     -------
@@ -96,7 +130,7 @@ def inclusion_bayes_factor(
     if len(chosen) == 1:
         return posterior.table.iloc[chosen[0]][names].rename(None)
     event: Event = dict.fromkeys(chosen, which == "all")
-    sign = 1 if which == "all" else -1
+    sign = 1 if which == "all" else -1  # "Any" is the complement of the event that all are out.
     log_prior = min(posterior.log_prior_of(event), 0.0)
     with np.errstate(divide="ignore"):
         log_prior_odds = sign * (log_prior - np.log(-np.expm1(log_prior)))
@@ -104,22 +138,28 @@ def inclusion_bayes_factor(
     if np.isinf(log_prior_odds):
         note = f"always {'in' if log_prior_odds > 0 else 'out'}, by the prior"
         return pd.Series(row | {"pip": row["prior"], "mcse": 0.0, "note": note}, names)
-    one, other = (event, None) if which == "all" else (None, event)
-    row |= compare(posterior, one, other, log_prior_odds)
+    row |= _compare(posterior, Question(event), log_prior_odds, sign)
     if np.isnan(row["log_bf_mcse"]):
-        counted = posterior.chance((holds(posterior, event) == (which == "all"))[:, None])
+        counted = posterior.chance((holds(posterior.included, event) == (which == "all"))[:, None])
         return pd.Series(row | counted.iloc[0][["pip", "mcse"]].to_dict(), names)
     pip, out = expit(np.array([1, -1]) * (row["log_bf"] + log_prior_odds))
     return pd.Series(row | {"pip": pip, "mcse": pip * out * row["log_bf_mcse"]}, names)
 
 
-def matched_models(fit: Fit, var_names: Any = None) -> pd.DataFrame:
+def matched_models(fit: Fit, var_names: Names | None = None) -> pd.DataFrame:
     """Inclusion Bayes factors across matched models, as JASP reports them.
 
     A term's models are compared only with the same models without it. That leaves out models with
     an interaction that contains the term, and models that lack its parents. Without `requires` or
     heredity, the result is the Bayes factor of `summary`. Sets of models that the chains seldom
     visited are estimated as for `bayes_factor`.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        From any sampler or enumeration, also after saving.
+    var_names : str or list of str, optional
+        The selectable variables to consider; all by default. Any others are averaged over.
 
     Returns
     -------
@@ -141,10 +181,103 @@ def matched_models(fit: Fit, var_names: Any = None) -> pd.DataFrame:
     table = pd.DataFrame(shares | {name: own[name] for name in shown})
     for t, sides in posterior.matched_events().items():
         priors = [posterior.log_prior_of(side) for side in sides]
-        compared = compare(posterior, sides[0], sides[1], priors[0] - priors[1])
-        found = np.array([posterior.weights @ holds(posterior, side) for side in sides])
+        compared = _compare(posterior, Question(*sides), priors[0] - priors[1])
+        probabilities = np.array(
+            [posterior.weights @ holds(posterior.included, side) for side in sides]
+        )
         if not np.isnan(compared["log_bf_mcse"]):
             log_odds = compared["log_bf"] + priors[0] - priors[1]
-            found = found.sum() * expit([log_odds, -log_odds])
-        table.iloc[t] = [*np.exp(priors), *found, *(compared[name] for name in shown)]
+            probabilities = probabilities.sum() * expit([log_odds, -log_odds])
+        table.iloc[t] = [*np.exp(priors), *probabilities, *(compared[name] for name in shown)]
     return table
+
+
+def _row(log_bf: float, error: float, note: str = "") -> dict[str, Any]:
+    """A Bayes factor as the results show it, with a note if it is rough or beyond a float."""
+    if not note and abs(log_bf) > inclusion.LARGEST_LOG:
+        note = f"bf is {'a lower' if log_bf > 0 else 'an upper'} bound"
+    elif not note and error > ROUGH:
+        note = "bf is rough"
+    bf = inclusion.as_bayes_factor(log_bf)
+    return {"bf": bf, "log_bf": log_bf, "log_bf_mcse": error, "note": note}
+
+
+def _compare(
+    posterior: Posterior, question: Question, log_prior_odds: float, sign: int = 1
+) -> dict[str, Any]:
+    """The `_row` for a question about the columns of `posterior`. A `sign` of −1 inverts it."""
+    log_odds, error, note = np.nan, np.nan, "one side is ruled out by the prior"
+    if np.isfinite(log_prior_odds):
+        log_odds, error, note = _posterior_odds(posterior, question, sign)
+    if flag := posterior.doubts[[*question.event, *(question.against or {})]].max(initial=0):
+        error, note = np.nan, FLAG_NOTES[flag]
+    return _row(log_odds - log_prior_odds, error, note)
+
+
+def _posterior_odds(
+    posterior: Posterior, question: Question, sign: int
+) -> tuple[float, float, str]:
+    """The log odds, their error and a note: by enumeration, by counting, or else by estimation."""
+    models, (event, against) = posterior.included, question
+    inside = holds(models, event)
+    sides = [inside, ~inside if against is None else holds(models, against)][::sign]
+    if posterior.complete:
+        return *counts.odds_among(posterior.stored, posterior.log_prior(models), *sides), ""
+    log_odds, error, note = _count(posterior, sides)
+    if error <= GOOD_COUNT:
+        return log_odds, error, ""
+    estimate, its_error = _estimate(posterior, question)
+    if its_error < np.inf and not error < min(its_error, ROUGH):
+        return sign * estimate, its_error, ""
+    cure = inclusion.REFUSED if its_error == np.inf else inclusion.POINTER
+    if cure == inclusion.POINTER and any(v.record.method for v in posterior.variables):
+        cure = "; fit it again, and ask before you save it"  # Such a fit has no PyMC model.
+    return log_odds, error, note and note + cure
+
+
+def _count(posterior: Posterior, sides: list[np.ndarray]) -> tuple[float, float, str]:
+    """The log odds that the visits give, their error, and what is wrong with them."""
+    table = posterior.chance(np.column_stack(sides))
+    shares = table["pip"].to_numpy()
+    if not shares.any():
+        return np.nan, np.nan, "neither side was visited"
+    log_odds = -np.diff(np.log(np.where(shares > 0, shares, table["least"])))[0]
+    if np.isnan(log_odds):
+        return np.nan, np.nan, inclusion.STUCK
+    if not shares.all():
+        kind = "a lower" if shares[0] else "an upper"
+        return log_odds, np.nan, f"one side was never visited: bf is {kind} bound"
+    # The two shares are taken to be as opposed as disjoint events can be.
+    relative = table["mcse"].to_numpy() / shares
+    opposed = np.sqrt(shares.prod() / max((1 - shares).prod(), shares.prod()))
+    error = np.sqrt(relative @ relative + 2 * relative.prod() * opposed)
+    return log_odds, error, "bf is rough" if error > ROUGH else ""
+
+
+def _estimate(posterior: Posterior, question: Question) -> tuple[float, float]:
+    """Log odds and their error that the fit keeps, or that its estimator can find; else NaN."""
+    fit, against = posterior.fit, question.against or {}
+    of_fit = Question(posterior.states(question.event), posterior.states(against) or None)
+    if known := store.read_answer(fit, of_fit):
+        return known[0], known[1]
+    if (estimator := store.attached_estimator(fit)) is None:
+        if not posterior.is_linear:
+            return _between_subspaces(posterior, [*question.event, *against])
+        from pymc_moms.linear.rare.estimator import LinearEstimator  # This loads numba.
+
+        estimator = LinearEstimator(posterior.variables[0], np.random.default_rng(0))
+    if (log_odds := scheduler.answer(estimator, of_fit)).trusted:
+        store.write_answer(fit, of_fit, log_odds)
+    store.attach_estimator(fit, estimator)
+    return log_odds.value, log_odds.error
+
+
+def _between_subspaces(posterior: Posterior, columns: list[int]) -> tuple[float, float]:
+    """If the columns are two subspaces of one element: their log odds by the rows of `summary`."""
+    if len(columns) != 2 or not any(set(columns) <= set(each) for each in posterior.elements):
+        return np.nan, np.nan
+    rows = posterior.table.iloc[columns]
+    if not (rows["averaged"].all() and (rows["pip"] > 0).all()):
+        return np.nan, np.nan
+    # The errors are added, as they must be where there are just these two.
+    return -np.diff(np.log(rows["pip"]))[0], float(rows["out"] @ rows["log_bf_mcse"])

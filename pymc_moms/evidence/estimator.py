@@ -1,157 +1,137 @@
-"""A model and draws from its posterior, ready to answer questions about improbable models."""
+"""The interface between the scheduler and an estimator.
 
-import contextlib
+An estimator starts a few short runs for a question, and returns a `LazyEstimate` over them. It also
+states what it can afford. All further draws are the scheduler's decision. Work is counted in draws
+and never in time, so that a seed gives the same numbers on any number of cores.
+"""
+
+import abc
+import functools
 import math
-import threading
-from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moms.evidence import mixture_reference, odds
-from pymc_moms.evidence.constrained_chain import Apart, Kit, Station, Untrusted, Work, pace_of
-from pymc_moms.evidence.estimates import UNKNOWN, Estimate
-from pymc_moms.evidence.events import Event
-from pymc_moms.evidence.geometry import Geometry
-from pymc_moms.evidence.posterior import Landscape
-from pymc_moms.evidence.refining import refine
-from pymc_moms.mcmc.adaptation.proposals import Warmup
-from pymc_moms.mcmc.modes import weights
-from pymc_moms.numerics import ess
+from pymc_moms.common.tasks import keep_going
+from pymc_moms.evidence.estimates import Estimate, LazyEstimate
+from pymc_moms.evidence.events import Question
 
-FINE, COARSE = 0.025, 0.1
-"""The errors to aim for by default: where it comes cheap, and wherever the budget allows."""
-APART = 1.3
-"""The R-hat at which chains are taken to be in different modes."""
-ONE_MODE = 0.02
-"""A ladder follows one mode, so the lesser ones may hold no more of the posterior than this."""
-SMALL = 30
-"""With more unknowns, a mixture fits too loosely to be tried before a ladder."""
-MOST_NUMBERS = 1e7
-"""Of the posterior's draws, which stay in memory for as long as the fit does."""
-FAILURES = (Untrusted, np.linalg.LinAlgError)
+FINE, COARSE, ROUGH = 0.025, 0.1, 0.3
+"""Errors of a log Bayes factor: aimed at where it is cheap, aimed at anywhere, and warned of."""
+MOST_NUMBERS = 2e7
+"""How many floats the new draws, or the Cholesky factors of their models, may take up at once."""
 
 
-class Estimator:
-    """`points` and `statistics` are by chain and draw. `effort` is the fit's, in draws."""
-
-    def __init__(
-        self,
-        landscape: Landscape,
-        warmup: Warmup,
-        points: np.ndarray,
-        statistics: np.ndarray,
-        effort: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.landscape, self.effort, self.rng = landscape, effort, rng
-        self.stop = threading.Event()
-        self.tolerance: float | None = None
-        sample = points[:, :, landscape.values : landscape.size]
-        sample = sample[:, :, :: max(1, sample.shape[2] // 100)]
-        mixture, several = warmup.mixture, weights.has_several_modes(warmup.mixture)
-        if (ess.r_hat(sample) > APART).any():
-            if several:
-                raise Apart("the chains disagree, as they do in different modes")
-            # The selectable values agree, so these are copies of one mode. A map serves only one.
-            points, statistics = points[:1], statistics[:1]
-        self.thinning = _thinning(landscape, points)
-        points = points[:, :: math.ceil(points.size / MOST_NUMBERS)].reshape(-1, points.shape[2])
-        self.points, self.states = list(points), list(landscape.states(points))
-        usual = points[:: max(1, len(points) // 200)]
-        pace = pace_of(statistics.reshape(-1, statistics.shape[2]))
-        self.kit = Kit(warmup, Geometry(landscape, warmup, usual), pace)
-        self._seal = landscape.log_density(points[:3])
-        self.ladders_hold = mixture is None or weights.lesser_share(mixture) < ONE_MODE
-        self._routes: list[Any] = [odds] if self.ladders_hold else []
-        if mixture is not None and len(mixture.positions) == points.shape[1]:
-            plain = several or not landscape.chain.levels.layers
-            if not self.ladders_hold or (plain and points.shape[1] <= SMALL):
-                self._routes.insert(0, mixture_reference)
-
-    def plans(self, work: Work, ask: Callable[[Any], Sequence[odds.Plan]]) -> Sequence[odds.Plan]:
-        """What the first module that can answer a question makes of it."""
-        limit = work.limit
-        for route in self._routes:
-            with contextlib.suppress(*FAILURES):
-                return ask(route)
-            work.limit = work.spent + limit
-        raise Untrusted
-
-    @property
-    def cheap(self) -> float:
-        """The draws that nobody minds: a part of the fit's, or a few seconds' worth."""
-        rows, size = self.landscape.density.observations, self.landscape.size
-        quick = rows and self.landscape.has_gradient and not self.landscape.steps
-        return max(0.2 * self.effort, min(5e7 / (rows + 30 * size), 7 * self.effort) * bool(quick))
-
-    def root(self, least: int = 96, limit: float = math.inf) -> Station:
-        """The posterior, for one question. Each has its own random numbers."""
-        work = Work(self.landscape, self.rng.spawn(1)[0], self.thinning, least, limit, 0, self.stop)
-        station = Station(work, self.kit, dict(self.landscape.fixed), {})
-        return station.inherit(list(self.points), list(self.states))
-
-    def log_odds(self, one: Event, other: Event | None) -> Estimate:
-        """The fit's `evidence.events.Estimator`."""
-        self.stop.clear()
-        if not np.allclose(self.landscape.log_density(np.array(self.points[:3])), self._seal):
-            raise ValueError(
-                "The model's data have changed since this fit was made. Restore them with "
-                "pm.set_data before you ask for a new Bayes factor."
-            )
-        effort = max(self.effort, 4000)
-        question = Question(
-            self.root(limit=10 * effort),
-            lambda root: self.plans(root.work, lambda route: [route.event_odds(root, one, other)]),
-        )
-        question.open()
-        if self.tolerance is not None:
-            question.refine(self.tolerance, 100 * effort)
-        question.refine(COARSE, effort)
-        question.refine(FINE, self.cheap)
-        return question.estimates[0] if question.estimates else UNKNOWN
+class Unreliable(Exception):
+    """The method cannot give an estimate that could be relied on."""
 
 
-def _thinning(landscape: Landscape, points: np.ndarray) -> int:
-    """Enough to make a short run of the slowest important quantity worth a few draws."""
-    chain, watched = landscape.chain, np.zeros(points.shape[2], bool)
-    watched[: landscape.values] = (points[:, :, : landscape.values] != 0).all(axis=(0, 1))
-    watched[np.concatenate([chain.levels.hierarchy.parameters, *chain.scales])] = True
-    watched[landscape.size : landscape.size + 20] = True
-    series = points[:, -1000:, np.flatnonzero(watched)[-100:]]
-    sizes = [size for size in ess.ess(series) if size > 0] if watched.any() else []
-    time = points[:, -1000:, 0].size / np.quantile(sizes, 0.1) if sizes else 1.0
-    return int(np.clip(round(time / 4), 1, 10))
+class Stopped(Exception):
+    """The estimate is no longer wanted, as after Ctrl-C."""
 
 
-class Question:
-    """Some log odds that rest on the same stations. There are no `estimates` if they failed."""
+FAILURES = (Unreliable, np.linalg.LinAlgError)
 
-    def __init__(self, root: Station, ask: Callable[[Station], Sequence[odds.Plan]]) -> None:
-        self.root, self._ask = root, ask
-        self._plans: Sequence[odds.Plan] = []
-        self.estimates: list[Estimate] = []
-        self.opened = False
 
-    def open(self) -> None:
-        try:
-            with np.errstate(all="ignore"):
-                self._plans = self._ask(self.root)
-                self._keep([plan() for plan in self._plans])
-        except FAILURES:
-            self.estimates = []
-        self.opened = True
+class Budget(NamedTuple):
+    """The draws that some questions may take."""
 
-    def refine(self, tolerance: float, allowance: float) -> None:
-        work = self.root.work
-        work.limit = work.spent + 2 * allowance + 1000
-        try:
-            with np.errstate(all="ignore"):
-                if self.estimates:
-                    self._keep(refine(self._plans, work, tolerance, allowance))
-        except FAILURES:
-            pass  # What was known before still stands.
+    draws: float
+    """For all of them together, to reach `tolerance`."""
+    ample: float
+    """For each, in place of that, if the user asks for a tolerance."""
+    tolerance: float = COARSE
+    spare: float = 0.0
+    """For all together, after that, to reach `FINE`."""
+    each: float = math.inf
+    """The most of `draws` that one question may add to its first runs."""
+    start_limit: float = math.inf
+    """A question whose first runs take more than this is given up."""
+    start_total: float = math.inf
+    """No more questions are started once so much is spent."""
 
-    def _keep(self, estimates: list[Estimate]) -> None:
-        usable = all(math.isfinite(each.value) for each in estimates)
-        self.estimates = estimates if usable else []
+
+class Policy(NamedTuple):
+    """The thresholds at which `scheduler.select_choices` finds an estimate worth its cost."""
+
+    good_count: float
+    """A term whose count has no larger error is left alone."""
+    common: float = 1.0
+    """So is a term that has this probability of being in, and of being out."""
+    screen_first: bool = False
+    """Whether screening is so cheap that weak terms get runs only if it leaves them `ROUGH`."""
+    many: float = math.inf
+    """More terms than this are screened, and then only the worst get runs."""
+    most_weak: int | None = None
+    """The most weak terms that get runs without being named by the user."""
+    quick: int = 0
+    """So few terms are not worth threads or a progress bar."""
+
+
+@dataclass
+class Work:
+    """One question's random numbers, and the count of the draws that it has taken."""
+
+    rng: np.random.Generator
+    share: float = math.inf
+    """Its equal part of the budget, as a guide to the length of its first runs."""
+    limit: float = math.inf
+    spent: float = 0.0
+    one_of_several_modes: bool = False
+    """Set by an estimator whose answer covers only one mode of the posterior."""
+
+    def spend(self, draws: float) -> None:
+        """Count draws that are about to be made, or raise if they must not be."""
+        self.spent += draws
+        if not keep_going():
+            raise Stopped
+        if self.spent > self.limit:
+            raise Unreliable
+
+
+class Count(NamedTuple):
+    """What a fit already says of a choice: its probability, and the error of its log odds."""
+
+    probability: float
+    error: float
+
+
+class Estimator(abc.ABC):
+    """A method for the posterior odds of sets of models that one fit seldom or never visited."""
+
+    policy: Policy
+    rng: np.random.Generator
+    numbers_per_draw: float = 1
+    """The memory that one new draw takes, in floats."""
+    thread_safe = True
+    tolerance: float | None = None
+    """The error that the user asked for, which also holds for later questions."""
+
+    @abc.abstractmethod
+    def budget(self, choices: int | None) -> Budget:
+        """What so many rows of the summary may take; or, for None, one question from the user."""
+
+    @abc.abstractmethod
+    def start(self, question: Question, work: Work) -> LazyEstimate:
+        """Make the first runs for the log odds that a question asks for. May raise `Unreliable`."""
+
+    def start_choice(self, choice: int, count: Count, work: Work) -> list[LazyEstimate]:
+        """`start` for the log odds of a term, or for those of each subspace of an element."""
+        # The rarer side is the one whose probability can be estimated with a small relative error.
+        rarer = count.probability < 0.5
+        log_odds = self.start(Question({choice: rarer}), work)
+        return [log_odds if rarer else functools.partial(_negative, log_odds)]  # It can be pickled.
+
+    def screen(
+        self, terms: np.ndarray, probabilities: np.ndarray, cores: int | None, progressbar: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Estimate many weak terms at once from the fit's own draws, if the method has a way.
+
+        Returns the terms that were tried, their log odds, and the errors: infinite for a failure.
+        """
+        return terms[:0], np.zeros(0), np.zeros(0)
+
+
+def _negative(estimate: LazyEstimate) -> Estimate:
+    return -estimate()

@@ -1,177 +1,259 @@
-"""Giving a fit the Bayes factors that its own draws cannot, at a cost in proportion to its own."""
+"""Which terms get an estimate, where the next draws go, and when to stop, for every estimator.
 
-import concurrent.futures
+1. `select_choices` picks the terms whose counts are too poor.
+2. Each becomes a `Job`, whose first runs the estimator starts.
+3. `spend_budget` divides the remaining draws among the jobs that are above their tolerance.
+4. `Job.refine` divides a job's draws among its runs, by `optimal_sizes`. It stops when the error is
+   within the tolerance, or the draws are spent.
+
+`estimate_choices` does all this for the rows of the summary, and `answer` for one question.
+"""
+
 import functools
 import gc
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from pymc_moms.common.tasks import progress, workers
-from pymc_moms.evidence import odds, screening
-from pymc_moms.evidence.constrained_chain import EVALUATION, MOST_NUMBERS, Station
-from pymc_moms.evidence.estimator import COARSE, FAILURES, FINE, Estimator, Question
-from pymc_moms.evidence.refining import need, share_out
-from pymc_moms.evidence.table import Ledger
+from pymc_moms.evidence.estimates import UNKNOWN, Estimate, LazyEstimate, Run
+from pymc_moms.evidence.estimator import (
+    COARSE,
+    FAILURES,
+    FINE,
+    MOST_NUMBERS,
+    ROUGH,
+    Budget,
+    Estimator,
+    Work,
+)
+from pymc_moms.evidence.events import Question
+from pymc_moms.evidence.table import EstimateTable
 
-BUDGET = 1.2
-"""As a multiple of the fit's draws: what is spent to reach `COARSE`."""
-ROUGH = 0.3
-"""Among many terms, only a count with a larger error gets a ladder."""
-FEW = 24
-"""So many terms can each have a ladder."""
-
-Share = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+WEAK = 0.05
+"""A term with a smaller posterior probability is called weak."""
+WAVE = 24
+"""The jobs that are started together. The budget is checked between waves, whatever the timing."""
+MOST_ROUNDS, MOST_GROWTH = 6, 10
+"""Variances from short runs are noisy, so runs grow in rounds, each by at most this factor."""
 
 
-def supply(
+def optimal_sizes(estimate: Estimate, tolerance: float) -> dict[Run, float]:
+    """The size of each run at which an estimate meets the tolerance at the least cost.
+
+    This is Neyman's (1934) allocation, with costs: a run's size is proportional to the SD that one
+    of its draws contributes, over the square root of that draw's cost.
+    """
+    variances = estimate.variances.items()
+    sd = {run: math.sqrt(v * run.size) for run, v in variances if isinstance(run, Run) and v > 0}
+    root_cost = {run: math.sqrt(run.cost(2 * run.size) / run.size) for run in sd}
+    # Runs that cannot grow leave a floor, and there is little gain in going far below it.
+    floor = sum(variance for run, variance in variances if run not in sd)
+    aim = max((0.9 * tolerance) ** 2 - floor, floor / 4)
+    scale = sum(sd[run] * root_cost[run] for run in sd) / aim
+    return {run: scale * sd[run] / root_cost[run] for run in sd}
+
+
+def _cost(sizes: dict[Run, float]) -> float:
+    return sum(run.cost(size) for run, size in sizes.items())
+
+
+class Job:
+    """Some quantities that are estimated from the same runs, which `first_runs` makes."""
+
+    def __init__(self, first_runs: Callable[[Work], Sequence[LazyEstimate]], work: Work) -> None:
+        self._first_runs, self.work, self.started = first_runs, work, False
+        self._quantities: Sequence[LazyEstimate] = []
+        self.estimates: list[Estimate] = []
+        """The latest value of each quantity. It is empty if the method failed."""
+
+    def start(self) -> Self:
+        """Make the first runs, and the first estimates."""
+        try:
+            with np.errstate(all="ignore"):
+                self._quantities = self._first_runs(self.work)
+                self._evaluate()
+        except FAILURES:
+            self.estimates = []
+        self.started = True
+        return self
+
+    def sizes_for(self, tolerance: float) -> dict[Run, float]:
+        """The sizes of runs that the worst estimate needs; none if it is within the tolerance."""
+        worst = max(self.estimates, key=lambda each: each.error, default=UNKNOWN)
+        return optimal_sizes(worst, tolerance) if tolerance < worst.error < math.inf else {}
+
+    def refine(self, tolerance: float, allowance: float) -> Self:
+        """Lengthen the runs until the tolerance is met, or about `allowance` draws are spent."""
+        work = self.work
+        end, work.limit = work.spent + allowance, work.spent + 2 * allowance + 1000
+        try:
+            with np.errstate(all="ignore"):
+                for _ in range(MOST_ROUNDS):
+                    sizes = _affordable(self.sizes_for(tolerance), end - work.spent)
+                    if not sizes:
+                        break
+                    for run, size in sizes.items():
+                        run.grow(math.ceil(size))
+                    self._evaluate()
+        except FAILURES:
+            pass  # The earlier estimates still stand.
+        return self
+
+    def _evaluate(self) -> None:
+        estimates = [quantity() for quantity in self._quantities]
+        self.estimates = estimates if all(math.isfinite(each.value) for each in estimates) else []
+
+
+def _affordable(wanted: dict[Run, float], draws: float) -> dict[Run, float]:
+    """Sizes scaled down to cost at most `draws`, without the runs that would then hardly grow."""
+    for factor in 0.85 ** np.arange(100):
+        sizes = {run: min(factor * size, MOST_GROWTH * run.size) for run, size in wanted.items()}
+        if not sizes or _cost(sizes) <= draws:
+            break
+    return {run: size for run, size in sizes.items() if size > 1.1 * run.size}
+
+
+def fair_share(needs: Sequence[float], draws: float) -> float:
+    """The most that any one job may take of `draws`, if all smaller needs are to be met in full."""
+    for k, need in enumerate(sorted(needs)):
+        if (even := draws / (len(needs) - k)) < need:
+            return max(even, 0.0)
+        draws -= need
+    return max(needs, default=0.0) + max(draws, 0.0) / max(sum(need > 0 for need in needs), 1)
+
+
+def spend_budget(
+    jobs: dict[int, Job],
+    budget: Budget,
+    tolerance: float | None = None,
+    part: float = 1.0,
+    run_tasks: Callable[..., Iterable[Job]] = itertools.starmap,
+) -> None:
+    """Refine started jobs with their `part` of the budget, or else to the user's `tolerance`."""
+
+    def refine(aim: float, draws: float, most: float = math.inf) -> None:
+        sizes = {key: job.sizes_for(aim) for key, job in jobs.items() if job.estimates}
+        allowance = min(fair_share([_cost(each) for each in sizes.values()], draws), most)
+        keys = [key for key in sizes if sizes[key] and allowance > 0]
+        # A job that runs in another process comes back as a copy.
+        jobs.update(zip(keys, run_tasks(Job.refine, [(jobs[k], aim, allowance) for k in keys])))
+
+    if tolerance is not None:
+        return refine(tolerance, budget.ample * len(jobs))
+    refine(budget.tolerance, part * budget.draws - _spent(jobs), budget.each)
+    end = _spent(jobs) + part * budget.spare
+    refine(FINE, 0.3 * (end - _spent(jobs)))  # One hard term must not starve the easy ones.
+    for aim in (2 * FINE, 1.4 * FINE, FINE):  # The largest errors have the next claim.
+        refine(aim, end - _spent(jobs))
+
+
+def _spent(jobs: dict[int, Job]) -> float:
+    return sum(job.work.spent for job in jobs.values())
+
+
+def _new_work(estimator: Estimator, budget: Budget, jobs: int) -> Work:
+    return Work(estimator.rng.spawn(1)[0], budget.draws / jobs, budget.start_limit)
+
+
+def answer(estimator: Estimator, question: Question) -> Estimate:
+    """Estimate the log odds that one question asks for, in this thread."""
+    budget = estimator.budget(None)
+    job = Job(lambda work: [estimator.start(question, work)], _new_work(estimator, budget, 1))
+    job.start()
+    if estimator.tolerance is not None:
+        spend_budget({0: job}, budget, estimator.tolerance)
+    spend_budget({0: job}, budget)
+    return job.estimates[0] if job.estimates else UNKNOWN
+
+
+def select_choices(
     estimator: Estimator,
-    ledger: Ledger,
-    units: Collection[int],
-    tolerance: float | None,
+    table: EstimateTable,
+    named: Sequence[int] | None,
     cores: int | None,
     progressbar: bool,
-    patient: bool,
-) -> None:
-    """Enter estimates in the ledger as they come. If `patient`, no term is skipped to save time."""
-    landscape = estimator.landscape
-    wanted = [unit for unit in units if ledger.error(unit) > (tolerance or FINE)]
-    alone = bool(landscape.steps or landscape.density.obstacles)
-    with (
-        workers(None, 1 if alone else cores) as pool,
-        progress("Bayes factors", 1.0, progressbar and bool(wanted)) as advance,
-    ):
+) -> list[int]:
+    """The choices that need runs of their own, among those `named` or else all.
 
-        def stage(weight: float) -> Share:
-            return functools.partial(_share, pool, lambda part: advance(weight * part))
+    Where the policy says so, weak terms are screened first, and the results go into the table.
+    """
+    policy, tolerance, probability = estimator.policy, estimator.tolerance, table.probabilities
+    wanted = np.arange(len(probability)) if named is None else np.array(named, int)
+    wanted = wanted[table.errors[wanted] > (tolerance or policy.good_count)]
+    if tolerance is None:
+        wanted = wanted[np.minimum(probability, 1 - probability)[wanted] < policy.common]
+    too_many = tolerance is None and len(wanted) > policy.many
 
-        try:
-            if tolerance is None and len(wanted) > FEW:
-                _screen(estimator, ledger, wanted, stage(0.2))
-                wanted = _most_needed(ledger, wanted)
-            else:
-                advance(0.2)
-            _climb(estimator, ledger, wanted, tolerance, patient, stage)
-        finally:
-            estimator.stop.set()
-    landscape.release()
-
-
-def _share(
-    pool: concurrent.futures.Executor,
-    advance: Callable[[float], None],
-    function: Callable[[Any], Any],
-    tasks: Iterable[Any],
-) -> list[Any]:
-    futures = [pool.submit(function, task) for task in tasks]
-    waiting = set(futures)
-    try:
-        while waiting:
-            done, waiting = concurrent.futures.wait(waiting, 0.1)
-            for future in done:
-                future.result()
-            advance(len(done) / len(futures))
-    finally:
-        for future in futures:
-            future.cancel()
-    advance(0.0 if futures else 1.0)
-    return [future.result() for future in futures]
+    weak = wanted[(probability[wanted] < WEAK) & (table.errors[wanted] > (tolerance or COARSE))]
+    if len(weak) and (too_many or policy.screen_first):
+        screened, log_odds, errors = estimator.screen(weak, probability[weak], cores, progressbar)
+        table.enter_screened(screened, log_odds, errors)
+        if policy.screen_first:
+            wanted = np.setdiff1d(wanted, screened[table.errors[screened] <= (tolerance or ROUGH)])
+    if too_many:
+        wanted = wanted[np.lexsort((-probability[wanted], -table.errors[wanted]))]
+        wanted = wanted[(np.arange(len(wanted)) < WAVE // 2) | (table.errors[wanted] > ROUGH)]
+    if named is None and policy.most_weak is not None:
+        weak = wanted[probability[wanted] < WEAK]
+        worst_first = weak[np.argsort(-table.errors[weak], kind="stable")]
+        wanted = wanted[~np.isin(wanted, worst_first[policy.most_weak :])]
+    return wanted.tolist()
 
 
-def _most_needed(ledger: Ledger, units: list[int]) -> list[int]:
-    ranked = sorted(units, key=lambda unit: (-ledger.error(unit), -ledger.share(unit)))
-    return [unit for k, unit in enumerate(ranked) if k < FEW // 2 or ledger.error(unit) > ROUGH]
-
-
-def _screen(estimator: Estimator, ledger: Ledger, units: list[int], share: Share) -> None:
-    rare = [unit for unit in units if unit < estimator.landscape.terms]
-    rare = [term for term in rare if ledger.share(term) < 0.05 and ledger.error(term) > COARSE]
-    terms = screening.screenable(estimator.root(), rare) if rare else []
-    budget = 0.5 * estimator.effort / (EVALUATION * max(len(terms), 1))
-    draws = int(min(np.clip(budget, 48, 200), len(estimator.points)))
-    rows = np.linspace(0, len(estimator.points) - 1, draws).astype(int)
-
-    def evaluate(task: tuple[Station, np.ndarray]) -> list[np.ndarray]:
-        root, part = task
-        root.work.spend(0)
-        with np.errstate(all="ignore"):
-            return [screening.log_ratios(root, terms, point) for point in root.take(part)]
-
-    parts = np.array_split(rows, max(draws // 4, 1)) if terms else []
-    if found := share(evaluate, [(estimator.root(), part) for part in parts]):
-        for term, ratios in zip(terms, np.concatenate(found).T):
-            if (estimate := screening.log_odds(ratios)).trusted:
-                ledger.enter(term, [estimate], final=False)
-
-
-def _climb(
+def estimate_choices(
     estimator: Estimator,
-    ledger: Ledger,
-    units: list[int],
-    tolerance: float | None,
-    patient: bool,
-    stage: Callable[[float], Share],
+    table: EstimateTable,
+    named: Sequence[int] | None = None,
+    *,
+    cores: int | None,
+    executor: Any = None,
+    progressbar: bool,
 ) -> None:
-    effort, count = max(estimator.effort, 2000), max(len(units), 1)
-    budget = max(BUDGET * estimator.effort, estimator.cheap)
-    least = int(np.clip(budget / (2 * count * estimator.thinning), 48, 96))
-    # A far-off term takes several stations, but the hard ones together must not take all day.
-    limit = 10 * effort if patient else max(4 * effort / count, 1000 * estimator.thinning)
+    """Estimate and store the Bayes factors that the table lacks. Ctrl-C keeps what is done."""
+    jobs: dict[int, Job] = {}
 
-    def ask(unit: int, root: Station) -> Sequence[odds.Plan]:
-        try:
-            return estimator.plans(root.work, lambda route: route.unit_odds(root, unit))
-        except FAILURES:
-            if estimator.ladders_hold or ledger.error(unit) < ROUGH:
-                raise
-        ledger.doubt_modes(ledger.rows[unit])  # One mode's answer is better than none.
-        return odds.unit_odds(root, unit)
+    def enter_results() -> None:
+        for choice, job in jobs.items():
+            if job.work.one_of_several_modes:
+                table.flag_modes(table.rows(choice))
+            if job.started:
+                table.enter(choice, job.estimates)
+        jobs.clear()
 
-    questions: dict[int, Question] = {}
-
-    def spent() -> float:
-        return sum(each.root.work.spent for each in questions.values())
-
-    def refine(aim: float, total: float) -> None:
-        answered = [each for each in questions.values() if each.estimates]
-        most = share_out([need(each.estimates, aim) for each in answered], total)
-        step = functools.partial(Question.refine, tolerance=aim, allowance=most)
-        stage(0.08 * len(questions) / count)(step, answered)
-
-    def finish() -> None:
-        """Spend these questions' part of the budget."""
-        part = len(questions) / count
-        allowed = 100 * effort * len(questions) if tolerance else part * budget - spent()
-        refine(tolerance or COARSE, allowed)
-        end = spent() + (0 if tolerance else part * estimator.cheap)
-        refine(FINE, 0.3 * (end - spent()))  # One hard term must not starve the easy ones.
-        for aim in (2 * FINE, 1.4 * FINE, FINE):  # The largest errors have the next claim.
-            refine(aim, end - spent())
-
-    def hand_in() -> None:
-        for unit, question in questions.items():
-            if question.opened:
-                ledger.enter(unit, question.estimates)
-        questions.clear()
-
-    earlier = 0.0
     try:
-        # In waves, so that where the work ends does not depend on the threads' timing.
-        for first in range(0, len(units), FEW):
-            if not patient and earlier + spent() >= 3 * effort:
-                break
-            if spent() * estimator.landscape.size > MOST_NUMBERS:
-                finish()
-                earlier += spent()
-                hand_in()
-                gc.collect()  # A station and its tally refer to each other.
-            wave = units[first : first + FEW]
-            for unit in wave:
-                root = estimator.root(least, limit)
-                questions[unit] = Question(root, functools.partial(ask, unit))
-            stage(0.4 * len(wave) / count)(Question.open, map(questions.get, wave))
-        finish()
+        cores = cores if estimator.thread_safe else 1
+        choices = select_choices(estimator, table, named, cores, progressbar)
+        count, spent_earlier = max(len(choices), 1), 0.0
+        budget, quick = estimator.budget(count), len(choices) <= estimator.policy.quick
+        with (
+            workers(executor, 1 if quick else cores) as pool,
+            progress("Bayes factors", count, progressbar and not quick) as advance,
+        ):
+
+            def finish_jobs() -> None:
+                spend_budget(jobs, budget, estimator.tolerance, len(jobs) / count, pool.map)
+                advance(len(jobs) / 2)
+
+            for first in range(0, len(choices), WAVE):
+                if spent_earlier + _spent(jobs) >= budget.start_total:
+                    break
+                if _spent(jobs) * estimator.numbers_per_draw > MOST_NUMBERS:
+                    finish_jobs()
+                    spent_earlier += _spent(jobs)
+                    enter_results()
+                    gc.collect()  # Runs are in reference cycles, and their memory is needed now.
+                wave = choices[first : first + WAVE]
+                for choice in wave:
+                    start = functools.partial(estimator.start_choice, choice, table.count(choice))
+                    jobs[choice] = Job(start, _new_work(estimator, budget, count))
+                jobs.update(
+                    zip(wave, pool.map(Job.start, [(jobs[c],) for c in wave], advance, 0.5))
+                )
+            finish_jobs()
     finally:
-        estimator.stop.set()
-        hand_in()
+        enter_results()
+        table.store()

@@ -1,107 +1,142 @@
-"""What a fit knows of each unit's Bayes factor, and which new estimates it takes."""
+"""The table of estimates: each term's best Bayes factor so far, and the rules for a new one."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit
 
+from pymc_moms.evidence import counts
 from pymc_moms.evidence.estimates import Estimate
+from pymc_moms.evidence.estimator import Count
 from pymc_moms.fit import bayes_factors
-from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Variable
-from pymc_moms.numerics import ess
+from pymc_moms.fit.variables import Selection, Variable
 
 COUNTABLE = 30
 """The changes of an indicator after which its count, and the count's error, mean something."""
-CONFLICT = 5.0
-"""In standard errors."""
-MATERIAL = 0.1
-"""A gap between a term's probability and its share of the draws that changes the estimates."""
+CONFLICT_SIGMAS = 5.0
+"""An estimate that is so many standard errors from the count is refused."""
+MATERIAL_GAP = 0.1
+"""A gap between a term's probability and its share of the draws that puts the draws in doubt."""
 
 
-class Ledger:
-    """The rows of the summary, by term or subspace, with the variables in the units' order."""
+class EstimateTable:
+    """The rows of a fit's summary, by choice: one for a term, and one for each subspace."""
 
-    def __init__(self, fit: Fit, variables: Sequence[Variable], tables: Sequence[Any]) -> None:
-        self.fit, self.variables = fit, variables
-        self.rows: list[np.ndarray] = []
-        self.edges = [0]
-        for variable, table in zip(variables, tables):
-            width = variable.terms_per_choice
-            self.rows += list(self.edges[-1] + np.arange(len(table)).reshape(-1, width))
-            self.edges.append(self.edges[-1] + len(table))
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self.variables = sorted(variables, key=lambda each: not isinstance(each, Selection))
+        self.fit, self.draws = variables[0].fit, math.prod(variables[0].values.shape[:2])
+        self._edges = np.cumsum([0, *(len(each.prior) for each in self.variables)])
+        spans = zip(self.variables, self._edges, self._edges[1:])
+        starts = [np.arange(first, end, each.terms_per_choice) for each, first, end in spans]
+        self._starts = np.concatenate([*starts, self._edges[-1:]])
 
-        def column(name: str) -> np.ndarray:
-            return np.concatenate([table[name].to_numpy(float) for table in tables])
+        where = [(self.fit, each.name, len(each.prior)) for each in self.variables]
+        self.log_bf, self.mcse = np.hstack([bayes_factors.read_terms(*each) for each in where])
+        self.flags = np.concatenate([bayes_factors.read_doubts(*each) for each in where])
+        self._prior = np.concatenate([each.prior for each in self.variables])
+        # The estimators of `linear` know each model's weight, so a short chain cannot refute them.
+        only = variables[0]
+        self._cross_check = not (only.is_linear or only.is_anova)
+        if isinstance(only, Selection) and only.exact is None and not self._cross_check:
+            known = counts.by_batch_means(only)
+            error = np.where(np.isnan(self.log_bf), known["log_bf_mcse"], self.mcse)
+        else:
+            known = pd.concat([counts.of_terms(each) for each in self.variables])
+            believed = np.isfinite(self.log_bf) | (known["changes"] >= COUNTABLE)
+            error = np.where(believed & (self.flags == 0), known["log_bf_mcse"], np.inf)
+        self._known = {str(name): column.to_numpy() for name, column in known.items()}
+        self._first_error = np.where(np.isnan(error), np.inf, error)
+        self._error = np.where(np.isin(self._prior, [0, 1]), 0.0, self._first_error)
+        self.probabilities = np.maximum.reduceat(self._known["pip"], self._starts[:-1])
+        """By choice, the posterior probability of the term or of the likeliest subspace."""
 
-        self.labels = [label for table in tables for label in table.index]
-        self.prior, self.pip, self.changes = column("prior"), column("pip"), column("changes")
-        stored = [bayes_factors.read_terms(fit, v.name, len(t)) for v, t in zip(variables, tables)]
-        self.log_bf, self.mcse = (np.concatenate(each) for each in zip(*stored))
-        doubts = [bayes_factors.read_doubts(fit, v.name, len(t)) for v, t in zip(variables, tables)]
-        self.doubts = np.concatenate(doubts)
-        self._shares = np.concatenate([v.included.mean(axis=(0, 1)) for v in variables])
-        believed = np.isfinite(self.log_bf) | (self.changes >= COUNTABLE)
-        self._counted = column("log_bf")
-        self._counted_error = np.where(believed, column("log_bf_mcse"), np.inf)
-        self._error = np.nan_to_num(self._counted_error, nan=np.inf, posinf=np.inf)
-        self._error[(self.prior == 0) | (self.prior == 1)] = 0.0
-        self.draws = math.prod(variables[0].values.shape[:2])
+    @property
+    def errors(self) -> np.ndarray:
+        """By choice, the largest standard error of its log Bayes factors."""
+        return np.maximum.reduceat(self._error, self._starts[:-1])
 
-    def error(self, unit: int) -> float:
-        return float(self._error[self.rows[unit]].max())
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return np.concatenate([each.included.mean(axis=(0, 1)) for each in self.variables])
 
-    def share(self, unit: int) -> float:
-        return float(self.pip[self.rows[unit]].max())
+    @property
+    def labels(self) -> list[str]:
+        return [label for each in self.variables for label in each.terms]
 
-    def names(self, units: Any) -> list[str]:
-        return [self.labels[row] for unit in units for row in self.rows[unit]]
+    def rows(self, choice: int) -> np.ndarray:
+        return np.arange(self._starts[choice], self._starts[choice + 1])
 
-    def chains_disagree(self, least: float) -> bool:
-        """Whether they lie in different modes, so that no average over their draws is right."""
-        return any((ess.r_hat(each.values) > least).any() for each in self.variables)
+    def count(self, choice: int) -> Count:
+        return Count(float(self.probabilities[choice]), float(self._error[self.rows(choice)].max()))
 
-    def enter(self, unit: int, log_odds: Sequence[Estimate], final: bool = True) -> None:
-        """Take estimates that are better than the counts. None, or wrong ones, are a refusal."""
-        rows = self.rows[unit]
-        usable = bool(log_odds) and all(e.error <= max(1.0, 0.05 * abs(e.value)) for e in log_odds)
-        credible = usable and all(map(self._is_credible, rows, log_odds))
-        if usable and final:
-            agreed = credible and all(map(self._fits_the_draws, rows, log_odds))
-            open_rows = rows[self.doubts[rows] != bayes_factors.MODES]
-            self.doubts[open_rows] = 0 if agreed else bayes_factors.CONFLICT
+    def enter(self, choice: int, estimates: Iterable[Estimate]) -> None:
+        """Take a choice's estimated log odds if they improve on its counts, or note a refusal."""
+        rows = self.rows(choice)
+        log_odds, errors = np.reshape([(each.value, each.error) for each in estimates], (-1, 2)).T
+        usable = len(errors) > 0 and _is_usable(log_odds, errors).all()
+        credible = usable and self._is_credible(rows, log_odds, errors).all()
+        if usable and self._cross_check:
+            agreed = credible and self._fits_the_draws(rows, log_odds, errors).all()
+            open_rows = rows[self.flags[rows] != bayes_factors.MODES]
+            self.flags[open_rows] = 0 if agreed else bayes_factors.CONFLICT
         if credible:
-            for row, estimate in zip(rows, log_odds):
-                if estimate.error < self._error[row]:
-                    self.log_bf[row] = estimate.value - logit(self.prior[row])
-                    self.mcse[row] = self._error[row] = estimate.error
-        elif final:
-            self.mcse[rows[np.isnan(self.log_bf[rows])]] = np.inf
+            self._improve(rows, log_odds, errors)
+        else:
+            # A refusal would discard an average of conditional probabilities, which may be sound.
+            sound = self._known["averaged"][rows] & np.isfinite(self._error[rows])
+            self.mcse[rows[np.isnan(self.log_bf[rows]) & ~sound]] = np.inf
 
-    def _is_credible(self, row: int, log_odds: Estimate) -> bool:
-        if math.isfinite(self._counted_error[row]):
-            gap = log_odds.value - logit(self.prior[row]) - self._counted[row]
-            return abs(gap) < CONFLICT * math.hypot(log_odds.error, self._counted_error[row]) + 0.1
-        # The chains went there, so it cannot be all but impossible.
-        expected = self.draws * expit(3 * log_odds.error - abs(log_odds.value))
-        return self.changes[row] == 0 or expected > 1e-4 * self.changes[row] ** 2
+    def enter_screened(self, terms: np.ndarray, log_odds: np.ndarray, errors: np.ndarray) -> None:
+        """Take the results of screening that improve on the counts. A failure is no refusal."""
+        good = _is_usable(log_odds, errors) & self._is_credible(terms, log_odds, errors)
+        self._improve(terms[good], log_odds[good], errors[good])
 
-    def _fits_the_draws(self, row: int, log_odds: Estimate) -> bool:
-        """The share's error is that of a two-state Markov chain that changed so often."""
-        pip, share = expit(log_odds.value), self._shares[row]
-        own = 2 * min(pip * (1 - pip), share * (1 - share)) / math.sqrt(max(self.changes[row], 1))
-        return abs(pip - share) < MATERIAL + 3 * math.hypot(own, pip * (1 - pip) * log_odds.error)
+    def _improve(self, rows: np.ndarray, log_odds: np.ndarray, errors: np.ndarray) -> None:
+        better = errors < self._error[rows]
+        rows = rows[better]
+        self.log_bf[rows] = log_odds[better] - logit(self._prior[rows])
+        self.mcse[rows] = self._error[rows] = errors[better]
 
-    def doubt_modes(self, rows: np.ndarray | slice = slice(None)) -> None:
-        self.doubts[rows] = bayes_factors.MODES
+    def _is_credible(
+        self, rows: np.ndarray, log_odds: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
+        """Whether each estimate is compatible with what the fit said before."""
+        if not self._cross_check:
+            return np.ones(len(rows), bool)
+        first_error, changes = self._first_error[rows], self._known["changes"][rows]
+        gap = np.abs(log_odds - logit(self._prior[rows]) - self._known["log_bf"][rows])
+        close = gap < CONFLICT_SIGMAS * np.hypot(errors, first_error) + 0.1
+        # Without a usable count: if the chains went there, it cannot be all but impossible.
+        visits = self.draws * expit(3 * errors - np.abs(log_odds))
+        possible = (changes == 0) | (visits > 1e-4 * changes**2)
+        return np.where(np.isfinite(first_error), close, possible)
 
-    def store_doubts(self) -> None:
-        for each, a, b in zip(self.variables, self.edges, self.edges[1:]):
-            bayes_factors.write_doubts(self.fit, each.name, self.doubts[a:b])
+    def _fits_the_draws(
+        self, rows: np.ndarray, log_odds: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
+        """Whether each estimated probability is near the share of the draws that include it."""
+        pip, share = expit(log_odds), self._shares[rows]
+        # The share's error is that of a two-state Markov chain that changed so often.
+        changes = np.maximum(self._known["changes"][rows], 1)
+        share_error = 2 * np.minimum(pip * (1 - pip), share * (1 - share)) / np.sqrt(changes)
+        error = np.hypot(share_error, pip * (1 - pip) * errors)
+        return np.abs(pip - share) < MATERIAL_GAP + 3 * error
+
+    def flag_modes(self, rows: np.ndarray | slice = slice(None)) -> None:
+        """Note that these rows, by default all, may miss or miscount a mode of the posterior."""
+        self.flags[rows] = bayes_factors.MODES
 
     def store(self) -> None:
-        self.store_doubts()
-        for each, a, b in zip(self.variables, self.edges, self.edges[1:]):
-            bayes_factors.write_terms(self.fit, each.name, self.log_bf[a:b], self.mcse[a:b])
+        """Write the estimates and the flags into the fit."""
+        for each, first, end in zip(self.variables, self._edges, self._edges[1:]):
+            rows = slice(first, end)
+            bayes_factors.write_doubts(self.fit, each.name, self.flags[rows])
+            bayes_factors.write_terms(self.fit, each.name, self.log_bf[rows], self.mcse[rows])
+
+
+def _is_usable(log_odds: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Whether each error is at most 1, or 5% of its estimate."""
+    return errors <= np.maximum(1.0, 0.05 * np.abs(log_odds))

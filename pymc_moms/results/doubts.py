@@ -1,4 +1,4 @@
-"""What a fit has found against its own Bayes factors, in words. Such a row has no error bar."""
+"""The words for the flags that withhold a Bayes factor's error bar."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ import pandas as pd
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.bayes_factors import CONFLICT, MODES
 
-NOTES = {
+FLAG_NOTES = {
     CONFLICT: "the draws and the bridges disagree, so bf has no error bar",
     MODES: "a mode may be missed or miscounted, so bf has no error bar",
 }
-_COMPLAINTS = {
+_FLAG_WARNINGS = {
     CONFLICT: "The chains' own counts and the bridges disagree beyond their errors about {}, so "
     "the draws and the Bayes factor cannot both be right. Run longer chains with `moms.sample`; "
     "if that does not help, give each subspace its own copy of the parameters that they share.",
@@ -23,17 +23,18 @@ _COMPLAINTS = {
 }
 
 
-def mark(table: pd.DataFrame, doubts: np.ndarray) -> pd.DataFrame:
-    """Put each doubt in the place of its row's errors, in a table with Bayes factors."""
-    doubts = np.where(table["prior"].isin([0, 1]), 0, doubts)
-    errors = {name: table[name].mask(doubts > 0) for name in ("mcse", "ess", "log_bf_mcse")}
-    notes = [NOTES.get(doubt, note) for doubt, note in zip(doubts, table["note"])]
-    return table.assign(**errors, note=notes, doubt=doubts)
+def mark(table: pd.DataFrame, flags: np.ndarray) -> pd.DataFrame:
+    """Replace the errors of each flagged row, in a table with Bayes factors, by the flag's note."""
+    flags = np.where(table["prior"].isin([0, 1]), 0, flags)
+    errors = {name: table[name].mask(flags > 0) for name in ("mcse", "ess", "log_bf_mcse")}
+    notes = [FLAG_NOTES.get(flag, note) for flag, note in zip(flags, table["note"])]
+    return table.assign(**errors, note=notes, doubt=flags)
 
 
-def complaints(labels: Any, doubts: Any) -> list[str]:
+def flag_warnings(labels: Any, flags: Any) -> list[str]:
+    """A warning for each kind of flag that some of these terms have."""
     return [
         text.format(listing(flagged, 20))
-        for kind, text in _COMPLAINTS.items()
-        if (flagged := [label for label, doubt in zip(labels, doubts) if doubt == kind])
+        for kind, text in _FLAG_WARNINGS.items()
+        if (flagged := [label for label, flag in zip(labels, flags) if flag == kind])
     ]

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,21 +12,23 @@ from pymc.util import get_random_generator
 from pymc_moms.backend.variables import Point
 from pymc_moms.common.checks import as_list, check_count, check_positive, listing, suggestion
 from pymc_moms.common.process import keeping_warning_filters
-from pymc_moms.evidence.constrained_chain import Apart, Untrusted
-from pymc_moms.evidence.estimator import APART, Estimator
-from pymc_moms.evidence.posterior import Landscape
-from pymc_moms.evidence.scheduler import supply
-from pymc_moms.evidence.table import Ledger
+from pymc_moms.evidence.estimator import Unreliable
+from pymc_moms.evidence.pymc_model.estimator import LARGEST_R_HAT, ChainsDisagree, ModelEstimator
+from pymc_moms.evidence.pymc_model.target import TargetPosterior
+from pymc_moms.evidence.scheduler import estimate_choices
+from pymc_moms.evidence.store import attach_estimator
+from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import read_records
-from pymc_moms.fit.variables import Selection, Variable, read_variables
+from pymc_moms.fit.variables import read_variables
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.sampler import Draws
-from pymc_moms.results import diagnostics, doubts
-from pymc_moms.results.tables.summary import rows_of
-from pymc_moms.sampling import restart
+from pymc_moms.numerics import ess
+from pymc_moms.results import diagnostics
+from pymc_moms.results.doubts import flag_warnings
+from pymc_moms.sampling.restart import restart
 from pymc_moms.sampling.same_model import check_model
 
 
@@ -35,9 +36,9 @@ def compute_bayes_factors(
     fit: Fit,
     model: pm.Model | None = None,
     *,
-    terms: Any = None,
+    terms: str | Sequence[str] | None = None,
     tolerance: float | None = None,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
     cores: int | None = None,
 ) -> Fit:
@@ -51,7 +52,7 @@ def compute_bayes_factors(
 
     Parameters
     ----------
-    fit
+    fit : InferenceData or DataTree
         From `pm.sample` or any sampler of this package, also after saving. It is changed in place.
     model : pm.Model, optional
         The model that was sampled, with the same data. By default, the one of the enclosing
@@ -62,13 +63,16 @@ def compute_bayes_factors(
         The ``log_bf_mcse`` to reach, at whatever cost. By default it is 0.1, or 0.025 where that
         comes cheap, as far as about the fit's own effort goes.
     random_seed : int or Generator, optional
+        Makes the result reproducible.
     progressbar : bool
+        Whether to show the progress.
     cores : int, optional
         How many terms are worked on at once. It does not change the result.
 
     Returns
     -------
-    The same fit.
+    InferenceData or DataTree
+        The same fit.
 
     Examples
     --------
@@ -84,13 +88,12 @@ def compute_bayes_factors(
     """
     tolerance = None if tolerance is None else check_positive("tolerance", tolerance)
     cores = None if cores is None else check_count("cores", cores)
-    rng, variables = get_random_generator(random_seed), _in_order_of_units(read_variables(fit))
-    ledger = _ledger(fit, variables)
-    units = _find_units(ledger, terms)
-    if variables[0].is_linear:
-        from pymc_moms.linear.rare import estimator as linear
+    rng, table = get_random_generator(random_seed), EstimateTable(read_variables(fit))
+    named = None if terms is None else _find_choices(table, terms)
+    if table.variables[0].is_linear:
+        from pymc_moms.linear.rare.estimator import supply
 
-        linear.supply(fit, rng, progressbar, cores, None if terms is None else units, tolerance)
+        supply(fit, rng, progressbar, cores, named, tolerance)
         return fit
     if get_group(fit, "enumeration") is not None:
         return fit
@@ -100,76 +103,73 @@ def compute_bayes_factors(
         raise TypeError("Pass the `model` that was sampled, or call this inside its `with` block.")
     model = pm.modelcontext(model).root
 
-    prepare = functools.partial(restart.reopen, ledger, model, ledger.draws, rng, progressbar)
+    prepare = functools.partial(restart, table, model, table.draws, rng, progressbar, True)
     with keeping_warning_filters:
         check_model(fit, model)
-        _work(ledger, prepare, units, tolerance, cores, progressbar, patient=True)
-    for complaint in doubts.complaints(ledger.labels, ledger.doubts):
-        warnings.warn(complaint, stacklevel=2)
-    if short := [unit for unit in units if tolerance and 1.2 * tolerance < ledger.error(unit)]:
-        warnings.warn(
-            f"The error for {listing(ledger.names(short))} is still above `tolerance`.",
-            stacklevel=2,
-        )
+        _estimate(table, prepare, cores, progressbar, named, tolerance, stacklevel=3)
+    for message in flag_warnings(table.labels, table.flags):
+        warnings.warn(message, stacklevel=2)
+    missed = np.flatnonzero(table.errors > 1.2 * (tolerance or np.inf)).tolist()
+    if rows := [row for c in missed if named is None or c in named for row in table.rows(c)]:
+        labels = listing(table.labels[row] for row in rows)
+        warnings.warn(f"The error for {labels} is still above `tolerance`.", stacklevel=2)
     return fit
 
 
-def _in_order_of_units(variables: list[Variable]) -> list[Variable]:
-    return sorted(variables, key=lambda each: not isinstance(each, Selection))
-
-
-def _find_units(ledger: Ledger, terms: Any) -> list[int]:
-    if terms is None:
-        return list(range(len(ledger.rows)))
+def _find_choices(table: EstimateTable, terms: str | Sequence[str]) -> list[int]:
+    """The choices that some names of variables, coefficients or rows of the summary refer to."""
     known: dict[str, list[int]] = {}
-    first = 0
-    for each in ledger.variables:
+    first, labels = 0, table.labels
+    for each in table.variables:
         owner = each.choice_of_element
         known[each.name] = list(range(first, first + owner.max() + 1))
         known |= {label: [first + int(t)] for label, t in zip(each.labels, owner)}
         first += int(owner.max()) + 1
-    known |= {name: [unit] for unit in range(first) for name in ledger.names([unit])}
+    known |= {labels[row]: [choice] for choice in range(first) for row in table.rows(choice)}
     if unknown := [name for name in as_list(terms) if str(name) not in known]:
         raise ValueError(
             f"`terms` names {unknown[0]!r}, which is no term. {suggestion(unknown[0], list(known))}"
         )
-    return sorted({unit for name in as_list(terms) for unit in known[str(name)]})
+    return sorted({choice for name in as_list(terms) for choice in known[str(name)]})
 
 
-def _work(
-    ledger: Ledger,
-    prepare: Callable[[], Estimator],
-    units: Sequence[int],
-    tolerance: float | None,
+def _estimate(
+    table: EstimateTable,
+    prepare: Callable[[], ModelEstimator],
     cores: int | None,
     progressbar: bool,
-    patient: bool,
+    named: list[int] | None = None,
+    tolerance: float | None = None,
+    stacklevel: int = 4,
 ) -> None:
+    """Prepare an estimator, fill in the table, and leave both with the fit; or warn why not."""
+    estimator = None
     try:
-        if ledger.chains_disagree(APART):
-            raise Apart("the chains disagree, as they do in different modes")
+        if any((ess.r_hat(each.values) > LARGEST_R_HAT).any() for each in table.variables):
+            raise ChainsDisagree
         with np.errstate(all="ignore"):
             estimator = prepare()
         estimator.tolerance = tolerance
-        bayes_factors.attach(ledger.fit, estimator.log_odds)
-        supply(estimator, ledger, units, tolerance, cores, progressbar, patient)
-    except Untrusted as reason:
-        for unit in units:
-            ledger.enter(unit, [])
-        if isinstance(reason, Apart):
-            ledger.doubt_modes()
+        estimate_choices(estimator, table, named, cores=cores, progressbar=progressbar)
+    except Unreliable as reason:
+        for choice in range(len(table.errors)) if named is None else named:
+            table.enter(choice, [])
+        if isinstance(reason, ChainsDisagree):
+            table.flag_modes()
         message = f"Bayes factors rest on the chains' visits alone, because {reason}."
-        warnings.warn(message, stacklevel=4 - patient)
+        warnings.warn(message, stacklevel=stacklevel)
     except KeyboardInterrupt:
         message = "The Bayes factors were interrupted. `compute_bayes_factors` does the rest."
-        warnings.warn(message, stacklevel=4 - patient)
+        warnings.warn(message, stacklevel=stacklevel)
     finally:
-        ledger.store()
+        table.store()
+        if estimator is not None:
+            attach_estimator(table.fit, estimator)
 
 
 @contextlib.contextmanager
 def _keeping_the_draws() -> Iterator[None]:
-    """Nothing that goes wrong in an extra may cost the user the fit."""
+    """Turn any failure into a warning, so that it does not cost the user the fit."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
@@ -180,56 +180,48 @@ def _keeping_the_draws() -> Iterator[None]:
         )
 
 
-def _ledger_after_sampling(fit: Fit) -> Ledger | None:
-    """None for a run that is only a trial, or that kept no draws of a selectable variable."""
-    if get_group(fit, "posterior").sizes["draw"] < diagnostics.FEWEST_DRAWS:
-        return None
-    if len(list(diagnostics.readable(fit))) < len(read_records(fit)):
-        return None
-    return _ledger(fit, _in_order_of_units(read_variables(fit)))
+def _table_after_sampling(fit: Fit) -> EstimateTable | None:
+    """A new fit's table; None if the run is only a trial, or kept no draws of some variable."""
+    long_enough = get_group(fit, "posterior").sizes["draw"] >= diagnostics.FEWEST_DRAWS
+    whole = len(list(diagnostics.readable(fit))) == len(read_records(fit))
+    return EstimateTable(read_variables(fit)) if long_enough and whole else None
 
 
 def after_chains(
     fit: Fit,
     chain: Chain,
     start: Point,
-    made: Draws,
+    draws: Draws,
     warmup: Warmup | None,
     rng: np.random.Generator,
     cores: int | None,
     progressbar: bool,
 ) -> None:
-    """For `sample`, whose own chains have already warmed up. What they `made` is by chain."""
+    """Add Bayes factors at the end of `sample`, reusing its warm-up and its `draws`, by chain."""
 
-    def prepare() -> Estimator:
+    def prepare() -> ModelEstimator:
         assert warmup is not None
-        points, statistics = made
-        effort = len(points) * (points.shape[1] + warmup.draw)
-        return Estimator(Landscape(chain, start), warmup, points, statistics, effort, rng)
+        chains, length = draws[0].shape[:2]
+        effort = chains * (length + warmup.draw)
+        return ModelEstimator(TargetPosterior(chain, start), warmup, draws, effort, rng)
 
     with _keeping_the_draws():
-        if ledger := _ledger_after_sampling(fit):
-            _work(ledger, prepare, range(len(ledger.rows)), None, cores, progressbar, False)
+        if table := _table_after_sampling(fit):
+            _estimate(table, prepare, cores, progressbar)
 
 
 def after_pymc(fit: Fit, model: pm.Model, rng: np.random.Generator, progressbar: bool) -> None:
-    """For `sample`, where the model had to go through PyMC's loop."""
+    """Add Bayes factors at the end of `sample`, where the model went through PyMC's loop."""
     with _keeping_the_draws():
-        if ledger := _ledger_after_sampling(fit):
-            draws = ledger.draws // 2
-            prepare = functools.partial(restart.reopen, ledger, model, draws, rng, progressbar)
-            _work(ledger, prepare, range(len(ledger.rows)), None, 1, progressbar, False)
-            for complaint in doubts.complaints(ledger.labels, ledger.doubts):
-                warnings.warn(complaint, stacklevel=3)
+        if table := _table_after_sampling(fit):
+            prepare = functools.partial(restart, table, model, table.draws // 2, rng, progressbar)
+            _estimate(table, prepare, 1, progressbar)
+            for message in flag_warnings(table.labels, table.flags):
+                warnings.warn(message, stacklevel=3)
 
 
 def doubt_modes(fit: Fit) -> None:
     """Withhold the error bars of a fit that may have missed or miscounted a mode."""
-    if kept := list(diagnostics.readable(fit)):
-        ledger = _ledger(fit, read_variables(fit, kept))
-        ledger.doubt_modes()
-        ledger.store_doubts()
-
-
-def _ledger(fit: Fit, variables: list[Variable]) -> Ledger:
-    return Ledger(fit, variables, [rows_of(each, by_term=True) for each in variables])
+    kept = list(diagnostics.readable(fit))
+    for each in read_variables(fit, kept) if kept else ():
+        bayes_factors.write_doubts(fit, each.name, np.full(len(each.prior), bayes_factors.MODES))

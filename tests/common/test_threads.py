@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_moms as moms
 from pymc_moms.common import process
-from pymc_moms.linear.rare.bridges import Bridges
-from pymc_moms.linear.rare.estimator import FEW
+from pymc_moms.linear.rare.estimator import LinearEstimator
 from pymc_moms.sampling import chains
 
 
@@ -84,19 +83,19 @@ def test_two_fits_that_overlap(unchanged, monkeypatch):
 
 
 def test_linear_bayes_factors_that_outlast_another_fit(unchanged, monkeypatch):
-    rng, log_odds = np.random.default_rng(0), Bridges.log_odds
-    X = rng.normal(size=(100, FEW + 2))
+    rng, start, few = np.random.default_rng(0), LinearEstimator.start, LinearEstimator.policy.quick
+    X = rng.normal(size=(100, few + 2))
     y = X.sum(axis=1) + rng.normal(size=100)
 
     def after_the_other_has_ended(*arguments):
         thread.submit(other.close).result()
         assert blas_threads() == {1}
         bridged.append(True)
-        return log_odds(*arguments)
+        return start(*arguments)
 
-    monkeypatch.setattr(Bridges, "log_odds", after_the_other_has_ended)
+    monkeypatch.setattr(LinearEstimator, "start", after_the_other_has_ended)
     with ThreadPoolExecutor(1) as thread:
         other, bridged = contextlib.ExitStack(), []
         thread.submit(other.enter_context, process.one_blas_thread()).result()
         moms.linear.sample(X, y, draws=200, cores=1, random_seed=1, progressbar=False)
-    assert len(bridged) > FEW and unchanged()
+    assert len(bridged) > few and unchanged()

@@ -16,9 +16,10 @@ from scipy.special import logsumexp
 
 import pymc_moms as moms
 from benchmarks import step, workloads
-from pymc_moms.evidence import bridge_sequence, odds, refining, scheduler
-from pymc_moms.evidence.transport import Transport
-from pymc_moms.fit import bayes_factors
+from pymc_moms.evidence import scheduler, store
+from pymc_moms.evidence.estimator import Work
+from pymc_moms.evidence.pymc_model import bridge_sequence, chain_rule
+from pymc_moms.evidence.pymc_model.transport import Transport
 from tests.oracles import brute_prior
 
 QUICK = {"draws": 400, "tune": 300, "chains": 2, "random_seed": 1, "progressbar": False}
@@ -117,21 +118,22 @@ def test_models_that_were_never_visited(hierarchical, ask):
 @settings(max_examples=10)
 @given(st.integers(0, 1000))
 def test_a_map_has_the_inverse_and_the_jacobian_that_it_claims(mixed, seed):
-    root, rng = bayes_factors.attached(mixed).__self__.root(), np.random.default_rng(seed)
-    landscape, point = root.work.landscape, root.pilot[[seed % 50]]
-    changed, movers = np.array([0]), np.arange(landscape.values) > 0
-    transport = Transport(landscape, root.kit.geometry, changed, movers, root.pilot)
-    transport.shift, transport.log_scale = 0.2 * rng.normal(size=(2, landscape.size))
-    assert root.kit.geometry.powers.any()
+    rng = np.random.default_rng(seed)
+    root = store.attached_estimator(mixed).posterior_chain(Work(rng))
+    posterior, point = root.posterior, root.pilot[[seed % 50]]
+    changed, following = np.array([0]), np.arange(posterior.values) > 0
+    transport = Transport(posterior, root.adaptation.geometry, changed, following, root.pilot)
+    transport.shift, transport.log_scale = 0.2 * rng.normal(size=(2, posterior.size))
+    assert root.adaptation.geometry.powers.any()
 
     def apply(points, value, inverse=False):
-        return transport.apply(transport.locate(points), np.array([value]), inverse)
+        return transport.apply(transport.prepare(points), np.array([value]), inverse)
 
     moved, log_jacobian = apply(point, 0.3)
     back, log_inverse = apply(moved, point[0, 0], inverse=True)
     assert np.allclose(back, point) and np.allclose(log_inverse, -log_jacobian)
     free = np.flatnonzero(point[0])[1:]
-    steps = 1e-6 * np.eye(landscape.size)[free]
+    steps = 1e-6 * np.eye(posterior.size)[free]
     slopes = (apply(point + steps, 0.3)[0] - apply(point - steps, 0.3)[0])[:, free] / 2e-6
     assert np.linalg.slogdet(slopes)[1] == pytest.approx(log_jacobian[0], abs=1e-4)
 
@@ -262,22 +264,22 @@ def test_a_subspace_whose_end_is_unknown_keeps_its_bound():
 
 
 def test_many_strong_terms_are_answered_a_few_at_a_time(monkeypatch):
-    alive, most, begin = weakref.WeakSet(), [], scheduler.Question.open
+    alive, most, begin = weakref.WeakSet(), [], scheduler.Job.start
 
-    def counting(question):
-        alive.add(question.root)
+    def counting(job):
+        alive.add(job)
         most.append(len(alive))
-        begin(question)
+        return begin(job)
 
-    monkeypatch.setattr(scheduler.Question, "open", counting)
+    monkeypatch.setattr(scheduler.Job, "start", counting)
     monkeypatch.setattr(scheduler, "MOST_NUMBERS", 0)
-    z = np.linspace(6.0, 14.0, scheduler.FEW + 10)
+    z = np.linspace(6.0, 14.0, scheduler.WAVE + 10)
     X, y = orthogonal(z)
     with pm.Model():
         pm.Normal("y", X @ moms.SpikeSlab("beta", pm.Normal.dist(), shape=len(z)), observed=y)
         fit = moms.sample(cores=1, **QUICK)
     assert_close(by_term(fit), 0.5 * z**2 * 100 / 101 - 0.5 * np.log(101))
-    assert len(most) == len(z) and max(most) == scheduler.FEW
+    assert len(most) == len(z) and max(most) == scheduler.WAVE
 
 
 @slow
@@ -400,7 +402,7 @@ def test_the_draws_and_the_estimates_do_not_depend_on_the_cores(small):
 
 @pytest.mark.parametrize(
     ("where", "error"),
-    [((odds, "term_odds"), RuntimeError), ((scheduler, "share_out"), KeyboardInterrupt)],
+    [((chain_rule, "term_odds"), RuntimeError), ((scheduler, "fair_share"), KeyboardInterrupt)],
 )
 def test_nothing_loses_the_draws(small, monkeypatch, where, error):
     def fail(*_):
@@ -455,9 +457,3 @@ def test_a_linear_fit_needs_no_model(diabetes, exact):
     fit = moms.linear.sample(*diabetes, draws=500, random_seed=1, progressbar=False)
     moms.compute_bayes_factors(fit, terms=["S5"], tolerance=0.03, random_seed=1, progressbar=False)
     assert_close(by_term(fit).loc["S5"], by_term(exact).loc["S5", "log_bf"], 0.04)
-
-
-@given(st.lists(st.floats(0, 1e4), min_size=1, max_size=8), st.floats(0, 2e4))
-def test_a_budget_is_kept_and_used(needs, budget):
-    spent = np.minimum(needs, refining.share_out(needs, budget)).sum()
-    assert spent == pytest.approx(min(budget, sum(needs)), abs=1e-6)

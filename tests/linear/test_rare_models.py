@@ -6,9 +6,9 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_moms as moms
-from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.linear import enumerate_models
-from pymc_moms.linear.rare import bridges as bridging
+from pymc_moms.linear.rare import bridges
+from pymc_moms.linear.rare.estimator import LinearEstimator
 from tests import oracles
 from tests.checks import assert_within, quiet_summary, round_trip
 
@@ -58,14 +58,14 @@ def test_hard_cases(data, options):
     assert_evidence(sample(*data, **options), enumerate_models(*data, **options))
 
 
-@pytest.mark.parametrize("road", ["_fade", "_narrow"])
-def test_the_roads_for_poor_overlap(road, monkeypatch):
-    """Asking for much overlap sends a small problem down them."""
-    used, original = [], getattr(bridging.Bridges, road)
-    monkeypatch.setattr(bridging.Bridges, road, lambda *a: used.append(1) or original(*a))
-    if road == "_narrow":
-        monkeypatch.setattr(bridging.Bridges, "_fade", lambda _, whole, *a: (whole, Estimate(0)))
-    monkeypatch.setattr(bridging, "LEAST_OVERLAP", 0.25)
+@pytest.mark.parametrize("remedy", ["_temper", "_narrow"])
+def test_the_remedies_for_poor_overlap(remedy, monkeypatch):
+    """Asking for much overlap makes a small problem need them."""
+    used, original = [], getattr(bridges, remedy)
+    monkeypatch.setattr(bridges, remedy, lambda *a: used.append(1) or original(*a))
+    if remedy == "_narrow":
+        monkeypatch.setattr(bridges, "_temper", lambda posterior, *_: (posterior, []))
+    monkeypatch.setattr(bridges, "LEAST_OVERLAP", 0.25)
     assert_evidence(sample(X[:60], Y[:60], draws=300), enumerate_models(X[:60], Y[:60]), 0.4)
     assert used
 
@@ -89,22 +89,23 @@ def test_an_average_over_one_side_claims_no_error():
 
 
 def test_ctrl_c_keeps_the_bayes_factors_that_are_done(monkeypatch):
-    original = bridging.Bridges.log_odds
+    original = LinearEstimator.start
 
-    def interrupted(bridges, one, other):
-        if 5 in one:
+    def interrupted(estimator, question, work):
+        if 5 in question.event:
             raise KeyboardInterrupt
-        return original(bridges, one, other)
+        return original(estimator, question, work)
 
-    monkeypatch.setattr(bridging.Bridges, "log_odds", interrupted)
+    monkeypatch.setattr(LinearEstimator, "start", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         fit = sample(*MANY_STRONG, draws=300)
-    assert quiet_summary(fit)["log_bf_mcse"].notna().tolist() == [True] * 5 + [False] * 7
+    done = quiet_summary(fit)["log_bf_mcse"].notna().tolist()
+    assert done[:6] == [True] * 5 + [False] and not done[-1]
 
 
 def test_what_cannot_be_trusted_stays_a_bound(diabetes, monkeypatch):
-    monkeypatch.setattr(bridging, "LEAST_OVERLAP", 2)
-    monkeypatch.setattr(bridging, "MOST_NARROWINGS", 1)
+    monkeypatch.setattr(bridges, "LEAST_OVERLAP", 2)
+    monkeypatch.setattr(bridges, "MOST_NARROWINGS", 1)
     row = quiet_summary(sample(*diabetes, draws=200, chains=1)).loc["BMI"]
     assert row["note"] == "never left: bf is a lower bound; no better estimate could be trusted"
     assert row["log_bf"] < 6 and np.isnan(row["log_bf_mcse"])

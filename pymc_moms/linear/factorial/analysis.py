@@ -5,13 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
-from pymc_moms.common import tasks as parallel
 from pymc_moms.common.checks import check_choice, check_count, check_share, warn
-from pymc_moms.fit import bayes_factors
+from pymc_moms.common.tasks import workers
+from pymc_moms.evidence.scheduler import estimate_choices
+from pymc_moms.evidence.store import attach_estimator
+from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.record import Unselected
+from pymc_moms.fit.variables import read_variables
 from pymc_moms.formula.factorial import read_factorial, with_booleans, with_subject
 from pymc_moms.formula.model_frame import ModelFrame
 from pymc_moms.linear.factorial import balanced, enumeration, sampler
@@ -24,7 +26,7 @@ from pymc_moms.linear.problem import Rows, read_response
 from pymc_moms.space.arguments import build_space
 
 LONGEST_ENUMERATION = 60.0
-"""In forecast seconds of one core."""
+"""The longest enumeration that is chosen by default, in forecast seconds of one core."""
 
 _log = logging.getLogger("pymc")
 
@@ -50,7 +52,7 @@ def anova(
     draws: int = 1000,
     cores: int | None = None,
     executor: Any = None,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
 ) -> Fit:
     """The default Bayesian ANOVA of JASP and BayesFactor (Rouder et al., 2012).
@@ -62,7 +64,7 @@ def anova(
     ----------
     formula : str
         Such as ``"rt ~ group * cue * load + age + (1 | item)"``.
-    data : table
+    data : DataFrame
         In long form: a row for each measurement. A subject may have several in a cell.
     subject : str, optional
         The column that says whose measurement a row is. Every model then has the subjects'
@@ -77,15 +79,20 @@ def anova(
     scale : float or dict, optional
         The prior's scale r for the fixed effects; or a dict whose keys are terms, or the kinds
         ``"fixed"`` (0.5 by default), ``"random"`` (1) and ``"covariates"`` (0.354).
-    inclusion, always, never, requires, max_size
-        The prior over the fixed terms, as for `SpikeSlab`.
+    inclusion : float, array, dict or BetaBinomial
+        The prior probability that a fixed term is in: one for all, one for each, or a dict by term.
+    always : str or list of str, optional
+        Terms that are in every model.
+    never : str or list of str, optional
+        Terms that are in no model.
+    requires : dict, optional
+        For a term, the terms that must be in whenever it is, beyond those of `heredity`.
+    max_size : int, optional
+        The most fixed terms in a model.
     heredity : bool
         Whether an interaction needs its lower-order terms.
     missing : {"raise", "drop"}
         Whether rows with missing values are refused or left out.
-
-    Other Parameters
-    ----------------
     method : {"auto", "enumerate", "sample"}
         By default it enumerates up to 65,536 models, unless sampling would save minutes.
     tolerance : float, optional
@@ -98,13 +105,15 @@ def anova(
     executor : concurrent.futures.Executor or Dask client, optional
         Runs the parts in place of the threads. The result is the same.
     random_seed : int or Generator, optional
+        Makes the result reproducible.
     progressbar : bool
         Whether a long run shows its progress.
 
     Returns
     -------
-    A fit for `summary`, `report`, `plot_means` and the other results. Its posterior has ``beta``,
-    the effect of each level and each slope, and ``cell_mean``, ``intercept`` and ``sigma``.
+    InferenceData or DataTree
+        A fit for `summary`, `report`, `plot_means` and the other results. Its posterior has
+        ``beta`` (each level's effect, and each slope), ``cell_mean``, ``intercept`` and ``sigma``.
 
     Examples
     --------
@@ -159,38 +168,40 @@ def anova(
             "at its default, which samples them; or set `max_size`."
         )
     # A prior that is too intricate to sum is refused here, before any long work.
-    log_prior_odds, found, odds = logit(space.marginal), None, None
-    with parallel.workers(executor, cores) as pool:
+    _ = space.marginal
+    enumerated, estimator = None, None
+    with workers(executor, cores) as pool:
         if models is not None and (quadrature := balanced.tabulate(blocks)) is not None:
-            found, drawn = enumeration.by_quadrature(quadrature, space, models, CHAINS * draws, rng)
+            enumerated, drawn = enumeration.by_quadrature(
+                quadrature, space, models, CHAINS * draws, rng
+            )
         elif models is not None and (method == "enumerate" or _is_quick(blocks, models)):
-            found, drawn = enumeration.by_importance(
+            enumerated, drawn = enumeration.by_importance(
                 blocks, space, models, tolerance, CHAINS * draws, pool, progressbar, rng
             )
-            _check_errors(found.error, tolerance or enumeration.TOLERANCE)
+            _check_errors(enumerated.error, tolerance or enumeration.TOLERANCE)
         else:
             _log.info("Sampling over the models.")
-            drawn, odds, rare = sampler.sample(blocks, space, CHAINS, draws, pool, progressbar, rng)
+            drawn, estimator = sampler.sample(blocks, space, CHAINS, draws, pool, progressbar, rng)
     effects = draw_effects(blocks, *drawn, rng)
     random = [Unselected(**each) for each in factorial.describe_random("sigma")]
     fitted = replace(describe_model(rows, formula), random=random)
-    fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, found, fitted)
-    if odds is not None:
-        log_bf, error = np.full((2, len(levels)), np.nan)
-        for t, each in rare.items():
-            log_bf[t], error[t] = each.value - log_prior_odds[t], each.error
-        bayes_factors.write_terms(fit, "beta", log_bf, error)
-        bayes_factors.attach(fit, odds)
+    fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, enumerated, fitted)
+    if estimator is not None:
+        table = EstimateTable(read_variables(fit))
+        estimate_choices(estimator, table, cores=cores, executor=executor, progressbar=progressbar)
+        attach_estimator(fit, estimator)
     return fit
 
 
 def _is_quick(blocks: Blocks, models: np.ndarray) -> bool:
-    """Sampling costs about as much as integrating 20 models for each term."""
+    """Whether to enumerate. Sampling costs about as much as integrating 20 models for each term."""
     seconds = len(models) * enumeration.seconds_per_model(blocks)
     return seconds < LONGEST_ENUMERATION or len(models) < 20 * models.shape[1]
 
 
 def _check_errors(errors: np.ndarray, tolerance: float) -> None:
+    """Warn of enumerated models whose error is above the tolerance."""
     if missed := int((errors > tolerance).sum()):
         warn(
             f"The error of {missed} of the log Bayes factors is above `tolerance` after the most "

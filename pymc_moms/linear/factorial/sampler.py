@@ -1,18 +1,19 @@
-"""Spaces with too many models to list: MoMS chains, and the odds of what they seldom visit.
+"""An ANOVA with too many models to list: MoMS chains, and the estimator for what they miss.
 
-The summed weight of a set of models is found by importance sampling over models and g's together.
-A short chain that is held inside the set shows which of its models to propose.
+The mass of a set of models is found by importance sampling over models and g's together. A short
+chain that is held inside the set shows which of its models to propose.
 """
 
+import functools
 import math
-from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_moms.common import tasks as parallel
-from pymc_moms.evidence import events
-from pymc_moms.evidence.estimates import UNKNOWN, Estimate, log_mean, new_places
+from pymc_moms.common.tasks import Workers, progress
+from pymc_moms.evidence.estimates import Estimate, LazyEstimate, Run, log_mean_weight
+from pymc_moms.evidence.estimator import Budget, Estimator, Policy, Unreliable, Work
+from pymc_moms.evidence.events import Event, Question, restrict
 from pymc_moms.linear.factorial import importance
 from pymc_moms.linear.factorial.blocks import Blocks
 from pymc_moms.linear.factorial.enumeration import TOLERANCE, Draws, parents_first
@@ -20,9 +21,154 @@ from pymc_moms.linear.factorial.moves import run_chain
 from pymc_moms.linear.factorial.proposal import fit_proposal
 from pymc_moms.space.model_space import ModelSpace
 
-ENOUGH_CHANGES = 400
-FEWEST_EFFECTIVE = 20
-SCOUTING = 200
+LEAST_ESS = 20
+"""The effective sample size below which importance sampling is not trusted."""
+PILOT_SWEEPS, PILOT_BURN_IN = 200, 30
+
+
+@dataclass(frozen=True)
+class AnovaPosterior:
+    """The data and the model space, with the `centre` and `sd` of the full model's log g's."""
+
+    blocks: Blocks
+    space: ModelSpace
+    centre: np.ndarray
+    sd: np.ndarray
+
+    def run_chain(self, start: np.ndarray, draws: int, rng: np.random.Generator) -> Draws:
+        """Draws of the model and the log g's, after warm-up."""
+        # Cheap sweeps are many to a draw; dear ones visit only some of the subjects' g's.
+        thin = int(np.clip(3e5 / (self.blocks.cost * self.blocks.g_count), 1, 10))
+        visits, tune = int(max(4, 3e5 / self.blocks.cost)), max(draws // 5, 200)
+        expected, sweeps = (self.centre, self.sd), (tune + draws) * thin
+        found = run_chain(self.blocks, self.space, start, expected, sweeps, visits, rng)
+        return Draws(*(each[tune * thin :: thin] for each in found))
+
+
+def sample(
+    blocks: Blocks,
+    space: ModelSpace,
+    chains: int,
+    draws: int,
+    pool: Workers,
+    progressbar: bool,
+    rng: np.random.Generator,
+) -> tuple[Draws, "AnovaEstimator"]:
+    """The chains end to end, and the estimator for the models that they seldom visit."""
+    everything = np.ones(len(space.names), bool)
+    proposal = fit_proposal(blocks, everything)
+    posterior = AnovaPosterior(blocks, space, proposal.centre, proposal.sd)
+    starts = [_largest(space, everything if c % 2 == 0 else ~everything) for c in range(chains)]
+    tasks = zip(starts, [draws] * chains, rng.spawn(chains))
+    with progress("Sampling", chains, progressbar) as advance:
+        drawn = Draws(*map(np.concatenate, zip(*pool.map(posterior.run_chain, tasks, advance))))
+    return drawn, AnovaEstimator(posterior, drawn.models.mean(axis=0) > 0.5, draws, rng.spawn(1)[0])
+
+
+class AnovaEstimator(Estimator):
+    """Importance sampling of sets of models. `typical` is a probable model.
+
+    Its effort is in proportion to the `draws` in each of the fit's chains.
+    """
+
+    policy = Policy(good_count=0.07)
+
+    def __init__(
+        self, posterior: AnovaPosterior, typical: np.ndarray, draws: int, rng: np.random.Generator
+    ) -> None:
+        self.posterior, self.typical, self.rng = posterior, typical, rng
+        self.points = int(draws * np.clip(2e5 / posterior.blocks.cost, 1, 8)) + 500
+        # Every question shares the mass of all models, so none of them may lengthen its run.
+        total = self._log_mass({}, Work(rng.spawn(1)[0]), self.points)()
+        self._log_total = Estimate(total.value, {object(): v for v in total.influence.values()})
+
+    def budget(self, choices: int | None) -> Budget:
+        draws = self.points * (choices or 2)
+        return Budget(draws, ample=100 * self.points, tolerance=TOLERANCE)
+
+    def start(self, question: Question, work: Work) -> LazyEstimate:
+        # The mass of all models cancels between two events.
+        log_total = self._log_total if question.against is None else Estimate(0.0)
+        return question.log_odds(functools.partial(self._log_probability, work, log_total))
+
+    def _log_probability(self, work: Work, log_total: Estimate, event: Event) -> LazyEstimate:
+        return functools.partial(
+            _difference, self._log_mass(event, work, self.points // 2), log_total
+        )
+
+    def _log_mass(self, event: Event, work: Work, points: int) -> LazyEstimate:
+        """The log of the sum, over an event's models, of prior weight times Bayes factor."""
+        posterior = self.posterior
+        if (space := restrict(posterior.space, event)) is None:
+            raise Unreliable
+        start = _largest(space, self.typical)
+        if space.free.any():
+            run = ImportanceSample(posterior, space, start, work)
+            run.grow(points)
+            if points < self.points and not run.log_mass().trusted:
+                run.grow(self.points)
+            return run.log_mass
+        work.spend(self.points)
+        aim = importance.Aim(TOLERANCE, TOLERANCE / 10, self.points)
+        log_bf, error, _ = importance.integrate(
+            posterior.blocks, start, posterior.centre, aim, work.rng
+        )
+        log_mass = log_bf + posterior.space.log_weight(start)
+        return functools.partial(Estimate, log_mass, {object(): np.array([error])})
+
+
+def _difference(lazy: LazyEstimate, subtracted: Estimate) -> Estimate:
+    return lazy() - subtracted
+
+
+class ImportanceSample(Run):
+    """Weighted draws of a model in `space` and its g's, from a proposal fitted to a pilot chain."""
+
+    def __init__(
+        self, posterior: AnovaPosterior, space: ModelSpace, start: np.ndarray, work: Work
+    ) -> None:
+        self.posterior, self.space, self.work = posterior, space, work
+        self.size, self.log_weights, blocks = 0, np.zeros(0), posterior.blocks
+        first = fit_proposal(blocks, self._with_every_g(start), posterior.centre)
+        sweeps, expected = PILOT_BURN_IN + PILOT_SWEEPS, (first.centre, first.sd)
+        self.pilot = run_chain(blocks, space, start, expected, sweeps, 2, work.rng)[0][
+            PILOT_BURN_IN:
+        ]
+        typical = self.pilot.mean(axis=0) > 0.5
+        self.proposal = fit_proposal(blocks, self._with_every_g(typical), first.centre)
+
+    def grow(self, size: int) -> None:
+        count, rng = size - self.size, self.work.rng
+        self.work.spend(count)
+        models, log_proposal = self._propose_models(count)
+        log_g = importance.random_points(self.proposal, count, rng)
+        log_weights = importance.log_weights(self.posterior.blocks, self.proposal, models, log_g)
+        log_weights += self.posterior.space.log_weight(models) - log_proposal
+        self.size, self.log_weights = size, np.r_[self.log_weights, log_weights]
+
+    def log_mass(self) -> Estimate:
+        return log_mean_weight(self.log_weights, self.index, LEAST_ESS)
+
+    def _with_every_g(self, typical: np.ndarray) -> np.ndarray:
+        """A model with every g of the possible terms, and with the typical covariates."""
+        blocks, possible = self.posterior.blocks, self.space.log_odds > -np.inf
+        covariates = possible & (blocks.term_g == blocks.covariate_g)
+        model = possible & (typical | ~covariates)
+        if not (model & covariates).any():
+            model[np.flatnonzero(covariates)[:1]] = True
+        return model
+
+    def _propose_models(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Models like the pilot's, term by term given the parents, and their log probabilities."""
+        space, pilot = self.space, self.pilot
+        models, log_proposal = np.tile(space.always, (count, 1)), np.zeros(count)
+        for t in parents_first(space):
+            seen = pilot[pilot[:, space.parents[t]].all(axis=1), t]
+            chance = np.clip((seen.sum() + 1) / (len(seen) + 2), 0.01, 0.99)
+            allowed = models[:, space.parents[t]].all(axis=1)
+            models[:, t] = allowed & (self.work.rng.random(count) < chance)
+            log_proposal += allowed * np.where(models[:, t], math.log(chance), math.log1p(-chance))
+        return models, log_proposal
 
 
 def _largest(space: ModelSpace, wanted: np.ndarray) -> np.ndarray:
@@ -32,147 +178,3 @@ def _largest(space: ModelSpace, wanted: np.ndarray) -> np.ndarray:
         fits = model[space.parents[t]].all() and np.isfinite(space.size_weight[model.sum() + 1])
         model[t] = wanted[t] and fits
     return model
-
-
-def _restricted(space: ModelSpace, event: events.Event) -> ModelSpace | None:
-    """The models of an event, or None if there are none."""
-    inside, outside = space.always.copy(), space.log_odds == -np.inf
-    for t, is_in in event.items():
-        (inside if is_in else outside)[[t, *space.ancestors[t] * is_in]] = True
-    outside |= [outside[each].any() for each in space.ancestors]
-    if (inside & outside).any() or not np.isfinite(space.size_weight[inside.sum()]):
-        return None
-    return replace(space, log_odds=np.select([inside, outside], [np.inf, -np.inf], space.log_odds))
-
-
-@dataclass(frozen=True)
-class Explorer:
-    """A posterior, and where its g's lie when every term is in."""
-
-    blocks: Blocks
-    space: ModelSpace
-    centre: np.ndarray
-    sd: np.ndarray
-
-    def chain(self, start: np.ndarray, draws: int, rng: np.random.Generator) -> Draws:
-        # Cheap sweeps are many to a draw; dear ones visit only some of the subjects' g's.
-        thin = int(np.clip(3e5 / (self.blocks.cost * self.blocks.g_count), 1, 10))
-        visits, tune = int(max(4, 3e5 / self.blocks.cost)), max(draws // 5, 200)
-        expected, sweeps = (self.centre, self.sd), (tune + draws) * thin
-        found = run_chain(self.blocks, self.space, start, expected, sweeps, visits, rng)
-        return Draws(*(each[tune * thin :: thin] for each in found))
-
-    def log_mass(
-        self, event: events.Event, near: np.ndarray, points: int, rng: np.random.Generator
-    ) -> Estimate:
-        """The log of the sum of prior weight times Bayes factor. `near` is a probable model."""
-        blocks, space = self.blocks, _restricted(self.space, event)
-        if space is None:
-            return UNKNOWN
-        start = _largest(space, near)
-        if not space.free.any():
-            aim = importance.Aim(TOLERANCE, TOLERANCE / 10, points)
-            log_bf, error, _ = importance.integrate(blocks, start, self.centre, aim, rng)
-            return Estimate(log_bf + self.space.log_weight(start), {object(): np.array([error])})
-
-        possible = space.log_odds > -np.inf
-        proposal = fit_proposal(blocks, self._covering(possible, start), self.centre)
-        expected = proposal.centre, proposal.sd
-        visited = run_chain(blocks, space, start, expected, SCOUTING + 30, 2, rng)[0][30:]
-        typical = visited.mean(axis=0) > 0.5
-        proposal = fit_proposal(blocks, self._covering(possible, typical), proposal.centre)
-        models, log_chance = _propose_models(space, visited, points, rng)
-        log_g = importance.random_points(proposal, points, rng)
-        weights = importance.log_weights(blocks, proposal, models, log_g)
-        weights += self.space.log_weight(models) - log_chance
-        values = np.exp(weights - weights.max())
-        if not values.sum() ** 2 > FEWEST_EFFECTIVE * (values @ values):
-            return UNKNOWN
-        return Estimate(weights.max()) + log_mean(values, new_places(points))
-
-    def _covering(self, possible: np.ndarray, typical: np.ndarray) -> np.ndarray:
-        """A model with every g of the possible terms, and with the typical covariates."""
-        sloped = possible & (self.blocks.term_g == self.blocks.covariate_g)
-        model = possible & (typical | ~sloped)
-        if not (model & sloped).any():
-            model[np.flatnonzero(sloped)[:1]] = True
-        return model
-
-
-def _propose_models(
-    space: ModelSpace, visited: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Models like the visited ones, term by term given the parents, and the log chance of each."""
-    models, log_chance = np.tile(space.always, (count, 1)), np.zeros(count)
-    for t in parents_first(space):
-        seen = visited[visited[:, space.parents[t]].all(axis=1), t]
-        chance = np.clip((seen.sum() + 1) / (len(seen) + 2), 0.01, 0.99)
-        allowed = models[:, space.parents[t]].all(axis=1)
-        models[:, t] = allowed & (rng.random(count) < chance)
-        log_chance += allowed * np.where(models[:, t], math.log(chance), math.log1p(-chance))
-    return models, log_chance
-
-
-class Odds:
-    """An `events.Estimator` that remembers the sets of models that it has weighed."""
-
-    def __init__(
-        self, explorer: Explorer, near: np.ndarray, draws: int, rng: np.random.Generator
-    ) -> None:
-        self.explorer, self.near, self.rng = explorer, near, rng
-        self.points = int(draws * np.clip(2e5 / explorer.blocks.cost, 1, 8)) + 500
-        self.known: dict[frozenset, Estimate] = {}
-
-    def weigh(self, wanted: list[events.Event], pool: Executor, progressbar: bool) -> None:
-        seeds = self.rng.spawn(len(wanted))
-        tasks = ((event, self.near, self.points, rng) for event, rng in zip(wanted, seeds))
-        with parallel.progress("Bayes factors", len(wanted), progressbar) as advance:
-            for event, found in zip(wanted, parallel.in_order(pool, self.explorer.log_mass, tasks)):
-                self.known[frozenset(event.items())] = found
-                advance(1)
-
-    def _log_mass(self, event: events.Event) -> Estimate:
-        if (key := frozenset(event.items())) not in self.known:
-            self.known[key] = self.explorer.log_mass(event, self.near, self.points, self.rng)
-        return self.known[key]
-
-    def __call__(self, one: events.Event, other: events.Event | None) -> Estimate:
-        if other is not None:
-            return self._log_mass(one) - self._log_mass(other)
-        return events.log_odds(lambda event: self._log_mass(event) - self._log_mass({}), one, None)
-
-
-def sample(
-    blocks: Blocks,
-    space: ModelSpace,
-    chains: int,
-    draws: int,
-    pool: Executor,
-    progressbar: bool,
-    rng: np.random.Generator,
-) -> tuple[Draws, Odds, dict[int, Estimate]]:
-    """The chains end to end; the estimator; and the log odds of the terms that seldom changed."""
-    everything = np.ones(len(space.names), bool)
-    proposal = fit_proposal(blocks, everything)
-    explorer = Explorer(blocks, space, proposal.centre, proposal.sd)
-    starts = [_largest(space, everything if c % 2 == 0 else ~everything) for c in range(chains)]
-    tasks, found = zip(starts, [draws] * chains, rng.spawn(chains)), []
-    with parallel.progress("Sampling", chains, progressbar) as advance:
-        for each in parallel.in_order(pool, explorer.chain, tasks):
-            found.append(each)
-            advance(1)
-
-    models = np.array([each.models for each in found])
-    changes, share = (models[:, 1:] != models[:, :-1]).sum(axis=(0, 1)), models.mean(axis=(0, 1))
-    rare: dict[int, events.Event] = {
-        t: {t: bool(share[t] < 0.5)}
-        for t in np.flatnonzero(space.free & (changes < ENOUGH_CHANGES)).tolist()
-        if _restricted(space, {t: True}) is not None
-    }
-    odds = Odds(explorer, share > 0.5, draws, rng.spawn(1)[0])
-    if rare:
-        odds.weigh([{}, *rare.values()], pool, progressbar)
-    log_odds = {
-        t: odds(event, None) if event[t] else -odds(event, None) for t, event in rare.items()
-    }
-    return Draws(*map(np.concatenate, zip(*found))), odds, log_odds

@@ -1,1 +1,1 @@
-"""Bayes factors that rest on models which a chain seldom or never visits."""
+"""The linear model's estimator for Bayes factors of models that a chain seldom or never visits."""

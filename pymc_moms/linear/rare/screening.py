@@ -1,4 +1,4 @@
-"""The evidence against many terms at once.
+"""The odds of many weak terms of a linear model at once, without new chains.
 
 A term that can always leave has posterior odds equal to the mean of its conditional odds over the
 models that lack it. Given g those are in closed form, for all the columns in one matrix product.
@@ -12,6 +12,7 @@ from pymc_moms.linear.problem import Problem
 from pymc_moms.numerics.tableau import SINGULAR
 
 _MOST_AT_ONCE = 2_000_000
+"""The size of the largest matrix of products, in floats."""
 
 
 def screen(
@@ -25,7 +26,7 @@ def screen(
     width = max(models.any(axis=0) @ problem.space.width, len(models))
     parts = np.array_split(terms, len(terms) * width // _MOST_AT_ONCE + 1)
     bases = _bases(problem, models)
-    log_odds = np.hstack([_conditional(problem, models, g, bases, part) for part in parts])
+    log_odds = np.hstack([_conditional_log_odds(problem, models, g, bases, part) for part in parts])
     lacking, top = ~models[:, terms], log_odds.max(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
         odds = np.exp(log_odds - top)
@@ -44,7 +45,7 @@ def _bases(problem: Problem, models: np.ndarray) -> tuple[np.ndarray, int, list[
     return basis, len(shared), [np.linalg.qr(rest[:, each])[0] for each in chosen[:, varying]]
 
 
-def _conditional(
+def _conditional_log_odds(
     problem: Problem,
     models: np.ndarray,
     g: np.ndarray,
@@ -56,8 +57,8 @@ def _conditional(
     coordinates, response = problem.columns[space.first[terms]] @ basis, problem.columns[-1] @ basis
     length = 1 - np.einsum("ij,ij->i", coordinates[:, :shared], coordinates[:, :shared])
     coordinates, response = np.ascontiguousarray(coordinates[:, shared:]), response[shared:]
-    found = np.full((len(models), len(terms)), -np.inf)
-    for row, model, scale, span in zip(found, models, g, own):
+    log_odds = np.full((len(models), len(terms)), -np.inf)
+    for row, model, scale, span in zip(log_odds, models, g, own):
         size = np.count_nonzero(model)
         if space.width[model].sum() >= space.max_columns or size == len(model):
             continue
@@ -65,17 +66,21 @@ def _conditional(
         products = coordinates @ np.c_[span, residual]
         left = length - np.einsum("ij,ij->i", products[:, :-1], products[:, :-1])
         gain = products[:, -1] ** 2 / np.maximum(left, SINGULAR)
-        fit = _added(problem.mixing, scale, space.width[model].sum(), residual @ residual, gain)
+        log_bf = _log_bf_of_adding(
+            problem.mixing, scale, space.width[model].sum(), residual @ residual, gain
+        )
         prior = space.log_odds[terms] + space.size_weight[size + 1] - space.size_weight[size]
-        row[:] = np.where(left > SINGULAR, prior + fit, -np.inf)
-    return np.where(models[:, terms], -np.inf, found)
+        row[:] = np.where(left > SINGULAR, prior + log_bf, -np.inf)
+    return np.where(models[:, terms], -np.inf, log_odds)
 
 
-def _added(mixing: Mixing, g: float, size: int, unexplained: float, gain: np.ndarray) -> np.ndarray:
+def _log_bf_of_adding(
+    mixing: Mixing, g: float, size: int, unexplained: float, gain: np.ndarray
+) -> np.ndarray:
     """The log Bayes factors of adding one column that raises R² by `gain`."""
     if mixing.kind >= LOCAL:
         left = np.r_[unexplained, np.maximum(unexplained - gain, 1e-12 * unexplained)]
-        found = log_bayes_factors(mixing, np.r_[size, np.full(len(gain), size + 1)], left)
-        return found[1:] - found[0]
+        log_bf = log_bayes_factors(mixing, np.r_[size, np.full(len(gain), size + 1)], left)
+        return log_bf[1:] - log_bf[0]
     share = np.minimum(gain / (unexplained + 1 / g), 1 - 1e-12)
     return -0.5 * ((mixing.rows - 1) * np.log1p(-share) + np.log1p(g))

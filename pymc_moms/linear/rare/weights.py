@@ -19,21 +19,22 @@ def log_weights(problem: Problem, models: np.ndarray) -> np.ndarray:
     used = models.any(axis=0) | space.always
     used[[term for link in (*space.requires, *space.excludes) for term in link]] = True
     used[0] = True
+    # Each distinct model is evaluated once.
     packed = np.ascontiguousarray(np.packbits(models[:, used], axis=1))
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    distinct, part = models[:, used][first], _part(space, used)
-    found = part.log_weight(distinct)
-    if (allowed := np.isfinite(found)).any():
+    distinct, part = models[:, used][first], _over_terms(space, used)
+    log_weight = part.log_weight(distinct)
+    if (allowed := np.isfinite(log_weight)).any():
         chosen = distinct[allowed][:, part.term]
         left = unexplained(problem.columns[np.r_[used[space.term], True]], chosen)
         evidence = log_bayes_factors(problem.mixing, chosen.sum(axis=1), np.nan_to_num(left, nan=1))
-        found[allowed] += np.where(np.isnan(left), -np.inf, evidence)
-    return found[which]
+        log_weight[allowed] += np.where(np.isnan(left), -np.inf, evidence)
+    return log_weight[which]
 
 
-def _part(space: ModelSpace, kept: np.ndarray) -> ModelSpace:
-    """The same weights without terms that are out, of which there may be very many."""
+def _over_terms(space: ModelSpace, kept: np.ndarray) -> ModelSpace:
+    """The model space over only the `kept` terms. The others, which may be very many, are out."""
     number = np.cumsum(kept) - 1
     return replace(
         space,
@@ -57,17 +58,17 @@ def unexplained(vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     rest = factor[count:, count:].T
     chosen = np.ascontiguousarray(np.c_[chosen[:, varying], np.ones(len(chosen), bool)])
     products = rest @ rest.T
-    found = _eliminate(products, chosen, np.empty((chosen.sum(axis=1).max(),) * 2))
+    pivots = _last_pivots(products, chosen, np.empty((chosen.sum(axis=1).max(),) * 2))
     # Near a perfect fit a difference of cross-products has no digits left.
-    for row in np.flatnonzero(found < 1e-6 * products[-1, -1]):
-        found[row] = np.asarray(np.linalg.qr(rest[chosen[row]].T, mode="r"))[-1, -1] ** 2
-    return np.clip(found, 1e-32, 1.0)
+    for row in np.flatnonzero(pivots < 1e-6 * products[-1, -1]):
+        pivots[row] = np.asarray(np.linalg.qr(rest[chosen[row]].T, mode="r"))[-1, -1] ** 2
+    return np.clip(pivots, 1e-32, 1.0)
 
 
 @entry
-def _eliminate(products: np.ndarray, chosen: np.ndarray, factor: np.ndarray) -> np.ndarray:
+def _last_pivots(products: np.ndarray, chosen: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """The last pivot of Cholesky's factorization of each chosen block."""
-    found, members = np.empty(len(chosen)), np.empty(len(factor), np.int64)
+    pivots, members = np.empty(len(chosen)), np.empty(len(factor), np.int64)
     for row in range(len(chosen)):
         size = 0
         for j in range(len(products)):
@@ -77,5 +78,5 @@ def _eliminate(products: np.ndarray, chosen: np.ndarray, factor: np.ndarray) -> 
                     factor[size, r] = left / factor[r, r]
                 left = products[j, j] - dot(factor[size, :size], factor[size, :size])
                 factor[size, size] = math.sqrt(left) if left > SINGULAR else math.nan
-                members[size], found[row], size = j, left, size + 1
-    return found
+                members[size], pivots[row], size = j, left, size + 1
+    return pivots

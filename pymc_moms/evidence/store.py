@@ -1,0 +1,78 @@
+"""The fit's ``bayes_factors`` group: its estimates (docs/format.md), and its estimator.
+
+The estimator holds the model, which cannot be saved. So it hangs in the group's ``encoding``, where
+files and pickles get none of it, and it lives exactly as long as the fit and its copies do.
+"""
+
+import json
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_moms.evidence.estimates import Estimate
+from pymc_moms.evidence.estimator import Estimator
+from pymc_moms.evidence.events import Question
+from pymc_moms.fit.bayes_factors import GROUP, _update
+from pymc_moms.fit.groups import Fit, get_group, set_group
+from pymc_moms.fit.record import read_records
+
+_ENCODING_KEY = "pymc_moms_estimator"
+
+
+def _read_answers(fit: Fit) -> dict[str, list[float]]:
+    group = get_group(fit, GROUP)
+    if group is None or "comparisons" not in group:
+        return {}
+    return json.loads(group["comparisons"].values.astype(np.uint8).tobytes())
+
+
+def _key(question: Question) -> str:
+    return json.dumps([list((side or {}).items()) for side in question], separators=(",", ":"))
+
+
+def read_answer(fit: Fit, question: Question) -> list[float] | None:
+    """The log odds and their error, if this question has been answered."""
+    return _read_answers(fit).get(_key(question))
+
+
+def write_answer(fit: Fit, question: Question, log_odds: Estimate) -> None:
+    """Keep the answer to a question."""
+    text = json.dumps(_read_answers(fit) | {_key(question): [log_odds.value, log_odds.error]})
+    codes = np.frombuffer(text.encode("ascii"), np.uint8).copy()
+    _update(fit, {"comparisons": ("comparisons_code", codes)})
+
+
+class _Attachment:
+    """An estimator, with the records of the model that it serves. It pickles as None."""
+
+    def __init__(self, estimator: Estimator, records: dict[str, bytes]) -> None:
+        self.estimator, self.records = estimator, records
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return {}.get, (_ENCODING_KEY,)
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+
+def _records(fit: Fit) -> dict[str, bytes]:
+    return {name: record.to_codes().tobytes() for name, record in read_records(fit).items()}
+
+
+def attach_estimator(fit: Fit, estimator: Estimator) -> None:
+    """Let a fit that has the group answer new questions."""
+    if (group := get_group(fit, GROUP)) is not None:
+        group = group.copy()  # Another fit may share the Dataset.
+        group.encoding = {_ENCODING_KEY: _Attachment(estimator, _records(fit))}
+        set_group(fit, GROUP, group)
+
+
+def attached_estimator(fit: Fit) -> Estimator | None:
+    """The fit's estimator, if it has one.
+
+    An estimator has its own draws, so it also serves a slice of the fit. It does not serve a fit of
+    other variables into which the group was put.
+    """
+    group = get_group(fit, GROUP)
+    attachment = None if group is None else group.encoding.get(_ENCODING_KEY)
+    return attachment.estimator if attachment and attachment.records == _records(fit) else None
