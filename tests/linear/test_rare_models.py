@@ -60,8 +60,13 @@ def test_hard_cases(data, options):
 
 @pytest.mark.parametrize("remedy", ["_temper", "_narrow"])
 def test_the_remedies_for_poor_overlap(remedy, monkeypatch):
-    """Asking for much overlap makes a small problem need them."""
-    used, original = [], getattr(bridges, remedy)
+    """A small problem needs them if the direct bridge is refused, and the others must be good."""
+    used, original, bridge = [], getattr(bridges, remedy), bridges._bridge
+
+    def never_direct(start, end):
+        return None if not start.event and start.problem is end.problem else bridge(start, end)
+
+    monkeypatch.setattr(bridges, "_bridge", never_direct)
     monkeypatch.setattr(bridges, remedy, lambda *a: used.append(1) or original(*a))
     if remedy == "_narrow":
         monkeypatch.setattr(bridges, "_temper", lambda posterior, *_: (posterior, []))

@@ -19,7 +19,7 @@ from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.rare import bridges, screening
 from pymc_moms.linear.samplers.chains import WIDE_FROM
 
-TOLERANCE = 0.04
+TOLERANCE = 0.045
 SCREENED_DRAWS = 100
 
 
@@ -48,7 +48,7 @@ class LinearEstimator(Estimator):
         each = 3 * 8192.0
         if choices is not None:
             slowness = 16 if self.problem.count >= WIDE_FROM else 1
-            each = 2 * self.draws / (slowness * (1 + choices // 4))
+            each = 1.5 * self.draws / (slowness * (1 + choices // 4))
         return Budget(each * (choices or 1), ample=2**17, tolerance=TOLERANCE, each=each)
 
     def start(self, question: Question, work: Work) -> LazyEstimate:
