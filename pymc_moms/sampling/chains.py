@@ -48,8 +48,8 @@ def _jitter(chain: Chain, rng: np.random.Generator, given: np.ndarray) -> None:
     shift *= (np.arange(len(point)) >= chain.values) & ~given
     for share in (1.0, 0.1, 1e-3, 0.0):
         point[:] = chain.target.trial[:] = start + share * shift
-        height, gradient = chain.height_and_gradient()
-        if np.isfinite(height) and np.isfinite(gradient[chain.values :]).all():
+        log_density, gradient = chain.height_and_gradient()
+        if np.isfinite(log_density) and np.isfinite(gradient[chain.values :]).all():
             break
     chain.begin()
 
