@@ -97,6 +97,7 @@ def question_numbers(values: np.ndarray, names: Sequence[str]) -> None:
 
 
 def _missing_codes(column: np.ndarray) -> list[float]:
+    """Those of `_NA_CODES` that a column holds, far from its other values."""
     distinct, counts = np.unique(column, return_counts=True)
     is_code = np.isin(distinct, _NA_CODES)
     usual = distinct[~is_code]

@@ -181,6 +181,7 @@ class _Translator:
         return _ALIAS.sub(lambda found: self.aliased[int(found[1])], text) if self.aliased else text
 
     def terms(self, terms: Sequence[Any]) -> list[list[str]]:
+        """The distinct terms, each as the source text of its variables."""
         distinct: dict[frozenset[str], Any] = {}
         for term in terms:
             distinct.setdefault(frozenset(each.name for each in term.components), term.components)
@@ -193,6 +194,7 @@ class _Translator:
         ]
 
     def source(self, tree: Any) -> str:
+        """An expression as text that means in our grammar what it meant in the fit."""
         if isinstance(tree, LazyVariable):
             return quoted(self.restore(tree.name))
         if isinstance(tree, LazyCall):

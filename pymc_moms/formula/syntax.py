@@ -254,6 +254,7 @@ class _Parser:
         return self.node("level", _unquoted(level), [node], opening)
 
     def arguments(self, opening: Token) -> list[Node]:
+        """Read a call's arguments, up to the bracket that closes `opening`."""
         found: list[Node] = []
         while self.next.symbol != _CLOSING[opening.text] or found:
             if self.next.kind in ("name", "quoted") and self.tokens[self.at + 1].symbol == "=":

@@ -128,6 +128,7 @@ class Variables:
         return self.learnt[node]
 
     def _evaluate(self, node: Node) -> Any:
+        """The value of any expression, which may be a constant."""
         if node.kind in ("number", "text"):
             return node.value
         if node.kind == "name":

@@ -191,6 +191,7 @@ class Ordinal(Family):
         return responses.ordinal(column, self.name)
 
     def add_location(self, prior: Any, level: float, spread: float, response: Response) -> Declared:
+        """Declare the ordered cutpoints, whose default priors have evenly spaced means."""
         model, levels = pm.modelcontext(None), response.levels
         model.add_coord("cutpoint", [f"{a}|{b}" for a, b in zip(levels, levels[1:])])
         spaced = np.linspace(-1, 1, len(levels) + 1)[1:-1]
@@ -256,6 +257,7 @@ class Categorical(Family):
         return np.linalg.cholesky(0.5 * (np.eye(count) + 1))
 
     def add_location(self, prior: Any, level: float, spread: float, response: Response) -> Declared:
+        """Declare an intercept for each contrast. A user's prior is on each level's own value."""
         factor = self.contrast_factor()
         if prior is None:
             value = INTERCEPT_SD * factor @ pm.Normal("intercept_standardized", shape=len(factor))
@@ -266,6 +268,7 @@ class Categorical(Family):
         return by_level[1:] - by_level[0], describe_prior(prior)
 
     def add_slopes(self, design: Design, slab: Any, scale: float, unit: Any, **space: Any) -> Any:
+        """Declare ``beta``, and return the slopes by column and contrast."""
         model, columns, factor = pm.modelcontext(None), len(design.labels), self.contrast_factor()
         width = len(factor) + (slab is not None)
         space["groups"] = [name for name in design.groups for _ in range(width)]

@@ -52,7 +52,7 @@ def regression(
 ) -> pm.Model:
     """Build a generalized linear mixed model in which each fixed term may be in or out.
 
-    Sample it with `pymc_moms.sample`. The manual's page on formulas lists the default priors.
+    Sample it with `pymc_moms.sample`. The manual's page on regression lists the default priors.
 
     Parameters
     ----------

@@ -140,6 +140,7 @@ def _observe(answers: np.ndarray, predictor: Any, thresholds: list[Any]) -> None
 
 
 def _describe(answers: np.ndarray, anchors: list[str]) -> ModelDescription:
+    """The model and its priors in words, for `report`."""
     standard, given = describe_family("normal", [0, 1]), int((~np.isnan(answers)).sum())
     return ModelDescription(
         model=f"a generalized partial credit model of {answers.shape[1]} items, on factors "

@@ -131,6 +131,7 @@ class Solver:
         return Sums(log_mass, share, draw)
 
     def _solve(self, problem: Problem) -> Sums:
+        """Solve a problem in which no term is decided, or look up its solution."""
         if not problem.degree:
             return Sums(np.zeros(1), np.zeros((0, 1)), lambda *_: np.zeros(0, bool))
         if problem not in self.solved:
