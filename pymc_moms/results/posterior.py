@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_moms.evidence import counts
 from pymc_moms.evidence.events import Event
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit, get_group
@@ -69,8 +70,7 @@ class Posterior:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The inclusion probability and Bayes factor of each term, with their errors."""
-        tables = [inclusion.of_terms(each) for each in self.columns]  # type: ignore[arg-type]
-        return pd.concat(tables).set_axis(self.terms)
+        return pd.concat(map(inclusion.of_terms, self.columns)).set_axis(self.terms)
 
     @cached_property
     def doubts(self) -> np.ndarray:
@@ -141,8 +141,8 @@ class Posterior:
         """The probability and error of events, each a column that flags the rows where it holds."""
         if self.stored is None:
             drawn, terms = (e.reshape(self.chains, -1, e.shape[1]) for e in (events, self.included))
-            return inclusion.estimate(drawn, terms=terms)
-        table = inclusion.exactly(self.weights @ events, self.weights @ ~events)
+            return counts.estimate(drawn, terms=terms)
+        table = counts.exactly(self.weights @ events, self.weights @ ~events)
         if not self.complete:
             # After its best models, an enumeration stores a random sample of the rest.
             sampled = np.arange(len(self.weights)) >= int(self.stored["ranked"])

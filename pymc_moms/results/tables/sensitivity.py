@@ -10,10 +10,11 @@ from scipy import stats
 from scipy.special import expit, logit, softmax
 
 from pymc_moms.common.checks import as_list, check_positive, check_share, listing
+from pymc_moms.evidence.counts import exactly
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.slabs import DistributionSlab, GSlab, JZSSlab, LinearSlab
 from pymc_moms.fit.variables import Names, Selection
-from pymc_moms.results.inclusion import exactly, with_bayes_factors
+from pymc_moms.results.inclusion import with_bayes_factors
 from pymc_moms.results.posterior import Posterior
 from pymc_moms.space.arguments import replace_inclusion
 from pymc_moms.space.beta_binomial import BetaBinomial

@@ -68,7 +68,7 @@ def summary(fit: Fit, var_names: Names = None, *, by: str | None = None) -> pd.D
 
 def rows_of(variable: Variable, by_term: bool) -> pd.DataFrame:
     """One variable's rows of the summary, with the diagnostic columns that users do not see."""
-    table = inclusion.of_terms(variable)  # type: ignore[arg-type]
+    table = inclusion.of_terms(variable)
     if variable.exact is None:
         # An indicator that never left cannot show that chains are stuck, but its coefficient can.
         stayed, draws = variable.terms_never_dropped()
