@@ -10,7 +10,7 @@ list          meaning                 in a `Selection`      in a `SubspaceChoice
 *choices*     what a model decides    whether a term is in  which subspace holds an element
 ============  ======================  ====================  ===============================
 
-A new kind needs a subclass of `Record`, a subclass of `Variable` and an entry in `_KINDS`.
+A new kind needs a `Record` that `read_record` knows, a `Variable`, and an entry in `_KINDS`.
 """
 
 import abc
