@@ -13,7 +13,6 @@ from pymc_moms.evidence.estimator import ROUGH
 from pymc_moms.evidence.events import Event, Question, holds
 from pymc_moms.fit.groups import Fit
 from pymc_moms.results import inclusion
-from pymc_moms.results.doubts import FLAG_NOTES
 from pymc_moms.results.posterior import Posterior
 from pymc_moms.results.tables.models import linear_evidence
 
@@ -210,7 +209,7 @@ def _compare(
     if np.isfinite(log_prior_odds):
         log_odds, error, note = _posterior_odds(posterior, question, sign)
     if flag := posterior.doubts[[*question.event, *(question.against or {})]].max(initial=0):
-        error, note = np.nan, FLAG_NOTES[flag]
+        error, note = np.nan, inclusion.FLAG_NOTES[flag]
     return _row(log_odds - log_prior_odds, error, note)
 
 

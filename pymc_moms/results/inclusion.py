@@ -7,11 +7,10 @@ import pandas as pd
 
 from pymc_moms.common.checks import listing
 from pymc_moms.evidence import counts
-from pymc_moms.evidence.counts import FEW_CHANGES, SMALLEST, chunks, estimate, exactly  # noqa: F401
+from pymc_moms.evidence.counts import FEW_CHANGES, SMALLEST, estimate, exactly  # noqa: F401
 from pymc_moms.evidence.estimator import ROUGH
-from pymc_moms.fit import bayes_factors
+from pymc_moms.fit.bayes_factors import CONFLICT, MODES, read_doubts
 from pymc_moms.fit.variables import Variable
-from pymc_moms.results.doubts import flag_warnings, mark
 
 LARGEST_MCSE, LARGEST_R_HAT = 0.04, 1.05
 """An inclusion probability beyond either draws a warning."""
@@ -20,17 +19,33 @@ LARGEST_LOG = 700
 STUCK = "the chains hardly moved between models, so bf is unknown"
 POINTER = "; see compute_bayes_factors"
 REFUSED = "; no better estimate could be trusted"
+FLAG_NOTES = {
+    CONFLICT: "the draws and the bridges disagree, so bf has no error bar",
+    MODES: "a mode may be missed or miscounted, so bf has no error bar",
+}
+_FLAG_WARNINGS = {
+    CONFLICT: "The chains' own counts and the bridges disagree beyond their errors about {}, so "
+    "the draws and the Bayes factor cannot both be right. Run longer chains with `moms.sample`; "
+    "if that does not help, give each subspace its own copy of the parameters that they share.",
+    MODES: "The posterior may have modes that the chains did not find, or did not move between, "
+    "so the results for {} have no error bar and may be far off. Run longer chains with "
+    "`moms.sample`. If that does not help, widen any prior that conflicts with the data, or keep "
+    "the priors to the region that you mean.",
+}
 
 
 def of_terms(variable: Variable) -> pd.DataFrame:
-    """Each term's inclusion probability and Bayes factor, with a note on what to make of them."""
-    flags = bayes_factors.read_doubts(variable.fit, variable.name, len(variable.prior))
-    return mark(_with_notes(counts.of_terms(variable)), flags)
+    """Each term's inclusion probability and Bayes factor, with a note. A flag hides its errors."""
+    table = _with_notes(counts.of_terms(variable))
+    flags = read_doubts(variable.fit, variable.name, len(table)) * ~np.isin(variable.prior, [0, 1])
+    errors = {name: table[name].mask(flags > 0) for name in ("mcse", "ess", "log_bf_mcse")}
+    notes = [FLAG_NOTES.get(flag, note) for flag, note in zip(flags, table["note"])]
+    return table.assign(**errors, note=notes, doubt=flags)
 
 
-def with_bayes_factors(table: pd.DataFrame, prior: np.ndarray, *stored: np.ndarray) -> pd.DataFrame:
+def with_bayes_factors(table: pd.DataFrame, prior: np.ndarray) -> pd.DataFrame:
     """Add the Bayes factor, its log and error, and a ``note`` to a table of `counts.estimate`."""
-    return _with_notes(counts.with_log_bayes_factors(table, prior, *stored))
+    return _with_notes(counts.with_log_bayes_factors(table, prior))
 
 
 def as_bayes_factor(log_bf: Any) -> Any:
@@ -63,6 +78,15 @@ def _with_notes(table: pd.DataFrame) -> pd.DataFrame:
     ]
     notes = np.select([case for case, _ in cases], [note for _, note in cases], "")
     return table.assign(bf=as_bayes_factor(log_bf), note=notes.astype(str))
+
+
+def flag_warnings(labels: Any, flags: Any) -> list[str]:
+    """A warning for each kind of flag that some of these terms have."""
+    return [
+        text.format(listing(flagged, 20))
+        for kind, text in _FLAG_WARNINGS.items()
+        if (flagged := [label for label, flag in zip(labels, flags) if flag == kind])
+    ]
 
 
 def complaints(table: pd.DataFrame) -> list[str]:
