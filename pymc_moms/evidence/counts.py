@@ -8,19 +8,13 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import get_group
-from pymc_moms.fit.variables import Selection, Variable
+from pymc_moms.fit.variables import Selection, Variable, chunks
 from pymc_moms.numerics import ess as mixing
 
 FEW_CHANGES = 10
 """An indicator that changed less often says little of its own error."""
 SMALLEST = 1e-290
 """Probabilities below this are not told apart from 0."""
-
-
-def chunks(series: np.ndarray) -> list[slice]:
-    """Ranges of the last axis, small enough to work on in double precision."""
-    step = max(1, 2_000_000 // (series.shape[0] * series.shape[1]))
-    return [slice(start, start + step) for start in range(0, series.shape[2], step)]
 
 
 def estimate(
@@ -106,8 +100,7 @@ def of_terms(variable: Variable) -> pd.DataFrame:
         table = exactly(variable.exact["inside"].values, variable.exact["outside"].values)
         _sum_stored_models(variable, table, log_bf, error)
     else:
-        log_odds = variable.log_odds if isinstance(variable, Selection) else None
-        refused = error == np.inf
+        log_odds, refused = variable.log_odds, error == np.inf
         if log_odds is not None and refused.any():
             log_odds = np.where(refused, np.where(variable.included, np.inf, -np.inf), log_odds)
         table = estimate(variable.included, log_odds)

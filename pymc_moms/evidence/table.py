@@ -12,7 +12,7 @@ from pymc_moms.evidence import counts
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.evidence.estimator import Count
 from pymc_moms.fit import bayes_factors
-from pymc_moms.fit.variables import Selection, Variable
+from pymc_moms.fit.variables import Selection, Variable, in_choice_order
 
 COUNTABLE = 30
 """The changes of an indicator after which its count, and the count's error, mean something."""
@@ -26,7 +26,7 @@ class EstimateTable:
     """The rows of a fit's summary, by choice: one for a term, and one for each subspace."""
 
     def __init__(self, variables: Sequence[Variable]) -> None:
-        self.variables = sorted(variables, key=lambda each: not isinstance(each, Selection))
+        self.variables = in_choice_order(variables)
         self.fit, self.draws = variables[0].fit, math.prod(variables[0].values.shape[:2])
         self._edges = np.cumsum([0, *(len(each.prior) for each in self.variables)])
         spans = zip(self.variables, self._edges, self._edges[1:])

@@ -39,8 +39,10 @@ class LinearEstimator(Estimator):
         self.draws = len(beta)
         kept = np.unique(np.linspace(0, len(beta) - 1, SCREENED_DRAWS).astype(int))
         self._models, self._g = beta[kept][:, space.first] != 0, np.full(len(kept), mixing.scale)
-        if mixing.kind in (JZS, HYPER):
+        if "beta_g" in variable.posterior:
             self._g = variable.array("beta_g").values.ravel()[kept]
+        elif mixing.kind in (JZS, HYPER):  # Screening is given g, so it needs draws of a random g.
+            self.policy = self.policy._replace(screen_first=False)
         self._shared = bridges.ModelChain(self.problem, {}, self._models[-1], Work(rng.spawn(1)[0]))
         self._lock = threading.Lock()
 
