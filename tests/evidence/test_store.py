@@ -5,7 +5,6 @@ import gc
 import pickle
 import weakref
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -67,9 +66,12 @@ def test_a_copy_answers_without_changing_the_original(fit, duplicate):
 
 
 def joined(fit):
-    if not PYMC_6:
-        return az.concat(fit, fit, dim="chain")
-    return fit.map_over_datasets(lambda d: xr.concat([d, d], "draw") if "draw" in d.dims else d)
+    """Not by `az.concat`, which refuses a fit that has any group without draws."""
+
+    def twice(group):
+        return xr.concat([group, group], "draw") if "draw" in group.dims else group
+
+    return fit.map_over_datasets(twice) if PYMC_6 else fit.map(twice)
 
 
 @pytest.mark.parametrize(
