@@ -67,7 +67,6 @@ class Density:
         informed: bool,
         carry: Sequence[Tensor] | None,
         point: Point,
-        cheap_flips: bool = True,
     ) -> None:
         self.selected = sorted(selected, key=lambda each: each.prior.space is None)
         self.spaces = [each.prior.space for each in selected if each.prior.space]
@@ -286,10 +285,6 @@ class Density:
                     for each in pair
                 ]
             )
-
-    @property
-    def carried(self) -> list[Tensor]:
-        return self.locations
 
 
 def _gradient(total: Tensor, variables: list[Tensor]) -> list[Tensor] | None:

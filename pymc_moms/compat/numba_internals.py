@@ -62,7 +62,9 @@ def cached(jit: Callable[..., Any], function: Any, stamp: str) -> Any:
         return jit(function)
     if CHECKED:
         with contextlib.suppress(AttributeError):  # NUMBA_DISABLE_JIT leaves a plain function.
-            compiled._cache._cache_file._source_stamp = stamp
+            index = compiled._cache._cache_file
+            # The version is read first. The rest of an old index may name classes that are gone.
+            index._source_stamp, index._version = stamp, f"{numba.__version__}+{stamp}"
     return compiled
 
 
@@ -91,24 +93,27 @@ def _as_c_function(function: Any, signature: tuple) -> Any:
 
 
 @intrinsic
-def call_routine(context: Any, address: Any, first: Any, second: Any) -> Any:
-    """Call a `routine` of two arguments, which must have the types that it was compiled for."""
+def call_routine(context: Any, address: Any, kinds: Any) -> Any:
+    """Call a `routine` with a tuple of arguments, of the types that it was compiled for."""
+
+    def unpack(builder: Any, values: Any) -> list[Any]:
+        return [builder.extract_value(values, k) for k in range(len(kinds))]
 
     def by_numbas_convention(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = context.call_conv.get_function_type(types.none, (first, second))
+        kind = context.call_conv.get_function_type(types.none, kinds.types)
         function = builder.inttoptr(arguments[0], kind.as_pointer())
         context.call_conv.call_function(
-            builder, function, types.none, (first, second), arguments[1:]
+            builder, function, types.none, kinds.types, unpack(builder, arguments[1])
         )
         return context.get_dummy_value()
 
     def as_c_function(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        nothing = context.get_dummy_value()
-        kind = ir.FunctionType(nothing.type, [each.type for each in arguments[1:]])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        nothing, values = context.get_dummy_value(), unpack(builder, arguments[1])
+        kind = ir.FunctionType(nothing.type, [each.type for each in values])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), values)
         return nothing
 
-    return types.none(address, first, second), by_numbas_convention if CHECKED else as_c_function
+    return types.none(address, kinds), by_numbas_convention if CHECKED else as_c_function
 
 
 def cached_c_function(source: str, signature: Any, names: dict[str, Any]) -> Any:

@@ -14,7 +14,7 @@ from pymc_moms.backend.compiler.function import Bound, Compiled
 from pymc_moms.backend.density import Density
 from pymc_moms.backend.variables import Point
 from pymc_moms.mcmc import sweeps
-from pymc_moms.mcmc.moves.subspace_jump import Landings
+from pymc_moms.mcmc.moves.subspace_jump import SubspaceProposals
 from pymc_moms.mcmc.state.dynamics import TREE_ROWS, Dynamics, Metric
 from pymc_moms.mcmc.state.hierarchy import Levels
 from pymc_moms.mcmc.state.mixture import Jumps, Mixture
@@ -90,12 +90,12 @@ class Chain:
             gradients=dynamics.gradients,
             hierarchy=self.levels.hierarchy,
             jumps=Jumps(_NO_MIXTURE, _INTS, _VECTOR, _MATRIX, _VECTOR),
-            landings=Landings(_INTS, _MATRIX, _MATRIX),
+            subspace_proposals=SubspaceProposals(_INTS, _MATRIX, _MATRIX),
             shear=_MATRIX,
             knots=_MATRIX,
             support=_MATRIX,
             products=self._pack_products(off_limits),
-            stride=np.ones(1),
+            step_factor=np.ones(1),
         )
         self._type = numba.typeof(self.state)
         self._programs: dict[tuple, np.ndarray] = {}
@@ -289,7 +289,7 @@ class Chain:
         remainder = float(self.target.evaluated[OUTPUT]) if self.remainder() else -math.inf
         return remainder + self.log_target() if remainder > -math.inf else -math.inf
 
-    def height_and_gradient(self) -> tuple[float, np.ndarray]:
+    def log_target_and_gradient(self) -> tuple[float, np.ndarray]:
         """The log density that NUTS samples, and its gradient by position, at `target.trial`."""
         assert self.exact_gradient is not None and self.prior_gradient is not None
         worked = self.exact_gradient() and self.prior_gradient()
@@ -348,9 +348,3 @@ class Chain:
         worked = self.slabs()
         self.target.trial[:] = self.target.point
         return self.target.slabs.copy() if worked else np.full(self.values, -np.inf)
-
-    @property
-    def blocks(self) -> list[np.ndarray]:
-        return self.locations
-
-    height = log_target

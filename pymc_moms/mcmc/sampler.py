@@ -40,7 +40,7 @@ def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
         order += [sweeps.mode_jump, sweeps.begin]
     if warmup.metric is not None:
         order += [sweeps.interweave] if warmup.tuning.interweaving[0].any() else []
-        if warmup.mixture is not None and (warmup.mixture.stride < 1).any():
+        if warmup.mixture is not None and (warmup.mixture.step_factor < 1).any():
             order += [sweeps.choose_step, sweeps.nuts, sweeps.check_step]
         else:
             order.append(sweeps.nuts)

@@ -23,7 +23,7 @@ from pymc_moms.mcmc.moves.mode_jump import mode_jump
 from pymc_moms.mcmc.moves.mode_step import check_step, choose_step
 from pymc_moms.mcmc.moves.nuts import nuts
 from pymc_moms.mcmc.moves.scale_jump import scale_jump
-from pymc_moms.mcmc.moves.subspace_jump import Landings, subspace_jump
+from pymc_moms.mcmc.moves.subspace_jump import SubspaceProposals, subspace_jump
 from pymc_moms.mcmc.moves.surrogate_transition import surrogate_transition
 from pymc_moms.mcmc.moves.swap import swap
 from pymc_moms.mcmc.moves.walk import walk
@@ -63,14 +63,14 @@ class State(NamedTuple):
     gradients: Gradients
     hierarchy: Hierarchy
     jumps: Jumps
-    landings: Landings
+    subspace_proposals: SubspaceProposals
     shear: np.ndarray
     """With `knots` and `support`, as in `Approximation`, for moves that need no surrogate."""
     knots: np.ndarray
     support: np.ndarray
     products: np.ndarray
     """The products of loadings and scores, packed as `factor_rotation` reads them."""
-    stride: np.ndarray
+    step_factor: np.ndarray
     """One number, by which `moves.mode_step` multiplies the step size of NUTS."""
 
 
@@ -156,11 +156,11 @@ def _call_sweep(typing: Any, number: Any, address: Any, state: Any, rng: Any) ->
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         call = typing.resolve_value_type(call_routine)
         for k, parts in enumerate(map(_parts_of, SWEEPS)):
-            kind = types.Tuple([state[part] for part in parts])
-            emit = context.get_function(call, call.get_call_type(typing, (address, kind, rng), {}))
+            kind = types.Tuple([*(state[part] for part in parts), rng])
+            emit = context.get_function(call, call.get_call_type(typing, (address, kind), {}))
             with builder.if_then(builder.icmp_signed("==", values[0], values[0].type(k))):
-                chosen = [builder.extract_value(values[2], part) for part in parts]
-                emit(builder, [values[1], context.make_tuple(builder, kind, chosen), values[3]])
+                chosen = [builder.extract_value(values[2], part) for part in parts] + [values[3]]
+                emit(builder, [values[1], context.make_tuple(builder, kind, chosen)])
         return context.get_dummy_value()
 
     return types.none(number, address, state, rng), generate

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_moms.backend.density import Density
 from pymc_moms.backend.variables import Point
 from pymc_moms.common.tasks import Advance, keep_going, workers
-from pymc_moms.mcmc import loop, sampler
+from pymc_moms.mcmc import sampler, sweeps
 from pymc_moms.mcmc.adaptation import warmup
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.chain import Chain
@@ -48,7 +48,7 @@ def _jitter(chain: Chain, rng: np.random.Generator, given: np.ndarray) -> None:
     shift *= (np.arange(len(point)) >= chain.values) & ~given
     for share in (1.0, 0.1, 1e-3, 0.0):
         point[:] = chain.target.trial[:] = start + share * shift
-        log_density, gradient = chain.height_and_gradient()
+        log_density, gradient = chain.log_target_and_gradient()
         if np.isfinite(log_density) and np.isfinite(gradient[chain.values :]).all():
             break
     chain.begin()
@@ -60,7 +60,7 @@ def run_chain(job: Job, given: Sequence[str]) -> Result:
     The batches change no draw. `given` names the variables whose starting values the user set.
     """
     chain = Chain(job.density, job.start)
-    made = [(np.zeros((0, len(chain.target.point))), np.zeros((0, loop.STATISTICS)))]
+    made = [(np.zeros((0, len(chain.target.point))), np.zeros((0, sweeps.STATISTICS)))]
     if not keep_going():
         return Result(*made[0], None)
     chain.load(job.start)

@@ -82,7 +82,7 @@ def _fixed_priors(model: pm.Model, density: Density) -> FixedPriors | None:
     locations = [
         rv
         for value, rv in free_variables(model).items()
-        if value in set(density.carried) - effects
+        if value in set(density.locations) - effects
         and free.isdisjoint(ancestors(rv.owner.inputs))
         and getattr(rv.owner.op, "name", None) != "flat"
         and not is_declared_unimodal(rv)

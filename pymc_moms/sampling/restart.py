@@ -26,7 +26,7 @@ from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.numerics import ess
 from pymc_moms.sampling.held import integer_grids
 from pymc_moms.sampling.modes import find_modes
-from pymc_moms.sampling.step import _select, load_start
+from pymc_moms.sampling.step import load_start, select_variables
 
 TUNE = 500
 FEWEST_DRAWS, MOST_DRAWS = 400, 2000
@@ -65,8 +65,8 @@ def _compile(fit: Fit, model: pm.Model, rng: np.random.Generator) -> TargetPoste
     start = make_initial_point_fn(model=model, overrides=last)(int(rng.integers(2**30)))
     switches = [model[each.indicator] for each in records.values() if each.indicator]
     with model:
-        selected = _select(model, [model[name] for name in records], switches)
-        density = Density(model, selected, True, None, start, cheap_flips=False)
+        selected = select_variables(model, [model[name] for name in records], switches)
+        density = Density(model, selected, True, None, start)
     chain = Chain(density, start)
     load_start(model, chain, start)
     steps = [_step_for(model, each, rng) for each in density.held]

@@ -171,7 +171,7 @@ def compile_model(model: pm.Model, point: Point) -> Density | str:
     if sum(len(each.prior.space.term) for each in selected if each.prior.space) > MAX_INFORMED:
         return f"it has more than {MAX_INFORMED:,} selectable coefficients"
     with model:
-        density = Density(model, selected, True, None, point, cheap_flips=False)
+        density = Density(model, selected, True, None, point)
     if density.obstacles:
         return f"numba cannot compile {listing(density.obstacles)}"
     if density.prior_gradient is None or density.held:

@@ -136,7 +136,7 @@ class MoMS(Step):
         self.proposal, self.acceptance = proposal, acceptance
         self.sweeps = check_count("sweeps", sweeps)
         self._model = model = pm.modelcontext(model).root
-        self._selected = _select(model, vars, indicators)
+        self._selected = select_variables(model, vars, indicators)
         self.vars = [model.rvs_to_values[rv] for each in self._selected for rv in each.owned]
         self._factors = len(model.basic_RVs) + len(model.potentials)
         self._update_records()
@@ -325,7 +325,7 @@ def _free_variables(model: pm.Model, argument: str, given: Any) -> list[Tensor]:
     return found
 
 
-def _select(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
+def select_variables(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
     """The variables to sample, each with its selectable prior or its indicator."""
     from pymc_moms.backend.indicators import Switched
 

@@ -34,7 +34,7 @@ def sweep(state, rng):
 
 @entry
 def loop(address, state, rng):
-    call_routine(address, state, rng)
+    call_routine(address, (state, rng))
 """
 
 
@@ -66,6 +66,22 @@ assert state[0] == 3 + np.random.default_rng(0).random()
     first, second = (run(FUTURE + code + UNTOUCHED, tmp_path) for _ in range(2))
     assert first.count("keeps to numba's public interface") == 1
     assert (first.count("data saved"), second.count("data saved")) == (2, 0)
+
+
+def test_a_cache_that_names_a_class_since_removed_is_passed_over(tmp_path):
+    source = """
+from typing import NamedTuple
+from pymc_moms.numerics.jit import entry
+class NAME(NamedTuple):
+    value: float
+@entry
+def read(part):
+    return part.value
+assert read(NAME(1.0)) == 1
+"""
+    for name in ("Old", "Newer"):
+        (tmp_path / "kernels.py").write_text(source.replace("NAME", name))
+        run("import sys; sys.path.append(sys.argv[1]); import kernels", tmp_path)
 
 
 @pytest.mark.long

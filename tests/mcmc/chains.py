@@ -4,7 +4,7 @@ from pytensor.compile.mode import Mode
 
 from pymc_moms.backend.density import Density
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.sampling.step import _select
+from pymc_moms.sampling.step import select_variables
 
 INTERPRETED = Mode(linker="py", optimizer=None)
 
@@ -13,7 +13,7 @@ def chain_of(model, informed=True, off_limits=()):
     """A chain at the model's initial point."""
     point = model.initial_point()
     with model:
-        density = Density(model, _select(model, None, None), informed, None, point)
+        density = Density(model, select_variables(model, None, None), informed, None, point)
     chain = Chain(density, point, off_limits)
     chain.load(point)
     return chain

@@ -73,7 +73,7 @@ def test_the_log_density_is_pymcs(chain, truth, seed):
 def test_the_gradient_is_that_of_pymcs_density(chain, truth, seed):
     point, step = random_point(seed), 1e-6
     chain.load(point)
-    gradient = chain.height_and_gradient()[1]
+    gradient = chain.log_target_and_gradient()[1]
     for variable, positions in chain.positions.items():
         value = point[variable.name]
         direction = np.where((value == 0) | (value == 0.5), 0.0, step)  # Point masses stay.

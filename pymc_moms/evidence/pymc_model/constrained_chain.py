@@ -16,9 +16,8 @@ from pymc_moms.evidence.estimator import MOST_NUMBERS, Unreliable, Work
 from pymc_moms.evidence.events import holds
 from pymc_moms.evidence.pymc_model.target import Constraint, TargetPosterior
 from pymc_moms.evidence.pymc_model.transport import Geometry
-from pymc_moms.mcmc import loop, sampler
+from pymc_moms.mcmc import sampler, sweeps
 from pymc_moms.mcmc.adaptation import proposals
-from pymc_moms.mcmc.adaptation.curvature import Snapshot
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.state import tuning
 from pymc_moms.mcmc.state.mixture import Mixture
@@ -51,7 +50,7 @@ class Adaptation:
 
 def efficiency_of(statistics: np.ndarray) -> np.ndarray:
     """The leapfrog steps per draw, and the acceptance rate of the moves between models."""
-    tried, accepted = sampler.counts_of(statistics)[:, tuning.EXCURSION].sum(axis=0)
+    tried, accepted = sampler.counts_of(statistics)[:, tuning.SURROGATE_TRANSITION].sum(axis=0)
     return np.array([statistics[:, tuning.LEAPFROGS].mean(), (accepted + 1) / (tried + 1)])
 
 
@@ -219,17 +218,17 @@ class ConstrainedChain(Run):
         if warmup.mixture is not None:
             warmup = replace(warmup, mixture=self.mixture)
         elements = choices[choices >= posterior.terms].tolist()
-        if not elements or warmup.landings is None or warmup.metric is None:
+        if not elements or warmup.subspace_proposals is None or warmup.metric is None:
             return warmup
         # An element stays in its cell if it has nowhere to jump to, and reflects off the ends.
-        number, breaks = warmup.landings.number.copy(), warmup.metric.breaks.copy()
+        number, breaks = warmup.subspace_proposals.number.copy(), warmup.metric.breaks.copy()
         for choice in elements:
             position = posterior.positions[choice][0]
             cell = posterior.cells[choice][self.constraint[choice]]
             number[choice - posterior.terms], breaks[position] = 0, np.inf
             breaks[position, :2] = cell.lower, cell.upper
-        landings, metric = warmup.landings._replace(number=number), warmup.metric
-        return replace(warmup, landings=landings, metric=metric._replace(breaks=breaks))
+        kept, metric = warmup.subspace_proposals._replace(number=number), warmup.metric
+        return replace(warmup, subspace_proposals=kept, metric=metric._replace(breaks=breaks))
 
     def _retune(self, step_factor: float, points: np.ndarray) -> None:
         """Scale the leapfrog step, and expand the surrogate around these points."""
@@ -254,8 +253,7 @@ class ConstrainedChain(Run):
         free[:, list(self.frozen)] = False
         deviation = np.where(free, values - warmup.centre, 0.0)
         warmup.window = np.sum([np.ones_like(values), free, deviation, deviation**2], axis=1)
-        held = [each.copy() for each in chain.held.values()]
-        warmup.snapshots = [Snapshot(each[: posterior.size], held) for each in points]
+        warmup.snapshots = [chain.whole_point(each[: posterior.size]) for each in points]
         warmup.draw = 3 * proposals.FULL_MODEL_DRAWS  # The last fit that measures every scale.
         proposals.fit(warmup, chain)
         warmup.tuning.stepping[tuning.STEP_SIZE] = old.warmup.tuning.stepping[tuning.STEP_SIZE]
@@ -288,6 +286,6 @@ def _bit_reversed(count: int) -> np.ndarray:
 
 def _drifts(earlier: np.ndarray, later: np.ndarray, dimension: int) -> bool:
     """Whether the log density is still on its way, judged by its spread in the later draws."""
-    before, after = earlier[:, loop.HEIGHT], later[:, loop.HEIGHT]
+    before, after = earlier[:, sweeps.LOG_DENSITY], later[:, sweeps.LOG_DENSITY]
     usual = max(np.diff(after).std(), 0.7 * math.sqrt(dimension / 2))
     return not abs(after.mean() - before.mean()) < 1.5 * usual

@@ -20,7 +20,7 @@ from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.cells import find_cells
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes import weights
-from pymc_moms.mcmc.moves.integer_jump import leap
+from pymc_moms.mcmc.moves.integer_jump import integer_jump
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.target import OUTPUT, call
 from pymc_moms.numerics.jit import entry
@@ -149,7 +149,7 @@ class TargetPosterior:
         total[~np.isfinite(points).all(axis=1)] = -np.inf
         target, points = chain.target, np.ascontiguousarray(points)
         functions = target.slab_function, target.rest_function
-        buffers = target.trial, target.slabs, target.known, chain.selection.log_odds
+        buffers = target.trial, target.slabs, target.evaluated, chain.selection.log_odds
         for rows in [slice(i, i + 1) for i in range(len(points))] if chain.held else [slice(None)]:
             chain.put(points[rows][0])
             _add_log_densities(points[rows], functions, buffers, total[rows], log_odds[rows])
@@ -179,7 +179,7 @@ class TargetPosterior:
         log_density, gradients = np.zeros(len(points)), np.zeros((len(points), self.size))
         for i, point in enumerate(points):
             chain.put(point)
-            log_density[i], gradients[i] = chain.height_and_gradient()
+            log_density[i], gradients[i] = chain.log_target_and_gradient()
         return log_density, np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
 
     def draw(self, warmup: Warmup, draws: int, rng: np.random.Generator) -> sampler.Draws:
@@ -203,7 +203,7 @@ class TargetPosterior:
             point = step.step(point)[0]
         for variable, buffer in chain.held.items():
             buffer[...] = point[variable.name]
-        leap(chain, self._grids, rng)
+        integer_jump(chain, self._grids, rng)
         chain.begin()
 
 

@@ -14,7 +14,6 @@ from scipy.optimize import minimize
 
 from pymc_moms.evidence.pymc_model.target import TargetPosterior, by_pattern
 from pymc_moms.mcmc.adaptation import mass_matrix
-from pymc_moms.mcmc.adaptation.curvature import Snapshot
 from pymc_moms.mcmc.adaptation.proposals import Warmup, off_points
 from pymc_moms.mcmc.state.dynamics import SD
 
@@ -40,8 +39,8 @@ class Geometry:
     def __init__(self, posterior: TargetPosterior, warmup: Warmup, points: np.ndarray) -> None:
         values, metric, chain = posterior.values, warmup.metric, posterior.chain
         self.movable = ~posterior.immovable[values:]
-        self.spread, self.shear = warmup.spread, warmup.carry * self.movable
-        self.blocks = [block - values for block in (*chain.blocks, *chain.scales)]
+        self.spread, self.shear = warmup.spread, warmup.shear * self.movable
+        self.blocks = [block - values for block in (*chain.locations, *chain.scales)]
         self.middle = points[:, values : posterior.size].mean(axis=0)
         self.hyper = self.effects = self.dense = np.zeros(0, int)
         self.powers, self.directions = np.zeros((0, 0)), np.zeros((0, len(self.middle)))
@@ -55,9 +54,9 @@ class Geometry:
         if warmup.approximation is not None and values == chain.count:
             self._use_curvature(posterior, warmup, points)
         self._find_noncentred_effects(posterior, points[0])
-        self.dense = metric.leaders[:-values] - values
+        self.dense = metric.dense[:-values] - values
         if count := len(self.dense):
-            moves = metric.carry[:count].copy()
+            moves = metric.shear[:count].copy()
             moves[np.arange(count), self.dense] = 1.0
             factor = np.linalg.cholesky(metric.precision[:count, :count])
             self.directions = scipy.linalg.solve_triangular(factor, moves, lower=True)
@@ -69,9 +68,9 @@ class Geometry:
     ) -> None:
         """Replace the mass matrix, which errs on the stiff side and would spoil a long shear."""
         assert warmup.approximation is not None
-        held = list(posterior.chain.held.values())
-        snapshots = [Snapshot(each[: posterior.size], held) for each in points[:8]]
-        slabs = mass_matrix._slab_precision(posterior.chain, snapshots, warmup.approximation.knots)
+        chain = posterior.chain
+        snapshots = [chain.whole_point(each[: posterior.size]) for each in points[:8]]
+        slabs = mass_matrix.slab_precision(posterior.chain, snapshots, warmup.approximation.knots)
         curvature = warmup.approximation.curvature
         least = 0.02 / self.spread**2 * (np.diag(curvature) * self.spread**2 < 0.5)
         self.precision = curvature + np.diag(np.maximum(slabs, least) + 1e-9 * np.diag(curvature))
@@ -79,7 +78,7 @@ class Geometry:
     def _find_noncentred_effects(self, posterior: TargetPosterior, point: np.ndarray) -> None:
         """Set `powers` so that effects which the data pin down stay put as their scale changes."""
         chain, values = posterior.chain, posterior.values
-        hierarchy, held = chain.levels.hierarchy, list(chain.held.values())
+        hierarchy = chain.levels.hierarchy
         raw = np.zeros(len(hierarchy.effects), bool)
         for level, layer in zip(chain.density.levels, chain.levels.layers):
             raw[layer.entries] = not level.centred
@@ -93,7 +92,9 @@ class Geometry:
         moved[:, values:] = self.middle
         moved[np.arange(len(hyper)), hyper] += 1e-3
         logs = np.log(
-            np.abs(mass_matrix.standards(chain, [Snapshot(each, held) for each in moved]))
+            np.abs(
+                mass_matrix.locations_and_scales(chain, [chain.whole_point(each) for each in moved])
+            )
         )
         self.hyper, self.effects = hyper - values, hierarchy.effects[raw] - values
         pinned = np.clip(1 - 2 * self.sd[self.effects] ** 2, 0.0, 1.0) * self.movable[self.effects]

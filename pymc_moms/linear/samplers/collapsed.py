@@ -126,7 +126,7 @@ def _sweep(state: LinearState, plan: SweepPlan, rng: np.random.Generator) -> Non
         elif turn < sets + families:
             count = model.propose_family(selection, plan.linked[turn - sets], rng)
         else:
-            count = model.propose_trade(selection, plan.terms, rng)
+            count = model.propose_swap(selection, plan.terms, rng)
         if _metropolis(state, plan, count, log1p_g, rng) and turn < sets:
             plan.successes[turn] += 1
     shared.update_g(state, rng)

@@ -196,7 +196,7 @@ def propose_change(selection: Selection, turn: int, rng: np.random.Generator) ->
         selection.change[0] = turn
         return 1
     if turn >= 2 * terms:
-        return model.propose_trade(selection, selection.terms, rng)
+        return model.propose_swap(selection, selection.terms, rng)
     linked = len(model.listed(selection.ancestors, turn - terms)) > 0
     return model.propose_family(selection, turn - terms, rng) if linked else 0
 

@@ -295,10 +295,3 @@ def nearest_semidefinite(matrix: np.ndarray, sd: np.ndarray) -> np.ndarray:
     scale = np.outer(sd, sd)
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix * scale, posinf=0.0, neginf=0.0))
     return np.ascontiguousarray((vectors * np.abs(values)) @ vectors.T / scale)
-
-
-def Snapshot(point: np.ndarray, held: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([point, *map(np.ravel, held)])
-
-
-take_snapshot = Chain.whole_point

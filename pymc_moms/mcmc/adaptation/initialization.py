@@ -73,7 +73,7 @@ def _loss(
 ) -> tuple[float, np.ndarray]:
     """Minus the log density with the `free` positions at `values`, and its gradient in SDs."""
     chain.target.trial[free] = values
-    log_density, gradient = chain.height_and_gradient()
+    log_density, gradient = chain.log_target_and_gradient()
     chain.target.trial[free] = chain.target.point[free]
     if not (np.isfinite(log_density) and np.isfinite(gradient[free]).all()):
         return 1e300, np.zeros(len(free))
@@ -131,9 +131,3 @@ def disperse(chain: Chain, rng: np.random.Generator) -> None:
             if not (chain.begin() > log_density - 15 and chain.is_allowed()):
                 point[:] = before
     chain.begin()
-
-
-def ascend(
-    chain: Chain, free: np.ndarray, sd: np.ndarray, bounds: np.ndarray, to_top: bool
-) -> bool:
-    return maximize(chain, free, sd, bounds)

@@ -47,7 +47,7 @@ def diagonal_metric(chain: Chain, sd: np.ndarray, breaks: np.ndarray) -> Metric:
     return _metric(chain, found, found.matrix, sd[:values], breaks)
 
 
-def _slab_precision(chain: Chain, snapshots: Sequence[np.ndarray], knots: np.ndarray) -> np.ndarray:
+def slab_precision(chain: Chain, snapshots: Sequence[np.ndarray], knots: np.ndarray) -> np.ndarray:
     """Each slab's curvature; or its squared slope, where it is a straight line."""
     found = []
     for snapshot in snapshots if chain.scales or chain.held else snapshots[:1]:
@@ -90,7 +90,7 @@ def dense_metric(
     # No direction may be far wider than the draws have been, however flat it looked. But draws
     # that spread over less than a conditional SD only show that the chain was stuck.
     extra = 0.15 / np.where(variance > 0.01 * found.sd**2, variance, np.inf)
-    slabs = _slab_precision(chain, snapshots, knots)
+    slabs = slab_precision(chain, snapshots, knots)
     slabs[chain.count :] = 0.0  # Their knots may lie in different regions.
     nearest = np.abs(breaks - knots[1, :, None]).min(axis=1)
     nearest[chain.count :] = 0.0
@@ -101,7 +101,7 @@ def dense_metric(
     return _metric(chain, found, _definite(matrix), spread, breaks)
 
 
-def standards(chain: Chain, snapshots: Sequence[np.ndarray]) -> np.ndarray:
+def locations_and_scales(chain: Chain, snapshots: Sequence[np.ndarray]) -> np.ndarray:
     """The effects' prior locations and scales, by snapshot, location or scale, and entry."""
     found = np.ones((len(snapshots), *chain.levels.hierarchy.location_scale[:2].shape))
     for row, snapshot in zip(found, snapshots if chain.levels.function else []):
@@ -113,7 +113,7 @@ def standards(chain: Chain, snapshots: Sequence[np.ndarray]) -> np.ndarray:
 
 def find_funnels(chain: Chain, snapshots: Sequence[np.ndarray]) -> tuple[list[float], np.ndarray]:
     """The SD of each level's log scale, and how far each snapshot lies from wide ones' medians."""
-    logs = np.log(np.abs(standards(chain, snapshots)[:, 1]))
+    logs = np.log(np.abs(locations_and_scales(chain, snapshots)[:, 1]))
     widths, distance = [], np.zeros(len(snapshots))
     for layer in chain.levels.layers:
         own = logs[:, layer.entries]
@@ -128,7 +128,7 @@ def hold_funnels(
     chain: Chain, metric: Metric, widths: Sequence[float], snapshots: Sequence[np.ndarray]
 ) -> None:
     """Have NUTS hold the scale of each funnel still, and fit the effects' steps to its value."""
-    hierarchy, found = chain.levels.hierarchy, standards(chain, snapshots)
+    hierarchy, found = chain.levels.hierarchy, locations_and_scales(chain, snapshots)
     precision = metric.scales[SD] ** -2.0
     precision[metric.dense] = np.diag(metric.precision)
     for layer, width in zip(chain.levels.layers, widths):

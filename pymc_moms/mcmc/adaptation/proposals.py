@@ -9,7 +9,7 @@ from pymc_moms.mcmc.adaptation import curvature, line_search, mass_matrix, step_
 from pymc_moms.mcmc.adaptation.irregular import Irregular
 from pymc_moms.mcmc.adaptation.move_counts import Plan
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.moves.subspace_jump import Landings
+from pymc_moms.mcmc.moves.subspace_jump import SubspaceProposals
 from pymc_moms.mcmc.state.dynamics import Metric
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.surrogate import Approximation
@@ -45,7 +45,7 @@ class Warmup:
     draw: int = 0
     metric: Metric | None = None
     approximation: Approximation | None = None
-    landings: Landings | None = None
+    subspace_proposals: SubspaceProposals | None = None
     mixture: Mixture | None = None
     window: np.ndarray = field(default_factory=lambda: np.zeros((4, 0)))
     """By value, since the last fit: draws; draws x off point masses; Σ x − centre; Σ squares."""
@@ -70,12 +70,8 @@ class Warmup:
             chain.update(dynamics=dynamics._replace(metric=metric, moving=moving, factor=factor))
         if self.mixture is not None and self.mixture is not state.jumps.mixture:
             chain.update(jumps=chain.jumps(self.mixture))
-        proposals = self.landings or state.landings
-        chain.update(tuning=self.tuning, shear=self.shear, landings=proposals)
-
-    @property
-    def carry(self) -> np.ndarray:
-        return self.shear
+        proposals = self.subspace_proposals or state.subspace_proposals
+        chain.update(tuning=self.tuning, shear=self.shear, subspace_proposals=proposals)
 
 
 def off_points(chain: Chain, values: np.ndarray) -> np.ndarray:
@@ -139,7 +135,7 @@ def find_scales(warmup: Warmup, chain: Chain, climb: bool) -> None:
     """Guess each value's centre and spread from line searches, before there are draws to use."""
     warmup.centre = _measure_scales(warmup, chain, climb)
     warmup.spread = warmup.tuning.scale / SD_TO_SCALE
-    warmup.landings = _subspace_proposals(warmup, chain)
+    warmup.subspace_proposals = _subspace_proposals(warmup, chain)
 
 
 def fit_diagonal(warmup: Warmup, chain: Chain) -> None:
@@ -177,7 +173,7 @@ def fit(warmup: Warmup, chain: Chain) -> None:
     )
     warmup.centre = np.where((seen >= 5) & (mean != 0), mean, warmup.centre)
     warmup.window[:] = 0.0
-    warmup.landings = _subspace_proposals(warmup, chain)
+    warmup.subspace_proposals = _subspace_proposals(warmup, chain)
     if chain.gradient is None:
         return
     now, support = chain.whole_point(), support_of(chain)
@@ -291,7 +287,7 @@ def _knots(centre: np.ndarray, spread: np.ndarray, support: np.ndarray) -> np.nd
     return np.where(knots == 0, 1e-3 * spread, knots)
 
 
-def _subspace_proposals(warmup: Warmup, chain: Chain) -> Landings:
+def _subspace_proposals(warmup: Warmup, chain: Chain) -> SubspaceProposals:
     """Mix each point, a Normal for each region's prior, and Normals for the posterior off them."""
     rows = []
     for each, span in zip(chain.density.selected, chain.spans):
@@ -307,4 +303,4 @@ def _subspace_proposals(warmup: Warmup, chain: Chain) -> Landings:
     table = np.zeros((2, len(rows), max(map(len, rows), default=0)))
     for i, row in enumerate(rows):
         table[:, i, : len(row)] = np.transpose(row)
-    return Landings(np.array([len(row) for row in rows], np.int64), *table)
+    return SubspaceProposals(np.array([len(row) for row in rows], np.int64), *table)

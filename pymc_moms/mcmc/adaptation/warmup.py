@@ -176,12 +176,12 @@ def _fit_step_factors(warmup: Warmup, chain: Chain) -> None:
     replace(warmup, tuning=warmup.tuning._replace(doublings=_TRIAL_DOUBLINGS)).equip(chain)
     for k, centre in zip(visited, centres(chain, mixture, visited)):
         for factor in _STEP_FACTORS:
-            point[:], chain.state.stride[0], factors[k] = centre, factor, factor
+            point[:], chain.state.step_factor[0], factors[k] = centre, factor, factor
             chain.begin()
             found = chain.run([nuts], _TRIAL_DRAWS, rng, False)[1]
             if not (found[:, DIVERGED].any() or found[:, ACCEPTANCE].mean() < 0.75):
                 break
     factors[mixture.first[1:] - 1] = np.minimum.reduceat(factors, mixture.first[:-1])
-    point[:], chain.state.stride[0] = start, 1.0
+    point[:], chain.state.step_factor[0] = start, 1.0
     chain.begin()
-    warmup.mixture = mixture._replace(stride=factors)
+    warmup.mixture = mixture._replace(step_factor=factors)

@@ -182,9 +182,9 @@ class Objective:
     """The log density as a function of some positions of a chain's point, for rows of points."""
 
     def __init__(self, chain: Chain, positions: np.ndarray) -> None:
-        dynamics, self._calls = chain.state.dynamics, np.zeros(1, np.int64)
-        rest = chain.exact_gradient.table if chain.exact_gradient else dynamics.rest_function
-        functions = chain.remainder.table, rest, dynamics.prior_function
+        gradients, self._calls = chain.state.gradients, np.zeros(1, np.int64)
+        rest = chain.exact_gradient.table if chain.exact_gradient else gradients.rest_function
+        functions = chain.remainder.table, rest, gradients.prior_function
         self._problem = _Problem(chain.target, *functions, chain.results, positions, self._calls)
         self._run = specialized(_run, (self._problem, 0, *[np.zeros((2, 2))] * 4))
 

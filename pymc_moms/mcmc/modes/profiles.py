@@ -13,7 +13,7 @@ import scipy.signal
 from scipy.special import logsumexp, softmax
 
 from pymc_moms.mcmc.adaptation import curvature, line_search
-from pymc_moms.mcmc.adaptation.initialization import ascend, bounds_of
+from pymc_moms.mcmc.adaptation.initialization import bounds_of, maximize
 from pymc_moms.mcmc.adaptation.proposals import off_points
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes.weights import MAJOR_SHARE, revisits_modes
@@ -50,12 +50,12 @@ class Profiler:
     def __init__(self, chain: Chain, scales: Sequence[int] = ()) -> None:
         self.chain, point = chain, chain.target.point
         moving = off_points(chain, point[: chain.values]) & ~chain.target.frozen[: chain.values]
-        self.free = np.concatenate([np.flatnonzero(moving), *chain.blocks, scales]).astype(int)
+        self.free = np.concatenate([np.flatnonzero(moving), *chain.locations, scales]).astype(int)
         self._bounds, self._sd = bounds_of(chain)[:, self.free], np.ones(len(self.free))
 
     def _measure_sds(self) -> None:
         chain = self.chain
-        sd = curvature.conditional_sds(chain, [curvature.take_snapshot(chain)])
+        sd = curvature.conditional_sds(chain, [chain.whole_point()])
         values = self.free[self.free < chain.values]
         sd[values] = line_search.find_sds(chain, values)
         self._sd = np.where(sd > 0, sd, 1.0)[self.free]
@@ -69,7 +69,7 @@ class Profiler:
         self.chain.go_to(point)
         if remeasure:
             self._measure_sds()
-        ascend(self.chain, self.free, self._sd, self._bounds, to_top=True)
+        maximize(self.chain, self.free, self._sd, self._bounds)
 
     def _correlation_correction(self, point: np.ndarray) -> float:
         """What Laplace's log mass gains at a maximum from the free positions' correlations."""
@@ -77,10 +77,10 @@ class Profiler:
             return 0.0
         chain, trial = self.chain, self.chain.target.trial
         chain.go_to(point)
-        here, rows = chain.height_and_gradient()[1], []
+        here, rows = chain.log_target_and_gradient()[1], []
         for j, sd in zip(self.free, self._sd):
             trial[j] += 1e-3 * sd
-            rows.append((here - chain.height_and_gradient()[1])[self.free] * self._sd / 1e-3)
+            rows.append((here - chain.log_target_and_gradient()[1])[self.free] * self._sd / 1e-3)
             trial[j] = point[j]
         return -0.5 * np.linalg.slogdet(np.nan_to_num(rows) + 1e-10 * np.eye(len(rows)))[1]
 

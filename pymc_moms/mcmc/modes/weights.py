@@ -68,7 +68,7 @@ def restrict(mixture: Mixture, models: np.ndarray) -> Mixture | None:
         weight=_weights(mixture.log_mass[kept]),
         centre=mixture.centre[kept],
         factor=mixture.factor[kept],
-        stride=mixture.stride[kept],
+        step_factor=mixture.step_factor[kept],
     )
 
 

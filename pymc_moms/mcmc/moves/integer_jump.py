@@ -46,6 +46,3 @@ def _walk(
                 here = there
             else:
                 value[0] = before
-
-
-leap = integer_jump

@@ -24,12 +24,14 @@ def _chance(jumps: Jumps, point: np.ndarray, factor: float) -> float:
     log_mixture(jumps, model, point)
     total = 0.0
     for k in range(mixture.first[model], mixture.first[model + 1]):
-        total += jumps.shares[k] * (mixture.stride[k] == factor)
+        total += jumps.shares[k] * (mixture.step_factor[k] == factor)
     return total
 
 
 @routine
-def choose_step(target: Target, jumps: Jumps, stride: np.ndarray, rng: np.random.Generator) -> None:
+def choose_step(
+    target: Target, jumps: Jumps, step_factor: np.ndarray, rng: np.random.Generator
+) -> None:
     """Before NUTS: draw the factor of its step size, and remember the point."""
     mixture = jumps.mixture
     model = find_model(mixture, target.point)
@@ -37,13 +39,15 @@ def choose_step(target: Target, jumps: Jumps, stride: np.ndarray, rng: np.random
     if model >= 0:
         log_mixture(jumps, model, target.point)
         first, last = mixture.first[model], mixture.first[model + 1]
-        stride[0] = mixture.stride[first + pick(jumps.shares[first:last], rng)]
+        step_factor[0] = mixture.step_factor[first + pick(jumps.shares[first:last], rng)]
 
 
 @routine
-def check_step(target: Target, jumps: Jumps, stride: np.ndarray, rng: np.random.Generator) -> None:
+def check_step(
+    target: Target, jumps: Jumps, step_factor: np.ndarray, rng: np.random.Generator
+) -> None:
     """After NUTS: keep its end point, or go back to where it began."""
-    factor, stride[0] = stride[0], 1.0
+    factor, step_factor[0] = step_factor[0], 1.0
     before = _chance(jumps, jumps.origin, factor)
     if not rng.random() * before < _chance(jumps, target.point, factor):
         copy(target.point, jumps.origin)

@@ -63,7 +63,7 @@ def nuts(
     target: Target,
     dynamics: Dynamics,
     hierarchy: Hierarchy,
-    stride: np.ndarray,
+    step_factor: np.ndarray,
     tuning: Tuning,
     report: Report,
     rng: np.random.Generator,
@@ -82,7 +82,7 @@ def nuts(
     while depth < tuning.doublings and not (turned or diverged):
         # Double the trajectory at a random end. The stack's first piece is what there is so far.
         end = 1 if rng.random() < 0.5 else 0
-        step = tuning.stepping[STEP_SIZE] * stride[0] * (2 * end - 1)
+        step = tuning.stepping[STEP_SIZE] * step_factor[0] * (2 * end - 1)
         position, momentum = tree[_POSITION + end, :size], tree[_MOMENTUM + end, :size]
         gradient = tree[_GRADIENT + end, :size]
         copy(tree[_STACK, :size], tree[_MOMENTUM + 1 - end])

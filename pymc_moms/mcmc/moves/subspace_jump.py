@@ -20,7 +20,7 @@ from pymc_moms.numerics.jit import inline, kernel, routine
 ATTEMPTS = 4
 
 
-class Landings(NamedTuple):
+class SubspaceProposals(NamedTuple):
     """By `Subspaces` value, a mixture of equally likely Normals. An SD of 0 is a point mass."""
 
     number: np.ndarray
@@ -33,14 +33,14 @@ class Landings(NamedTuple):
 @routine
 def subspace_jump(
     target: Target,
-    landings: Landings,
+    subspace_proposals: SubspaceProposals,
     shear: np.ndarray,
     tuning: Tuning,
     report: Report,
     rng: np.random.Generator,
 ) -> None:
     """For each value, try a few independent proposals and then a random walk in the regions."""
-    numbers, means, sds = landings
+    numbers, means, sds = subspace_proposals
     for i, count in enumerate(numbers):
         j, mean, sd = len(shear) - len(numbers) + i, means[i, :count], sds[i, :count]
         if count == 0 or target.frozen[j]:

@@ -14,7 +14,7 @@ from pymc_moms.mcmc.state.selection import (
     listed,
     propose_family,
     propose_set,
-    propose_trade,
+    propose_swap,
 )
 from pymc_moms.mcmc.state.surrogate import (
     Surrogate,
@@ -62,7 +62,7 @@ def _propose(selection: Selection, partners: np.ndarray, rng: np.random.Generato
     """Choose terms to flip: a swap, a correlated set, a term with ancestors, or a single term."""
     kind, term = rng.random(), choose(len(selection.included), rng)
     if kind < 0.1:
-        return propose_trade(selection, selection.terms, rng)
+        return propose_swap(selection, selection.terms, rng)
     if kind < 0.35 and choose(len(selection.included), rng) < 4 * len(partners):
         return propose_set(selection, partners[choose(len(partners), rng)])
     if kind > 0.7 and len(listed(selection.ancestors, term)) > 0:

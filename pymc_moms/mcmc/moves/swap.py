@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_moms.mcmc.state.selection import Selection, propose_trade, width
+from pymc_moms.mcmc.state.selection import Selection, propose_swap, width
 from pymc_moms.mcmc.state.target import (
     Target,
     evaluate_slabs,
@@ -27,7 +27,7 @@ def swap(
 ) -> None:
     """Try `tuning.swaps` swaps, skipping the pairs of terms that differ in width."""
     for _ in range(tuning.swaps):
-        count = propose_trade(selection, selection.terms, rng)
+        count = propose_swap(selection, selection.terms, rng)
         log_ratio, changed = log_model_ratio(target.gram, selection, count)
         if log_ratio == -math.inf or 2 * width(selection, selection.change[0]) != changed:
             continue

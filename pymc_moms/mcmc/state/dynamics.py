@@ -55,14 +55,6 @@ class Metric(NamedTuple):
     anchors: np.ndarray
     """By position of an effect: the position of the unknown mean that it shrinks to, or −1."""
 
-    @property
-    def leaders(self) -> np.ndarray:
-        return self.dense
-
-    @property
-    def carry(self) -> np.ndarray:
-        return self.shear
-
 
 class Dynamics(NamedTuple):
     """The metric, with the work space that NUTS needs in one chain."""
@@ -77,14 +69,6 @@ class Dynamics(NamedTuple):
     """What `lay_out` and `place` compute, in the rows named at the top of this file."""
     tree: np.ndarray
     """The trajectory, in the rows that `moves.nuts` names."""
-
-    @property
-    def rest_function(self) -> np.ndarray:
-        return self.gradients.rest_function
-
-    @property
-    def prior_function(self) -> np.ndarray:
-        return self.gradients.prior_function
 
 
 @inline

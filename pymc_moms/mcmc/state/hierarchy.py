@@ -39,10 +39,6 @@ class Hierarchy(NamedTuple):
     fits: np.ndarray
     """With `followers`, work space for `moves.scale_jump`."""
 
-    @property
-    def standard(self) -> np.ndarray:
-        return self.location_scale
-
 
 class Layer(NamedTuple):
     """One level: its entries in `Hierarchy`, and the positions of its scale's hyperparameters."""

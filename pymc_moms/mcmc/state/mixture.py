@@ -40,7 +40,7 @@ class Mixture(NamedTuple):
     centre: np.ndarray
     factor: np.ndarray
     """With `centre`, by component. It is lower triangular, and the identity at a point mass."""
-    stride: np.ndarray
+    step_factor: np.ndarray
     """By component: what the step size of NUTS is multiplied by in its mode."""
 
 

@@ -214,7 +214,7 @@ def propose_family(selection: Selection, term: int, rng: np.random.Generator) ->
 
 
 @kernel
-def propose_trade(selection: Selection, terms: np.ndarray, rng: np.random.Generator) -> int:
+def propose_swap(selection: Selection, terms: np.ndarray, rng: np.random.Generator) -> int:
     """Propose that a random included term gives its place to a random excluded one.
 
     Both are from `terms`, which holds all the included ones. The model's size stays, so the

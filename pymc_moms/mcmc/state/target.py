@@ -50,10 +50,6 @@ class Target(NamedTuple):
     subspaces: int
     """How many of the selectable values are `Subspaces`."""
 
-    @property
-    def known(self) -> np.ndarray:
-        return self.evaluated
-
 
 class Gradients(NamedTuple):
     """The compiled gradients of the log density at `Target.trial`. Empty if there are none."""
@@ -178,7 +174,3 @@ def make_change(gram: Tableau, selection: Selection, count: int, changed: int) -
     if len(gram.linear) > 0:
         for j in selection.changed[:changed]:
             pivot(gram, j)
-
-
-class Predictor(NamedTuple):
-    """Only the indexes of old numba caches name it."""

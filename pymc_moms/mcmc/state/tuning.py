@@ -76,6 +76,3 @@ def has_modes(tuning: Tuning, j: int) -> bool:
 def count_attempt(report: Report, kind: int, accepted: bool) -> None:
     report.counts[kind, 0] += 1
     report.counts[kind, 1] += accepted
-
-
-EXCURSION = SURROGATE_TRANSITION

@@ -32,5 +32,5 @@ def test_each_effect_gets_its_sd(way):
     chain = Chain(compile_model(model, point), point)
     chain.load(point)
     assert chain.levels.function() and len(chain.levels.hierarchy.selectable) == 2
-    found = 1 / chain.levels.hierarchy.standard[1]
+    found = 1 / chain.levels.hierarchy.location_scale[1]
     np.testing.assert_allclose(found, np.broadcast_to(truth, shape).ravel())

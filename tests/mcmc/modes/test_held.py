@@ -9,9 +9,9 @@ from scipy.special import logsumexp, softmax
 import pymc_moms as moms
 from pymc_moms.backend.density import Density
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.moves.integer_jump import leap
+from pymc_moms.mcmc.moves.integer_jump import integer_jump
 from pymc_moms.sampling import held, modes
-from pymc_moms.sampling.step import _select
+from pymc_moms.sampling.step import select_variables
 from tests.checks import assert_mean
 from tests.mcmc.modes.test_modes import assert_log_bf, assert_withheld, sample
 
@@ -82,7 +82,7 @@ def change_point(mean):
 def chain_of(model):
     point = model.initial_point()
     with model:
-        chain = Chain(Density(model, _select(model, None, None), True, None, point), point)
+        chain = Chain(Density(model, select_variables(model, None, None), True, None, point), point)
     chain.load(point)
     return chain
 
@@ -154,7 +154,7 @@ def test_leaps_keep_the_conditional_distribution():
     chain, rng, values = chain_of(model), np.random.default_rng(0), np.arange(8, 36)
     draws = []
     for _ in range(2000):
-        leap(chain, {1: values}, rng)
+        integer_jump(chain, {1: values}, rng)
         draws.append(int(*chain.held.values()))
     chances = softmax(
         stats.poisson.logpmf(values, 20) + stats.norm.logpdf(0.5, np.cos(values / 2), 0.6)

@@ -223,7 +223,7 @@ def spoil_mixture(mixture):
         weight=weight / weight.sum(),
         centre=mixture.centre + free * rng.normal(0, 0.3, free.shape),
         factor=mixture.factor * np.where(free, rng.uniform(0.6, 1.8, free.shape), 1)[..., None],
-        stride=0.03 ** (np.arange(len(free)) % 2),
+        step_factor=0.03 ** (np.arange(len(free)) % 2),
     )
 
 

@@ -18,7 +18,7 @@ MIXTURE = modes.Mixture(
     weight=np.array([0.2, 0.5, 0.3]),
     centre=np.array([[0, 0.5], [-1, 0.3], [0.7, -1]]),
     factor=np.array([[[1, 0], [0, 0.4]], [[0.5, 0], [0.3, 0.6]], [[0.2, 0], [-0.4, 0.9]]]),
-    stride=np.ones(3),
+    step_factor=np.ones(3),
 )
 
 
