@@ -137,17 +137,9 @@ class Workers:
             future.cancel()
         self._stop.set()
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future:
-        task = _Task(functools.partial(function, *arguments), self._stop, _no_bar)
-        return self._executor.submit(_Task.run, task)
-
-
-def in_order(pool: Any, function: Callable[..., Any], tasks: Iterable[tuple]) -> Generator:
-    return pool.map(function, tasks)
-
 
 @contextlib.contextmanager
-def workers(executor: Any, cores: int | None) -> Iterator[Any]:
+def workers(executor: Any, cores: int | None) -> Iterator[Workers]:
     """Open the user's executor or Dask client, or else `cores` threads (by default, all cores).
 
     Threads suffice because the compiled kernels release the GIL. BLAS is held to one thread.

@@ -15,7 +15,6 @@ from pymc_moms.data.columns import read_labels
 from pymc_moms.formula.syntax import Node
 from pymc_moms.formula.terms import Block, Term, lower_order_terms, term_name
 from pymc_moms.formula.variables import Factor, Variables
-from pymc_moms.numerics.qr import triangle
 
 MAX_WIDTH = 10_000
 """The most columns of one term."""
@@ -103,7 +102,7 @@ class CodedTerm:
         columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         basis: list[np.ndarray] = []
         independent = []
-        for column in triangle(columns).T:
+        for column in np.linalg.qr(columns, mode="r").T:
             for direction in basis * 2:  # Gram-Schmidt, twice against rounding.
                 column = column - (direction @ column) * direction
             independent.append(np.linalg.norm(column) > 1e-11)

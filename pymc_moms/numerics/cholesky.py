@@ -89,7 +89,7 @@ def _project(factor: Factor, j: int, out: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def price(factor: Factor, coordinates: np.ndarray) -> tuple[float, float]:
+def evaluate_flips(factor: Factor, coordinates: np.ndarray) -> tuple[float, float]:
     """What flipping these, deletions first, would add to b' P⁻¹ b and to log det P.
 
     Both are NaN if the result would be singular.

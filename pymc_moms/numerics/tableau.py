@@ -130,7 +130,7 @@ def _entry(tableau: Tableau, i: int, j: int) -> float:
 
 
 @inline
-def price(tableau: Tableau, coordinates: np.ndarray) -> tuple[float, float]:
+def evaluate_flips(tableau: Tableau, coordinates: np.ndarray) -> tuple[float, float]:
     """What flipping these, deletions first, would add to b' G⁻¹ b and to log det G.
 
     Both are NaN if the result would be singular.

@@ -10,7 +10,6 @@ import numpy as np
 import scipy
 
 from pymc_moms.common.checks import listing, warn
-from pymc_moms.numerics.qr import triangle
 from pymc_moms.space import impossible
 from pymc_moms.space.model_space import ModelSpace
 
@@ -67,7 +66,7 @@ def compress(columns: np.ndarray) -> np.ndarray:
     step = max(4 * count, 16_384)
     factor = np.empty((0, count))
     for start in range(0, rows, step):
-        factor = triangle(np.vstack([factor, columns[:, start : start + step].T]))
+        factor = np.linalg.qr(np.vstack([factor, columns[:, start : start + step].T]), mode="r")
     return np.ascontiguousarray(factor.T)
 
 

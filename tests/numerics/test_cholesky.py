@@ -11,16 +11,16 @@ from pymc_moms.numerics import cholesky
 @numba.njit
 def change(factor, values, coordinates):
     cholesky.follow(factor, values)
-    priced = cholesky.price(factor, coordinates)
+    evaluated = cholesky.evaluate_flips(factor, coordinates)
     for j in coordinates:
         precision, pull = cholesky.isolate(factor, j)
         cholesky.flip(factor, j, precision, pull, values, 0.0 if values[j] else pull / precision)
-    return priced
+    return evaluated
 
 
 @settings(max_examples=40)
 @given(st.integers(3, 14), st.integers(0, 10_000))
-def test_flips_keep_the_solution_and_are_priced_rightly(count, seed):
+def test_flips_keep_the_solution_and_are_evaluated_rightly(count, seed):
     rng = np.random.default_rng(seed)
     columns = rng.normal(size=(count + 3, count))
     factor = cholesky.new_factor(count, count, 3)._replace(matrix=columns.T @ columns)
@@ -37,7 +37,7 @@ def test_flips_keep_the_solution_and_are_priced_rightly(count, seed):
         inside = rng.random(count) < 0.5
         (values, before), chosen = solve(inside), rng.permutation(count)[: rng.integers(1, 4)]
         chosen = chosen[np.argsort(~inside[chosen])]
-        priced = change(factor, values, chosen)
+        evaluated = change(factor, values, chosen)
         inside[chosen] ^= True
         assert np.allclose(values, solve(inside)[0])
-        assert np.allclose(priced, solve(inside)[1] - before)
+        assert np.allclose(evaluated, solve(inside)[1] - before)

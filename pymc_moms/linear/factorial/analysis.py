@@ -17,11 +17,11 @@ from pymc_moms.fit.variables import read_variables
 from pymc_moms.formula.factorial import read_factorial, with_booleans, with_subject
 from pymc_moms.formula.model_frame import ModelFrame
 from pymc_moms.linear.factorial import balanced, enumeration, sampler
-from pymc_moms.linear.factorial.blocks import Blocks
+from pymc_moms.linear.factorial.blocks import DesignSums
 from pymc_moms.linear.factorial.conditional import draw_effects
-from pymc_moms.linear.factorial.output import CHAINS, build_fit
+from pymc_moms.linear.factorial.output import build_fit
 from pymc_moms.linear.factorial.reduction import reduce_rows
-from pymc_moms.linear.output import check_memory, describe_model
+from pymc_moms.linear.output import CHAINS, check_memory, describe_model
 from pymc_moms.linear.problem import Rows, read_response
 from pymc_moms.space.arguments import build_space
 
@@ -157,7 +157,7 @@ def anova(
         never=factorial.find(never),
         max_size=max_size,
     )
-    blocks, columns = reduced.blocks, len(space.term) + len(reduced.blocks.gram)
+    design, columns = reduced.design, len(space.term) + len(reduced.design.gram)
     rows = Rows(response, None, None, None, dropped=sum(frame.dropped.values()))
     check_memory(CHAINS, draws, 2 * columns, rows)
 
@@ -171,19 +171,19 @@ def anova(
     _ = space.marginal
     enumerated, estimator = None, None
     with workers(executor, cores) as pool:
-        if models is not None and (quadrature := balanced.tabulate(blocks)) is not None:
+        if models is not None and (quadrature := balanced.tabulate(design)) is not None:
             enumerated, drawn = enumeration.by_quadrature(
                 quadrature, space, models, CHAINS * draws, rng
             )
-        elif models is not None and (method == "enumerate" or _is_quick(blocks, models)):
+        elif models is not None and (method == "enumerate" or _is_quick(design, models)):
             enumerated, drawn = enumeration.by_importance(
-                blocks, space, models, tolerance, CHAINS * draws, pool, progressbar, rng
+                design, space, models, tolerance, CHAINS * draws, pool, progressbar, rng
             )
             _check_errors(enumerated.error, tolerance or enumeration.TOLERANCE)
         else:
             _log.info("Sampling over the models.")
-            drawn, estimator = sampler.sample(blocks, space, CHAINS, draws, pool, progressbar, rng)
-    effects = draw_effects(blocks, *drawn, rng)
+            drawn, estimator = sampler.sample(design, space, CHAINS, draws, pool, progressbar, rng)
+    effects = draw_effects(design, *drawn, rng)
     random = [Unselected(**each) for each in factorial.describe_random("sigma")]
     fitted = replace(describe_model(rows, formula), random=random)
     fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, enumerated, fitted)
@@ -194,9 +194,9 @@ def anova(
     return fit
 
 
-def _is_quick(blocks: Blocks, models: np.ndarray) -> bool:
+def _is_quick(design: DesignSums, models: np.ndarray) -> bool:
     """Whether to enumerate. Sampling costs about as much as integrating 20 models for each term."""
-    seconds = len(models) * enumeration.seconds_per_model(blocks)
+    seconds = len(models) * enumeration.seconds_per_model(design)
     return seconds < LONGEST_ENUMERATION or len(models) < 20 * models.shape[1]
 
 

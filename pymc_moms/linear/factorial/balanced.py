@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
-from pymc_moms.linear.factorial.blocks import ALWAYS, Blocks
+from pymc_moms.linear.factorial.blocks import ALWAYS, DesignSums
 from pymc_moms.linear.factorial.conditional import log_prior
 from pymc_moms.numerics.jit import entry, kernel
 
@@ -49,7 +49,7 @@ class Stratum(NamedTuple):
         return self.residual.squares + sum(each.squares for each in self.terms.values())
 
 
-def find_strata(design: Blocks) -> list[Stratum] | None:
+def find_strata(design: DesignSums) -> list[Stratum] | None:
     """The strata, with the error's last; or None unless the design is orthogonal."""
     lengths, term = np.diag(design.gram), design.term
     cosines = (design.gram / np.sqrt(np.outer(lengths, lengths)))[:-1, :-1]
@@ -279,7 +279,7 @@ def _span(low: np.ndarray, high: np.ndarray) -> slice:
 class Quadrature:
     """The tables of all strata, on common nodes of σ². `tabulate` builds and fills them."""
 
-    def __init__(self, design: Blocks, strata: list[Stratum]) -> None:
+    def __init__(self, design: DesignSums, strata: list[Stratum]) -> None:
         error, df = strata[-1].residual, design.rows - 1
         nodes = _nodes(error.squares, design.rows, error.df, df)
         # The measure is scaled so that the intercept alone has evidence 1.
@@ -330,7 +330,7 @@ class Quadrature:
         return log_g
 
 
-def tabulate(design: Blocks) -> Quadrature | None:
+def tabulate(design: DesignSums) -> Quadrature | None:
     """The filled tables, if the design is orthogonal and they fit in memory."""
     strata = find_strata(design)
     if strata is None or (quadrature := Quadrature(design, strata)).size > LARGEST_TABLE:

@@ -30,7 +30,7 @@ class SubjectBlock(NamedTuple):
     """Products by own column, subject and shared column, with the subjects rotated into few."""
 
 
-class Blocks(NamedTuple):
+class DesignSums(NamedTuple):
     """The sufficient statistics of an ANOVA, and which g scales each column, in flat arrays."""
 
     rows: int

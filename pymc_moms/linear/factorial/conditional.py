@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_moms.linear.factorial.blocks import ALWAYS, FLAT, Blocks
+from pymc_moms.linear.factorial.blocks import ALWAYS, FLAT, DesignSums
 from pymc_moms.numerics.jit import counting, entry, inline, kernel
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
@@ -27,7 +27,7 @@ class Workspace(NamedTuple):
     stack: np.ndarray
 
 
-def new_workspace(design: Blocks) -> Workspace:
+def new_workspace(design: DesignSums) -> Workspace:
     count, (_, size, rank, width) = len(design.gram), design.shapes.T
     room = (size * (size + rank * width)).max(initial=0)
     reduced, factor = np.zeros((2, count, count))
@@ -73,7 +73,7 @@ def set_g(work: Workspace, log_g: np.ndarray) -> None:
 
 
 @kernel
-def eliminate_subjects(design: Blocks, log_g: np.ndarray, work: Workspace) -> float:
+def eliminate_subjects(design: DesignSums, log_g: np.ndarray, work: Workspace) -> float:
     """Integrate the subject columns out, into `work.reduced`. Returns their part of `log_det`."""
     count, log_det, index, value, stacked = len(design.gram), 0.0, 0, 0, 0
     for a in range(count):
@@ -132,7 +132,7 @@ def _subtract_stack(stack: np.ndarray, room: np.ndarray, reduced: np.ndarray) ->
 
 @kernel
 def factorize(
-    design: Blocks, model: np.ndarray, log_g: np.ndarray, work: Workspace
+    design: DesignSums, model: np.ndarray, log_g: np.ndarray, work: Workspace
 ) -> tuple[float, float, int]:
     """Integrate a model's shared columns out of `work.reduced`, leaving the triangle in `factor`.
 
@@ -167,7 +167,7 @@ def factorize(
 
 @entry
 def _evaluate(
-    design: Blocks, models: np.ndarray, log_g: np.ndarray, work: Workspace, found: np.ndarray
+    design: DesignSums, models: np.ndarray, log_g: np.ndarray, work: Workspace, found: np.ndarray
 ) -> None:
     for i in range(len(log_g)):
         set_g(work, log_g[i])
@@ -180,7 +180,7 @@ def _evaluate(
             found[0, i], found[1, i] = np.inf, design.rows
 
 
-def evaluate(design: Blocks, models: np.ndarray, log_g: np.ndarray) -> np.ndarray:
+def evaluate(design: DesignSums, models: np.ndarray, log_g: np.ndarray) -> np.ndarray:
     """`log_det` and `squares` at each row of `log_g`, for one model or for one in each row."""
     found = np.empty((2, len(log_g)))
     models, log_g = np.array(models, ndmin=2), np.ascontiguousarray(log_g)
@@ -190,7 +190,7 @@ def evaluate(design: Blocks, models: np.ndarray, log_g: np.ndarray) -> np.ndarra
 
 @entry
 def _draw_effects(
-    design: Blocks,
+    design: DesignSums,
     models: np.ndarray,
     log_g: np.ndarray,
     work: Workspace,
@@ -212,7 +212,7 @@ def _draw_effects(
 
 
 def draw_effects(
-    design: Blocks, models: np.ndarray, log_g: np.ndarray, rng: np.random.Generator
+    design: DesignSums, models: np.ndarray, log_g: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """For each model and its g's, a draw of the shared columns' coefficients, with σ last."""
     effects = np.zeros((len(models), len(design.gram)))

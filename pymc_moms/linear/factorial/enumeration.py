@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from pymc_moms.common.tasks import Workers, progress
 from pymc_moms.linear.factorial import balanced, importance
-from pymc_moms.linear.factorial.blocks import Blocks
+from pymc_moms.linear.factorial.blocks import DesignSums
 from pymc_moms.linear.factorial.proposal import fit_proposal
 from pymc_moms.space.model_space import ModelSpace
 
@@ -30,7 +30,7 @@ class Enumeration(NamedTuple):
     probability: np.ndarray
 
 
-class Draws(NamedTuple):
+class ModelDraws(NamedTuple):
     """Posterior draws of the model, as a row of flags, and of its log g's."""
 
     models: np.ndarray
@@ -53,7 +53,7 @@ def parents_first(space: ModelSpace) -> list[int]:
     return sorted(np.flatnonzero(space.free).tolist(), key=lambda t: len(space.ancestors[t]))
 
 
-def seconds_per_model(design: Blocks) -> float:
+def seconds_per_model(design: DesignSums) -> float:
     """A forecast of importance sampling's time. It uses no clock, so a seed fixes the result."""
     return 2e-3 + 1e-9 * (design.cost + 50 * design.g_count) * (700 + 6 * design.g_count)
 
@@ -64,7 +64,7 @@ def by_quadrature(
     models: np.ndarray,
     draws: int,
     rng: np.random.Generator,
-) -> tuple[Enumeration, Draws]:
+) -> tuple[Enumeration, ModelDraws]:
     """Weigh the models of an orthogonal design, and draw from the posterior."""
     log_bf = quadrature.log_bayes_factors(models)
     # The intercept alone is the reference.
@@ -72,11 +72,11 @@ def by_quadrature(
     log_bf, error = log_bf * integrated + 0.0, balanced.ERROR * integrated
     found = Enumeration(models, log_bf, error, softmax(space.log_weight(models) + log_bf))
     chosen = models[rng.choice(len(models), draws, p=found.probability)]
-    return found, Draws(chosen, quadrature.draw_log_g(chosen, rng))
+    return found, ModelDraws(chosen, quadrature.draw_log_g(chosen, rng))
 
 
 def by_importance(
-    design: Blocks,
+    design: DesignSums,
     space: ModelSpace,
     models: np.ndarray,
     tolerance: float | None,
@@ -84,13 +84,13 @@ def by_importance(
     pool: Workers,
     progressbar: bool,
     rng: np.random.Generator,
-) -> tuple[Enumeration, Draws]:
+) -> tuple[Enumeration, ModelDraws]:
     """Weigh the models of any design one by one, in parallel, and draw from the posterior."""
     start = fit_proposal(design, np.ones(models.shape[1], bool)).centre
     spare = 1e9 * SPARE_SECONDS / len(models) / (design.cost + 100 * design.g_count)
     is_small = design.cost < SMALL_DESIGN and len(models) <= 16
-    aim = importance.Aim(TOLERANCE, PREFERRED_ERROR, spare * (10 if is_small else 1))
-    aim = aim if tolerance is None else importance.Aim(tolerance, tolerance, 0)
+    aim = importance.Accuracy(TOLERANCE, PREFERRED_ERROR, spare * (10 if is_small else 1))
+    aim = aim if tolerance is None else importance.Accuracy(tolerance, tolerance, 0)
     seconds = seconds_per_model(design)
 
     def for_each(title: str, function: Callable, tasks: list[tuple]) -> list:
@@ -110,10 +110,10 @@ def by_importance(
     tasks = [(models[m], centres[m], counts[m]) for m in np.flatnonzero(counts)]
     log_g = np.vstack(for_each("Drawing", importance.draw_log_g, tasks))
     order = rng.permutation(draws)
-    return found, Draws(np.repeat(models, counts, axis=0)[order], log_g[order])
+    return found, ModelDraws(np.repeat(models, counts, axis=0)[order], log_g[order])
 
 
 def _run_batch(
-    function: Callable, design: Blocks, tasks: list[tuple], rng: np.random.Generator
+    function: Callable, design: DesignSums, tasks: list[tuple], rng: np.random.Generator
 ) -> list:
     return [function(design, *task, rng) for task in tasks]

@@ -1,7 +1,8 @@
 """The Bayes factor of one ANOVA model in any design, by integrating over its g's.
 
-The general method is importance sampling on Sobol points, whose error is the spread between random
-digital shifts of them (randomized quasi-Monte Carlo).
+Up to three g's are integrated by the trapezoid rule. It converges geometrically, so the change from
+one grid to a finer one overstates the finer one's error. Otherwise it is importance sampling on
+Sobol points, whose error is the spread between random shifts (randomized quasi-Monte Carlo).
 """
 
 import functools
@@ -13,10 +14,10 @@ import numpy as np
 from scipy.stats import qmc
 
 from pymc_moms.common.tasks import keep_going
-from pymc_moms.linear.factorial.blocks import Blocks
-from pymc_moms.linear.factorial.conditional import evaluate, log_bayes_factor
-from pymc_moms.linear.factorial.lattice import integrate_on_grid
-from pymc_moms.linear.factorial.proposal import Proposal, fit_proposal
+from pymc_moms.linear.factorial.balanced import ERROR
+from pymc_moms.linear.factorial.blocks import DesignSums
+from pymc_moms.linear.factorial.conditional import evaluate, log_bayes_factor, log_prior
+from pymc_moms.linear.factorial.proposal import REACH, Proposal, fit_proposal
 
 REPLICATES = 16
 WIDE_ONE_IN = 16
@@ -24,9 +25,13 @@ WIDE_ONE_IN = 16
 MOST_POINTS = 2**22
 BATCH = 2**10
 BITS = 30
+FIRST_STEP = {1: 0.2, 2: 0.45, 3: 0.9}
+"""By the number of g's, in SDs of each log g at its centre."""
+EVEN = 4.0
+"""Beyond about so many SDs the nodes spread out."""
 
 
-class Aim(NamedTuple):
+class Accuracy(NamedTuple):
     """The error to reach at any cost (`tolerance`), and within so many `points` (`preferred`)."""
 
     tolerance: float
@@ -49,7 +54,7 @@ def _uniforms(shifts: np.ndarray, start: int, stop: int) -> np.ndarray:
 
 
 def log_weights(
-    design: Blocks, proposal: Proposal, models: np.ndarray, log_g: np.ndarray
+    design: DesignSums, proposal: Proposal, models: np.ndarray, log_g: np.ndarray
 ) -> np.ndarray:
     """Log importance weights. The mean weight is the Bayes factor against the intercept alone."""
     ratio = proposal.log_ratio(log_g, design.active(models), 1 / (WIDE_ONE_IN + 1))
@@ -63,8 +68,53 @@ def random_points(proposal: Proposal, count: int, rng: np.random.Generator) -> n
     return rng.permutation(proposal.draw(uniforms[wide:], uniforms[:wide]))
 
 
+def _axis(centre: float, sd: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes for one log g, and their log weights with the prior."""
+    # Below, the prior falls as exp(−1 / 2g). Above, the log density's slope is about −1 / sd².
+    ends = np.array([min(centre, 0) - 3.5 - centre, min(4 * sd + 16 * sd**2, REACH)])
+    low, high = np.arcsinh(ends / (EVEN * sd)) * EVEN / step
+    t = np.arange(math.floor(low), math.ceil(high) + 1) * step / EVEN
+    nodes = centre + EVEN * sd * np.sinh(t)
+    return nodes, log_prior(nodes) + np.log(step * sd * np.cosh(t))
+
+
+def _integrate_on_grid(
+    design: DesignSums, model: np.ndarray, proposal: Proposal, goal: float, points: float
+) -> tuple[float, float] | None:
+    """The log Bayes factor and its error; or None if no grid of so many `points` meets `goal`."""
+    if len(proposal.active) not in FIRST_STEP:
+        return None
+    grids = [
+        [_axis(proposal.centre[k], proposal.sd[k], step) for k in proposal.active]
+        for step in FIRST_STEP[len(proposal.active)] * 0.75 ** np.arange(5)
+    ]
+    grids = [axes for axes in grids if math.prod(len(nodes) for nodes, _ in axes) <= points]
+    previous = math.inf
+    for axes in grids if len(grids) > 1 else []:
+        nodes, log_weights = zip(*axes)
+        values = sum(np.ix_(*log_weights), np.zeros(1))
+        log_g = np.zeros((*values.shape, design.g_count))
+        for k, each in zip(proposal.active, np.ix_(*nodes)):
+            log_g[..., k] = each
+        found = evaluate(design, model, log_g.reshape(values.size, -1))
+        values = values + log_bayes_factor(design.rows, *found).reshape(values.shape)
+        mass = np.exp(values - values.max())
+        at_edges = sum(mass.take([0, -1], axis).sum() for axis in range(mass.ndim)) / mass.sum()
+        if not at_edges < ERROR:
+            break
+        log_bf = float(values.max() + math.log(mass.sum()))
+        if (error := max(abs(log_bf - previous), ERROR)) <= goal:
+            return log_bf, error
+        previous = log_bf
+    return None
+
+
 def integrate(
-    design: Blocks, model: np.ndarray, start: np.ndarray, aim: Aim, rng: np.random.Generator
+    design: DesignSums,
+    model: np.ndarray,
+    start: np.ndarray,
+    aim: Accuracy,
+    rng: np.random.Generator,
 ) -> tuple[float, float, np.ndarray]:
     """The log Bayes factor against the intercept alone, its error, and the proposal's centre."""
     if not design.active(model).any():
@@ -72,7 +122,7 @@ def integrate(
     proposal = fit_proposal(design, model, start)
     # A grid is tried if it costs no more than sampling, which needs about 20 / tolerance points.
     points = max(aim.points, 20 / aim.tolerance)
-    if found := integrate_on_grid(design, model, proposal, aim.preferred, points):
+    if found := _integrate_on_grid(design, model, proposal, aim.preferred, points):
         return *found, proposal.centre
     shifts = rng.integers(2**BITS, size=(2, REPLICATES, len(proposal.active) + 1), dtype=np.int32)
     sums, done, wanted = np.full(REPLICATES, -np.inf), 0, 2 * WIDE_ONE_IN
@@ -99,7 +149,7 @@ def integrate(
 
 
 def draw_log_g(
-    design: Blocks, model: np.ndarray, centre: np.ndarray, draws: int, rng: np.random.Generator
+    design: DesignSums, model: np.ndarray, centre: np.ndarray, draws: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Posterior draws of the log g's, by systematic resampling of importance-weighted points."""
     if not design.active(model).any():

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_moms.common.tasks import keep_going
 from pymc_moms.linear.factorial import conditional
-from pymc_moms.linear.factorial.blocks import Blocks
+from pymc_moms.linear.factorial.blocks import DesignSums
 from pymc_moms.linear.factorial.conditional import Workspace, compiled_log_prior, eliminate_subjects
 from pymc_moms.mcmc.state.selection import Selection, listed, log_prior_ratio, new_selection, toggle
 from pymc_moms.numerics.jit import entry, inline, kernel
@@ -39,7 +39,7 @@ class AnovaState(NamedTuple):
 
 @kernel
 def _log_bayes_factor(
-    design: Blocks, state: AnovaState, log_g: np.ndarray, subject_log_det: float
+    design: DesignSums, state: AnovaState, log_g: np.ndarray, subject_log_det: float
 ) -> float:
     """The present model's log Bayes factor at these g's, with the subjects already eliminated."""
     log_det, squares, _ = conditional.factorize(design, state.selection.included, log_g, state.work)
@@ -57,7 +57,7 @@ def _among(value: int, values: np.ndarray) -> bool:
 
 
 @inline
-def _has_g(design: Blocks, model: np.ndarray, k: int) -> bool:
+def _has_g(design: DesignSums, model: np.ndarray, k: int) -> bool:
     found = False
     for t in range(len(model)):
         found |= model[t] and design.term_g[t] == k
@@ -65,7 +65,7 @@ def _has_g(design: Blocks, model: np.ndarray, k: int) -> bool:
 
 
 @kernel
-def _flip(design: Blocks, state: AnovaState, count: int, rng: np.random.Generator) -> None:
+def _flip(design: DesignSums, state: AnovaState, count: int, rng: np.random.Generator) -> None:
     """Propose to add, or to delete, all the first `count` terms of `selection.change`."""
     selection, log_g = state.selection, state.log_g
     model, terms = selection.included, selection.change[:count]
@@ -114,7 +114,7 @@ def _add_some_parents(selection: Selection, rng: np.random.Generator) -> int:
 
 @kernel
 def _walk(
-    design: Blocks, state: AnovaState, moved: np.ndarray, step: float, rng: np.random.Generator
+    design: DesignSums, state: AnovaState, moved: np.ndarray, step: float, rng: np.random.Generator
 ) -> None:
     """Propose to shift some log g's together. The subjects' leave `work.reduced` out of date."""
     log_g, trial, shift, log_ratio = state.log_g, state.trial, step * rng.standard_normal(), 0.0
@@ -136,7 +136,7 @@ def _walk(
 
 @entry
 def _run(
-    design: Blocks,
+    design: DesignSums,
     state: AnovaState,
     sweeps: np.ndarray,
     visits: int,
@@ -173,7 +173,7 @@ def _run(
 
 
 def run_chain(
-    design: Blocks,
+    design: DesignSums,
     space: ModelSpace,
     model: np.ndarray,
     expected: tuple[np.ndarray, np.ndarray],

@@ -9,7 +9,7 @@ from pymc_moms.fit.groups import Fit, make_fit
 from pymc_moms.fit.record import ModelDescription, SelectionRecord
 from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.formula.factorial import Factorial
-from pymc_moms.linear.factorial.enumeration import Draws, Enumeration
+from pymc_moms.linear.factorial.enumeration import Enumeration, ModelDraws
 from pymc_moms.linear.factorial.reduction import Reduced
 from pymc_moms.linear.output import CHAINS, common_groups, enumeration_group, models_group
 from pymc_moms.space.model_space import ModelSpace
@@ -24,7 +24,7 @@ def build_fit(
     space: ModelSpace,
     levels: list[tuple[list[str], np.ndarray]],
     response: np.ndarray,
-    draws: Draws,
+    draws: ModelDraws,
     effects: np.ndarray,
     enumeration: Enumeration | None,
     fitted: ModelDescription,
@@ -33,7 +33,7 @@ def build_fit(
 
     `levels` holds `Factorial.to_levels` of each term, and `effects` is from `draw_effects`.
     """
-    design, unit = reduced.blocks, reduced.unit
+    design, unit = reduced.design, reduced.unit
     effects = (effects * np.r_[unit[:-1], 1.0] / unit[-1]).reshape(CHAINS, -1, len(unit))
     by_term = [effects[..., design.term == t] @ matrix.T for t, (_, matrix) in enumerate(levels)]
     beta, intercept = np.concatenate(by_term, axis=2), effects[..., 0] + reduced.level

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from pymc_moms.linear.factorial.blocks import Blocks
+from pymc_moms.linear.factorial.blocks import DesignSums
 from pymc_moms.linear.factorial.conditional import compiled_log_prior, evaluate, log_prior
 from pymc_moms.numerics.jit import entry, inline
 
@@ -96,7 +96,9 @@ class Proposal(NamedTuple):
         return _log_ratio(self.grid, points, mask, centre, scale, wide)
 
 
-def fit_proposal(design: Blocks, model: np.ndarray, start: np.ndarray | None = None) -> Proposal:
+def fit_proposal(
+    design: DesignSums, model: np.ndarray, start: np.ndarray | None = None
+) -> Proposal:
     """The proposal for a model with at least one g. `start` is the centre of a similar one."""
     active = np.flatnonzero(design.active(model))
     centre = np.zeros(design.g_count) if start is None else start.copy()
@@ -118,7 +120,7 @@ def fit_proposal(design: Blocks, model: np.ndarray, start: np.ndarray | None = N
     return Proposal(active, centre, sd, grid)
 
 
-def _measure(design: Blocks, model: np.ndarray, centre: np.ndarray, active: np.ndarray) -> Axes:
+def _measure(design: DesignSums, model: np.ndarray, centre: np.ndarray, active: np.ndarray) -> Axes:
     """Fit `Axes` to the exact evidence, with each g in turn doubled and halved."""
     steps = math.log(2) * np.eye(len(centre))[active]
     found = evaluate(design, model, centre + np.vstack([0 * centre, steps, -steps]))
@@ -131,7 +133,7 @@ def _measure(design: Blocks, model: np.ndarray, centre: np.ndarray, active: np.n
 
 
 def _tabulate(
-    design: Blocks, model: np.ndarray, axes: Axes, centre: np.ndarray, reach: int
+    design: DesignSums, model: np.ndarray, axes: Axes, centre: np.ndarray, reach: int
 ) -> tuple[Grid, np.ndarray]:
     """The grid with `reach` values of σ² on either side, and the mean of each log g at each."""
     # Nodes are densest at the centre. Below −log(rows) − 4 the prior outweighs any data.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_moms.common.checks import listing
 from pymc_moms.formula.factorial import Effect, Factorial, row_products
-from pymc_moms.linear.factorial.blocks import ALWAYS, FLAT, Blocks, gather, pack
+from pymc_moms.linear.factorial.blocks import ALWAYS, FLAT, DesignSums, gather, pack
 from pymc_moms.linear.factorial.conditional import evaluate
 
 MOST_COLUMNS = 2000
@@ -18,7 +18,7 @@ DEPENDENT = 1e-10
 class Reduced(NamedTuple):
     """A design's cross-products, and what is needed to return to the user's units."""
 
-    blocks: Blocks
+    design: DesignSums
     unit: np.ndarray
     """What each shared column was multiplied by."""
     level: float
@@ -117,7 +117,7 @@ def reduce_rows(factorial: Factorial, response: np.ndarray) -> Reduced:
     subject_g = np.array([g_of[each] for each in layout.own], np.int64)
     inner, cross = own[..., : layout.size], own[..., layout.size :]
     parts = gather(inner, cross, np.repeat(subject_g, layout.own_widths)) if layout.size else []
-    design = Blocks(
+    design = DesignSums(
         len(response),
         gram * np.outer(unit, unit),
         precision,
@@ -193,7 +193,7 @@ def _check_covariates(factorial: Factorial, correlation: np.ndarray, term: np.nd
         )
 
 
-def _check_random(factorial: Factorial, design: Blocks) -> None:
+def _check_random(factorial: Factorial, design: DesignSums) -> None:
     """Refuse a random term that lies in the span of the fixed ones."""
     if not factorial.random:
         return
@@ -217,7 +217,7 @@ def _check_random(factorial: Factorial, design: Blocks) -> None:
         )
 
 
-def _check_error(design: Blocks, response: str) -> None:
+def _check_error(design: DesignSums, response: str) -> None:
     """Refuse a perfect fit.
 
     When all g's are huge, the determinant grows as g to the design's rank, and the squares fall as

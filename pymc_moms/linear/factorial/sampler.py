@@ -15,8 +15,8 @@ from pymc_moms.evidence.estimates import Estimate, LazyEstimate, Run, log_mean_w
 from pymc_moms.evidence.estimator import Budget, Estimator, Policy, Unreliable, Work
 from pymc_moms.evidence.events import Event, Question, restrict
 from pymc_moms.linear.factorial import importance
-from pymc_moms.linear.factorial.blocks import Blocks
-from pymc_moms.linear.factorial.enumeration import TOLERANCE, Draws, parents_first
+from pymc_moms.linear.factorial.blocks import DesignSums
+from pymc_moms.linear.factorial.enumeration import TOLERANCE, ModelDraws, parents_first
 from pymc_moms.linear.factorial.moves import run_chain
 from pymc_moms.linear.factorial.proposal import fit_proposal
 from pymc_moms.space.model_space import ModelSpace
@@ -30,38 +30,40 @@ PILOT_SWEEPS, PILOT_BURN_IN = 200, 30
 class AnovaPosterior:
     """The data and the model space, with the `centre` and `sd` of the full model's log g's."""
 
-    blocks: Blocks
+    design: DesignSums
     space: ModelSpace
     centre: np.ndarray
     sd: np.ndarray
 
-    def run_chain(self, start: np.ndarray, draws: int, rng: np.random.Generator) -> Draws:
+    def run_chain(self, start: np.ndarray, draws: int, rng: np.random.Generator) -> ModelDraws:
         """Draws of the model and the log g's, after warm-up."""
         # Cheap sweeps are many to a draw; dear ones visit only some of the subjects' g's.
-        thin = int(np.clip(3e5 / (self.blocks.cost * self.blocks.g_count), 1, 10))
-        visits, tune = int(max(4, 3e5 / self.blocks.cost)), max(draws // 5, 200)
+        thin = int(np.clip(3e5 / (self.design.cost * self.design.g_count), 1, 10))
+        visits, tune = int(max(4, 3e5 / self.design.cost)), max(draws // 5, 200)
         expected, sweeps = (self.centre, self.sd), (tune + draws) * thin
-        found = run_chain(self.blocks, self.space, start, expected, sweeps, visits, rng)
-        return Draws(*(each[tune * thin :: thin] for each in found))
+        found = run_chain(self.design, self.space, start, expected, sweeps, visits, rng)
+        return ModelDraws(*(each[tune * thin :: thin] for each in found))
 
 
 def sample(
-    blocks: Blocks,
+    design: DesignSums,
     space: ModelSpace,
     chains: int,
     draws: int,
     pool: Workers,
     progressbar: bool,
     rng: np.random.Generator,
-) -> tuple[Draws, "AnovaEstimator"]:
+) -> tuple[ModelDraws, "AnovaEstimator"]:
     """The chains end to end, and the estimator for the models that they seldom visit."""
     everything = np.ones(len(space.names), bool)
-    proposal = fit_proposal(blocks, everything)
-    posterior = AnovaPosterior(blocks, space, proposal.centre, proposal.sd)
+    proposal = fit_proposal(design, everything)
+    posterior = AnovaPosterior(design, space, proposal.centre, proposal.sd)
     starts = [_largest(space, everything if c % 2 == 0 else ~everything) for c in range(chains)]
     tasks = zip(starts, [draws] * chains, rng.spawn(chains))
     with progress("Sampling", chains, progressbar) as advance:
-        drawn = Draws(*map(np.concatenate, zip(*pool.map(posterior.run_chain, tasks, advance))))
+        drawn = ModelDraws(
+            *map(np.concatenate, zip(*pool.map(posterior.run_chain, tasks, advance)))
+        )
     return drawn, AnovaEstimator(posterior, drawn.models.mean(axis=0) > 0.5, draws, rng.spawn(1)[0])
 
 
@@ -77,7 +79,7 @@ class AnovaEstimator(Estimator):
         self, posterior: AnovaPosterior, typical: np.ndarray, draws: int, rng: np.random.Generator
     ) -> None:
         self.posterior, self.typical, self.rng = posterior, typical, rng
-        self.points = int(draws * np.clip(2e5 / posterior.blocks.cost, 1, 8)) + 500
+        self.points = int(draws * np.clip(2e5 / posterior.design.cost, 1, 8)) + 500
         # Every question shares the mass of all models, so none of them may lengthen its run.
         total = self._log_mass({}, Work(rng.spawn(1)[0]), self.points)()
         self._log_total = Estimate(total.value, {object(): v for v in total.influence.values()})
@@ -109,9 +111,9 @@ class AnovaEstimator(Estimator):
                 run.grow(self.points)
             return run.log_mass
         work.spend(self.points)
-        aim = importance.Aim(TOLERANCE, TOLERANCE / 10, self.points)
+        aim = importance.Accuracy(TOLERANCE, TOLERANCE / 10, self.points)
         log_bf, error, _ = importance.integrate(
-            posterior.blocks, start, posterior.centre, aim, work.rng
+            posterior.design, start, posterior.centre, aim, work.rng
         )
         log_mass = log_bf + posterior.space.log_weight(start)
         return functools.partial(Estimate, log_mass, {object(): np.array([error])})
@@ -128,21 +130,21 @@ class ImportanceSample(Run):
         self, posterior: AnovaPosterior, space: ModelSpace, start: np.ndarray, work: Work
     ) -> None:
         self.posterior, self.space, self.work = posterior, space, work
-        self.size, self.log_weights, blocks = 0, np.zeros(0), posterior.blocks
-        first = fit_proposal(blocks, self._with_every_g(start), posterior.centre)
+        self.size, self.log_weights, design = 0, np.zeros(0), posterior.design
+        first = fit_proposal(design, self._with_every_g(start), posterior.centre)
         sweeps, expected = PILOT_BURN_IN + PILOT_SWEEPS, (first.centre, first.sd)
-        self.pilot = run_chain(blocks, space, start, expected, sweeps, 2, work.rng)[0][
+        self.pilot = run_chain(design, space, start, expected, sweeps, 2, work.rng)[0][
             PILOT_BURN_IN:
         ]
         typical = self.pilot.mean(axis=0) > 0.5
-        self.proposal = fit_proposal(blocks, self._with_every_g(typical), first.centre)
+        self.proposal = fit_proposal(design, self._with_every_g(typical), first.centre)
 
     def grow(self, size: int) -> None:
         count, rng = size - self.size, self.work.rng
         self.work.spend(count)
         models, log_proposal = self._propose_models(count)
         log_g = importance.random_points(self.proposal, count, rng)
-        log_weights = importance.log_weights(self.posterior.blocks, self.proposal, models, log_g)
+        log_weights = importance.log_weights(self.posterior.design, self.proposal, models, log_g)
         log_weights += self.posterior.space.log_weight(models) - log_proposal
         self.size, self.log_weights = size, np.r_[self.log_weights, log_weights]
 
@@ -151,8 +153,8 @@ class ImportanceSample(Run):
 
     def _with_every_g(self, typical: np.ndarray) -> np.ndarray:
         """A model with every g of the possible terms, and with the typical covariates."""
-        blocks, possible = self.posterior.blocks, self.space.log_odds > -np.inf
-        covariates = possible & (blocks.term_g == blocks.covariate_g)
+        design, possible = self.posterior.design, self.space.log_odds > -np.inf
+        covariates = possible & (design.term_g == design.covariate_g)
         model = possible & (typical | ~covariates)
         if not (model & covariates).any():
             model[np.flatnonzero(covariates)[:1]] = True

@@ -18,7 +18,7 @@ from pymc_moms.evidence.estimator import Stopped, Unreliable, Work
 from pymc_moms.evidence.events import Event, holds, restrict
 from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.rare.weights import log_weights, unexplained
-from pymc_moms.linear.samplers import chains, initialization
+from pymc_moms.linear.samplers import chains
 
 PILOT = 256
 """The draws that a chain starts with, and the fewest that it adds."""
@@ -49,9 +49,9 @@ class ModelChain(Run):
         assert space is not None  # It holds the last model.
         constrained = replace(problem, space=space)
         models, done = np.zeros((run.draws, len(self.last)), bool), 0
-        for block in chains.run_chain(constrained, run, self.work.rng, lambda _: keep_going()):
-            rows = slice(done, done := done + len(block.beta))
-            models[rows, problem.space.term[block.columns]] = block.beta != 0
+        for batch in chains.run_chain(constrained, run, self.work.rng, lambda _: keep_going()):
+            rows = slice(done, done := done + len(batch.beta))
+            models[rows, problem.space.term[batch.columns]] = batch.beta != 0
         if done < run.draws:
             raise Stopped
         self.log_weights = np.r_[self.log_weights, log_weights(problem, models[burn_in:])]
@@ -118,7 +118,7 @@ def _model_inside(problem: Problem, event: Event, near: np.ndarray) -> np.ndarra
     if (space := restrict(problem.space, event)) is not None:
         for model in ((near | space.always) & (space.log_odds > -np.inf), space.always):
             allowed = problem.space.log_weight(model) > -np.inf
-            if allowed and initialization.has_full_rank(problem, model):
+            if allowed and chains.has_full_rank(problem, model):
                 return model
     raise Unreliable
 

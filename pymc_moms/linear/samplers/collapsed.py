@@ -55,7 +55,7 @@ def _log_bayes_factor(state: LinearState, explained: float, added: int, log1p_g:
 def _log_bayes_factor_of_change(state: LinearState, changed: int, log1p_g: float) -> float:
     """The log Bayes factor, given g, for flipping the columns in `selection.changed`."""
     positions = state.selection.changed[:changed]
-    explained = tab.price(state.tableau, positions)[0]
+    explained = tab.evaluate_flips(state.tableau, positions)[0]
     if math.isnan(explained):
         return -math.inf
     return _log_bayes_factor(state, explained, shared.columns_added(state, positions), log1p_g)

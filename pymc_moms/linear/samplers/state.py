@@ -267,4 +267,6 @@ def log_normalizer_ratio(state: LinearState, positions: np.ndarray) -> float:
     if len(positions) == 1 and not tab.is_singular(tableau, positions[0]):
         area, diagonal = 2 * math.pi * variance, abs(tableau.diagonal[positions[0]])
         return 0.5 * math.log(diagonal * (area if added < 0 else 1 / area))
-    return 0.5 * (tab.price(tableau, positions)[1] - added * math.log(2 * math.pi * variance))
+    return 0.5 * (
+        tab.evaluate_flips(tableau, positions)[1] - added * math.log(2 * math.pi * variance)
+    )

@@ -18,7 +18,7 @@ import numpy as np
 from pymc_moms.mcmc.state.selection import Selection, match
 from pymc_moms.mcmc.state.target import Target, call, evaluate, settle
 from pymc_moms.numerics import tableau
-from pymc_moms.numerics.cholesky import Factor, clear, flip, follow, isolate, price
+from pymc_moms.numerics.cholesky import Factor, clear, evaluate_flips, flip, follow, isolate
 from pymc_moms.numerics.jit import inline, kernel
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
@@ -192,7 +192,7 @@ def refresh(target: Target, surrogate: Surrogate) -> bool:
 @inline
 def log_bayes_factor(surrogate: Surrogate, coefficients: np.ndarray) -> float:
     """The surrogate's log Bayes factor for flipping these coefficients, all integrated out."""
-    explained, log_determinant = price(surrogate.factor, coefficients)
+    explained, log_determinant = evaluate_flips(surrogate.factor, coefficients)
     total = 0.5 * (explained - log_determinant)
     for j in coefficients:
         volume = surrogate.log_constant[j] + 0.5 * math.log(2 * math.pi)

@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from pymc_moms.mcmc.state.selection import Selection, list_changed, log_prior_ratio, toggle
 from pymc_moms.numerics.acceptance import accept
 from pymc_moms.numerics.jit import inline, kernel
-from pymc_moms.numerics.tableau import Tableau, pivot, price
+from pymc_moms.numerics.tableau import Tableau, evaluate_flips, pivot
 from pymc_moms.numerics.vectors import copy
 
 # Entries of `Target.evaluated`.
@@ -162,7 +162,7 @@ def log_model_ratio(gram: Tableau, selection: Selection, count: int) -> tuple[fl
         return -math.inf, 0
     changed = list_changed(selection, count)
     if len(gram.linear) > 0:
-        log_ratio += 0.5 * price(gram, selection.changed[:changed])[1]
+        log_ratio += 0.5 * evaluate_flips(gram, selection.changed[:changed])[1]
     return -math.inf if math.isnan(log_ratio) else log_ratio, changed
 
 

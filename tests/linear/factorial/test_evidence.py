@@ -15,7 +15,7 @@ import pymc_moms as moms
 from benchmarks.anova import repeated
 from pymc_moms.formula.factorial import read_factorial
 from pymc_moms.formula.model_frame import ModelFrame
-from pymc_moms.linear.factorial import balanced, enumeration, lattice
+from pymc_moms.linear.factorial import balanced, enumeration, importance
 from pymc_moms.linear.factorial.conditional import evaluate
 from pymc_moms.linear.factorial.reduction import reduce_rows
 from tests.linear.factorial import oracle
@@ -89,7 +89,7 @@ def test_agrees_with_dense_quadrature_to_a_thousandth(case):
 def test_the_grid_agrees_with_importance_sampling(case, monkeypatch):
     formula, data, options, _ = SMALL[case]
     exact = models(anova(formula, data, **options))
-    monkeypatch.setattr(lattice, "FIRST_STEP", {})
+    monkeypatch.setattr(importance, "FIRST_STEP", {})
     sampled = models(anova(formula, data, tolerance=0.002, **options))
     assert exact["log_bf_mcse"].max() < 2e-4 < sampled["log_bf_mcse"].max()
     assert (abs(sampled["log_bf"] - exact["log_bf"]) <= 4.5 * sampled["log_bf_mcse"]).all()
@@ -107,7 +107,7 @@ def test_seven_random_terms_agree_with_dense_importance_sampling():
 
 def blocks_of(formula, data):
     factorial = read_factorial(ModelFrame(formula + " + (1 | subject)", data), subject="subject")
-    return factorial, reduce_rows(factorial, data["y"].to_numpy()).blocks
+    return factorial, reduce_rows(factorial, data["y"].to_numpy()).design
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)
