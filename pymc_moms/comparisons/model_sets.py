@@ -13,7 +13,7 @@ from pymc_moms.evidence.estimator import ROUGH
 from pymc_moms.evidence.events import Event, Question, holds
 from pymc_moms.fit.groups import Fit
 from pymc_moms.results import inclusion
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.models import linear_evidence
 
 GOOD_COUNT = 0.05
@@ -57,15 +57,15 @@ def bayes_factor(
     >>> print(round(moms.bayes_factor(fit, [*core, "S1", "S2"], [*core, "S3"])["bf"], 2))
     1.26
     """
-    posterior = Posterior(fit, var_names, subspaces=True)
+    posterior = ModelPosterior(fit, var_names, subspaces=True)
     posterior.require_joint_prior()
-    models, terms = np.zeros((2, len(posterior.terms)), bool), int(posterior.edges[-1])
-    models[:, :terms] = [always for each in posterior.variables for always in each.space.always]
+    models, terms = np.zeros((2, len(posterior.terms)), bool), posterior.selection_terms
+    models[:, :terms] = [always for each in posterior.selections for always in each.space.always]
     for row, (argument, names) in zip(models, (("model", model), ("against", against))):
         row[posterior.find(argument, names)] = True
         if posterior.log_prior(row) == -np.inf:
             raise ValueError(
-                f"`{argument}`, {posterior.name(row)}, has prior probability 0: it breaks "
+                f"`{argument}`, {posterior.label(row)}, has prior probability 0: it breaks "
                 "a restriction."
             )
     _check_subspaces(posterior, models)
@@ -78,9 +78,9 @@ def bayes_factor(
     return pd.Series(_compare(posterior, Question(one, other), log_prior_odds))
 
 
-def _check_subspaces(posterior: Posterior, models: np.ndarray) -> None:
+def _check_subspaces(posterior: ModelPosterior, models: np.ndarray) -> None:
     """Check that, of each element, both models name one subspace, or neither names any."""
-    for columns in posterior.elements:
+    for columns in posterior.subspace_elements:
         named = models[:, columns].sum(axis=1)
         if named.max() > 1 or named.min() < named.max():
             raise ValueError(
@@ -121,7 +121,7 @@ def inclusion_bayes_factor(
     0.9375
     """
     check_choice("which", which, ("any", "all"))
-    posterior = Posterior(fit, var_names)
+    posterior = ModelPosterior(fit, var_names)
     chosen = posterior.find("terms", terms)
     if not chosen:
         raise ValueError("`terms` is empty. Name at least one term.")
@@ -139,7 +139,9 @@ def inclusion_bayes_factor(
         return pd.Series(row | {"pip": row["prior"], "mcse": 0.0, "note": note}, names)
     row |= _compare(posterior, Question(event), log_prior_odds, sign)
     if np.isnan(row["log_bf_mcse"]):
-        counted = posterior.chance((holds(posterior.included, event) == (which == "all"))[:, None])
+        counted = posterior.probability_of(
+            (holds(posterior.included, event) == (which == "all"))[:, None]
+        )
         return pd.Series(row | counted.iloc[0][["pip", "mcse"]].to_dict(), names)
     pip, out = expit(np.array([1, -1]) * (row["log_bf"] + log_prior_odds))
     return pd.Series(row | {"pip": pip, "mcse": pip * out * row["log_bf_mcse"]}, names)
@@ -173,7 +175,7 @@ def matched_models(fit: Fit, var_names: Names | None = None) -> pd.DataFrame:
     >>> moms.matched_models(fit)["prior_in"].round(2).tolist()
     [0.4, 0.4, 0.2]
     """
-    posterior = Posterior(fit, var_names)
+    posterior = ModelPosterior(fit, var_names)
     own, shown = posterior.table, ["bf", "log_bf_mcse", "note", "log_bf"]
     shares = {"prior_in": own["prior"], "prior_out": 1 - own["prior"]}
     shares |= {"posterior_in": own["pip"], "posterior_out": own["out"]}
@@ -202,7 +204,7 @@ def _row(log_bf: float, error: float, note: str = "") -> dict[str, Any]:
 
 
 def _compare(
-    posterior: Posterior, question: Question, log_prior_odds: float, sign: int = 1
+    posterior: ModelPosterior, question: Question, log_prior_odds: float, sign: int = 1
 ) -> dict[str, Any]:
     """The `_row` for a question about the columns of `posterior`. A `sign` of −1 inverts it."""
     log_odds, error, note = np.nan, np.nan, "one side is ruled out by the prior"
@@ -214,7 +216,7 @@ def _compare(
 
 
 def _posterior_odds(
-    posterior: Posterior, question: Question, sign: int
+    posterior: ModelPosterior, question: Question, sign: int
 ) -> tuple[float, float, str]:
     """The log odds, their error and a note: by enumeration, by counting, or else by estimation."""
     models, (event, against) = posterior.included, question
@@ -229,14 +231,14 @@ def _posterior_odds(
     if its_error < np.inf and not error < min(its_error, ROUGH):
         return sign * estimate, its_error, ""
     cure = inclusion.REFUSED if its_error == np.inf else inclusion.POINTER
-    if cure == inclusion.POINTER and any(v.record.method for v in posterior.variables):
+    if cure == inclusion.POINTER and any(v.record.method for v in posterior.selections):
         cure = "; fit it again, and ask before you save it"  # Such a fit has no PyMC model.
     return log_odds, error, note and note + cure
 
 
-def _count(posterior: Posterior, sides: list[np.ndarray]) -> tuple[float, float, str]:
+def _count(posterior: ModelPosterior, sides: list[np.ndarray]) -> tuple[float, float, str]:
     """The log odds that the visits give, their error, and what is wrong with them."""
-    table = posterior.chance(np.column_stack(sides))
+    table = posterior.probability_of(np.column_stack(sides))
     shares = table["pip"].to_numpy()
     if not shares.any():
         return np.nan, np.nan, "neither side was visited"
@@ -253,10 +255,10 @@ def _count(posterior: Posterior, sides: list[np.ndarray]) -> tuple[float, float,
     return log_odds, error, "bf is rough" if error > ROUGH else ""
 
 
-def _estimate(posterior: Posterior, question: Question) -> tuple[float, float]:
+def _estimate(posterior: ModelPosterior, question: Question) -> tuple[float, float]:
     """Log odds and their error that the fit keeps, or that its estimator can find; else NaN."""
     fit, against = posterior.fit, question.against or {}
-    of_fit = Question(posterior.states(question.event), posterior.states(against) or None)
+    of_fit = Question(posterior.as_choices(question.event), posterior.as_choices(against) or None)
     if known := store.read_answer(fit, of_fit):
         return known[0], known[1]
     if (estimator := store.attached_estimator(fit)) is None:
@@ -264,16 +266,18 @@ def _estimate(posterior: Posterior, question: Question) -> tuple[float, float]:
             return _between_subspaces(posterior, [*question.event, *against])
         from pymc_moms.linear.rare.estimator import LinearEstimator  # This loads numba.
 
-        estimator = LinearEstimator(posterior.variables[0], np.random.default_rng(0))
+        estimator = LinearEstimator(posterior.selections[0], np.random.default_rng(0))
     if (log_odds := scheduler.answer(estimator, of_fit)).trusted:
         store.write_answer(fit, of_fit, log_odds)
     store.attach_estimator(fit, estimator)
     return log_odds.value, log_odds.error
 
 
-def _between_subspaces(posterior: Posterior, columns: list[int]) -> tuple[float, float]:
+def _between_subspaces(posterior: ModelPosterior, columns: list[int]) -> tuple[float, float]:
     """If the columns are two subspaces of one element: their log odds by the rows of `summary`."""
-    if len(columns) != 2 or not any(set(columns) <= set(each) for each in posterior.elements):
+    if len(columns) != 2 or not any(
+        set(columns) <= set(each) for each in posterior.subspace_elements
+    ):
         return np.nan, np.nan
     rows = posterior.table.iloc[columns]
     if not (rows["averaged"].all() and (rows["pip"] > 0).all()):

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_moms.common.checks import check_positive, listing
+from pymc_moms.fit.slabs import AIC, BIC, FIXED, HYPER, JZS, LOCAL
 from pymc_moms.numerics.jit import entry, inline, kernel
 
-FIXED, JZS, HYPER, LOCAL, BIC, AIC = range(6)
 _CRITERIA = {"eb-local": LOCAL, "bic": BIC, "aic": AIC}
 _NAMES = ("jzs", "hyper-g", "hyper-g/n", *_CRITERIA)
 _FLAT = 1e100

@@ -18,7 +18,7 @@ from pymc_moms.fit.record import SelectionRecord, read_records
 from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.formula.design import Design
 from pymc_moms.linear.draws import OFFSET, SIGMA, UNEXPLAINED, draw_within
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.models import rank_models
 
 SINGLE_MODEL_DRAWS = 10_000
@@ -110,8 +110,8 @@ def predict(
 
 def _within_one_model(fit: Fit, estimator: str) -> Parameters:
     """Exact draws, always the same, from the median or the best model, visited or not."""
-    posterior = Posterior(fit)
-    [variable] = posterior.variables
+    posterior = ModelPosterior(fit)
+    [variable] = posterior.selections
     if "beta_length" not in variable.constants:
         raise ValueError(
             f'estimator="{estimator}" needs the predictors\' units, which this fit is too old to '
@@ -121,7 +121,7 @@ def _within_one_model(fit: Fit, estimator: str) -> Parameters:
         model = rank_models(posterior, 1)[0][0]
     elif variable.space.log_weight(model := (posterior.table["pip"] > 0.5).to_numpy()) == -np.inf:
         raise ValueError(
-            f"The median model, {posterior.name(model)}, is too large or has dependent columns, "
+            f"The median model, {posterior.label(model)}, is too large or has dependent columns, "
             'so the prior rules it out. Use estimator="best" or "average".'
         )
     chosen = np.flatnonzero(model[variable.space.term])

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from scipy.special import expit, ndtr
 
-from pymc_moms.fit.descriptions import describe_family
+from pymc_moms.fit.slabs import describe_family
 from pymc_moms.formula.coding import RandomTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.models import random_effects

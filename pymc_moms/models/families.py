@@ -10,7 +10,7 @@ import scipy
 from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms.common.checks import listing, suggestion
-from pymc_moms.fit.descriptions import describe_family
+from pymc_moms.fit.slabs import describe_family
 from pymc_moms.formula.coding import RandomTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.models import random_effects, responses

@@ -12,8 +12,8 @@ from pytensor.gradient import disconnected_grad
 from pymc_moms.common.checks import as_list, check_count, listing
 from pymc_moms.data.columns import read_numbers
 from pymc_moms.data.frames import as_frame, require_columns
-from pymc_moms.fit.descriptions import describe_family
 from pymc_moms.fit.record import ModelDescription, Unselected
+from pymc_moms.fit.slabs import describe_family
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
 

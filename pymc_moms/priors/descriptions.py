@@ -1,7 +1,7 @@
 """A PyMC distribution in words, for a fit's record."""
 
 from pymc_moms.compat.other_steps import printed_name
-from pymc_moms.fit.descriptions import FAMILIES, describe_family
+from pymc_moms.fit.slabs import FAMILIES, describe_family
 from pymc_moms.priors.symbolic import Tensor, is_distribution, is_random, value_of
 
 

@@ -14,7 +14,7 @@ from pymc_moms.fit.record import read_records
 from pymc_moms.fit.variables import chunks, read_variables
 from pymc_moms.numerics import ess
 from pymc_moms.results import inclusion
-from pymc_moms.results.tables.summary import rows_of
+from pymc_moms.results.tables.summary import summary_rows
 
 FEWEST_DRAWS = 100
 """The draws that a chain needs to be judged, and the effective ones for R-hat to be precise."""
@@ -33,7 +33,7 @@ def problems(fit: Fit, others: Iterable[str] = ()) -> list[str]:
         return []
     kept = list(readable(fit))
     variables = read_variables(fit, kept) if kept else []
-    tables = [rows_of(each, by_term=True) for each in variables]
+    tables = [summary_rows(each, by_term=True) for each in variables]
     found = inclusion.complaints(pd.concat(tables)) if tables else []
 
     slow = []

@@ -22,7 +22,7 @@ from pymc_moms.results import inclusion
 from pymc_moms.space.arguments import TermFinder
 
 
-class Posterior:
+class ModelPosterior:
     """The posterior over models, as weighted rows of flags that say which terms are in.
 
     The rows are a sampler's draws, with equal weights, or the models that an enumeration stored.
@@ -37,13 +37,13 @@ class Posterior:
         edges = np.cumsum([0, *(len(each.terms) for each in found)]).tolist()
         self.columns = {each: slice(a, b) for each, a, b in zip(found, edges, edges[1:])}
         """Where each variable's terms are among `terms`."""
-        self.variables = [each for each in found if isinstance(each, Selection)]
+        self.selections = [each for each in found if isinstance(each, Selection)]
         """The variables whose terms are in or out."""
-        self.edges = edges[: len(self.variables) + 1]
-        """Where the terms of each of those begin, and where the last one's end."""
-        self.elements = [
+        self.selection_terms = edges[len(self.selections)]
+        """How many of `terms` are theirs."""
+        self.subspace_elements = [
             range(start, start + each.terms_per_choice)
-            for each in found[len(self.variables) :]
+            for each in found[len(self.selections) :]
             for start in range(len(self.terms))[self.columns[each]][:: each.terms_per_choice]
         ]
         """For each element of a `Subspaces`, the terms of which a model has exactly one."""
@@ -85,14 +85,14 @@ class Posterior:
         term = np.concatenate([v.term_of_estimand + at.start for v, at in self.columns.items()])
         return list(dict.fromkeys(TermFinder(self.terms, labels, term).find_all(argument, names)))
 
-    def name(self, model: np.ndarray) -> str:
+    def label(self, model: np.ndarray) -> str:
         """A model's label, such as "BMI + BP"."""
         return " + ".join(self.terms[t] for t in np.flatnonzero(model)) or "(none)"
 
     @property
     def has_joint_prior(self) -> bool:
         """Whether the fit knows the prior of whole models, and not only each term's."""
-        return all(each.record.joint for each in self.variables)
+        return all(each.record.joint for each in self.selections)
 
     def require_joint_prior(self) -> None:
         if not self.has_joint_prior:
@@ -109,12 +109,12 @@ class Posterior:
         """The log prior probability that some terms are in or out, whatever the others are."""
         self.require_joint_prior()
         total = 0.0
-        for each in self.variables:
+        for each in self.selections:
             if own := _within(self.columns[each], fixed):
                 total += each.space.log_mass(own) - each.space.log_total
         return total
 
-    def states(self, event: Event) -> Event:
+    def as_choices(self, event: Event) -> Event:
         """An event over `terms`, restated over the choices of the whole fit, for an estimator."""
         chosen = {each.name: at for each, at in self.columns.items()}
         restated: Event = {}
@@ -129,7 +129,8 @@ class Posterior:
     def matched_events(self) -> dict[int, list[Event]]:
         """For each term with parents or children, its models and the same models without it."""
         found = {}
-        for each, edge in zip(self.variables, self.edges):
+        for each in self.selections:
+            edge = self.columns[each].start
             for t, (parents, children) in enumerate(zip(each.space.parents, each.space.children)):
                 if (parents or children) and 0 < each.prior[t] < 1:
                     context: Event = {edge + p: True for p in parents}
@@ -137,7 +138,7 @@ class Posterior:
                     found[edge + t] = [context | {edge + t: inside} for inside in (True, False)]
         return found
 
-    def chance(self, events: np.ndarray) -> pd.DataFrame:
+    def probability_of(self, events: np.ndarray) -> pd.DataFrame:
         """The probability and error of events, each a column that flags the rows where it holds."""
         if self.stored is None:
             drawn, terms = (e.reshape(self.chains, -1, e.shape[1]) for e in (events, self.included))

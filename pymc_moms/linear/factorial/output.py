@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pymc_moms.fit.cell_means import cell_means
 from pymc_moms.fit.groups import Fit, make_fit
 from pymc_moms.fit.record import ModelDescription, SelectionRecord
 from pymc_moms.fit.slabs import AnovaSlab
@@ -50,7 +49,7 @@ def build_fit(
     # A netCDF file's names can hold no slash, and a dimension cannot have a variable's name.
     cells = {k.replace("/", "_") + "_" * (k in _TAKEN): each for k, each in slab.levels.items()}
     if cells and math.prod(map(len, cells.values())) <= MOST_CELLS:
-        means = cell_means(slab, space.term, intercept, beta, list(slab.levels))
+        means = slab.cell_means(space.term, intercept, beta, list(slab.levels))
         groups["posterior"]["cell_mean"] = ("chain", "draw", *cells), means
         groups["posterior"].coords.update(cells)
     if enumeration is None:

@@ -13,8 +13,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_moms.fit.descriptions import describe_family
 from pymc_moms.fit.record import ModelDescription, Unselected
+from pymc_moms.fit.slabs import describe_family
 from pymc_moms.priors.symbolic import Tensor
 
 VARIANCE_SHAPE = 5.0

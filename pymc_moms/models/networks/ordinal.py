@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy.special import logit
 
-from pymc_moms.fit.descriptions import describe_family
 from pymc_moms.fit.record import ModelDescription, Unselected
+from pymc_moms.fit.slabs import describe_family
 from pymc_moms.priors.symbolic import Tensor
 
 GIBBS_SWEEPS = 100

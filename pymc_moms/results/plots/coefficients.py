@@ -10,7 +10,7 @@ from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.fit.variables import Names, read_selections
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import Axes
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 
 MOST_LINES = 24
 
@@ -44,7 +44,7 @@ def plot_coefficients(
     >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
     >>> ax = moms.plot_coefficients(fit)
     """
-    posterior = Posterior(fit, var_names)
+    posterior = ModelPosterior(fit, var_names)
     coefficients = [
         (label, each.values[..., j], at.start + each.term_of_estimand[j])
         for each, at in posterior.columns.items()

@@ -12,7 +12,7 @@ from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, VERMILION, Axes
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.sensitivity import WIDTHS, sensitivity
 from pymc_moms.results.tables.summary import summary
 from pymc_moms.space.beta_binomial import BetaBinomial
@@ -197,9 +197,9 @@ def plot_running_inclusion(
     >>> fit = moms.linear.sample(*moms.datasets.diabetes(), random_seed=1, progressbar=False)
     >>> ax = moms.plot_running_inclusion(fit)
     """
-    posterior = Posterior(fit, var_names)
+    posterior = ModelPosterior(fit, var_names)
     shown = style.highest((posterior.table["pip"] * posterior.table["out"]).to_numpy(), max_terms)
-    owners = [(each, own) for each in posterior.variables for own in range(len(each.terms))]
+    owners = [(each, own) for each in posterior.selections for own in range(len(each.terms))]
     ax, ends = style.axes(ax), []
     for k, (variable, own) in enumerate(owners[t] for t in shown):
         series = variable.included[..., own]

@@ -8,7 +8,7 @@ from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import Axes
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.models import model_size, rank_models
 
 
@@ -40,7 +40,7 @@ def plot_top_models(
     >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
     >>> ax = moms.plot_top_models(fit, 10)
     """
-    posterior = Posterior(fit, var_names, subspaces=True)
+    posterior = ModelPosterior(fit, var_names, subspaces=True)
     models, probability, _ = rank_models(posterior, n)
     shown = style.highest(models.sum(axis=0) + posterior.table["pip"].to_numpy(), max_terms)
     ax = style.axes(ax, height=0.4 + style.height_for(len(shown)))

@@ -10,7 +10,7 @@ from pymc_moms.common.checks import check_count
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names
 from pymc_moms.results.inclusion import as_bayes_factor
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 
 
 def top_models(fit: Fit, n: int = 10, var_names: Names = None) -> pd.DataFrame:
@@ -42,11 +42,11 @@ def top_models(fit: Fit, n: int = 10, var_names: Names = None) -> pd.DataFrame:
     >>> moms.top_models(fit).loc[1, "terms"]
     'SEX + BMI + BP + S1 + S2 + S5'
     """
-    posterior = Posterior(fit, var_names, subspaces=True)
+    posterior = ModelPosterior(fit, var_names, subspaces=True)
     models, probability, mcse = rank_models(posterior, n)
     log_prior = posterior.log_prior(models) if posterior.has_joint_prior else np.nan
-    sizes = models[:, : posterior.edges[-1]].sum(axis=1)
-    table = {"terms": [posterior.name(model) for model in models], "size": sizes}
+    sizes = models[:, : posterior.selection_terms].sum(axis=1)
+    table = {"terms": [posterior.label(model) for model in models], "size": sizes}
     table |= {"prior": np.exp(log_prior), "probability": probability, "mcse": mcse}
     if (linear := linear_evidence(posterior, models)) is not None:
         log_bf, unexplained = linear
@@ -61,7 +61,7 @@ def top_models(fit: Fit, n: int = 10, var_names: Names = None) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.RangeIndex(1, len(models) + 1, name="rank"))
 
 
-def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def rank_models(posterior: ModelPosterior, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `n` most probable models, their probabilities, and the Monte Carlo errors of those."""
     n = check_count("n", n)
     if posterior.stored is not None:
@@ -79,19 +79,19 @@ def rank_models(posterior: Posterior, n: int) -> tuple[np.ndarray, np.ndarray, n
         keys, return_index=True, return_inverse=True, return_counts=True
     )
     best = np.argsort(-counts, kind="stable")[:n]
-    table = posterior.chance(which[:, None] == best)
+    table = posterior.probability_of(which[:, None] == best)
     return posterior.included[first[best]], table["pip"].to_numpy(), table["mcse"].to_numpy()
 
 
 def linear_evidence(
-    posterior: Posterior, models: np.ndarray
+    posterior: ModelPosterior, models: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Each model's exact log Bayes factor and 1 − R², or None if the fit is not linear."""
     if not posterior.is_linear:
         return None
     from pymc_moms.evidence.closed_form import Mixing, log_bayes_factors
 
-    variable = posterior.variables[0]
+    variable = posterior.selections[0]
     columns, chosen = variable.constants["beta_columns"].values, models[:, variable.space.term]
     # The response is the last column, so R's last entry is the length of its residual.
     unexplained = np.array(
@@ -121,8 +121,8 @@ def model_size(fit: Fit, var_names: Names = None) -> pd.DataFrame:
     >>> int(moms.model_size(fit)["posterior"].idxmax())
     6
     """
-    posterior, prior = Posterior(fit, var_names), np.ones(1)
-    for each in posterior.variables:
+    posterior, prior = ModelPosterior(fit, var_names), np.ones(1)
+    for each in posterior.selections:
         prior = np.convolve(prior, softmax(each.space.log_mass_by_size))
     if posterior.exact is None:
         found = np.bincount(posterior.included.sum(axis=1), posterior.weights, len(prior))
@@ -162,7 +162,7 @@ def joint_inclusion(
     S2  0.45  0.12
     S3  0.12  0.52
     """
-    posterior = Posterior(fit, var_names)
+    posterior = ModelPosterior(fit, var_names)
     chosen = np.array(
         range(len(posterior.terms)) if terms is None else posterior.find("terms", terms)
     )

@@ -13,7 +13,7 @@ from pymc_moms.data.frames import as_frame, require_columns
 from pymc_moms.data.missing import complete_rows
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names, Selection
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.design_matrix import compress
 
 STARTS = 8
@@ -40,7 +40,7 @@ def median_model(fit: Fit, var_names: Names = None) -> list[str]:
     >>> moms.median_model(moms.linear.enumerate_models(*moms.datasets.diabetes()))
     ['SEX', 'BMI', 'BP', 'S1', 'S3', 'S5']
     """
-    table = Posterior(fit, var_names).table
+    table = ModelPosterior(fit, var_names).table
     return list(table.index[table["pip"] > 0.5])
 
 
@@ -71,7 +71,7 @@ def select_by_fdr(fit: Fit, rate: float = 0.05, var_names: Names = None) -> list
     >>> sorted(moms.select_by_fdr(fit))
     ['BMI', 'BP', 'S5', 'SEX']
     """
-    rate, table = check_share("rate", rate), Posterior(fit, var_names).table
+    rate, table = check_share("rate", rate), ModelPosterior(fit, var_names).table
     out = table["out"][(table["prior"] > 0) & (table["prior"] < 1)].sort_values(kind="stable")
     return list(out.index[out.cumsum() <= rate * np.arange(1, len(out) + 1)])
 
@@ -120,8 +120,8 @@ def credible_sets(
     prob = check_share("prob", prob)
     if not isinstance(min_purity, numbers.Real) or not 0 <= float(min_purity) <= 1:
         raise ValueError(f"`min_purity` must lie from 0 to 1, such as 0.5, not {min_purity!r}.")
-    posterior = Posterior(fit, var_names)
-    search = _GreedyCover(posterior, _Correlations(posterior.variables, X), prob, min_purity)
+    posterior = ModelPosterior(fit, var_names)
+    search = _GreedyCover(posterior, _Correlations(posterior.selections, X), prob, min_purity)
     found = sorted(search.run(), key=lambda each: (len(each), -search.coverage(each)))
     table = {
         "terms": pd.Series([[posterior.terms[t] for t in each] for each in found], dtype=object),
@@ -135,7 +135,7 @@ class _GreedyCover:
     """The search for credible sets: few terms, all correlated, that cover `prob` of the models."""
 
     def __init__(
-        self, posterior: Posterior, correlations: "_Correlations", prob: float, purity: float
+        self, posterior: ModelPosterior, correlations: "_Correlations", prob: float, purity: float
     ) -> None:
         self.correlations, self.prob, self.purity = correlations, prob, purity - 1e-9
         self.included, self.weights = posterior.included.T, posterior.weights

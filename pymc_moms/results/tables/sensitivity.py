@@ -15,7 +15,7 @@ from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.slabs import DistributionSlab, GSlab, JZSSlab, LinearSlab
 from pymc_moms.fit.variables import Names, Selection
 from pymc_moms.results.inclusion import with_bayes_factors
-from pymc_moms.results.posterior import Posterior
+from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.arguments import replace_inclusion
 from pymc_moms.space.beta_binomial import BetaBinomial
 
@@ -79,18 +79,18 @@ def sensitivity(
     >>> table.loc[table["term"] == "AGE", "pip"].round(2).tolist()
     [0.1, 0.08]
     """
-    posterior = Posterior(fit, var_names)
+    posterior = ModelPosterior(fit, var_names)
     prior = posterior.table["prior"].to_numpy()
     if inclusion is None and width is None:
         inclusion = _default_inclusions(prior)
-        width = None if any(map(_why_width_is_fixed, posterior.variables)) else WIDTHS
+        width = None if any(map(_why_width_is_fixed, posterior.selections)) else WIDTHS
     tables = [
         _reweight(posterior, "inclusion", value, *_inclusion_log_ratio(posterior, value))
         for value in as_list(inclusion)
     ]
     for value in as_list(width):
         factor = check_positive("width", value)
-        log_ratio = sum(_width_log_ratio(posterior, each, factor) for each in posterior.variables)
+        log_ratio = sum(_width_log_ratio(posterior, each, factor) for each in posterior.selections)
         tables.append(_reweight(posterior, "width", value, np.ravel(log_ratio), prior))
     table = pd.concat(tables, ignore_index=True)
     unreliable = table.loc[~table["reliable"], ["setting", "value"]].drop_duplicates()
@@ -110,12 +110,12 @@ def _default_inclusions(prior: np.ndarray) -> list[float]:
     return [float(f"{each:.2g}") for each in expit(typical + np.log(3) * np.linspace(-1, 1, 5))]
 
 
-def _inclusion_log_ratio(posterior: Posterior, value: Any) -> tuple[np.ndarray, np.ndarray]:
+def _inclusion_log_ratio(posterior: ModelPosterior, value: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each model's log ratio of new to fitted prior, up to a constant; and the new marginals."""
     posterior.require_joint_prior()
     if not isinstance(value, BetaBinomial):
         check_share("inclusion", value)
-    spaces = [replace_inclusion(each.space, value) for each in posterior.variables]
+    spaces = [replace_inclusion(each.space, value) for each in posterior.selections]
     parts = zip(spaces, posterior.columns.values())
     new = sum(space.log_weight(posterior.included[:, at]) for space, at in parts)
     marginals = np.concatenate([space.marginal for space in spaces])
@@ -136,7 +136,7 @@ def _why_width_is_fixed(variable: Selection) -> str:
     )
 
 
-def _width_log_ratio(posterior: Posterior, variable: Selection, factor: float) -> np.ndarray:
+def _width_log_ratio(posterior: ModelPosterior, variable: Selection, factor: float) -> np.ndarray:
     """The log ratio of the stretched slab's density to the fitted one's, at each draw."""
     match variable.record.slab:
         case DistributionSlab(family, parameters) if family in _DISTRIBUTIONS:
@@ -153,7 +153,7 @@ def _width_log_ratio(posterior: Posterior, variable: Selection, factor: float) -
     raise ValueError(_why_width_is_fixed(variable))
 
 
-def _linear_log_ratio(posterior: Posterior, variable: Selection, factor: float) -> np.ndarray:
+def _linear_log_ratio(posterior: ModelPosterior, variable: Selection, factor: float) -> np.ndarray:
     """The change in each model's exact log evidence, when the scale of g grows by `factor`²."""
     from pymc_moms.evidence.closed_form import Mixing, log_bayes_factors
 
@@ -188,7 +188,7 @@ def _distribution_log_ratio(
 
 
 def _reweight(
-    posterior: Posterior, setting: str, value: Any, log_ratio: np.ndarray, prior: np.ndarray
+    posterior: ModelPosterior, setting: str, value: Any, log_ratio: np.ndarray, prior: np.ndarray
 ) -> pd.DataFrame:
     """The table's rows for one new prior, whose marginals are `prior`, by importance sampling."""
     with np.errstate(divide="ignore"):

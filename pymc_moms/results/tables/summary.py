@@ -60,13 +60,13 @@ def summary(fit: Fit, var_names: Names = None, *, by: str | None = None) -> pd.D
     if by is None:
         by = "term" if any(each.is_anova for each in variables) else "coefficient"
     check_choice("by", by, ("coefficient", "term"))
-    table = pd.concat([rows_of(each, by == "term") for each in variables])
+    table = pd.concat([summary_rows(each, by == "term") for each in variables])
     for complaint in inclusion.complaints(table):
         warnings.warn(complaint, stacklevel=2)
     return Summary(table[COLUMNS])
 
 
-def rows_of(variable: Variable, by_term: bool) -> pd.DataFrame:
+def summary_rows(variable: Variable, by_term: bool) -> pd.DataFrame:
     """One variable's rows of the summary, with the diagnostic columns that users do not see."""
     table = inclusion.of_terms(variable)
     if variable.exact is None:

@@ -14,7 +14,7 @@ from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names, Variable, read_variables
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables import display
-from pymc_moms.results.tables.summary import rows_of
+from pymc_moms.results.tables.summary import summary_rows
 from pymc_moms.results.text.methods import describe_methods
 
 _POWER = re.compile(r"e([+-]\d+)")
@@ -62,7 +62,7 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
     """
     check_choice("format", format, _FORMATS)
     tail, variables = 0.5 * (1 - check_share("prob", prob)), read_variables(fit, var_names)
-    table = pd.concat([rows_of(each, by_term=True) for each in variables])
+    table = pd.concat([summary_rows(each, by_term=True) for each in variables])
     for complaint in inclusion.complaints(table):
         warnings.warn(complaint, stacklevel=2)
 
