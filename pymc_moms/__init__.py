@@ -14,7 +14,7 @@ from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
 from pymc_moms.sampling import convergence as _convergence
 from pymc_moms.sampling.step import MoMS
-from pymc_moms.space.beta_binomial import BetaBinomial
+from pymc_moms.space.model_space import BetaBinomial
 
 if TYPE_CHECKING:
     from pymc_moms import calibration, linear, models

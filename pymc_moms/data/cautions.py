@@ -41,7 +41,7 @@ _NA_CODES = sorted(
 """Numbers that commonly stand for a missing value: 99, -998, 777 and the like."""
 
 
-def question_row_numbers(rows: pd.DataFrame, cure: str) -> None:
+def warn_of_row_numbers(rows: pd.DataFrame, cure: str) -> None:
     """Warn of columns that look like row numbers. The advice `cure` may hold ``{name}``."""
     for name in rows.columns if len(rows) >= 8 else ():
         saved = _SAVED_INDEX.fullmatch(name)
@@ -55,7 +55,7 @@ def question_row_numbers(rows: pd.DataFrame, cure: str) -> None:
             warn(f"Column {name!r} looks like a row number, and {advice}")
 
 
-def question_factors(rows: pd.DataFrame) -> None:
+def warn_of_numeric_levels(rows: pd.DataFrame) -> None:
     """Warn of categorical columns whose levels look like measurements."""
     for name, kind in rows.dtypes.items():
         if not isinstance(kind, pd.CategoricalDtype):
@@ -78,7 +78,7 @@ def question_factors(rows: pd.DataFrame) -> None:
         )
 
 
-def question_numbers(values: np.ndarray, names: Sequence[str]) -> None:
+def warn_of_missing_codes(values: np.ndarray, names: Sequence[str]) -> None:
     """Warn of numbers such as -999 that look like codes for missing values."""
     if not values.size:
         return
@@ -130,7 +130,7 @@ def _is_far(code: float, count: int, usual: np.ndarray) -> bool:
     return gap > max(0.3 * span if repeated else span, 4 * widest)
 
 
-def question_last_row(
+def warn_of_totals_row(
     values: np.ndarray, names: Sequence[str], table: pd.DataFrame, keep: np.ndarray
 ) -> None:
     """Warn if the last row looks like a row of totals.

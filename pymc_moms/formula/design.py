@@ -140,7 +140,7 @@ class Design:
 
         return [respell(n) if isinstance(n, str) and n not in exact else n for n in wanted]
 
-    def links(self, requires: Mapping[Any, Any] | None) -> dict[Any, list[Any]]:
+    def requirements(self, requires: Mapping[Any, Any] | None) -> dict[Any, list[Any]]:
         """The terms that each term requires, by heredity and by the user's `requires`."""
         terms = {term.name: term.parts for term in self.terms}
         return requirements(terms, self.coding.heredity, requires, self.find)

@@ -73,7 +73,9 @@ class Factorial:
         known = {_parts(each.name): each.name for each in [*self.fixed, *self.random]}
         return [known.get(_parts(n), n) if isinstance(n, str) else n for n in as_list(names)]
 
-    def links(self, requires: Mapping[Any, Any] | None, heredity: bool) -> dict[Any, list[Any]]:
+    def requirements(
+        self, requires: Mapping[Any, Any] | None, heredity: bool
+    ) -> dict[Any, list[Any]]:
         """The terms that each term requires, by `heredity` and by the user's `requires`."""
         terms = {each.name: frozenset(each.variables) for each in self.fixed}
         return requirements(terms, heredity, requires, self.find)

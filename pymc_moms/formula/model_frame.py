@@ -169,16 +169,16 @@ class ModelFrame:
     ) -> None:
         """Warn of likely mistakes in the data. `undeclared` are not declared factors."""
         dotted, predictors = self.formula.dotted, set(self.predictors)
-        cautions.question_row_numbers(
+        cautions.warn_of_row_numbers(
             rows[[name for name in self.predictors if name in dotted]],
             "`.` took it as a predictor. Write '. - {name}', or name it in the formula to keep it.",
         )
-        cautions.question_factors(rows[[name for name in undeclared if name in predictors]])
+        cautions.warn_of_numeric_levels(rows[[name for name in undeclared if name in predictors]])
         labels = set(self.formula.groupings)
         names = [n for n in undeclared if n not in labels and is_numeric_dtype(rows[n])]
         values = rows[names].to_numpy(float)
-        cautions.question_numbers(values, names)
-        cautions.question_last_row(values, names, whole[keep], keep)
+        cautions.warn_of_missing_codes(values, names)
+        cautions.warn_of_totals_row(values, names, whole[keep], keep)
 
     def _warn_of_factors(self) -> None:
         """Warn of a grouping that `.` made a predictor, and of measurements made a factor."""

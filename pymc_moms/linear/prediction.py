@@ -10,8 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from pymc_moms.common.checks import check_choice, check_share, listing, warn
 from pymc_moms.data.columns import read_matrix, read_numbers
-from pymc_moms.data.frames import as_new_rows, new_column, require_columns
-from pymc_moms.data.missing import complete_rows
+from pymc_moms.data.frames import as_new_rows, complete_rows, new_column, require_columns
 from pymc_moms.evidence.closed_form import Mixing, mean_shrinkage, new_grid
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import SelectionRecord, read_records

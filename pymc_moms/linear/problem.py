@@ -11,10 +11,9 @@ import xarray as xr
 
 from pymc_moms.common.checks import listing
 from pymc_moms.data import cautions
+from pymc_moms.data.cautions import refuse_header_rows, refuse_misread
 from pymc_moms.data.columns import read_matrix, read_numbers
-from pymc_moms.data.frames import as_column, as_frame, has_labels
-from pymc_moms.data.misread import refuse_header_rows, refuse_misread
-from pymc_moms.data.missing import complete_rows
+from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.evidence.closed_form import BIC, Mixing, read_mixing
 from pymc_moms.formula.design import Design
 from pymc_moms.space.arguments import build_space
@@ -120,7 +119,7 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
         _refuse_other_parts(design)
         values, labels, response = design.matrix, design.labels, design.response
         weights = design.extras.get("weights")
-        groups, requires = design.groups, design.links(requires)
+        groups, requires = design.groups, design.requirements(requires)
         always, never = design.find(always), design.find(never)
         dropped = sum(design.dropped.values())
     else:
@@ -204,10 +203,10 @@ def _read_table(
     if not keep.all():
         frame, others = frame[keep], [each[keep] for each in others]
     values, labels = read_matrix(frame), list(frame.columns)
-    cautions.question_row_numbers(
+    cautions.warn_of_row_numbers(
         frame, "is a predictor. Drop it from `X`, or rename it to keep it."
     )
-    cautions.question_numbers(values, labels)
-    cautions.question_numbers(read_response(others[0])[:, None], [str(others[0].name)])
-    cautions.question_last_row(values, labels, frame, keep)
+    cautions.warn_of_missing_codes(values, labels)
+    cautions.warn_of_missing_codes(read_response(others[0])[:, None], [str(others[0].name)])
+    cautions.warn_of_totals_row(values, labels, frame, keep)
     return values, labels, others[0], others[1] if others[1:] else None, int((~keep).sum())

@@ -147,7 +147,7 @@ def regression(
     space: dict[str, Any] = {
         "inclusion": inclusion,
         "groups": design.groups,
-        "requires": design.links(requires),
+        "requires": design.requirements(requires),
         "always": design.find(always),
         "never": design.find(never),
         "max_size": max_size,

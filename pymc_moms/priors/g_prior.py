@@ -13,8 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_moms.common.checks import check_positive
 from pymc_moms.data.columns import read_matrix, read_numbers
-from pymc_moms.data.frames import as_column, as_frame, has_labels
-from pymc_moms.data.missing import complete_rows
+from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import GSlab, JZSSlab, Slab
 from pymc_moms.priors.descriptions import describe_prior

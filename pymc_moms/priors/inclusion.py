@@ -24,8 +24,7 @@ from pymc_moms.priors.symbolic import (
     without_dims,
 )
 from pymc_moms.space.arguments import build_space
-from pymc_moms.space.beta_binomial import BetaBinomial, size_weights
-from pymc_moms.space.model_space import ModelSpace
+from pymc_moms.space.model_space import BetaBinomial, ModelSpace, size_weights
 
 PRIOR_DRAWS = 20_000
 

@@ -152,7 +152,7 @@ def anova(
         [label for labels, _ in levels for label in labels],
         inclusion,
         groups=[each.name for each, (labels, _) in zip(factorial.fixed, levels) for _ in labels],
-        requires=factorial.links(requires, heredity),
+        requires=factorial.requirements(requires, heredity),
         always=factorial.find(always),
         never=factorial.find(never),
         max_size=max_size,

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.common.checks import listing
-from pymc_moms.formula.factorial import Effect, Factorial, row_products
+from pymc_moms.formula.coding import row_products
+from pymc_moms.formula.factorial import Effect, Factorial
 from pymc_moms.linear.factorial.blocks import ALWAYS, FLAT, DesignSums, gather, pack
 from pymc_moms.linear.factorial.conditional import evaluate
 

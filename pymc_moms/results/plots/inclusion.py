@@ -15,7 +15,7 @@ from pymc_moms.results.plots.style import BLUE, GREY, VERMILION, Axes
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.sensitivity import WIDTHS, sensitivity
 from pymc_moms.results.tables.summary import summary
-from pymc_moms.space.beta_binomial import BetaBinomial
+from pymc_moms.space.model_space import BetaBinomial
 
 THRESHOLDS = (3, 10, 100)
 """The Bayes factors at which evidence is usually called moderate, strong and extreme."""

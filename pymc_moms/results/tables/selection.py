@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_moms.common.checks import check_share
 from pymc_moms.data.columns import read_matrix
-from pymc_moms.data.frames import as_frame, require_columns
-from pymc_moms.data.missing import complete_rows
+from pymc_moms.data.frames import as_frame, complete_rows, require_columns
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names, Selection
 from pymc_moms.results.posterior import ModelPosterior

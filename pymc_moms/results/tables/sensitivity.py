@@ -17,7 +17,7 @@ from pymc_moms.fit.variables import Names, Selection
 from pymc_moms.results.inclusion import with_bayes_factors
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.arguments import replace_inclusion
-from pymc_moms.space.beta_binomial import BetaBinomial
+from pymc_moms.space.model_space import BetaBinomial
 
 FEWEST_EFFECTIVE = 100
 SMALLEST_SHARE = 0.03

@@ -1,5 +1,0 @@
-"""Moved to `formula.saved`."""
-
-from pymc_moms.formula.saved import upgrade
-
-__all__ = ["upgrade"]
