@@ -20,12 +20,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_moms.backend.analysis.affine import find_products, find_scales, trace
 from pymc_moms.backend.analysis.hierarchy import Level, find_levels
 from pymc_moms.backend.compiler.function import Compiled
-from pymc_moms.backend.dims import lowered, plain_value
-from pymc_moms.backend.indicators import Switched
-from pymc_moms.backend.randomness import refuse_randomness
-from pymc_moms.backend.variables import Point, Selected
-from pymc_moms.compat.other_steps import default_step
-from pymc_moms.priors.symbolic import Tensor, python_function, value_of
+from pymc_moms.backend.reference import refuse_randomness
+from pymc_moms.backend.variables import Point, Selected, Switched
+from pymc_moms.compat.pymc_internals import default_step
+from pymc_moms.priors.graphs import Tensor, lowered, plain_value, python_function, value_of
 
 MAX_INFORMED = 2_500
 """The surrogate holds a few dense matrices over the selectable coefficients."""
@@ -266,7 +264,8 @@ class Density:
         shapes = {v: np.shape(point[v.name]) for v in priors}
         for each, columns in zip(self.selected, self.columns):
             if columns is None:
-                priors[each.value], shapes[each.value] = each.parameters[0], each.prior.shape
+                (slab,) = each.prior.slabs(*each.parameters)
+                priors[each.value], shapes[each.value] = slab, each.prior.shape
 
         def valued(graphs: list[Tensor]) -> list[Tensor]:
             return self._in_terms_of_values(self.valued(graphs), False)

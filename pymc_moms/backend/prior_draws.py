@@ -9,9 +9,14 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from pymc_moms.backend.density import Density
-from pymc_moms.backend.dims import free_variables
 from pymc_moms.backend.variables import Selected
-from pymc_moms.priors.symbolic import Tensor, interpret, with_observations, without_dims
+from pymc_moms.priors.graphs import (
+    Tensor,
+    free_variables,
+    interpret,
+    with_observations,
+    without_dims,
+)
 
 DRAWS = 100
 

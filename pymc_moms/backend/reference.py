@@ -1,6 +1,6 @@
 """A model's log density as PyMC defines it, evaluated in Python at a few points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -10,11 +10,17 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile.mode import Mode
 
 from pymc_moms.backend.compiler.rewrites import stabilize
-from pymc_moms.backend.dims import lowered, plain_value
-from pymc_moms.backend.randomness import refuse_randomness
 from pymc_moms.backend.variables import Point
+from pymc_moms.priors.graphs import (
+    Tensor,
+    infer_shapes,
+    interpret,
+    is_random,
+    lowered,
+    plain_value,
+    without_c,
+)
 from pymc_moms.priors.selectable import prior_of
-from pymc_moms.priors.symbolic import Tensor, interpret, without_c
 
 
 class ReferenceDensity:
@@ -70,3 +76,17 @@ def _terms(model: pm.Model) -> Mapping[str, Tensor]:
     )
     terms += model.replace_rvs_by_values(model.potentials) if model.potentials else []
     return {each.name: term for each, term in zip([*rvs, *model.potentials], terms)}
+
+
+RANDOM_DENSITY = (
+    "The log density of `model` changes at random from one evaluation to the next, so it has no "
+    "exact inclusion probabilities or Bayes factors. Use all the data in place of pm.Minibatch, a "
+    "likelihood in place of pm.Simulator, and a named variable in place of any other random draw."
+)
+
+
+def refuse_randomness(terms: Sequence[Tensor]) -> None:
+    """Refuse a log density that still holds a random draw once it is in value variables."""
+    suspects = [term for term in terms if is_random(term)]
+    if suspects and any(map(is_random, infer_shapes(suspects))):
+        raise ValueError(RANDOM_DENSITY)

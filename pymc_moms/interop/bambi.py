@@ -20,10 +20,10 @@ import scipy
 from pymc_moms.common.checks import as_list, require, suggestion
 from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.formula.terms import requirements
+from pymc_moms.priors.graphs import Tensor, is_distribution
 from pymc_moms.priors.selectable import describe_model, keep_design, remove_named
 from pymc_moms.priors.slab import check_slab
 from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.priors.symbolic import Tensor, is_distribution
 from pymc_moms.space.design_matrix import compress
 
 CENTRED = "_centered"

@@ -14,8 +14,8 @@ import xarray as xr
 
 from pymc_moms.common.checks import as_list, listing, require
 from pymc_moms.interop import registry
+from pymc_moms.priors.graphs import Tensor
 from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.priors.symbolic import Tensor
 from pymc_moms.space.model_space import BetaBinomial
 
 

@@ -25,7 +25,7 @@ from pymc_moms.mcmc.state.tuning import Tuning, new_report
 from pymc_moms.numerics.cholesky import new_factor
 from pymc_moms.numerics.jit import specialized
 from pymc_moms.numerics.tableau import Tableau, new_tableau
-from pymc_moms.priors.symbolic import Tensor, value_of
+from pymc_moms.priors.graphs import Tensor, value_of
 
 _INTERPRETER = threading.RLock()
 """PyTensor's own functions keep their results in themselves, so threads take turns at them."""

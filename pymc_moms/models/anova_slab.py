@@ -18,10 +18,10 @@ from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import Effect, Factorial, random_effects
 from pymc_moms.models.random_effects import variable_name
 from pymc_moms.priors.g_prior import ZellnerPrior
-from pymc_moms.priors.inclusion import bind, read_inclusion
+from pymc_moms.priors.graphs import Tensor
+from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
 from pymc_moms.priors.selectable import declare
 from pymc_moms.priors.spike_slab import record_indicators
-from pymc_moms.priors.symbolic import Tensor
 
 
 @dataclass
@@ -68,7 +68,7 @@ def add_fixed_terms(
     g = pm.InverseGamma("beta_g", 0.5, 0.5, dims="beta_g_term")[list(map(names.index, keys))]
 
     space, given = read_inclusion(inclusion, design.labels, shape, **options)
-    model_prior, probability = bind(space, shape, given)
+    model_prior, probability = build_inclusion(space, shape, given)
     slab = replace(AnovaSlab(**factorial.record()), levels={})
     prior = AnovaPrior(shape, model_prior, design.labels, space, None, None, factorial.rows, slab)
     parameters = [

@@ -14,11 +14,10 @@ from pymc_moms.formula.coding import RandomTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.models import random_effects
 from pymc_moms.models.responses import Response
-from pymc_moms.priors.descriptions import describe_prior
 from pymc_moms.priors.g_prior import GPrior
+from pymc_moms.priors.graphs import Tensor, declare_unimodal
+from pymc_moms.priors.slab import describe_prior
 from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.priors.symbolic import Tensor
-from pymc_moms.priors.unimodal import vouch_for
 
 Given = Mapping[str, Any]
 """A family's parameters and additions by name: tensors in a model, arrays of draws in `predict`."""
@@ -103,9 +102,9 @@ class Family:
             return add_parameter("intercept_centred", prior)
         # The default is centred on the data, so it cannot conflict with them to make a second mode.
         if self.link == "identity":
-            vouch_for(standardized := pm.Normal("intercept_standardized", 0, 10))
+            declare_unimodal(standardized := pm.Normal("intercept_standardized", 0, 10))
             return level + spread * standardized, describe_family("normal", [level, 10 * spread])
-        vouch_for(intercept := pm.Normal("intercept_centred", level, INTERCEPT_SD))
+        declare_unimodal(intercept := pm.Normal("intercept_centred", level, INTERCEPT_SD))
         return intercept, describe_prior(intercept)
 
     def with_location(self, predictor: Any, given: Given) -> Any:

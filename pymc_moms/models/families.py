@@ -16,10 +16,10 @@ from pymc_moms.formula.design import Design
 from pymc_moms.models import random_effects, responses
 from pymc_moms.models.base_family import INTERCEPT_SD, Declared, Family, Given, LogNormal
 from pymc_moms.models.responses import Response
-from pymc_moms.priors.descriptions import describe_prior
 from pymc_moms.priors.g_prior import JZS, GPrior
+from pymc_moms.priors.graphs import Tensor
+from pymc_moms.priors.slab import describe_prior
 from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.priors.symbolic import Tensor
 from pymc_moms.space.design_matrix import compress, standardize
 
 

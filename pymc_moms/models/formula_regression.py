@@ -17,9 +17,8 @@ from pymc_moms.models.base_family import Family, add_parameter
 from pymc_moms.models.families import families_taking, find_family
 from pymc_moms.models.random_effects import describe_random_term
 from pymc_moms.models.responses import Response
+from pymc_moms.priors.graphs import declare_unimodal, is_distribution
 from pymc_moms.priors.selectable import describe_model
-from pymc_moms.priors.symbolic import is_distribution
-from pymc_moms.priors.unimodal import vouch_for
 from pymc_moms.space.design_matrix import standardize
 
 _UNSUITED = {
@@ -179,7 +178,7 @@ def regression(
             random = [Unselected(**d) for d in factorial.describe_random(outcome.effect_unit_name)]
         outcome.likelihood("y", predictor, given, response.values)
         if outcome.log_concave:
-            vouch_for(model["y"])
+            declare_unimodal(model["y"])
 
         description = ModelDescription(
             family=outcome.name,

@@ -10,7 +10,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms.fit.record import Unselected
 from pymc_moms.formula.coding import RandomTerm
-from pymc_moms.priors.descriptions import describe_prior
+from pymc_moms.priors.slab import describe_prior
 
 LKJ_ETA = 2
 

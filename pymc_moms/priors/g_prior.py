@@ -16,8 +16,15 @@ from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import GSlab, JZSSlab, Slab
-from pymc_moms.priors.descriptions import describe_prior
-from pymc_moms.priors.inclusion import bind, read_inclusion
+from pymc_moms.priors.graphs import (
+    Tensor,
+    can_change,
+    evaluate_constant,
+    is_random,
+    value_of,
+    with_observations,
+)
+from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
 from pymc_moms.priors.pytensor_ops import LogVolume, PythonDraw
 from pymc_moms.priors.selectable import (
     Parts,
@@ -27,15 +34,7 @@ from pymc_moms.priors.selectable import (
     read_shape,
     record_indicators,
 )
-from pymc_moms.priors.slab import shape_of
-from pymc_moms.priors.symbolic import (
-    Tensor,
-    can_change,
-    evaluate_constant,
-    is_random,
-    value_of,
-    with_observations,
-)
+from pymc_moms.priors.slab import describe_prior, shape_of
 from pymc_moms.priors.updates import counterpart, keep_copy, update_copy
 from pymc_moms.space.design_matrix import (
     compress,
@@ -279,7 +278,7 @@ def _declare(
     counts, sigma = _read_trials(trials, X, frame), _scalar("sigma", sigma)
     observations, error_variance = _observations(frame, counts), is_random(sigma) and counts is None
     columns, space = _centred_columns(frame, counts, shown, unlimited, error_variance)
-    over_models, probability = bind(space, shape, given)
+    over_models, probability = build_inclusion(space, shape, given)
     source, trials = _sources(X, trials, frame, counts)
     if source is None:
         keep_design(name, columns)

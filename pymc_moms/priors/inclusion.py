@@ -13,9 +13,7 @@ from pytensor.tensor.random.basic import BetaRV
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import Slab
-from pymc_moms.priors.pytensor_ops import PythonDraw
-from pymc_moms.priors.slab import check_broadcast, shape_of
-from pymc_moms.priors.symbolic import (
+from pymc_moms.priors.graphs import (
     Tensor,
     evaluate_constant,
     interpret,
@@ -23,6 +21,8 @@ from pymc_moms.priors.symbolic import (
     value_of,
     without_dims,
 )
+from pymc_moms.priors.pytensor_ops import PythonDraw
+from pymc_moms.priors.slab import check_broadcast, shape_of
 from pymc_moms.space.arguments import build_space
 from pymc_moms.space.model_space import BetaBinomial, ModelSpace, size_weights
 
@@ -182,7 +182,7 @@ def read_inclusion(
     return space, inclusion
 
 
-def bind(
+def build_inclusion(
     space: ModelSpace, shape: tuple[int, ...], probability: Tensor | None
 ) -> tuple[Inclusion, Tensor]:
     """The prior over models, and the tensor that its methods take, from `read_inclusion`."""

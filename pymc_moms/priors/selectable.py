@@ -20,13 +20,17 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import convert_dims
 
 from pymc_moms.common.checks import as_list, listing
-from pymc_moms.compat.call_stack import guarded
-from pymc_moms.compat.other_steps import register_logp, register_support_point, set_printed_name
+from pymc_moms.compat.pymc_internals import (
+    guarded,
+    register_logp,
+    register_support_point,
+    set_printed_name,
+)
 from pymc_moms.compat.versions import new_rng, uniform
 from pymc_moms.fit.record import SUFFIX, ModelDescription, Record, read_record
+from pymc_moms.priors.graphs import Tensor, is_data, value_of
 from pymc_moms.priors.inclusion import Inclusion
 from pymc_moms.priors.slab import log_density
-from pymc_moms.priors.symbolic import Tensor, is_data, value_of
 from pymc_moms.space.model_space import ModelSpace
 
 
@@ -75,7 +79,6 @@ class Prior(abc.ABC):
     """The models that its terms can form, if it has terms that are in or out."""
     partition: Partition | None = None
     """Otherwise, the subspaces among which each element chooses."""
-    inclusion: Inclusion | None  # Until every reader asks `space`.
     position: int | None = None
     """The variable's place in the model that declared it. A copy of a model has another order."""
     declared_labels: list[str] | None = None

@@ -14,8 +14,9 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.common.process import filtering_warnings
-from pymc_moms.fit.slabs import DistributionSlab
-from pymc_moms.priors.symbolic import (
+from pymc_moms.compat.pymc_internals import printed_name
+from pymc_moms.fit.slabs import FAMILIES, DistributionSlab, describe_family
+from pymc_moms.priors.graphs import (
     Tensor,
     has_data,
     interpret,
@@ -169,3 +170,17 @@ def describe_slab(dist: Tensor, model: pm.Model) -> DistributionSlab | None:
         else:
             parameters.append(np.asarray(value_of(parameter), dtype=float).tolist())
     return DistributionSlab(dist.owner.op.name, parameters)
+
+
+def describe_prior(dist: Tensor) -> str:
+    """A distribution in words, such as "a Normal prior (mean 0, SD 1)", for a fit's record."""
+    if not is_distribution(dist):
+        return "the prior that the model gave it"
+    op = dist.owner.op
+    if op.name not in FAMILIES:
+        return describe_family(printed_name(dist))
+    parameters = [
+        (each.name or "unknown") if is_random(each) else value_of(each)
+        for each in op.dist_params(dist.owner)
+    ]
+    return describe_family(op.name, parameters)

@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_moms.fit.record import Record
-from pymc_moms.priors.inclusion import bind, read_inclusion
+from pymc_moms.priors.graphs import Tensor, with_observations
+from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
 from pymc_moms.priors.selectable import Parts, TermPrior, declare, read_shape, record_indicators
 from pymc_moms.priors.slab import (
     check_slab,
@@ -18,7 +19,6 @@ from pymc_moms.priors.slab import (
     shape_of,
     typical_value,
 )
-from pymc_moms.priors.symbolic import Tensor, with_observations
 
 
 class SpikeSlabPrior(TermPrior):
@@ -121,7 +121,7 @@ def SpikeSlab(
     shape, labels = read_shape(model, dims, shape, implied)
     limits = dict(groups=groups, requires=requires, always=always, never=never, max_size=max_size)
     space, given = read_inclusion(inclusion, labels, shape, **limits)
-    over_models, probability = bind(space, shape, given)
+    over_models, probability = build_inclusion(space, shape, given)
     prior, slab = SpikeSlabPrior(shape, over_models), resize(slab, shape, "`slab`", model)
     variable = declare(name, prior, [slab, probability], "SpikeSlab", dims, initval)
     record_indicators(name, variable, dims)

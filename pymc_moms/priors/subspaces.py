@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.record import Record, SubspacesRecord
+from pymc_moms.priors.graphs import Tensor, can_change, interpret, with_observations
 from pymc_moms.priors.selectable import Partition, Parts, Prior, declare, read_shape
 from pymc_moms.priors.slab import (
     check_slab,
@@ -22,7 +23,6 @@ from pymc_moms.priors.slab import (
     shape_of,
     typical_value,
 )
-from pymc_moms.priors.symbolic import Tensor, can_change, interpret, with_observations
 
 
 class SubspacesPrior(Prior):
@@ -33,13 +33,6 @@ class SubspacesPrior(Prior):
     def __init__(self, labels: list[str], weights: np.ndarray, partition: Partition) -> None:
         self.shape, self.partition = partition.shape, partition
         self.labels, self.weights = labels, weights
-
-    # Until every reader asks `partition`.
-    inclusion = None
-    points = property(lambda self: self.partition.points)
-    regions = property(lambda self: self.partition.regions)
-    quartiles = property(lambda self: self.partition.quartiles)
-    locate = property(lambda self: self.partition.locate)
 
     @property
     def atoms(self) -> list[float]:

@@ -15,16 +15,16 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.common.checks import listing
-from pymc_moms.compat.other_steps import keep_unfrozen, printed_name
+from pymc_moms.compat.pymc_internals import keep_unfrozen, printed_name
 from pymc_moms.fit.record import SUFFIX, Record, SelectionRecord
+from pymc_moms.priors.graphs import Tensor, is_data, value_of, with_observations
 from pymc_moms.priors.selectable import Prior, prior_of, read_shape, remove_named, write_record
-from pymc_moms.priors.symbolic import Tensor, is_data, value_of, with_observations
 
 _digests: WeakKeyDictionary[Tensor, bytes] = WeakKeyDictionary()
 """Each variable's `_digest` when it was last refreshed. A copy of a variable is not in here."""
 
 
-def follow_model(model: pm.Model) -> None:
+def refresh_priors(model: pm.Model) -> None:
     """Bring the records and the priors' own copies of data up to date, or raise ValueError.
 
     Call it before a chain starts. It costs little if nothing has changed since the last call.

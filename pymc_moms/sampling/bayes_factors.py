@@ -28,8 +28,8 @@ from pymc_moms.mcmc.sampler import Draws
 from pymc_moms.numerics import ess
 from pymc_moms.results import diagnostics
 from pymc_moms.results.inclusion import flag_warnings
+from pymc_moms.sampling.fingerprint import check_model
 from pymc_moms.sampling.restart import restart
-from pymc_moms.sampling.same_model import check_model
 
 
 def compute_bayes_factors(

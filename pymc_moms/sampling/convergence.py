@@ -11,7 +11,7 @@ from typing import Any
 
 from pymc.stats.convergence import SamplerWarning, WarningType, warn_divergences, warn_treedepth
 
-from pymc_moms.compat.other_steps import wrap_convergence_checks
+from pymc_moms.compat.pymc_internals import wrap_convergence_checks
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import SUFFIX, read_records
 

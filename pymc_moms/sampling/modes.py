@@ -7,20 +7,24 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.backend.analysis.concavity import has_one_mode
-from pymc_moms.backend.dims import plain_value
 from pymc_moms.backend.prior_draws import draw_priors
 from pymc_moms.common.process import one_blas_thread
 from pymc_moms.mcmc import sampler
 from pymc_moms.mcmc.adaptation import warmup
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes.domain import Domain
+from pymc_moms.mcmc.modes.mode_mixture import (
+    chains_mix,
+    has_several_modes,
+    mixture_of,
+    start_at_mode,
+)
 from pymc_moms.mcmc.modes.multistart import Search
 from pymc_moms.mcmc.modes.objective import Objective
 from pymc_moms.mcmc.modes.profiles import Basins
-from pymc_moms.mcmc.modes.weights import chains_mix, has_several_modes, mixture_of, start_at_mode
 from pymc_moms.mcmc.state.mixture import Mixture
-from pymc_moms.priors.symbolic import Tensor
-from pymc_moms.sampling.held import examine
+from pymc_moms.priors.graphs import Tensor, plain_value
+from pymc_moms.sampling.profile_modes import examine
 
 MOST_SELECTABLE, MOST_OTHERS = 150, 50
 """Of each kind, the smallest variables are searched, up to so many elements together."""
@@ -40,7 +44,7 @@ class Modes(NamedTuple):
     basins: tuple[Basins, ...] = ()
     """The modes along each scale or integer that has several, and that the search holds fixed."""
 
-    def are_counted(self, chain: Chain, points: np.ndarray) -> bool:
+    def are_all_sampled(self, chain: Chain, points: np.ndarray) -> bool:
         """Whether draws, by chain, can be taken to hold every mode in proportion."""
         if not (self.settled and all(each.chains_mix(points) for each in self.basins)):
             return False

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
-from pymc.step_methods import STEP_METHODS
 
 from pymc_moms.backend.density import Density
 from pymc_moms.common.checks import listing
 from pymc_moms.common.tasks import Advance, progress
+from pymc_moms.compat.pymc_internals import default_step
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.evidence.pymc_model.estimator import ChainsDisagree, ModelEstimator
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
@@ -24,8 +24,8 @@ from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.numerics import ess
-from pymc_moms.sampling.held import integer_grids
 from pymc_moms.sampling.modes import find_modes
+from pymc_moms.sampling.profile_modes import integer_grids
 from pymc_moms.sampling.step import load_start, select_variables
 
 TUNE = 500
@@ -48,7 +48,7 @@ def restart(
         learnt, new_draws = _run_chain(target, modes.mixture, kept, rng, advance)
         estimator = ModelEstimator(target, learnt, new_draws, 2 * draws, rng, exhaustive)
     points = np.array(estimator.points)[None]
-    if not modes.are_counted(target.chain, points):
+    if not modes.are_all_sampled(target.chain, points):
         table.flag_modes()
     _check_agreement(points[..., : target.values], table.variables)
     return estimator
@@ -76,7 +76,7 @@ def _compile(fit: Fit, model: pm.Model, rng: np.random.Generator) -> TargetPoste
 def _step_for(model: pm.Model, value: Any, rng: np.random.Generator) -> Any:
     """The step that PyMC would assign to a variable that the chain cannot move."""
     rv = model.values_to_rvs[value]
-    method: Any = max(STEP_METHODS, key=lambda each: each._competence(rv, False))
+    method: Any = default_step(rv, False)
     if not method.__module__.startswith("pymc.step_methods"):
         raise Unreliable(f"{rv.name!r} needs a sampler that keeps a state of its own")
     return method([rv], model=model, rng=rng.spawn(1)[0])

@@ -20,9 +20,9 @@ from pymc_moms.common.tasks import progress
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.mcmc import sampler
 from pymc_moms.mcmc.chain import Chain
+from pymc_moms.priors.graphs import without_c
 from pymc_moms.priors.selectable import prior_of
-from pymc_moms.priors.symbolic import without_c
-from pymc_moms.priors.updates import follow_model
+from pymc_moms.priors.updates import refresh_priors
 from pymc_moms.results.diagnostics import FEWEST_DRAWS, check_health
 from pymc_moms.sampling import bayes_factors as computing
 from pymc_moms.sampling.chains import Job, Result, run_chains
@@ -103,7 +103,7 @@ def sample(
         raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
     with keeping_warning_filters:
         model = pm.modelcontext(model).root
-        follow_model(model)
+        refresh_priors(model)
         variables = recorded_variables(model, var_names)
         overrides = _read_initvals(model, initvals, chains)
         *rngs, evidence_rng, search_rng = get_random_generator(random_seed).spawn(chains + 2)
@@ -144,7 +144,7 @@ def sample(
         del results  # Each warm-up holds dense matrices over the coefficients.
         fit = recorder.fit(*made, attrs)
         _warn_of_trajectories(fit, target_accept)
-        if made[0].shape[1] >= FEWEST_DRAWS and not modes.are_counted(chain, made[0]):
+        if made[0].shape[1] >= FEWEST_DRAWS and not modes.are_all_sampled(chain, made[0]):
             computing.doubt_modes(fit)
         if bayes_factors and _is_complete(fit, chains, draws):
             computing.after_chains(

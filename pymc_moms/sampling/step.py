@@ -16,14 +16,14 @@ from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_moms.backend.variables import Point, Selected
+from pymc_moms.backend.variables import Point, Selected, Switched
 from pymc_moms.common.checks import as_list, check_choice, check_count, listing
 from pymc_moms.common.process import keeping_warning_filters
-from pymc_moms.compat.other_steps import find_neighbours, foreign_variables, narrow_metrics
+from pymc_moms.compat.pymc_internals import find_neighbours, foreign_variables, narrow_metrics
 from pymc_moms.compat.versions import TUNE_STATISTIC, Step
+from pymc_moms.priors.graphs import Tensor
 from pymc_moms.priors.selectable import prior_of
-from pymc_moms.priors.symbolic import Tensor
-from pymc_moms.priors.updates import follow_model
+from pymc_moms.priors.updates import refresh_priors
 
 if TYPE_CHECKING:
     from pymc_moms.backend.reference import ReferenceDensity
@@ -264,7 +264,7 @@ class MoMS(Step):
                 "The model has gained variables since this MoMS step was made, and the step does "
                 "not know them. Make the step when the model is complete."
             )
-        follow_model(self._model)
+        refresh_priors(self._model)
 
     def _update_records(self) -> None:
         self._follow_model()
@@ -327,8 +327,6 @@ def _free_variables(model: pm.Model, argument: str, given: Any) -> list[Tensor]:
 
 def select_variables(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
     """The variables to sample, each with its selectable prior or its indicator."""
-    from pymc_moms.backend.indicators import Switched
-
     if variables is None:
         variables = [rv for rv in model.free_RVs if prior_of(rv)]
     switches = _free_variables(model, "indicators", indicators)

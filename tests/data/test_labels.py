@@ -8,7 +8,7 @@ import pytest
 import pymc_moms as moms
 from pymc_moms.fit.record import decode
 from pymc_moms.formula.design import Design
-from pymc_moms.priors.symbolic import value_of
+from pymc_moms.priors.graphs import value_of
 from pymc_moms.space.arguments import build_space
 
 TABLE = pd.DataFrame({"y": np.sin(np.arange(12)), "k": np.arange(12) % 4})

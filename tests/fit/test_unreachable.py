@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_moms as moms
-from pymc_moms.compat import call_stack
+from pymc_moms.compat import pymc_internals
 from pymc_moms.fit.groups import get_group, make_fit
 from tests.checks import QUIET, quiet_summary
 from tests.fits import fit_of, markov
@@ -73,7 +73,7 @@ def test_accepted(fit):
 
 @pytest.mark.parametrize("beside_moms", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_metropolis_that_got_past_the_priors(monkeypatch, beside_moms):
-    monkeypatch.setattr(call_stack, "_unfit_caller", lambda name: None)
+    monkeypatch.setattr(pymc_internals, "_unfit_caller", lambda name: None)
     with pm.Model():
         beta = moms.SpikeSlab("beta", pm.Normal.dist(), shape=2)
         gamma = moms.SpikeSlab("gamma", pm.Normal.dist()) if beside_moms else 0.0

@@ -7,7 +7,7 @@ import pytest
 
 from pymc_moms.formula.design import Design
 from pymc_moms.models import regression
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.normal(3, 1, size=(48, 3)), columns=["a", "b", "y"]).assign(

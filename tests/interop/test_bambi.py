@@ -8,7 +8,7 @@ from scipy import stats
 import pymc_moms as moms
 from pymc_moms.fit.groups import get_group, make_fit
 from pymc_moms.fit.record import decode
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 from tests.checks import QUIET, assert_mean, assert_pips
 from tests.oracles import brute_prior
 

@@ -27,7 +27,7 @@ def test_an_adstock_has_its_density_and_needs_no_detour():
         pmd.Normal("sales", mean.rename(week="sold"), pmd.HalfNormal("sigma"), observed=sales)
     density = compile_model(model, start := model.initial_point())
     Chain(density, start)
-    assert density.rest.detour is None and density.gradient.detour is None
+    assert density.rest.fallback_reason is None and density.gradient.fallback_reason is None
 
     fit = moms.sample(20, tune=20, chains=1, model=model, progressbar=False, bayes_factors=False)
     last = fit.posterior.isel(chain=0, draw=-1)

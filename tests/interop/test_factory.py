@@ -14,7 +14,7 @@ import xarray as xr
 
 import pymc_moms as moms
 from pymc_moms.fit.record import decode
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 
 pytest.importorskip("pymc_extras")
 

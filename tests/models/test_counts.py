@@ -11,8 +11,8 @@ import pymc_moms as moms
 from pymc_moms.fit.record import decode
 from pymc_moms.formula.design import Design
 from pymc_moms.models import predict, regression
-from pymc_moms.priors.symbolic import interpret
-from pymc_moms.priors.updates import follow_model
+from pymc_moms.priors.graphs import interpret
+from pymc_moms.priors.updates import refresh_priors
 from tests.checks import assert_within, round_trip
 from tests.models.test_families import one_draw
 
@@ -174,7 +174,7 @@ def test_a_g_prior_counts_trials_and_follows_them():
     with pm.Model() as model:
         moms.JZS("beta", X, 1, trials=pm.Data("n", np.ones(18)))
         pm.set_data({"n": n})
-    follow_model(model)
+    refresh_priors(model)
     columns, rows = model["beta_design"].get_value(), np.repeat(X, n, axis=0)
     np.testing.assert_allclose(columns @ columns.T, n.sum() * np.cov(rows.T, ddof=0))
     assert decode(model["beta_moms"].get_value())["slab"]["rate"] == n.sum() / 2

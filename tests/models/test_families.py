@@ -21,7 +21,7 @@ import pymc_moms as moms
 from pymc_moms.fit.groups import make_fit
 from pymc_moms.models import families, predict, regression, responses
 from pymc_moms.models.base_family import Family, LogNormal
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 from tests import oracles
 from tests.checks import QUIET, assert_pips, round_trip
 

@@ -20,7 +20,7 @@ from benchmarks import workloads
 from pymc_moms.fit.record import decode
 from pymc_moms.models.networks import gaussian, ordinal
 from pymc_moms.models.networks.nodes import read_nodes
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 from tests import checks
 from tests.models import graph_sums
 

@@ -9,7 +9,7 @@ from scipy.special import log_softmax
 import pymc_moms as moms
 from benchmarks import workloads
 from pymc_moms.models import partial_credit
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 from tests.checks import QUIET
 
 LOADINGS = np.array(

@@ -10,7 +10,7 @@ from scipy.special import expit
 import pymc_moms as moms
 from pymc_moms.formula.design import Design
 from pymc_moms.models import predict, regression
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 from tests import oracles
 from tests.checks import QUIET, assert_pips, round_trip
 from tests.formula.test_formulas import DATA, FORMULA

@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_moms as moms
+from pymc_moms.priors.graphs import value_of
 from pymc_moms.priors.selectable import prior_of
-from pymc_moms.priors.symbolic import value_of
 
 X = np.random.default_rng(0).normal(size=(20, 3))
 KINDS = {

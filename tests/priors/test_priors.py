@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_moms as moms
 from pymc_moms.fit.record import decode
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 from tests import oracles
 from tests.checks import assert_within
 

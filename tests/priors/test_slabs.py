@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_moms as moms
-from pymc_moms.priors.symbolic import interpret
+from pymc_moms.priors.graphs import interpret
 from tests.checks import assert_mean, run_step
 
 GRID = np.linspace(-1, 3, 9)

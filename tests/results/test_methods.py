@@ -11,7 +11,7 @@ import xarray as xr
 import pymc_moms as moms
 from pymc_moms.fit.groups import make_fit
 from pymc_moms.models import network, partial_credit, regression
-from pymc_moms.priors.updates import follow_model
+from pymc_moms.priors.updates import refresh_priors
 from tests.checks import load, round_trip
 from tests.fits import markov
 
@@ -40,7 +40,7 @@ def words(fit):
 
 def unsampled(model, name="beta"):
     """A fit with the model's own records, and made-up draws."""
-    follow_model(model)
+    refresh_priors(model)
     shape = model[name].type.shape
     draws = markov([0.5] * np.prod(shape), [0.5] * np.prod(shape), draws=200)
     dims = model.named_vars_to_dims.get(name, ["element"])

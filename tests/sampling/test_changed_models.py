@@ -12,8 +12,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_moms as moms
 from pymc_moms.fit.record import decode
-from pymc_moms.priors.symbolic import value_of
-from pymc_moms.priors.updates import follow_model
+from pymc_moms.priors.graphs import value_of
+from pymc_moms.priors.updates import refresh_priors
 from tests.checks import QUIET, assert_pips
 from tests.linear.test_enumeration import simulate
 from tests.oracles import brute_prior
@@ -37,7 +37,7 @@ each_copy = pytest.mark.parametrize("copied", COPIES.values(), ids=COPIES)
 
 def described(model):
     """All that the priors have derived from the model."""
-    follow_model(model)
+    refresh_priors(model)
     found = {v.name: value_of(v) for v in model.data_vars}
     records = {k: decode(v) for k, v in found.items() if k.endswith("_moms")}
     for rank, record in enumerate(sorted(records.values(), key=lambda each: each["position"])):
@@ -69,7 +69,7 @@ def test_hyperparameters_observed_from_the_start():
         lambda: pm.Beta("p", 1, 1, observed=pm.Data("seen", 0.3)),
         lambda: pm.HalfNormal("scale", observed=pm.Data("size", 1.0)),
     )
-    follow_model(model)
+    refresh_priors(model)
     pm.set_data({"seen": 0.05, "size": 2.0}, model=model)
     np.testing.assert_equal(described(model), described(two_priors(lambda: 0.05, lambda: 2.0)))
 
@@ -105,10 +105,10 @@ def test_subspaces_follow_their_bounds():
         regions = {"small": pm.Uniform.dist(0, 1), "large": pm.Uniform.dist(low, low + 1)}
         prior = moms.Subspaces("effect", regions).owner.op.prior
     for each, median in [(model, 1.5), (pm.do(model, {"low": 100.0}), 100.5), (model, 1.5)]:
-        follow_model(each)
+        refresh_priors(each)
         assert prior.quartiles[1, 1, 0] == pytest.approx(median, abs=0.15)
     with pytest.raises(ValueError, match="overlap"):
-        follow_model(pm.do(model, {"low": 0.5}))
+        refresh_priors(pm.do(model, {"low": 0.5}))
 
 
 def test_new_labels():
@@ -128,13 +128,13 @@ def test_new_labels():
 def test_what_cannot_be_followed_is_refused():
     model = random_priors()
     with pytest.raises(ValueError, match="is now random"):
-        follow_model(pm.do(model, {"Z": model["scale"] * X}))
+        refresh_priors(pm.do(model, {"Z": model["scale"] * X}))
     with pytest.raises(ValueError, match="other models of full rank"):
-        follow_model(pm.do(model, {"X": X[:3]}))
+        refresh_priors(pm.do(model, {"X": X[:3]}))
     with pm.Model() as grouped:
         moms.SpikeSlab("b", pm.Normal.dist(), pm.Data("p", [0.5] * 3), groups={"g": [0, 1]})
     with pytest.raises(ValueError, match="differs within the group 'g'"):
-        follow_model(pm.do(grouped, {"p": np.array([0.1, 0.2, 0.3])}))
+        refresh_priors(pm.do(grouped, {"p": np.array([0.1, 0.2, 0.3])}))
 
 
 def sample(model, **options):

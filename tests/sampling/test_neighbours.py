@@ -5,7 +5,7 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 
 import pymc_moms as moms
-from pymc_moms.compat.other_steps import narrow_metrics
+from pymc_moms.compat.pymc_internals import narrow_metrics
 from tests.checks import QUIET
 
 

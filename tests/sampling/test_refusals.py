@@ -9,7 +9,7 @@ from pytensor.compile.ops import wrap_py
 import pymc_moms as moms
 from pymc_moms.fit.groups import get_group, make_fit
 from pymc_moms.fit.record import SUFFIX, decode, encode
-from pymc_moms.sampling.same_model import check_model
+from pymc_moms.sampling.fingerprint import check_model
 from tests.checks import QUIET, round_trip
 
 x, noise = np.random.default_rng(0).normal(size=(2, 50))

@@ -7,7 +7,7 @@ from pytensor import scalar as ps
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.graphs import Tensor
 
 # Operations by what they are linear in: any one input; the first; the first two; or all.
 _PRODUCTS = {"Mul", "Dot", "BatchedDot", "StructuredDot", "SparseDenseMultiply"}

@@ -11,8 +11,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_moms.backend.analysis.affine import Dependence, kind, trace
 from pymc_moms.backend.variables import Selected
-from pymc_moms.priors.symbolic import Tensor, is_distribution, with_observations
-from pymc_moms.priors.unimodal import is_declared_unimodal
+from pymc_moms.priors.graphs import Tensor, is_declared_unimodal, is_distribution, with_observations
 
 Link = tuple[str, ...]
 """The operations that lead from a distribution's parameter down to a linear predictor."""

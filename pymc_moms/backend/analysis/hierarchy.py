@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_moms.backend.analysis.affine import kind
-from pymc_moms.priors.symbolic import Tensor, is_distribution
+from pymc_moms.priors.graphs import Tensor, is_distribution
 
 _LOCATION_AND_SCALE = {"normal", "t", "studentt", "laplace", "cauchy", "logistic", "halfnormal"}
 _VIEWS = {"DimShuffle", "AdvancedSubtensor", "AdvancedSubtensor1"}

@@ -29,7 +29,7 @@ from pymc_moms.backend.compiler.lowering import check
 from pymc_moms.backend.compiler.program import Program
 from pymc_moms.backend.compiler.rewrites import stabilize
 from pymc_moms.common.checks import check_choice
-from pymc_moms.priors.symbolic import Tensor, infer_shapes, interpret, is_distribution, value_of
+from pymc_moms.priors.graphs import Tensor, infer_shapes, interpret, is_distribution, value_of
 
 SWITCH = "PYMC_MOMS_COMPILER"
 SWITCHED_OFF = f'{SWITCH} is "off"'
@@ -118,7 +118,7 @@ class Compiled:
         self._wrapped: Any = None
         self.obstacle: str | None = None
         """The operation that numba cannot compile either, so that the graph runs in Python."""
-        self.detour: str | None = None
+        self.fallback_reason: str | None = None
         """Why it was left to numba, if it was. For some graphs that shows only in `bind`."""
         if not compiler_is_on():
             self._fall_back(SWITCHED_OFF)
@@ -137,7 +137,7 @@ class Compiled:
 
         arguments = [*self.inputs, *self._data.values()]
         self._function, self._wrapped, self.obstacle = compile_function(arguments, self._outputs)
-        self.detour = reason
+        self.fallback_reason = reason
         if self.obstacle is None:  # An obstacle gets a warning.
             log_fallback(reason, self._offered)
 
@@ -181,7 +181,7 @@ class Compiled:
         if key in self._programs:
             return self._programs[key]
         program = failure = None
-        if self.detour is None:
+        if self.fallback_reason is None:
             data = dict(zip(self._data.values(), self._current_data()))
             inputs = dict(zip(self.inputs, arguments))
             try:

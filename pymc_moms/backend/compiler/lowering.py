@@ -20,7 +20,7 @@ from pymc_moms.backend.compiler import arrays, indexing, ir, linear_algebra, sca
 from pymc_moms.backend.compiler.arrays import Array, as_array, each, view
 from pymc_moms.backend.compiler.ir import Node, Unsupported
 from pymc_moms.backend.compiler.numba_ops import borrow
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.graphs import Tensor
 
 DTYPES = {"bool", "float32", "float64", "int64"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32)

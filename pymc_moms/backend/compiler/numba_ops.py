@@ -17,7 +17,7 @@ from pytensor.scalar import ScalarType
 from pymc_moms.backend.compiler import ir
 from pymc_moms.backend.compiler.arrays import Array, as_array, grid, put
 from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Shape, Strided, Unsupported
-from pymc_moms.priors.symbolic import Tensor, infer_shapes
+from pymc_moms.priors.graphs import Tensor, infer_shapes
 
 
 class Borrowed:

@@ -14,7 +14,7 @@ from pymc_moms.backend.compiler.loops import schedule
 from pymc_moms.backend.compiler.lowering import DTYPES, lower
 from pymc_moms.backend.compiler.redundancy import skip_unwanted
 from pymc_moms.backend.compiler.storage import FIRST_ARRAY, SCRATCH, Storage, aligned
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.graphs import Tensor
 
 
 def _input(array: np.ndarray, slot: int) -> Any:

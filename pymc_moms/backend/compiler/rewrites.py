@@ -12,7 +12,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.graphs import Tensor
 
 _AFTER_SPECIALIZE = 2.5
 _FOR_OTHER_BACK_ENDS = (

@@ -22,7 +22,7 @@ from pytensor.tensor.type_other import NoneTypeT
 from pymc_moms.backend.compiler.indexing import index_of
 from pymc_moms.common.process import filtering_warnings
 from pymc_moms.compat.numba_internals import cached_c_function
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.graphs import Tensor
 
 _SIGNATURE = types.int64(types.CPointer(types.int64))
 

@@ -31,7 +31,7 @@ from pymc_moms.evidence.pymc_model.constrained_chain import (
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
 from pymc_moms.evidence.pymc_model.transport import Geometry
 from pymc_moms.mcmc.adaptation.proposals import Warmup
-from pymc_moms.mcmc.modes import weights
+from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.sampler import Draws
 from pymc_moms.numerics import ess
 
@@ -76,7 +76,7 @@ class ModelEstimator(Estimator):
         self.numbers_per_draw = posterior.size
         self.thread_safe = not (posterior.steps or posterior.density.obstacles)
         (points, statistics), mixture = draws, warmup.mixture
-        several_modes = weights.has_several_modes(mixture)
+        several_modes = mode_mixture.has_several_modes(mixture)
         others = points[:, :, posterior.values : posterior.size]
         if (ess.r_hat(others[:, :, :: max(1, others.shape[2] // 100)]) > LARGEST_R_HAT).any():
             if several_modes:
@@ -92,7 +92,7 @@ class ModelEstimator(Estimator):
         self.adaptation = Adaptation(warmup, geometry, efficiency)
         self._fingerprint = posterior.log_density(points[:3])
 
-        self._one_mode = mixture is None or weights.lesser_share(mixture) < MINOR_MODES
+        self._one_mode = mixture is None or mode_mixture.lesser_share(mixture) < MINOR_MODES
         self._methods: list[ModuleType] = [chain_rule] if self._one_mode else []
         if mixture is not None and len(mixture.positions) == points.shape[1]:
             suits_mixture = several_modes or not posterior.chain.levels.layers

@@ -15,7 +15,7 @@ from pymc_moms.evidence.events import Question, complement
 from pymc_moms.evidence.pymc_model.chain_rule import odds_of_group, sum_over_cells
 from pymc_moms.evidence.pymc_model.constrained_chain import EVALUATION_COST, ConstrainedChain
 from pymc_moms.evidence.pymc_model.target import Constraint
-from pymc_moms.mcmc.modes import weights
+from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.state.mixture import Mixture
 
 FEWEST_DRAWS, LEAST_OVERLAP = 400, 20
@@ -33,14 +33,14 @@ class MixtureDraws(Run):
 
     def grow(self, size: int) -> None:
         if (more := size - self.size) > 0:
-            points = weights.draw(
+            points = mode_mixture.draw(
                 self.chain.posterior.chain, self.mixture, more, self.chain.work.rng
             )
             self.log_ratios, self.size = np.r_[self.log_ratios, self.log_ratios_at(points)], size
 
     def log_ratios_at(self, points: np.ndarray) -> np.ndarray:
         self.chain.work.spend(EVALUATION_COST * len(points))
-        return weights.log_ratios(self.chain.posterior.chain, self.mixture, points)
+        return mode_mixture.log_ratios(self.chain.posterior.chain, self.mixture, points)
 
 
 def log_mass(parent: ConstrainedChain, constraint: Constraint) -> LazyEstimate:
@@ -49,7 +49,7 @@ def log_mass(parent: ConstrainedChain, constraint: Constraint) -> LazyEstimate:
     if (mixture := chain.mixture) is None:
         raise Unreliable
     heaviest = np.array([mixture.log_mass.argmax()])
-    chain.start(weights.centres(chain.posterior.chain, mixture, heaviest))
+    chain.start(mode_mixture.centres(chain.posterior.chain, mixture, heaviest))
     reference = MixtureDraws(chain, mixture)
     bridge = Bridge(
         reference,

@@ -19,7 +19,7 @@ from pymc_moms.mcmc import sampler
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.cells import find_cells
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.modes import weights
+from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.moves.integer_jump import integer_jump
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.target import OUTPUT, call
@@ -134,7 +134,7 @@ class TargetPosterior:
                 else:
                     cell = self.cells[choice][state]
                     kept &= (lower == cell.lower) & (upper == cell.upper)
-        return weights.restrict(mixture, kept)
+        return mode_mixture.restrict(mixture, kept)
 
     def log_prior(self, included: np.ndarray) -> np.ndarray:
         """The unnormalized log prior of models, which is minus infinity for those ruled out."""

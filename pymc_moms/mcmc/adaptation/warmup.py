@@ -19,7 +19,7 @@ from pymc_moms.mcmc.adaptation.irregular import Irregular
 from pymc_moms.mcmc.adaptation.move_counts import Plan
 from pymc_moms.mcmc.adaptation.proposals import EARLY_FITS, FULL_MODEL_DRAWS, Warmup
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.modes.weights import centres, expected_shares
+from pymc_moms.mcmc.modes.mode_mixture import centres, expected_shares
 from pymc_moms.mcmc.moves.nuts import nuts
 from pymc_moms.mcmc.state.dynamics import MOST_DOUBLINGS
 from pymc_moms.mcmc.state.mixture import Mixture

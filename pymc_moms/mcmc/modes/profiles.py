@@ -16,7 +16,7 @@ from pymc_moms.mcmc.adaptation import curvature, line_search
 from pymc_moms.mcmc.adaptation.initialization import bounds_of, maximize
 from pymc_moms.mcmc.adaptation.proposals import off_points
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.modes.weights import MAJOR_SHARE, revisits_modes
+from pymc_moms.mcmc.modes.mode_mixture import MAJOR_SHARE, revisits_modes
 
 VALLEY = 2.0
 """The dip in log density that separates two basins."""

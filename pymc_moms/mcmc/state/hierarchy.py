@@ -12,7 +12,7 @@ from pymc_moms.mcmc.state.selection import number_terms, pack
 
 if TYPE_CHECKING:  # The moves import this file, and must not bring PyMC with it.
     from pymc_moms.backend.density import Density
-    from pymc_moms.priors.symbolic import Tensor
+    from pymc_moms.priors.graphs import Tensor
 
 LARGEST_HYPERPARAMETER = 12
 """A longer variable, such as a horseshoe's local scales, is left to NUTS."""

@@ -14,10 +14,9 @@ from pymc_moms.common.checks import as_list, listing, suggestion
 from pymc_moms.fit.record import NetworkRecord
 from pymc_moms.models.networks import gaussian, ordinal
 from pymc_moms.models.networks.nodes import read_nodes
+from pymc_moms.priors.graphs import Tensor, declare_unimodal
 from pymc_moms.priors.selectable import describe_model
 from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.priors.symbolic import Tensor
-from pymc_moms.priors.unimodal import vouch_for
 
 
 def network(
@@ -92,7 +91,7 @@ def network(
             ordinal.observe(weights, nodes.values, dict(zip(names, nodes.levels)))
         else:
             gaussian.observe(weights, nodes.values)
-        vouch_for(
+        declare_unimodal(
             *(v for v in (*model.basic_RVs, *model.potentials) if slab is None or v not in own)
         )
         pm.Data("network_record", NetworkRecord(nodes.kind, names).to_codes())

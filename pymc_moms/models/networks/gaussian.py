@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.fit.slabs import describe_family
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.graphs import Tensor
 
 VARIANCE_SHAPE = 5.0
 """Each standardized column's variance is Gamma with this shape and mean 1."""

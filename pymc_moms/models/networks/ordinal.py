@@ -15,7 +15,7 @@ from scipy.special import logit
 
 from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.fit.slabs import describe_family
-from pymc_moms.priors.symbolic import Tensor
+from pymc_moms.priors.graphs import Tensor
 
 GIBBS_SWEEPS = 100
 HIGHEST_DEGREE = 6

@@ -37,7 +37,7 @@ def assert_agrees(outputs, *points, mode=REWRITTEN, rtol=1e-11, atol=1e-11, nati
     for point in points:
         expected = function(*point.values())
         results = evaluate(compiled, point, [np.size(each) for each in expected])
-        assert (compiled.detour is None) == native, compiled.detour
+        assert (compiled.fallback_reason is None) == native, compiled.fallback_reason
         for result, truth in zip(results, expected, strict=True):
             np.testing.assert_allclose(result, np.ravel(truth).astype(float), rtol, atol)
     return compiled

@@ -38,7 +38,7 @@ def assert_agrees(compiled, values):
     for result, (_, truth) in zip(results, FUNCTIONS):
         with np.errstate(all="ignore"):
             np.testing.assert_allclose(result, truth(x), rtol=1e-15, atol=3e-308)
-    assert compiled.detour is None
+    assert compiled.fallback_reason is None
 
 
 def test_the_whole_range(compiled):

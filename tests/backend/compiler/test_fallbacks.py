@@ -125,7 +125,7 @@ def test_numba_checks_a_computed_index(add):
     bound = compiled.bind({x: np.ones(6), index: rows}, [result])
     for rows[1], works in ((5, True), (-6, True), (6, False), (-(10**9), False)):
         assert bound() == works
-    assert compiled.detour is not None and compiled.obstacle is None
+    assert compiled.fallback_reason is not None and compiled.obstacle is None
 
 
 def test_new_data_are_followed_and_checked():
@@ -143,7 +143,7 @@ def test_new_data_are_followed_and_checked():
     rows.set_value(np.array([0, 1, 2]))
     with pytest.raises(ValueError, match="broadcast"):
         evaluate(compiled, values, [3])
-    assert compiled.detour is None
+    assert compiled.fallback_reason is None
 
 
 def test_threads_share_a_program_and_nothing_else():

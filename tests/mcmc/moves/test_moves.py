@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import pymc_moms as moms
 from pymc_moms.mcmc import sampler, sweeps
-from pymc_moms.mcmc.modes.weights import has_several_modes
+from pymc_moms.mcmc.modes.mode_mixture import has_several_modes
 from pymc_moms.mcmc.state import tuning as kinds
 from pymc_moms.mcmc.state.dynamics import SD, SHARE, USUAL_SCALE, WIDTH
 from pymc_moms.mcmc.sweeps import LOG_DENSITY

@@ -19,6 +19,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorType
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
@@ -136,3 +137,38 @@ def evaluate_constant(argument: Any) -> Any:
     """A constant graph as its value, and anything else as it is."""
     constant = isinstance(argument, Variable) and not is_random(argument) and not has_data(argument)
     return value_of(argument) if constant else argument
+
+
+def declare_unimodal(*variables: Tensor) -> None:
+    """Declare that these variables' densities make no second mode, and need no search for one."""
+    for each in variables:
+        each.tag.unimodal = True
+
+
+def is_declared_unimodal(variable: Tensor) -> bool:
+    return getattr(variable.tag, "unimodal", False)
+
+
+def plain_value(value: Tensor) -> Tensor:
+    """The ordinary tensor, of the same name, that stands for a value variable once `lowered`."""
+    if not has_dims(value):
+        return value
+    if not hasattr(value.tag, "plain"):
+        value.tag.plain = TensorType(value.dtype, value.type.shape)(value.name)
+    return value.tag.plain
+
+
+def lowered(graphs: list[Tensor], values: list[Tensor]) -> list[Tensor]:
+    """Graphs of these value variables, with the tensors of `pymc.dims` made ordinary ones."""
+    if not any(map(has_dims, ancestors(graphs))):
+        return list(graphs)
+    from pytensor.xtensor import as_xtensor
+
+    named = {v: as_xtensor(plain_value(v), dims=v.type.dims) for v in values if has_dims(v)}
+    plain = clone_replace([each.values if has_dims(each) else each for each in graphs], named)
+    return list(rewrite_graph(plain, include=("lower_xtensor",), clone=False))
+
+
+def free_variables(model: Any) -> dict[Tensor, Tensor]:
+    """A model's free random variables, each under its `plain_value`."""
+    return {plain_value(model.rvs_to_values[rv]): rv for rv in model.free_RVs}

@@ -13,12 +13,11 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.backend.density import Density
-from pymc_moms.backend.dims import free_variables
 from pymc_moms.backend.prior_draws import draw_integers
 from pymc_moms.mcmc.adaptation.initialization import enter_full_model
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes.profiles import Basins, Profiler
-from pymc_moms.priors.unimodal import is_declared_unimodal
+from pymc_moms.priors.graphs import free_variables, is_declared_unimodal
 
 ERROR_SHIFTS, LEVEL_SHIFTS = (-14.0, 14.0), (-6.0, 15.0)
 """How far each kind of log scale is moved, to leave the locations to the data or to the priors."""
