@@ -10,7 +10,7 @@ from scipy.special import expit
 from pymc_moms.common.checks import check_choice, listing
 from pymc_moms.evidence import counts, scheduler, store
 from pymc_moms.evidence.estimator import ROUGH
-from pymc_moms.evidence.events import Event, Question, holds
+from pymc_moms.evidence.question import Event, Question, holds
 from pymc_moms.fit.groups import Fit
 from pymc_moms.results import inclusion
 from pymc_moms.results.posterior import ModelPosterior
@@ -210,7 +210,7 @@ def _compare(
     log_odds, error, note = np.nan, np.nan, "one side is ruled out by the prior"
     if np.isfinite(log_prior_odds):
         log_odds, error, note = _posterior_odds(posterior, question, sign)
-    if flag := posterior.doubts[[*question.event, *(question.against or {})]].max(initial=0):
+    if flag := posterior.flags[[*question.event, *(question.against or {})]].max(initial=0):
         error, note = np.nan, inclusion.FLAG_NOTES[flag]
     return _row(log_odds - log_prior_odds, error, note)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, logsumexp, softmax
 
-from pymc_moms.fit import bayes_factors
+from pymc_moms.evidence import store
 from pymc_moms.fit.groups import get_group
 from pymc_moms.fit.variables import Selection, Variable, chunks
 from pymc_moms.numerics import ess as mixing
@@ -95,7 +95,7 @@ def exactly(inside: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
 
 def of_terms(variable: Variable) -> pd.DataFrame:
     """Each term's inclusion probability and log Bayes factor, from the best source in the fit."""
-    log_bf, error = bayes_factors.read_terms(variable.fit, variable.name, len(variable.prior))
+    log_bf, error = store.read_terms(variable.fit, variable.name, len(variable.prior))
     if isinstance(variable, Selection) and variable.exact is not None:
         table = exactly(variable.exact["inside"].values, variable.exact["outside"].values)
         _sum_stored_models(variable, table, log_bf, error)

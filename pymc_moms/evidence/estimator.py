@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_moms.common.tasks import keep_going
 from pymc_moms.evidence.estimates import Estimate, LazyEstimate
-from pymc_moms.evidence.events import Question
+from pymc_moms.evidence.question import Question
 
 FINE, COARSE, ROUGH = 0.025, 0.1, 0.3
 """Errors of a log Bayes factor: aimed at where it is cheap, aimed at anywhere, and warned of."""

@@ -30,7 +30,7 @@ from pymc_moms.evidence.estimator import (
     Estimator,
     Work,
 )
-from pymc_moms.evidence.events import Question
+from pymc_moms.evidence.question import Question
 from pymc_moms.evidence.table import EstimateTable
 
 WEAK = 0.05

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from pymc_moms.evidence import counts
+from pymc_moms.evidence import counts, store
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.evidence.estimator import Count
-from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.variables import Selection, Variable, in_choice_order
 
 COUNTABLE = 30
@@ -34,8 +33,8 @@ class EstimateTable:
         self._starts = np.concatenate([*starts, self._edges[-1:]])
 
         where = [(self.fit, each.name, len(each.prior)) for each in self.variables]
-        self.log_bf, self.mcse = np.hstack([bayes_factors.read_terms(*each) for each in where])
-        self.flags = np.concatenate([bayes_factors.read_doubts(*each) for each in where])
+        self.log_bf, self.mcse = np.hstack([store.read_terms(*each) for each in where])
+        self.flags = np.concatenate([store.read_flags(*each) for each in where])
         self._prior = np.concatenate([each.prior for each in self.variables])
         # The estimators of `linear` know each model's weight, so a short chain cannot refute them.
         only = variables[0]
@@ -80,8 +79,8 @@ class EstimateTable:
         credible = usable and self._is_credible(rows, log_odds, errors).all()
         if usable and self._cross_check:
             agreed = credible and self._fits_the_draws(rows, log_odds, errors).all()
-            open_rows = rows[self.flags[rows] != bayes_factors.MODES]
-            self.flags[open_rows] = 0 if agreed else bayes_factors.CONFLICT
+            open_rows = rows[self.flags[rows] != store.MODES]
+            self.flags[open_rows] = 0 if agreed else store.CONFLICT
         if credible:
             self._improve(rows, log_odds, errors)
         else:
@@ -127,14 +126,14 @@ class EstimateTable:
 
     def flag_modes(self, rows: np.ndarray | slice = slice(None)) -> None:
         """Note that these rows, by default all, may miss or miscount a mode of the posterior."""
-        self.flags[rows] = bayes_factors.MODES
+        self.flags[rows] = store.MODES
 
     def store(self) -> None:
         """Write the estimates and the flags into the fit."""
         for each, first, end in zip(self.variables, self._edges, self._edges[1:]):
             rows = slice(first, end)
-            bayes_factors.write_doubts(self.fit, each.name, self.flags[rows])
-            bayes_factors.write_terms(self.fit, each.name, self.log_bf[rows], self.mcse[rows])
+            store.write_flags(self.fit, each.name, self.flags[rows])
+            store.write_terms(self.fit, each.name, self.log_bf[rows], self.mcse[rows])
 
 
 def _is_usable(log_odds: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymc_moms.common.checks import listing
 from pymc_moms.evidence import counts
-from pymc_moms.evidence.counts import FEW_CHANGES, SMALLEST, estimate, exactly  # noqa: F401
+from pymc_moms.evidence.counts import FEW_CHANGES, SMALLEST
 from pymc_moms.evidence.estimator import ROUGH
-from pymc_moms.fit.bayes_factors import CONFLICT, MODES, read_doubts
+from pymc_moms.evidence.store import CONFLICT, MODES, read_flags
 from pymc_moms.fit.variables import Variable
 
 LARGEST_MCSE, LARGEST_R_HAT = 0.04, 1.05
@@ -37,7 +37,7 @@ _FLAG_WARNINGS = {
 def of_terms(variable: Variable) -> pd.DataFrame:
     """Each term's inclusion probability and Bayes factor, with a note. A flag hides its errors."""
     table = _with_notes(counts.of_terms(variable))
-    flags = read_doubts(variable.fit, variable.name, len(table)) * ~np.isin(variable.prior, [0, 1])
+    flags = read_flags(variable.fit, variable.name, len(table)) * ~np.isin(variable.prior, [0, 1])
     errors = {name: table[name].mask(flags > 0) for name in ("mcse", "ess", "log_bf_mcse")}
     notes = [FLAG_NOTES.get(flag, note) for flag, note in zip(flags, table["note"])]
     return table.assign(**errors, note=notes, doubt=flags)

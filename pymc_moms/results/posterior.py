@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moms.evidence import counts
-from pymc_moms.evidence.events import Event
-from pymc_moms.fit import bayes_factors
+from pymc_moms.evidence import counts, store
+from pymc_moms.evidence.question import Event
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.variables import (
     Names,
@@ -73,10 +72,10 @@ class ModelPosterior:
         return pd.concat(map(inclusion.of_terms, self.columns)).set_axis(self.terms)
 
     @cached_property
-    def doubts(self) -> np.ndarray:
+    def flags(self) -> np.ndarray:
         """For each term, the code of any reason why its Bayes factor has no error bar, or 0."""
         return np.concatenate(
-            [bayes_factors.read_doubts(self.fit, v.name, len(v.terms)) for v in self.columns]
+            [store.read_flags(self.fit, v.name, len(v.terms)) for v in self.columns]
         )
 
     def find(self, argument: str, names: Any) -> list[int]:

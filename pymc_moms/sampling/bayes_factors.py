@@ -12,13 +12,13 @@ from pymc.util import get_random_generator
 from pymc_moms.backend.variables import Point
 from pymc_moms.common.checks import as_list, check_count, check_positive, listing, suggestion
 from pymc_moms.common.process import keeping_warning_filters
+from pymc_moms.evidence import store
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.evidence.pymc_model.estimator import LARGEST_R_HAT, ChainsDisagree, ModelEstimator
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
 from pymc_moms.evidence.scheduler import estimate_choices
 from pymc_moms.evidence.store import attach_estimator
 from pymc_moms.evidence.table import EstimateTable
-from pymc_moms.fit import bayes_factors
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import read_records
 from pymc_moms.fit.variables import read_variables
@@ -91,9 +91,9 @@ def compute_bayes_factors(
     rng, table = get_random_generator(random_seed), EstimateTable(read_variables(fit))
     named = None if terms is None else _find_choices(table, terms)
     if table.variables[0].is_linear:
-        from pymc_moms.linear.rare.estimator import supply
+        from pymc_moms.linear.rare.estimator import add_bayes_factors
 
-        supply(fit, rng, progressbar, cores, named, tolerance)
+        add_bayes_factors(fit, rng, progressbar, cores, named, tolerance)
         return fit
     if get_group(fit, "enumeration") is not None:
         return fit
@@ -220,8 +220,8 @@ def after_pymc(fit: Fit, model: pm.Model, rng: np.random.Generator, progressbar:
                 warnings.warn(message, stacklevel=3)
 
 
-def doubt_modes(fit: Fit) -> None:
+def flag_modes(fit: Fit) -> None:
     """Withhold the error bars of a fit that may have missed or miscounted a mode."""
     kept = list(diagnostics.readable(fit))
     for each in read_variables(fit, kept) if kept else ():
-        bayes_factors.write_doubts(fit, each.name, np.full(len(each.prior), bayes_factors.MODES))
+        store.write_flags(fit, each.name, np.full(len(each.prior), store.MODES))

@@ -145,7 +145,7 @@ def sample(
         fit = recorder.fit(*made, attrs)
         _warn_of_trajectories(fit, target_accept)
         if made[0].shape[1] >= FEWEST_DRAWS and not modes.are_all_sampled(chain, made[0]):
-            computing.doubt_modes(fit)
+            computing.flag_modes(fit)
         if bayes_factors and _is_complete(fit, chains, draws):
             computing.after_chains(
                 fit, chain, starts[0], made, warmup, evidence_rng, cores, progressbar

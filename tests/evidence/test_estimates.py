@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from pymc_moms.evidence.bridge_sampling import bridge_estimate
 from pymc_moms.evidence.estimates import DrawIndex, Estimate, log_mean
-from pymc_moms.evidence.events import Question
+from pymc_moms.evidence.question import Question
 
 
 def new_index(count):

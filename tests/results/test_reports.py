@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_moms as moms
-from pymc_moms.fit import bayes_factors
+from pymc_moms.evidence import store
 from pymc_moms.results.tables.display import format_bayes_factors
 from tests.checks import round_trip
 from tests.fits import fit_of, markov
@@ -23,9 +23,7 @@ def awkward():
     values = markov([1, 1, 0.3, 0], [0, 0, 0.3, 1]) * [1e-9, 1e9, 1, 1]
     fit = fit_of(values, coords={"term": AWKWARD})
     nan = np.nan
-    bayes_factors.write_terms(
-        fit, "beta", np.r_[2500.123, nan, nan, -40], np.r_[0.2, np.inf, nan, 0.02]
-    )
+    store.write_terms(fit, "beta", np.r_[2500.123, nan, nan, -40], np.r_[0.2, np.inf, nan, 0.02])
     return fit
 
 

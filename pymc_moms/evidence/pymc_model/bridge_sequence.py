@@ -13,9 +13,9 @@ import numpy as np
 from pymc_moms.evidence.bridge_sampling import Bridge
 from pymc_moms.evidence.estimates import Estimate, LazyEstimate
 from pymc_moms.evidence.estimator import MOST_NUMBERS, Unreliable
-from pymc_moms.evidence.events import holds
 from pymc_moms.evidence.pymc_model.constrained_chain import EVALUATION_COST, PILOT, ConstrainedChain
 from pymc_moms.evidence.pymc_model.transport import NormalConditional, PreparedPoints, Transport
+from pymc_moms.evidence.question import holds
 
 SMALL_VARIANCE, BEST_VARIANCE, LARGEST_VARIANCE = 0.5, 3.0, 7.0
 """Of a stage's log ratios: too small to need a fitted map, most efficient, and most allowed."""

@@ -12,11 +12,11 @@ import numpy as np
 
 from pymc_moms.evidence.estimates import Estimate, LazyEstimate, log_expit, log_sum_exp
 from pymc_moms.evidence.estimator import Unreliable
-from pymc_moms.evidence.events import Event, Question
 from pymc_moms.evidence.pymc_model.bridge_sequence import bridge_sequence, frozen_at
 from pymc_moms.evidence.pymc_model.constrained_chain import ConstrainedChain
 from pymc_moms.evidence.pymc_model.target import Constraint
 from pymc_moms.evidence.pymc_model.transport import Transport
+from pymc_moms.evidence.question import Event, Question
 
 COMMON = 0.3
 """A constraint that this share of the draws meet is simply counted."""

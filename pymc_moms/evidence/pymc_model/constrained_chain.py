@@ -13,9 +13,9 @@ import numpy as np
 
 from pymc_moms.evidence.estimates import DrawIndex, Estimate, Run, log_mean
 from pymc_moms.evidence.estimator import MOST_NUMBERS, Unreliable, Work
-from pymc_moms.evidence.events import holds
 from pymc_moms.evidence.pymc_model.target import Constraint, TargetPosterior
 from pymc_moms.evidence.pymc_model.transport import Geometry
+from pymc_moms.evidence.question import holds
 from pymc_moms.mcmc import sampler, sweeps
 from pymc_moms.mcmc.adaptation import proposals
 from pymc_moms.mcmc.adaptation.proposals import Warmup

@@ -20,7 +20,6 @@ from pymc_moms.evidence.estimator import (
     Unreliable,
     Work,
 )
-from pymc_moms.evidence.events import Question
 from pymc_moms.evidence.pymc_model import chain_rule, mixture_reference, screening
 from pymc_moms.evidence.pymc_model.constrained_chain import (
     Adaptation,
@@ -30,6 +29,7 @@ from pymc_moms.evidence.pymc_model.constrained_chain import (
 )
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
 from pymc_moms.evidence.pymc_model.transport import Geometry
+from pymc_moms.evidence.question import Question
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.sampler import Draws

@@ -11,10 +11,10 @@ import numpy as np
 from pymc_moms.evidence.bridge_sampling import Bridge
 from pymc_moms.evidence.estimates import LazyEstimate, Run, log_sum_exp
 from pymc_moms.evidence.estimator import Unreliable
-from pymc_moms.evidence.events import Question, complement
 from pymc_moms.evidence.pymc_model.chain_rule import odds_of_group, sum_over_cells
 from pymc_moms.evidence.pymc_model.constrained_chain import EVALUATION_COST, ConstrainedChain
 from pymc_moms.evidence.pymc_model.target import Constraint
+from pymc_moms.evidence.question import Question, complement
 from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.state.mixture import Mixture
 

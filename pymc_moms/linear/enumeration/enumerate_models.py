@@ -12,7 +12,7 @@ from scipy.special import logit
 
 from pymc_moms.common.checks import check_count, check_positive
 from pymc_moms.common.tasks import workers
-from pymc_moms.fit import bayes_factors
+from pymc_moms.evidence import store
 from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
 from pymc_moms.linear.draws import SIZE, draw_within
@@ -152,7 +152,7 @@ def enumerate_models(
         chains.append([batch])
     fit = output.build_fit(problem, rows, chains, "enumeration", enumeration=totals, models=models)
     if log_bf is not None and not np.isnan(log_bf).all():
-        bayes_factors.write_terms(fit, "beta", log_bf, 0 * log_bf)
+        store.write_terms(fit, "beta", log_bf, 0 * log_bf)
     return fit
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_moms.common.tasks import Workers, progress
 from pymc_moms.evidence.estimates import Estimate, LazyEstimate, Run, log_mean_weight
 from pymc_moms.evidence.estimator import Budget, Estimator, Policy, Unreliable, Work
-from pymc_moms.evidence.events import Event, Question, restrict
+from pymc_moms.evidence.question import Event, Question, restrict
 from pymc_moms.linear.factorial import importance
 from pymc_moms.linear.factorial.blocks import DesignSums
 from pymc_moms.linear.factorial.enumeration import TOLERANCE, ModelDraws, parents_first

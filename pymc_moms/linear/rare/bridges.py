@@ -15,7 +15,7 @@ from pymc_moms.common.tasks import keep_going
 from pymc_moms.evidence.bridge_sampling import Bridge, LogRatios
 from pymc_moms.evidence.estimates import DrawIndex, Estimate, LazyEstimate, Run, log_mean
 from pymc_moms.evidence.estimator import Stopped, Unreliable, Work
-from pymc_moms.evidence.events import Event, holds, restrict
+from pymc_moms.evidence.question import Event, holds, restrict
 from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.rare.weights import log_weights, unexplained
 from pymc_moms.linear.samplers import chains

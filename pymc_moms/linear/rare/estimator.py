@@ -10,7 +10,7 @@ from scipy.special import expit
 from pymc_moms.evidence.closed_form import HYPER, JZS, Mixing
 from pymc_moms.evidence.estimates import LazyEstimate
 from pymc_moms.evidence.estimator import COARSE, Budget, Estimator, Policy, Unreliable, Work
-from pymc_moms.evidence.events import Event, Question
+from pymc_moms.evidence.question import Event, Question
 from pymc_moms.evidence.scheduler import WEAK, estimate_choices
 from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit.groups import Fit
@@ -84,7 +84,7 @@ class LinearEstimator(Estimator):
         return terms[plain], log_odds, np.where(trusted, errors, np.inf)
 
 
-def supply(
+def add_bayes_factors(
     fit: Fit,
     rng: np.random.Generator,
     progressbar: bool,

@@ -12,7 +12,7 @@ from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
 from pymc_moms.linear.draws import UNEXPLAINED, Batch, count_draws, first_draws
 from pymc_moms.linear.problem import Options, Problem, define
-from pymc_moms.linear.rare.estimator import supply
+from pymc_moms.linear.rare.estimator import add_bayes_factors
 from pymc_moms.linear.samplers.chains import WIDE_FROM, Run, run_chain
 from pymc_moms.numerics.tableau import SINGULAR
 from pymc_moms.space.impossible import warn_of_collinearity
@@ -148,7 +148,7 @@ def sample(
     if bayes_factors and not interrupted:
         try:
             with one_blas_thread():
-                supply(fit, rng.spawn(1)[0], progressbar, cores)
+                add_bayes_factors(fit, rng.spawn(1)[0], progressbar, cores)
         except KeyboardInterrupt:
             warn("The Bayes factors were interrupted. The fit is whole.")
     return fit
