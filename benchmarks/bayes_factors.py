@@ -12,6 +12,7 @@ import pymc as pm
 
 import pymc_moms as moms
 from benchmarks import step, workloads
+from pymc_moms.sampling import bayes_factors
 from pymc_moms.sampling import sample as driver
 
 REFERENCES = {
@@ -50,7 +51,7 @@ def measure(name):
         model, truth = step.by_hand(getattr(workloads, name)()), REFERENCES.get(name, np.nan)
     options, seconds = {"model": model, "cores": 1, "random_seed": 1, "progressbar": False}, {}
     moms.sample(1, tune=60, chains=1, **options)
-    with _timed(driver, "run_chains", seconds), _timed(driver.computing, "after_chains", seconds):
+    with _timed(driver, "run_chains", seconds), _timed(bayes_factors, "after_chains", seconds):
         table = moms.summary(moms.sample(**options))
     return {
         "fit": seconds["run_chains"],
