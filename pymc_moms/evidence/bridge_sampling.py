@@ -23,13 +23,14 @@ def bridge_estimate(
 
     `forward` is log q₁ − log q₀ at the draws from q₀ (the `start`), and `backward` is
     log q₀ − log q₁ at those from q₁ (the `end`). If a draw is moved before the other density is
-    evaluated, each is the log Hastings ratio of that move. Also returns the *overlap*: about how
-    many of the draws could have come from either side.
+    evaluated, each is the log Hastings ratio of that move. Also returns the *overlap*, the
+    Fisher information Σ p(1 − p): it is n / 2 for equal densities with n draws each.
 
-    For any c, Z₁ / Z₀ = exp(c) E₀[expit(forward − c)] / E₁[expit(backward + c)], and the variance
-    is least where the two sums over draws are equal. Since every c is right, the error of c has no
-    first-order effect. So the standard error is that of the difference of the two log means.
+    For any c, Z₁ / Z₀ = exp(c) E₀[expit(forward − c)] / E₁[expit(backward + c)]. With independent
+    draws the variance is least where the two sums are equal, so c solves that. Its own error has no
+    first-order effect, and the standard error is that of the difference of the two log means.
     """
+    # A ratio of NaN or +inf comes from a point outside the support, which gets no weight.
     forward, backward = (np.where(each < np.inf, each, -np.inf) for each in (forward, backward))
     if not (forward > -np.inf).any() or not (backward > -np.inf).any():
         return UNKNOWN, 0.0
@@ -57,7 +58,7 @@ class Bridge:
         return self._update()[0]
 
     def overlap(self) -> float:
-        """About how many of the draws so far could have come from either side."""
+        """The overlap that `bridge_estimate` finds in the draws so far."""
         return self._update()[1]
 
     def _update(self) -> tuple[Estimate, float]:

@@ -1,8 +1,9 @@
-"""Monte Carlo estimates, with standard errors that stay right when estimates are combined.
+"""Monte Carlo estimates, with standard errors that allow for the draws that estimates share.
 
 Estimates that rest on the same draws are correlated, so their variances do not add. Each therefore
 keeps the *influence* of its draws: their terms in the first-order expansion of its error (the delta
-method). Influences do add, and `Estimate.error` turns them into a standard error.
+method). Influences do add, and `Estimate.error` turns them into a standard error. Different runs
+are taken as independent, even a chain and one that has inherited some of its draws.
 """
 
 import abc
@@ -108,7 +109,7 @@ def log_mean(values: np.ndarray, index: DrawIndex) -> Estimate:
     if not total > 0:
         return UNKNOWN
     influence = np.bincount(index.positions // BATCH, values / total - 1 / len(values))
-    influence[-1] += 1 / len(values)  # Draws that are all alike do not prove that the next is.
+    influence[-1] += 1 / len(values)  # A pseudo-draw: equal values get an error of 1 / n, not 0.
     return Estimate(math.log(total / len(values)), {index.run: influence})
 
 

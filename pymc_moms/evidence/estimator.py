@@ -40,7 +40,7 @@ class Budget(NamedTuple):
     draws: float
     """For all of them together, to reach `tolerance`."""
     ample: float
-    """For each, in place of that, if the user asks for a tolerance."""
+    """For each question, if the user asks for a tolerance."""
     tolerance: float = COARSE
     spare: float = 0.0
     """For all together, after that, to reach `FINE`."""

@@ -50,9 +50,9 @@ def optimal_sizes(estimate: Estimate, tolerance: float) -> dict[Run, float]:
     variances = estimate.variances.items()
     sd = {run: math.sqrt(v * run.size) for run, v in variances if isinstance(run, Run) and v > 0}
     root_cost = {run: math.sqrt(run.cost(2 * run.size) / run.size) for run in sd}
-    # Runs that cannot grow leave a floor, and there is little gain in going far below it.
-    floor = sum(variance for run, variance in variances if run not in sd)
-    aim = max((0.9 * tolerance) ** 2 - floor, floor / 4)
+    # The variance from runs that cannot grow stays. The rest need not fall below a quarter of it.
+    fixed = sum(variance for run, variance in variances if run not in sd)
+    aim = max((0.9 * tolerance) ** 2 - fixed, fixed / 4)
     scale = sum(sd[run] * root_cost[run] for run in sd) / aim
     return {run: scale * sd[run] / root_cost[run] for run in sd}
 

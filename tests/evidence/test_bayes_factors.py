@@ -415,7 +415,7 @@ def test_nothing_loses_the_draws(small, monkeypatch, where, error):
 
 
 def test_without_overlap_the_bound_stands(small, monkeypatch):
-    monkeypatch.setattr(bridge_sequence, "LEAST_OVERLAP", 5.0)
+    monkeypatch.setattr(bridge_sequence, "LEAST_OVERLAP_PER_DRAW", 5.0)
     row = by_term(sample_small(small)).iloc[0]
     assert row["note"].endswith("lower bound; no better estimate could be trusted")
     assert np.isnan(row["log_bf_mcse"])

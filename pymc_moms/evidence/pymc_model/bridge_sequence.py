@@ -18,9 +18,10 @@ from pymc_moms.evidence.pymc_model.transport import NormalConditional, PreparedP
 from pymc_moms.evidence.question import holds
 
 SMALL_VARIANCE, BEST_VARIANCE, LARGEST_VARIANCE = 0.5, 3.0, 7.0
-"""Of a stage's log ratios: too small to need a fitted map, most efficient, and most allowed."""
-LEAST_OVERLAP = 0.14
-"""As a share of one side's draws. Two equal distributions have 0.5."""
+"""Variances of a stage's log ratios. Above the first a map is fitted. Above the last the stage is
+split, with the second as the aim."""
+LEAST_OVERLAP_PER_DRAW = 0.14
+"""Two equal distributions have 0.5."""
 MOST_STAGES = 60
 
 
@@ -35,13 +36,15 @@ def bridge_sequence(
             raise Unreliable
         stage = Stage(start, ahead[-1][0], changed, ahead[-1][1])
         promising = stage.variance <= LARGEST_VARIANCE
-        if not (promising and stage.overlaps(LEAST_OVERLAP)):
+        if not (promising and stage.sample_and_check_overlap(LEAST_OVERLAP_PER_DRAW)):
             part = 0.5 if promising else np.clip((BEST_VARIANCE / stage.variance) ** 0.35, 0.2, 0.5)
             if (values := stage.values_between(float(part))) is not None:
                 ahead.append((frozen_at(start, changed, values), values))
                 continue
             # No chain fits in between, so more draws must make up for a small overlap.
-            if not stage.overlaps(LEAST_OVERLAP / 5, 6 * start.length.initial):
+            if not stage.sample_and_check_overlap(
+                LEAST_OVERLAP_PER_DRAW / 5, 6 * start.length.initial
+            ):
                 raise Unreliable
         bridges.append(stage.bridge)
         start = ahead.pop()[0]
@@ -91,7 +94,7 @@ class Stage:
             else:
                 self.transport.shift[:] = self.transport.log_scale[:] = 0.0
 
-    def overlaps(self, least_share: float, least_draws: int = 0) -> bool:
+    def sample_and_check_overlap(self, least_share: float, least_draws: int = 0) -> bool:
         """Start the end's chain, give both sides as many draws, and judge their overlap."""
         self.end.start(self.moved_pilot, self.start.adaptation)
         self.start.grow(max(self.start.size, least_draws))
@@ -137,7 +140,7 @@ class Stage:
         finite = log_ratios[log_ratios > -np.inf]
         if len(finite) <= len(log_ratios) / 2:
             return moved, np.inf
-        # A few draws that land badly cost only their share, however badly they land.
+        # Winsorized: a bridge gives very low ratios no weight. 1.3 roughly makes up for the cut.
         return moved, float(1.3 * np.maximum(finite, np.quantile(finite, 0.2)).var())
 
     def _forward(self, at: PreparedPoints, log_density: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -84,7 +84,8 @@ def term_odds(
     """The log odds that a term is in, and the chains without it and with it.
 
     Bridges join the models in which the term can flip by itself: with its ancestors, and without
-    its descendants. The probability of those on each side is a smaller question of the same kind.
+    its descendants. So the odds are the bridges' ratio of masses, in over out, times
+    P(ancestors in | term out) / P(descendants out | term in).
     """
     posterior = chain.posterior
     parents = dict.fromkeys(posterior.ancestors[term], 1)
@@ -116,7 +117,7 @@ def log_probability(
         # Terms come first: their maps may shift an element, and the end of a cell blocks that.
         left = {t: state for t, state in left.items() if t < posterior.terms} or left
         chain.extend(chain.length.initial)
-        # Some draws choose what is counted, and the others count it, so that there is no bias.
+        # Some draws choose what is counted, and the others count it, to avoid selection bias.
         first = len(chain.points) // 4
         if common := _common_part(np.array(chain.states[:first]), left):
             factors.append(functools.partial(chain.log_share, common, first))

@@ -23,7 +23,7 @@ from pymc_moms.mcmc.state import tuning
 from pymc_moms.mcmc.state.mixture import Mixture
 
 PILOT = 20
-"""The draws to which a transport map is fitted. A chain's own are left out of its estimates."""
+"""The draws that a map is fitted to. Estimates omit those of a burn-in, but not inherited ones."""
 FEWEST_INHERITED = 80
 """A chain that would inherit fewer draws starts afresh."""
 MOST_BURN_IN_BATCHES = 30
@@ -138,6 +138,7 @@ class ConstrainedChain(Run):
 
     @property
     def index(self) -> DrawIndex:
+        # Each draw's rank in sampling order, so that autocorrelation is measured along the chain.
         return DrawIndex(self, np.argsort(np.argsort(self._order[: self.size])))
 
     def log_share(self, constraint: Constraint, first: int) -> Estimate:

@@ -81,7 +81,8 @@ class ModelEstimator(Estimator):
         if (ess.r_hat(others[:, :, :: max(1, others.shape[2] // 100)]) > LARGEST_R_HAT).any():
             if several_modes:
                 raise ChainsDisagree
-            # The selectable values agree, so these are copies of one mode. A map serves only one.
+            # Only other parameters disagree, and no second mode was found. They are taken for
+            # symmetric copies of one mode, such as switched labels, and one chain stands for all.
             points, statistics = points[:1], statistics[:1]
         self.thinning = _thinning(posterior, points)
         points = points[:, :: math.ceil(points.size / MOST_KEPT_NUMBERS)]

@@ -18,8 +18,7 @@ from pymc_moms.evidence.question import Question, complement
 from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.state.mixture import Mixture
 
-FEWEST_DRAWS, LEAST_OVERLAP = 400, 20
-"""Both are numbers of draws."""
+FEWEST_DRAWS, LEAST_TOTAL_OVERLAP = 400, 20
 
 
 class MixtureDraws(Run):
@@ -60,7 +59,7 @@ def log_mass(parent: ConstrainedChain, constraint: Constraint) -> LazyEstimate:
     for size in (FEWEST_DRAWS, 4 * FEWEST_DRAWS):
         chain.grow(size)
         reference.grow(2 * size)
-        if bridge.overlap() >= LEAST_OVERLAP:
+        if bridge.overlap() >= LEAST_TOTAL_OVERLAP:
             return bridge.log_ratio
     raise Unreliable
 
