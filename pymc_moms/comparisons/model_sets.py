@@ -139,9 +139,8 @@ def inclusion_bayes_factor(
         return pd.Series(row | {"pip": row["prior"], "mcse": 0.0, "note": note}, names)
     row |= _compare(posterior, Question(event), log_prior_odds, sign)
     if np.isnan(row["log_bf_mcse"]):
-        counted = posterior.probability_of(
-            (holds(posterior.included, event) == (which == "all"))[:, None]
-        )
+        is_true = holds(posterior.included, event) == (which == "all")
+        counted = posterior.probability_of(is_true[:, None])
         return pd.Series(row | counted.iloc[0][["pip", "mcse"]].to_dict(), names)
     pip, out = expit(np.array([1, -1]) * (row["log_bf"] + log_prior_odds))
     return pd.Series(row | {"pip": pip, "mcse": pip * out * row["log_bf_mcse"]}, names)
@@ -183,13 +182,11 @@ def matched_models(fit: Fit, var_names: Names | None = None) -> pd.DataFrame:
     for t, sides in posterior.matched_events().items():
         priors = [posterior.log_prior_of(side) for side in sides]
         compared = _compare(posterior, Question(*sides), priors[0] - priors[1])
-        probabilities = np.array(
-            [posterior.weights @ holds(posterior.included, side) for side in sides]
-        )
+        mass = np.array([posterior.weights @ holds(posterior.included, side) for side in sides])
         if not np.isnan(compared["log_bf_mcse"]):
             log_odds = compared["log_bf"] + priors[0] - priors[1]
-            probabilities = probabilities.sum() * expit([log_odds, -log_odds])
-        table.iloc[t] = [*np.exp(priors), *probabilities, *(compared[name] for name in shown)]
+            mass = mass.sum() * expit([log_odds, -log_odds])
+        table.iloc[t] = [*np.exp(priors), *mass, *(compared[name] for name in shown)]
     return table
 
 
@@ -275,9 +272,8 @@ def _estimate(posterior: ModelPosterior, question: Question) -> tuple[float, flo
 
 def _between_subspaces(posterior: ModelPosterior, columns: list[int]) -> tuple[float, float]:
     """If the columns are two subspaces of one element: their log odds by the rows of `summary`."""
-    if len(columns) != 2 or not any(
-        set(columns) <= set(each) for each in posterior.subspace_elements
-    ):
+    elements = posterior.subspace_elements
+    if len(columns) != 2 or not any(set(columns) <= set(each) for each in elements):
         return np.nan, np.nan
     rows = posterior.table.iloc[columns]
     if not (rows["averaged"].all() and (rows["pip"] > 0).all()):

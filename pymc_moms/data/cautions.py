@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from pymc_moms.common.checks import listing, warn
-from pymc_moms.data.columns import BLANKS, quoted
+from pymc_moms.data.columns import BLANKS, MANY_LEVELS, quoted
 
 # What pandas, R, readr, Polars, Spark and Arrow call a saved index; then what people call one.
 _SAVED_INDEX = re.compile(
@@ -28,6 +28,7 @@ _COUNTER = re.compile(
     re.I,
 )
 _TOTAL = re.compile(r"\W*(grand |overall )?(totals?|totaal|totale|sum|summe|gesamt|all)\b.*", re.I)
+_SURELY_TOTAL = re.compile(r"\W*(grand )?(totals?|sum)\W*", re.I)  # "All" may be a case.
 _NA_CODES = sorted(
     {
         sign * float(digit * (length - 1) + last)
@@ -103,9 +104,8 @@ def _missing_codes(column: np.ndarray) -> list[float]:
     usual = distinct[~is_code]
     if len(usual) < 2 or len(column) < 10:
         return []
-    return [
-        float(c) for c, count in zip(distinct[is_code], counts[is_code]) if _is_far(c, count, usual)
-    ]
+    found = zip(distinct[is_code], counts[is_code])
+    return [float(code) for code, count in found if _is_far(code, count, usual)]
 
 
 def _is_far(code: float, count: int, usual: np.ndarray) -> bool:
@@ -150,7 +150,7 @@ def warn_of_totals_row(
         summed and (label or _stands_out(others[:, summed[0]], last[summed[0]]))
     ):
         evidence = f"in {listing((names[j] for j in summed), 4)} it is the sum of the rows above"
-    elif label and _is_called_total(label):
+    elif label and _SURELY_TOTAL.fullmatch(label):
         evidence = f"it is labelled {label!r}"
     else:
         return
@@ -162,19 +162,12 @@ def warn_of_totals_row(
 
 
 def _is_total(parts: np.ndarray, total: float) -> bool:
-    if np.count_nonzero(parts) < 4:
-        return False
-    error = abs(parts.sum() - total)
-    return bool(error <= 1e-6 * abs(total) or abs(total) > 3 * np.abs(parts).max())
+    is_exact = abs(parts.sum() - total) <= 1e-6 * abs(total)
+    return bool(np.count_nonzero(parts) >= 4 and (is_exact or abs(total) > 3 * np.abs(parts).max()))
 
 
 def _stands_out(parts: np.ndarray, total: float) -> bool:
     return bool(abs(total) > 3 * np.abs(parts).max() and abs(parts.sum() / total - 1) < 1e-6)
-
-
-def _is_called_total(label: str) -> bool:
-    """Whether a label is proof enough by itself. "All" may be a case like any other."""
-    return bool(re.fullmatch(r"\W*(grand )?(totals?|sum)\W*", label, re.I))
 
 
 def _total_label(table: pd.DataFrame) -> str | None:
@@ -217,6 +210,16 @@ def refuse_misread(frame: pd.DataFrame, absent: Sequence[str] = ()) -> None:
         )
 
 
+def refuse_identifier(factor: pd.Series, observations: int) -> None:
+    """Refuse a factor with so many levels that it is probably an identifier."""
+    if (levels := len(factor.cat.categories)) > max(MANY_LEVELS, observations / 2):
+        raise ValueError(
+            f"Column {factor.name!r} is text with {levels} different values in {len(factor)} "
+            "rows, like an identifier. Leave it out of the formula, or write "
+            f"factor({quoted(str(factor.name))}) if each value is to have an effect of its own."
+        )
+
+
 def refuse_header_rows(frame: pd.DataFrame, used: Collection[str]) -> None:
     """Refuse a table whose first rows are more header: words above columns of numbers."""
     is_number = np.array([kind.kind in "iuf" for kind in frame.dtypes], bool)
@@ -240,9 +243,8 @@ def refuse_header_rows(frame: pd.DataFrame, used: Collection[str]) -> None:
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    return not column.dropna().empty and all(
-        _NUMBER.fullmatch(str(value).strip()) for value in column.dropna()
-    )
+    present = column.dropna()
+    return not present.empty and all(_NUMBER.fullmatch(str(value).strip()) for value in present)
 
 
 def _separator(frame: pd.DataFrame, absent: Sequence[str]) -> str | None:
@@ -255,17 +257,13 @@ def _separator(frame: pd.DataFrame, absent: Sequence[str]) -> str | None:
         # Decimal commas move most of each line into the index.
         lines = [f"{label} {value}" for label, value in frame.iloc[:_TOP_ROWS, 0].items()]
         split = all(line.count(sign) >= len(pieces) - 1 + (sign == " ") for line in lines)
-        if frame.shape[1] == 1 and split and (sign != " " or _all_numbers(frame.iloc[0, 0])):
+        alone = frame.shape[1] == 1
+        words = str(frame.iloc[0, 0]).split()
+        if alone and split and (sign != " " or all(map(_NUMBER.fullmatch, words))):
             return sign
-        if set(absent) & set(pieces) and (sign in ";\t" or (frame.shape[1] == 1 and sign != " ")):
-            return sign
-        if set(absent) & set(pieces) and frame.shape[1] == 1 and split:
+        if set(absent) & set(pieces) and (sign in ";\t" or (alone and (sign != " " or split))):
             return sign
     return None
-
-
-def _all_numbers(line: object) -> bool:
-    return all(_NUMBER.fullmatch(piece) for piece in str(line).split())
 
 
 def _header_row(frame: pd.DataFrame, absent: Sequence[str]) -> int | None:

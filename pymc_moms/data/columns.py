@@ -24,14 +24,14 @@ _DATE = re.compile(
 _GENOTYPE = re.compile(r"(([a-z])/?\2)+", re.I)
 BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>", "?", "."}
 BLANKS |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}  # A spreadsheet's errors.
-_MANY_LEVELS = 20
+MANY_LEVELS = 20
 
 
 def read_column(column: pd.Series) -> pd.Series:
     """The column as floats, or as a categorical that has only the levels in use."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         factor = read_factor(column)
-        if len(factor.cat.categories) > _MANY_LEVELS:
+        if len(factor.cat.categories) > MANY_LEVELS:
             _refuse_text(column, [v for v in factor.cat.categories if isinstance(v, str)])
         return factor
     _refuse_dates(column)
@@ -101,16 +101,6 @@ def read_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
     return labels.cat.set_categories(known)
 
 
-def refuse_identifier(factor: pd.Series, observations: int) -> None:
-    """Refuse a factor with so many levels that it is probably an identifier."""
-    if (levels := len(factor.cat.categories)) > max(_MANY_LEVELS, observations / 2):
-        raise ValueError(
-            f"Column {factor.name!r} is text with {levels} different values in {len(factor)} "
-            "rows, like an identifier. Leave it out of the formula, or write "
-            f"factor({quoted(str(factor.name))}) if each value is to have an effect of its own."
-        )
-
-
 def read_numbers(column: pd.Series, otherwise: str = "") -> np.ndarray:
     """The column as floats. A factor is refused, with the advice `otherwise`."""
     read = read_column(column)
@@ -133,10 +123,8 @@ def read_matrix(frame: pd.DataFrame) -> np.ndarray:
         values = frame.to_numpy(float)
         if np.isfinite(values).all():
             return values
-    otherwise = (
-        "to dummies with pd.get_dummies(X, drop_first=True). In a formula, a predictor can be a "
-        "factor"
-    )
+    otherwise = "to dummies with pd.get_dummies(X, drop_first=True). "
+    otherwise += "In a formula, a predictor can be a factor"
     return np.column_stack([read_numbers(column, otherwise) for _, column in frame.items()])
 
 
@@ -159,7 +147,7 @@ def _refuse_text(column: pd.Series, distinct: list[Any]) -> None:
     texts = [text for text in texts if text.casefold() not in BLANKS]
     if 2 * sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts):
         raise _dates_error(column)
-    patterns = [_NUMBER, _MEASURE] if len(texts) > _MANY_LEVELS else [_NUMBER]
+    patterns = [_NUMBER, _MEASURE] if len(texts) > MANY_LEVELS else [_NUMBER]
     numeric = sum(any(pattern.fullmatch(text) for pattern in patterns) for text in texts)
     if 2 * numeric > len(texts):
         raise _numbers_error(column, distinct)

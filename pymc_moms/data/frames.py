@@ -113,9 +113,8 @@ def _from_xarray(data: Any, argument: str) -> Any:
             )
         data = data if data.sizes else data.expand_dims("row")
         table = data.to_dataframe()
-        labels = {
-            dim: table.index.get_level_values(dim) for dim in data.indexes if dim in data.dims
-        }
+        dims = [dim for dim in data.indexes if dim in data.dims]
+        labels = {dim: table.index.get_level_values(dim) for dim in dims}
         return table.assign(**labels) if len(labels) > 1 else table
     if data.ndim == 1:
         return data.to_series()
@@ -213,13 +212,10 @@ def _check_labels(index: pd.Index, like: pd.Index, argument: str) -> None:
         f"The index of `{argument}` has labels that the predictors' index lacks, such as "
         f"{listing([label for label in index if label not in theirs][:3] or index[:3])}"
     )
-    if not counted or all(map(_is_run, (index, like))):
+    consecutive = (each.dtype.kind in "iu" and (np.diff(each) == 1).all() for each in (index, like))
+    if not counted or all(consecutive):
         raise ValueError(f"{problem}, so it is unclear which rows belong together. {cure}")
     warn(f"{problem}. The rows are matched by position. {cure}")
-
-
-def _is_run(index: pd.Index) -> bool:
-    return index.dtype.kind in "iu" and bool((np.diff(index) == 1).all())
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str], complaint: str) -> None:

@@ -3,5 +3,4 @@
 - `groups`: getting and setting a fit's groups, under either version of ArviZ.
 - `slabs`, `record`: the typed description of each selectable variable's prior, stored in the fit.
 - `variables`: a variable's record and draws together, behind one interface for all kinds.
-- `bayes_factors`: the Bayes factors that were estimated after sampling.
 """

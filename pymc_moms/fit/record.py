@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.slabs import Slab, slab_class
+from pymc_moms.fit.slabs import SPECIAL_SLABS, DistributionSlab, Slab
 from pymc_moms.space.model_space import ModelSpace
 
 FORMAT_VERSION = 2
@@ -192,7 +192,7 @@ def read_record(codes: np.ndarray) -> Record:
     if data["kind"] == SubspacesRecord.kind:
         return _from_json(SubspacesRecord, data)
     if slab := data["slab"]:
-        data["slab"] = _from_json(slab_class(slab["family"]), slab)
+        data["slab"] = _from_json(SPECIAL_SLABS.get(slab["family"], DistributionSlab), slab)
     return _from_json(SelectionRecord, data | {"space": ModelSpace.from_record(data["space"])})
 
 

@@ -151,9 +151,5 @@ class AnovaSlab:
 
 
 Slab = DistributionSlab | GSlab | JZSSlab | LinearSlab | AnovaSlab
-
-
-def slab_class(family: str) -> type[Slab]:
-    """The class that reads a stored slab of this family."""
-    special = (GSlab, JZSSlab, LinearSlab, AnovaSlab)
-    return next((each for each in special if each.family == family), DistributionSlab)
+SPECIAL_SLABS = {each.family: each for each in (GSlab, JZSSlab, LinearSlab, AnovaSlab)}
+"""The class that reads a stored slab, by its family. Any other is a `DistributionSlab`."""

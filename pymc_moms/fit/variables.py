@@ -329,9 +329,8 @@ def read_variables(fit: Fit, var_names: Names = None) -> list[Variable]:
             f"{suggestion(unknown[0], list(records))}"
         )
     names = [name for name in records if name in wanted or not wanted]
-    variables = [
-        _KINDS[records[name].kind](fit, name, records[name], len(names) == 1) for name in names
-    ]
+    alone = len(names) == 1
+    variables = [_KINDS[records[name].kind](fit, name, records[name], alone) for name in names]
     for variable in variables:
         _check_sampler(variable, is_only_variable=len(records) == 1)
     return variables

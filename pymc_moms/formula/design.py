@@ -28,24 +28,12 @@ class Rows(NamedTuple):
 class Design:
     """The design matrix, response and random effects that a formula makes of a table.
 
-    Parameters
-    ----------
-    centre
-        Whether, without heredity, a factor's dummies are centred before they are multiplied.
-    contrasts : {"treatment", "orthonormal"}
-    **reading
-        `missing`, `factors`, `extras`, `additions` and `revise`, as for `ModelFrame`.
+    `heredity`, `centre` and `contrasts` are those of `Coding`, and `reading` goes to `ModelFrame`.
+    The attributes are those of that frame, and:
 
-    Attributes
-    ----------
-    formula, table
-        The terms, and the clean columns that the right side uses.
-    terms, matrix, labels, groups
-        Each selectable term's coding; all their columns; and each column's label and term.
-    response, additions, offset, random, extras
-        The rest of the formula, and the columns of `extras`, on the same rows.
-    index, dropped
-        What the data call those rows; and how many others were left out, by the reason.
+    - `terms`, `matrix`: each selectable term's coding, and all their columns.
+    - `labels`, `groups`: each column's label, and the name of its term.
+    - `offset`, `random`: the rest of the right side, on the same rows.
     """
 
     def __init__(
@@ -97,8 +85,7 @@ class Design:
         """The columns that new rows must have."""
         if random:
             return list(dict.fromkeys([*self.predictors, *self.formula.groupings]))
-        fixed = self.formula._replace(random=[])
-        return columns_in(fixed.variables, self.table.columns)
+        return columns_in(self.formula._replace(random=[]).variables, self.table.columns)
 
     def evaluate(self, frame: pd.DataFrame, random: bool = True) -> Rows:
         """New rows, coded as the fitted ones were."""
@@ -111,11 +98,8 @@ class Design:
             for name, column in rows.items()
         }
         new = self.variables.on(pd.DataFrame(table, index=rows.index))
-        return Rows(
-            np.column_stack([term.evaluate(new) for term in self.terms]),
-            self._offset(new),
-            [each.evaluate(new) for each in self.groupings if random],
-        )
+        matrix = np.column_stack([term.evaluate(new) for term in self.terms])
+        return Rows(matrix, self._offset(new), [g.evaluate(new) for g in self.groupings if random])
 
     def evaluate_addition(self, role: str, frame: pd.DataFrame) -> pd.Series:
         """A column that the left side gives, such as the trials, in new rows."""
@@ -127,8 +111,7 @@ class Design:
 
     def find(self, names: Any) -> list[Any]:
         """Terms as the design names them, whatever the spelling or the order in an interaction."""
-        exact = set(self.groups)
-        wanted = as_list(names)
+        exact, wanted = set(self.groups), as_list(names)
         if all(isinstance(name, str) and name in exact for name in wanted):
             return wanted
         known = {_spelling_key(name, True): name for name in self.groups}

@@ -232,9 +232,8 @@ def read_factorial(
     if lone := [name for name, each in factors.items() if len(each.levels) < 2]:
         raise ValueError(f"{lone[0]!r} is constant: it has only one level. Remove it.")
     fixed = [Effect(tuple(v.name for v in term)) for term in formula.terms]
-    factorial = Factorial(
-        str(frame.response.name), len(frame.table), factors, covariates, fixed, random, {}
-    )
+    response, rows = str(frame.response.name), len(frame.table)
+    factorial = Factorial(response, rows, factors, covariates, fixed, random, {})
 
     _check_terms(factorial)
     if subject is not None:
@@ -259,9 +258,8 @@ def _centred(node: Node, values: np.ndarray, frame: ModelFrame | Design) -> np.n
     few = len(distinct) <= FEW_VALUES
     numbered = (np.diff(distinct) == 1).all() and (counts == counts[0]).all()
     if node.kind == "name" and (few or numbered) and len(distinct) <= fitted.observations / 2:
-        shown = (
-            ", ".join(f"{v:g}" for v in distinct) if few else f"{distinct[0]:g} to {distinct[-1]:g}"
-        )
+        ends = f"{distinct[0]:g} to {distinct[-1]:g}"
+        shown = ", ".join(f"{v:g}" for v in distinct) if few else ends
         is_anova = isinstance(frame, ModelFrame)  # A regression has no `subject`.
         grouping = f"subject={node.value!r}" if is_anova else f"write (1 | {node.source}) for it"
         people = f", or {grouping} if they are people" * (not few)
@@ -307,10 +305,8 @@ def _within_subjects(factorial: Factorial, subject: str, declared: Any) -> list[
             f"`within` names {listing(unknown)}, which is no factor of the formula. "
             f"{suggestion(unknown[0], names)}"
         )
-    first, repeated = (
-        np.unique(subjects.codes, return_index=True)[1],
-        np.bincount(subjects.codes) > 1,
-    )
+    first = np.unique(subjects.codes, return_index=True)[1]
+    repeated = np.bincount(subjects.codes) > 1
     for name in names:
         codes = factorial.factors[name].codes
         varying = np.unique(subjects.codes[codes != codes[first][subjects.codes]])
@@ -328,10 +324,8 @@ def _within_subjects(factorial: Factorial, subject: str, declared: Any) -> list[
                 "vary within subjects, list all such factors in `within`."
             )
     between = [name for name in names if name not in within]
-    _log.info(
-        "Within subjects: %s. Between subjects: %s.",
-        *(", ".join(each) or "none" for each in (within, between)),
-    )
+    shown = [", ".join(each) or "none" for each in (within, between)]
+    _log.info("Within subjects: %s. Between subjects: %s.", *shown)
     return within
 
 
@@ -339,9 +333,8 @@ def _subject_slopes(factorial: Factorial, subject: str, within: list[str]) -> li
     """The subjects' slopes for within-subject terms, but for any confounded with the error."""
     parts = [tuple(name for name in each.variables if name in within) for each in factorial.fixed]
     slopes = [Effect(each, (subject,)) for each in dict.fromkeys(parts) if each]
-    cells = {
-        each: math.prod(len(factorial.factors[v].levels) for v in each.variables) for each in slopes
-    }
+    levels = {name: len(factor.levels) for name, factor in factorial.factors.items()}
+    cells = {each: math.prod(levels[name] for name in each.variables) for each in slopes}
     most = np.bincount(factorial.factors[subject].codes).max()
     return [each for each in slopes if cells[each] < most or factorial.has_replicates(each)]
 

@@ -83,10 +83,9 @@ _NUMPY: Table = {
     if isinstance(function, np.ufunc) and function.nout == 1 and function.signature is None
 }
 # Every value is a float here, and numpy takes only integers for these.
-_NUMPY |= {
-    name: _on_integers(_NUMPY[name])
-    for name in ("bitwise_and", "bitwise_or", "bitwise_xor", "gcd", "lcm")
-} | dict.fromkeys(["invert", "bitwise_invert", "bitwise_not"], _invert)
+for _name in ("bitwise_and", "bitwise_or", "bitwise_xor", "gcd", "lcm"):
+    _NUMPY[_name] = _on_integers(_NUMPY[_name])
+_NUMPY |= dict.fromkeys(["invert", "bitwise_invert", "bitwise_not"], _invert)
 _NUMPY |= {
     "where": lambda condition, x, y: np.where(condition, x, y),
     "clip": _clip,
@@ -141,25 +140,20 @@ OPERATORS: Table = {
     "&": _logical(np.logical_and),
     "|": _logical(np.logical_or),
 }
-COMPARISONS: Table = {
-    "==": _logical(np.equal),
-    "!=": _logical(np.not_equal),
-    "<": _logical(np.less),
-    "<=": _logical(np.less_equal),
-    ">": _logical(np.greater),
-    ">=": _logical(np.greater_equal),
-}
+_ORDERINGS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+COMPARISONS: Table = {"==": _logical(np.equal), "!=": _logical(np.not_equal)}
+COMPARISONS |= {sign: _logical(function) for sign, function in _ORDERINGS.items()}
 PREFIXES: Table = {"+": np.positive, "-": np.negative, "!": _logical(np.logical_not)}
 
 
-def _summaries(name: str) -> Table:
-    """The entry of `SUMMARIES` for one of NumPy's reductions."""
+def _reduction(name: str) -> Callable[..., Any]:
+    """One of NumPy's reductions, with only the arguments that a formula may give."""
     function = getattr(np, name)
     if name.endswith(("std", "var")):
-        return {f"np.{name}": lambda a, *, ddof=0: function(a, ddof=ddof)}
+        return lambda a, *, ddof=0: function(a, ddof=ddof)
     if name.endswith(("quantile", "percentile")):
-        return {f"np.{name}": lambda a, q: function(a, q)}
-    return {f"np.{name}": lambda a: function(a)}
+        return lambda a, q: function(a, q)
+    return lambda a: function(a)
 
 
 SUMMARIES: Table = {
@@ -179,10 +173,8 @@ SUMMARIES: Table = {
 """The functions that are computed once, from the fitted rows, and kept for new rows."""
 _WITH_NAN_FORM = "mean median min max sum prod std var quantile percentile"
 for _name in _WITH_NAN_FORM.split():
-    SUMMARIES |= _summaries(_name) | _summaries(f"nan{_name}")
-for _name in ("amin", "amax", "ptp", "size"):
-    SUMMARIES |= _summaries(_name)
-
+    SUMMARIES |= {f"np.{name}": _reduction(name) for name in (_name, f"nan{_name}")}
+SUMMARIES |= {f"np.{name}": _reduction(name) for name in ("amin", "amax", "ptp", "size")}
 
 BASES: Table = {
     "scale": bases.Scale,

@@ -12,15 +12,7 @@ from pandas.api.types import is_numeric_dtype
 
 from pymc_moms.common.checks import as_list, listing, warn
 from pymc_moms.data import cautions
-from pymc_moms.data.cautions import refuse_header_rows, refuse_misread
-from pymc_moms.data.columns import (
-    level_text,
-    quoted,
-    read_column,
-    read_labels,
-    read_numbers,
-    refuse_identifier,
-)
+from pymc_moms.data.columns import level_text, quoted, read_column, read_labels, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels, require_columns
 from pymc_moms.formula import functions
 from pymc_moms.formula.syntax import Node, parse
@@ -34,28 +26,20 @@ _ADDITIONS = {"trials": ("A number of trials", "binomial"), "event": ("A censore
 class ModelFrame:
     """A formula with the rows and columns that it uses, like R's `model.frame`.
 
-    Parameters
-    ----------
-    factors
-        Columns to read as factors, whatever they hold.
-    extras
-        More columns for the same rows, such as weights: each a name in `data`, or values.
-        Those called ``trials`` count the rows, as trials on the left side do.
-    additions
-        The roles that the caller can use, of those that a left side may give beside the response.
-    revise
-        Changes the terms before any data are read for them.
+    Its options are:
 
-    Attributes
-    ----------
-    formula
-        The terms, offsets and random effects.
-    table, variables
-        The clean columns that the right side uses, and what evaluates a variable on them.
-    response, additions, extras
-        Columns on the same rows, as the user gave them.
-    index, dropped
-        What the data call those rows; and how many others were left out, by the reason.
+    - `factors`: columns to read as factors, whatever they hold.
+    - `extras`: more columns for the same rows, such as weights, each a name in `data` or values.
+      Those called ``trials`` count the rows, as trials on the left side do.
+    - `additions`: the roles that the caller can use, of those that a left side may give.
+    - `revise`: changes the terms before any data are read for them.
+
+    Its attributes are:
+
+    - `formula`: the terms, offsets and random effects.
+    - `table`, `variables`: the clean columns of the right side, and what evaluates a variable.
+    - `response`, `additions`, `extras`: columns on the same rows, as the user gave them.
+    - `index`, `dropped`: what the data call those rows; and how many were left out, by the reason.
     """
 
     def __init__(
@@ -77,7 +61,7 @@ class ModelFrame:
         extras = {name: value for name, value in (extras or {}).items() if value is not None}
         named = [value for value in extras.values() if isinstance(value, str)]
 
-        refuse_misread(frame)
+        cautions.refuse_misread(frame)
         expanded, written = expand(tree := parse(formula), formula, list(frame.columns), named)
         require_columns(frame, [*written, *named, *factors], "The data lack")
         self.formula = revise(expanded)
@@ -95,31 +79,25 @@ class ModelFrame:
             else as_column(value, name, frame, has_labels(data))
             for name, value in extras.items()
         }
-        declared = {*factors, *_made_factors(self.formula.variables)}
-        labels = {*declared, *_made_factors(left), *self.formula.groupings}
-        refuse_header_rows(frame, set(used) - labels)
+        self._factors = set(factors)
+        self._declared = {*factors, *_made_factors(self.formula.variables)}
+        labels = {*self._declared, *_made_factors(left), *self.formula.groupings}
+        cautions.refuse_header_rows(frame, set(used) - labels)
         tables = [frame[used], *(each.to_frame() for each in given.values())]
         keep = complete_rows(tables, missing, partial(_can_spare, self.formula, frame.columns))
         self.dropped = {"missing values": int((~keep).sum())}
-        rows = self._read(frame[used], given, keep, set(factors), declared)
+        rows = self._read(frame[used], given, keep)
         if (empty := self._rows_without_trials()).size:
             keep[np.flatnonzero(keep)[empty]] = False
             self.dropped["having no trials"] = len(empty)
-            rows = self._read(frame[used], given, keep, set(factors), declared)
+            rows = self._read(frame[used], given, keep)
 
-        self._warn_of_data(rows, frame, keep, [name for name in used if name not in declared])
+        self._warn_of_data(rows, frame, keep, [name for name in used if name not in self._declared])
         self._warn_of_factors()
         _warn_of_powers(tree)
         _log.info("%s", self.formula.describe())
 
-    def _read(
-        self,
-        frame: pd.DataFrame,
-        extras: Mapping[str, pd.Series],
-        keep: np.ndarray,
-        factors: set[str],
-        declared: set[str],
-    ) -> pd.DataFrame:
+    def _read(self, frame: pd.DataFrame, extras: dict[str, Any], keep: np.ndarray) -> pd.DataFrame:
         """Set the attributes from the rows to `keep`, and return those rows as given."""
         rows, self.index = frame[keep].reset_index(drop=True), frame.index[keep]
         self.extras = {name: column[keep].reset_index(drop=True) for name, column in extras.items()}
@@ -127,7 +105,7 @@ class ModelFrame:
         self.additions = {role: read_outcome(v, rows) for role, v in self.formula.additions.items()}
         trials = _as_counts(self.additions.get("trials", self.extras.get("trials")))
         observations = len(rows) if trials is None else int(trials.sum())
-        self.table = self._clean(rows, factors, declared, observations)
+        self.table = self._clean(rows, observations)
         self.variables = Variables(self.table, trials=trials)
         return rows
 
@@ -146,21 +124,17 @@ class ModelFrame:
                 return np.flatnonzero(trials == 0)
         return np.zeros(0, int)
 
-    def _clean(
-        self, rows: pd.DataFrame, factors: set[str], declared: set[str], observations: int
-    ) -> pd.DataFrame:
+    def _clean(self, rows: pd.DataFrame, observations: int) -> pd.DataFrame:
         """The columns of the right side: each is floats, or a factor whose levels are text."""
         clean = {name: read_labels(rows[name]) for name in self.formula.groupings}
         for name in self.predictors:
-            column = rows[name]
-            if name in factors or (name in declared and not is_numeric_dtype(column)):
+            column, named, declared = rows[name], name in self._factors, name in self._declared
+            as_labels = named or (declared and not is_numeric_dtype(column))
+            column = read_labels(column) if as_labels else read_column(column)
+            if column.dtype == "category" and not named:
                 column = read_labels(column)
-            else:
-                column = read_column(column)
-            if column.dtype == "category" and name not in factors:
-                column = read_labels(column)
-                if name not in declared:
-                    refuse_identifier(column, observations)
+                if not declared:
+                    cautions.refuse_identifier(column, observations)
             clean[name] = column
         return pd.DataFrame(clean)
 

@@ -72,26 +72,18 @@ def read(record: Mapping[str, Any], values: np.ndarray) -> tuple[Formula, pd.Dat
     def terms(sources: list[list[str]]) -> list[Term]:
         return [tuple(map(variable, term)) for term in sources]
 
-    formula = Formula(
-        record["formula"],
-        parse(record["response"]),  # Never evaluated again.
-        {role: variable(each) for role, each in record["additions"].items()},
-        terms(record["terms"]),
-        [variable(each) for each in record["offsets"]],
-        [
-            Block(tuple(each["by"]), each["intercept"], terms(each["terms"]))
-            for each in record["random"]
-        ],
-    )
-    return formula, table
+    response = parse(record["response"])  # Never evaluated again.
+    additions = {role: variable(each) for role, each in record["additions"].items()}
+    fixed, offsets = terms(record["terms"]), [variable(each) for each in record["offsets"]]
+    random = [Block(tuple(b["by"]), b["intercept"], terms(b["terms"])) for b in record["random"]]
+    return Formula(record["formula"], response, additions, fixed, offsets, random), table
 
 
 def upgrade(record: Mapping[str, Any]) -> list[dict[str, Any]]:
     """A record of format 1 in format 2: twice if it matters which of formulae's `bs` it used."""
     model = _parse_format_1(record["formula"])
-    one, other = (
-        _rewrite(record, model, _Translator(record["quoted"], old)) for old in (False, True)
-    )
+    translators = (_Translator(record["quoted"], old_splines) for old_splines in (False, True))
+    one, other = (_rewrite(record, model, each) for each in translators)
     return [one] if one == other else [one, other]
 
 
@@ -185,13 +177,10 @@ class _Translator:
         distinct: dict[frozenset[str], Any] = {}
         for term in terms:
             distinct.setdefault(frozenset(each.name for each in term.components), term.components)
-        return [
-            [
-                self.source(c.call) if _callee(c) else quoted(self.restore(c.name))
-                for c in components
-            ]
-            for components in distinct.values()
-        ]
+        return [list(map(self.variable, components)) for components in distinct.values()]
+
+    def variable(self, part: Any) -> str:
+        return self.source(part.call) if _callee(part) else quoted(self.restore(part.name))
 
     def source(self, tree: Any) -> str:
         """An expression as text that means in our grammar what it meant in the fit."""

@@ -163,8 +163,7 @@ def expand(
         )
     named = set(columns_in(algebra.written, known))
     random = _distinct([block for bar in bars for block in _read_bar(bar, algebra)])
-    kept = columns_in((each for term in terms for each in term), known)
-    dotted = frozenset(kept) - named
+    dotted = frozenset(columns_in(itertools.chain(*terms), known)) - named
     formula = Formula(text, response, additions, terms, offsets, random, dotted)
     return formula, list(dict.fromkeys([*outcomes, *columns_in(algebra.written, known)]))
 

@@ -99,9 +99,8 @@ class Variables:
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             # Python's complaint about arguments starts with a name that the user has never seen.
             reason = re.sub(r"^\S+\(\) (?=got|missing|takes)", "", str(error)).rstrip(".")
-            raise ValueError(
-                f"The term {variable.name!r} cannot be evaluated: {reason}."
-            ) from error
+            message = f"The term {variable.name!r} cannot be evaluated: {reason}."
+            raise ValueError(message) from error
         if isinstance(value, Factor):
             return value
         values = np.full(len(self.table), value) if isinstance(value, float) else value
@@ -225,9 +224,8 @@ class Variables:
 def _numeric(value: Any) -> Any:
     """Refuse a factor or text where numbers are needed."""
     if isinstance(value, Factor):
-        raise TypeError(
-            f"it needs numbers, and has a factor with levels {listing(value.levels, 4)}"
-        )
+        levels = listing(value.levels, 4)
+        raise TypeError(f"it needs numbers, and has a factor with levels {levels}")
     if isinstance(value, str | Encoding):
         raise TypeError(f"it needs numbers, and has {value!r}. A column's name goes in backticks")
     return float(value) if isinstance(value, bool) else value
@@ -300,14 +298,13 @@ def _choose(test: Any, yes: Any, no: Any) -> Any:
 
 def _relabel(factor: Factor, levels: Any = None, labels: Any = None, ordered: Any = None) -> Factor:
     """R's `factor`. Being ordered changes only R's contrasts, and not what they span."""
+    spelt = factor.levels
     if levels is not None:
         spelt = [str(v) if str(v) in factor.levels else level_text(v) for v in _list(levels)]
         if len(set(spelt)) < len(spelt):
             raise ValueError("a level is given twice")
         used = factor.reordered([level for level in spelt if level in factor.levels])
         factor = used._replace(arranged=True)
-    else:
-        spelt = factor.levels
     if labels is not None:
         texts = [level_text(each) for each in _list(labels)]
         if not len(set(texts)) == len(texts) == len(spelt):
@@ -323,9 +320,8 @@ def _contrasted(factor: Factor, contrast: Any = None, levels: Any = None) -> Fac
         raise TypeError("its contrast must be Treatment or Sum")
     special = contrast.omit if isinstance(contrast, Sum) else getattr(contrast, "reference", None)
     if special is not None:
-        contrast = (Sum if isinstance(contrast, Sum) else Treatment)(
-            factor.levels[factor.position(special)]
-        )
+        scheme = Sum if isinstance(contrast, Sum) else Treatment
+        contrast = scheme(factor.levels[factor.position(special)])
     return factor._replace(contrast=contrast)
 
 

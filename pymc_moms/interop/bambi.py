@@ -119,13 +119,11 @@ def select(
         if not terms:
             raise ValueError("The Bambi model has no common terms, so there is nothing to select.")
         restrictions["requires"] = _requirements(predictors, heredity, requires)
-        restrictions["always"] += [
-            t.name for each in predictors for t in _intercept_substitute(*each)
-        ]
+        for predictor, own in predictors:
+            restrictions["always"] += _intercept_substitute(predictor, own)
         description = _describe(bambi_model, terms)
-        distribution = _term_distribution(
-            name, terms, _join_slabs(terms, original), inclusion, restrictions
-        )
+        slab = _join_slabs(terms, original)
+        distribution = _term_distribution(name, terms, slab, inclusion, restrictions)
         for term in terms:
             term.source.prior = bambi.Prior("SpikeSlab", dist=distribution)
         centred = {
@@ -136,9 +134,7 @@ def select(
         for label, (intercept, _) in centred.items():
             intercept.alias = label + CENTRED
         group_terms = _free_group_terms(predictors, original)
-        model = _build(
-            bambi_model, [*centred, *(each for each in group_terms if group_terms[each])]
-        )
+        model = _build(bambi_model, [*centred, *(g for g, free in group_terms.items() if free)])
     with model:
         describe_model(model[name], description)
         for label, free in group_terms.items():
@@ -231,12 +227,9 @@ def _restored(predictors: list[Any]) -> Iterator[None]:
 
 
 def _read_terms(predictor: Any, original: pm.Model) -> list[_Term]:
-    return [
-        _Term(
-            each, [original.coords[dim] for dim in original.named_vars_to_dims.get(_name(each), ())]
-        )
-        for each in predictor.common_terms.values()
-    ]
+    coords, dims = original.coords, original.named_vars_to_dims
+    terms = predictor.common_terms.values()
+    return [_Term(each, [coords[dim] for dim in dims.get(_name(each), ())]) for each in terms]
 
 
 def _piece(beta: Tensor, end: int, shape: tuple[int, ...]) -> Tensor:
@@ -295,9 +288,9 @@ def _requirements(
     return requirements(terms, heredity, requires, as_list)
 
 
-def _intercept_substitute(predictor: Any, terms: list[_Term]) -> list[_Term]:
+def _intercept_substitute(predictor: Any, terms: list[_Term]) -> list[str]:
     """The factor that takes the place of a missing intercept, as in ``y ~ 0 + g``."""
-    whole = [term for term in terms if np.allclose(term.columns.sum(axis=1), 1)]
+    whole = [term.name for term in terms if np.allclose(term.columns.sum(axis=1), 1)]
     return whole[:1] if predictor.intercept_term is None else []
 
 

@@ -136,8 +136,7 @@ class SpikeSlabPrior:
             )
 
     def _arguments(self) -> dict[str, Any]:
-        given = {"slab": self.slab, "inclusion": self.inclusion, "dims": self.dims}
-        return given | self.restrictions
+        return dict(slab=self.slab, inclusion=self.inclusion, dims=self.dims) | self.restrictions
 
     def to_dict(self) -> dict[str, Any]:
         """The prior as JSON data, which `pymc_extras.deserialize.deserialize` reads."""
@@ -255,6 +254,5 @@ def _deserialize(value: Any) -> Any:
         case "dict":
             return {tuple(k) if isinstance(k, list) else k: v for k, v in value["data"]}
     # That module teaches pymc-extras to read its own priors.
-    return require("pymc_extras.prior", "pymc-extras", "Reading a serialized prior").deserialize(
-        value
-    )
+    extras = require("pymc_extras.prior", "pymc-extras", "Reading a serialized prior")
+    return extras.deserialize(value)

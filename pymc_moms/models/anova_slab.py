@@ -45,10 +45,8 @@ def _precision_root(factorial: Factorial, design: Design, is_covariate: np.ndarr
         correlation = slopes.T @ slopes / variables.observations
         values, vectors = np.linalg.eigh(correlation)
         if values[0] < 1e-10:
-            labels = np.array(design.labels)[is_covariate][np.abs(vectors[:, 0]) > 1e-4]
-            raise ValueError(
-                f"The covariates {listing(labels)} are linearly dependent. Remove one."
-            )
+            labels = listing(np.array(design.labels)[is_covariate][np.abs(vectors[:, 0]) > 1e-4])
+            raise ValueError(f"The covariates {labels} are linearly dependent. Remove one.")
         columns[np.ix_(is_covariate, is_covariate)] = sds[:, None] * np.linalg.cholesky(correlation)
     scales = [factorial.scales[each] for each in factorial.fixed]
     return columns / np.repeat(scales, list(map(factorial.width, factorial.fixed)))[:, None]
@@ -61,9 +59,7 @@ def add_fixed_terms(
     model, shape = pm.modelcontext(None), (len(design.labels),)
     terms = [each for each in factorial.fixed for _ in range(factorial.width(each))]
     is_covariate = np.array([factorial.kind(each) == "covariates" for each in terms])
-    keys = [
-        "(covariates)" if is_slope else each.name for each, is_slope in zip(terms, is_covariate)
-    ]
+    keys = ["(covariates)" if slope else each.name for each, slope in zip(terms, is_covariate)]
     model.add_coord("beta_g_term", names := list(dict.fromkeys(keys)))
     g = pm.InverseGamma("beta_g", 0.5, 0.5, dims="beta_g_term")[list(map(names.index, keys))]
 
@@ -71,13 +67,8 @@ def add_fixed_terms(
     model_prior, probability = build_inclusion(space, shape, given)
     slab = replace(AnovaSlab(**factorial.record()), levels={})
     prior = AnovaPrior(shape, model_prior, design.labels, space, None, None, factorial.rows, slab)
-    parameters = [
-        _precision_root(factorial, design, is_covariate),
-        pt.as_tensor(sigma),
-        g,
-        probability,
-    ]
-    beta = declare("beta", prior, parameters, "ANOVA", dims, None)
+    root = _precision_root(factorial, design, is_covariate)
+    beta = declare("beta", prior, [root, pt.as_tensor(sigma), g, probability], "ANOVA", dims, None)
     record_indicators("beta", beta, dims)
 
     labels, matrices = zip(*map(factorial.to_levels, factorial.fixed))

@@ -136,22 +136,14 @@ def regression(
     if offset is not None:
         offsets = offsets + read_numbers(design.extras["offset"])
     # Empty cells can make a contrast constant: the ANOVA's prior allows it, `standardize` does not.
-    means = (
-        design.variables.mean(design.matrix)
-        if is_anova
-        else standardize([design.matrix], design.labels, design.variables.trials).centre
-    )
+    if is_anova:
+        means = design.variables.mean(design.matrix)
+    else:
+        means = standardize([design.matrix], design.labels, design.variables.trials).centre
     level, spread = outcome.typical(response.values, offsets, additions)
     outcome.check_options(is_anova, has_offset=bool(np.ndim(offsets)))
-    space: dict[str, Any] = {
-        "inclusion": inclusion,
-        "groups": design.groups,
-        "requires": design.requirements(requires),
-        "always": design.find(always),
-        "never": design.find(never),
-        "max_size": max_size,
-        "dims": "term",
-    }
+    space = dict(inclusion=inclusion, groups=design.groups, requires=design.requirements(requires))
+    space.update(always=design.find(always), never=design.find(never), max_size=max_size)
 
     with pm.Model(coords=outcome.coords(design.labels, response, slab is not None)) as model:
         parameters, described = _add_parameters(outcome, priors, level, spread, response)
@@ -159,9 +151,9 @@ def regression(
         unit = outcome.effect_unit(given)
         if factorial is None:
             scale = check_positive("scale", 1.0 if scale is None else scale)
-            beta = outcome.add_slopes(design, slab, scale, unit, **space)
+            beta = outcome.add_slopes(design, slab, scale, unit, dims="term", **space)
         else:
-            beta = anova_slab.add_fixed_terms(factorial, design, unit, **space)
+            beta = anova_slab.add_fixed_terms(factorial, design, unit, dims="term", **space)
 
         # On centred predictors, the intercept's prior means the same in every model and coding.
         predictor = outcome.with_location((design.matrix - means) @ beta + offsets, given)

@@ -128,7 +128,6 @@ def _summarize(
 
 
 def _read_times(times: Any, family: Family) -> np.ndarray | None:
-    """Check the argument `times`, and return it as an array."""
     if times is None:
         return None
     if "event" not in family.additions:

@@ -90,9 +90,8 @@ def _add_factor(term: RandomTerm, sd_prior: Any) -> Any:
     name = variable_name(term)
     pm.modelcontext(None).add_coord(effects := f"{name}_effect", term.effects)
     suffixes = [f"_{k}" for k in range(len(term.blocks))] if term.blocks[1:] else [""]
-    factors, correlations, sds = zip(
-        *(_add_block(name, suffix, size, sd_prior) for suffix, size in zip(suffixes, term.blocks))
-    )
+    blocks = [_add_block(name, end, size, sd_prior) for end, size in zip(suffixes, term.blocks)]
+    factors, correlations, sds = zip(*blocks)
     pm.Deterministic(f"{name}_sd", pt.concatenate(sds), dims=(effects,))
     if max(term.blocks) > 1:
         pm.Deterministic(f"{name}_correlation", _block_diagonal(correlations, term.blocks))
@@ -104,13 +103,8 @@ def _add_block(name: str, suffix: str, size: int, sd_prior: Any) -> tuple[Any, A
     if size == 1:
         sd = pm.modelcontext(None).register_rv(change_dist_size(sd_prior, ()), f"{name}_sd{suffix}")
         return sd[None, None], pt.ones((1, 1)), sd[None]
-    return pm.LKJCholeskyCov(
-        f"{name}_factor{suffix}",
-        n=size,
-        eta=LKJ_ETA,
-        sd_dist=change_dist_size(sd_prior, (size,)),
-        store_in_trace=False,
-    )
+    label, sds = f"{name}_factor{suffix}", change_dist_size(sd_prior, (size,))
+    return pm.LKJCholeskyCov(label, n=size, eta=LKJ_ETA, sd_dist=sds, store_in_trace=False)
 
 
 def _block_diagonal(blocks: Sequence[Any], sizes: list[int]) -> Any:

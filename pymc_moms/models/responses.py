@@ -129,9 +129,8 @@ def ordinal(column: pd.Series, family: str) -> Response:
         raise _error(column, family, "whole numbers, or an ordered categorical", read % 1 != 0)
     else:
         read = read.astype(int).astype("category")
-    return Response(
-        _varying(column, read.cat.codes.to_numpy(np.int64)), list(map(str, read.cat.categories))
-    )
+    codes = read.cat.codes.to_numpy(np.int64)
+    return Response(_varying(column, codes), list(map(str, read.cat.categories)))
 
 
 def categorical(column: pd.Series, family: str) -> Response:

@@ -53,6 +53,10 @@ def as_bayes_factor(log_bf: Any) -> Any:
     return np.exp(np.clip(log_bf, -LARGEST_LOG, LARGEST_LOG))
 
 
+def _changed_seldom(table: pd.DataFrame) -> pd.Series:
+    return (table["changes"] < FEW_CHANGES) & ~table["averaged"]
+
+
 def _with_notes(table: pd.DataFrame) -> pd.DataFrame:
     """Add ``bf``, and a ``note`` where it is rough or only a bound. The first true case wins."""
     bound, sampled, log_bf = table["bound"], table["least"] > SMALLEST, table["log_bf"]
@@ -68,10 +72,7 @@ def _with_notes(table: pd.DataFrame) -> pd.DataFrame:
         (bound, "bf is an upper bound" + cure),
         (log_bf > LARGEST_LOG, "bf is a lower bound"),
         (log_bf < -LARGEST_LOG, "bf is an upper bound"),
-        (
-            (table["changes"] < FEW_CHANGES) & ~table["averaged"],
-            "changed seldom: bf is rough" + cure,
-        ),
+        (_changed_seldom(table), "changed seldom: bf is rough" + cure),
         (table["one_sided"], "never left: bf is rough" + cure),
         (rough & ~table["estimated"], "bf is rough" + cure),
         (rough, "bf is rough"),
@@ -91,11 +92,7 @@ def flag_warnings(labels: Any, flags: Any) -> list[str]:
 
 def complaints(table: pd.DataFrame) -> list[str]:
     """Warnings for a table of `of_terms`, where a probability may be off by enough to matter."""
-    long_stays = (
-        (table["changes"] < FEW_CHANGES)
-        & (table["rare_draws"] > 10 * table["changes"])
-        & ~table["averaged"]
-    )
+    long_stays = _changed_seldom(table) & (table["rare_draws"] > 10 * table["changes"])
     seldom = (table["mcse"] > LARGEST_MCSE) & (table["least"] <= SMALLEST)
     seldom |= long_stays & (np.minimum(table["pip"], table["out"]) > 0.01)
     apart = (table["r_hat"] > LARGEST_R_HAT) & (table["gap"] > 0.1)

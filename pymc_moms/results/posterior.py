@@ -74,9 +74,8 @@ class ModelPosterior:
     @cached_property
     def flags(self) -> np.ndarray:
         """For each term, the code of any reason why its Bayes factor has no error bar, or 0."""
-        return np.concatenate(
-            [store.read_flags(self.fit, v.name, len(v.terms)) for v in self.columns]
-        )
+        flags = [store.read_flags(self.fit, each.name, len(each.terms)) for each in self.columns]
+        return np.concatenate(flags)
 
     def find(self, argument: str, names: Any) -> list[int]:
         """The positions of the terms that a user named in `argument`."""

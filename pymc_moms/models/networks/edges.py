@@ -91,9 +91,8 @@ def network(
             ordinal.observe(weights, nodes.values, dict(zip(names, nodes.levels)))
         else:
             gaussian.observe(weights, nodes.values)
-        declare_unimodal(
-            *(v for v in (*model.basic_RVs, *model.potentials) if slab is None or v not in own)
-        )
+        densities = *model.basic_RVs, *model.potentials
+        declare_unimodal(*(each for each in densities if slab is None or each not in own))
         pm.Data("network_record", NetworkRecord(nodes.kind, names).to_codes())
         rows, dropped = len(nodes.values), {"missing values": nodes.dropped}
         describe_model(edge, replace(likelihood.describe(len(names)), rows=rows, dropped=dropped))

@@ -75,9 +75,8 @@ def _log_prior(diagonal: Tensor, weights: Tensor) -> Tensor:
     covariance = root.T @ root
     variances = pt.diagonal(covariance)
     density = ((VARIANCE_SHAPE - 1) * pt.log(variances) - VARIANCE_SHAPE * variances).sum()
-    density += weights.shape[0] * (
-        VARIANCE_SHAPE * np.log(VARIANCE_SHAPE) - pt.gammaln(VARIANCE_SHAPE)
-    )
+    log_constant = VARIANCE_SHAPE * np.log(VARIANCE_SHAPE) - pt.gammaln(VARIANCE_SHAPE)
+    density += weights.shape[0] * log_constant
     return _if_defined(density + 2 * _half_log_determinant(pt.linalg.cholesky(covariance**2)))
 
 

@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moms.common.checks import check_choice, listing, warn
-from pymc_moms.data.cautions import (
-    refuse_header_rows,
-    refuse_misread,
-    warn_of_missing_codes,
-    warn_of_row_numbers,
-)
+from pymc_moms.data import cautions
 from pymc_moms.data.columns import level_text, read_column
 from pymc_moms.data.frames import as_frame, complete_rows
 
@@ -42,8 +37,8 @@ def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
     if kind is not None:
         check_choice("kind", kind, ("ordinal", "gaussian"))
     frame = as_frame(data, "data")
-    refuse_misread(frame)
-    refuse_header_rows(frame, frame.columns)
+    cautions.refuse_misread(frame)
+    cautions.refuse_header_rows(frame, frame.columns)
     if not 2 <= frame.shape[1] <= MOST_NODES:
         raise ValueError(
             f"A network takes from 2 to {MOST_NODES} columns, and `data` has {frame.shape[1]}. "
@@ -53,14 +48,14 @@ def read_nodes(data: Any, kind: str | None, missing: str) -> Nodes:
         return _without_rows(frame, kind)
     keep = complete_rows([frame], missing, lambda names: frame.shape[1] - len(names) >= 2)
     frame, dropped = frame[keep], int((~keep).sum())
-    warn_of_row_numbers(frame, "it became a node. Drop it from `data`.")
+    cautions.warn_of_row_numbers(frame, "it became a node. Drop it from `data`.")
     names, scores = list(frame.columns), [_scores(column) for _, column in frame.items()]
     values = np.column_stack([each for each, _ in scores])
     if constant := [name for name, span in zip(names, np.ptp(values, axis=0)) if span == 0]:
         raise ValueError(
             f"Column {listing(constant)} is constant, so it can have no edge. Remove it."
         )
-    warn_of_missing_codes(values, names)
+    cautions.warn_of_missing_codes(values, names)
     labels = [each for _, each in scores]
     kind = kind or _read_kind(names, values, labels)
     if kind == "gaussian":

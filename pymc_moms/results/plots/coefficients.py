@@ -171,11 +171,8 @@ def plot_means(
 
 def _choose_factors(known: list[str], x: str | None, lines: list[str]) -> list[str]:
     """The factor along the axis, and then those of the lines."""
-    if x is None:
-        rest = [name for name in known if name not in lines] or known
-        factors = [rest[0], *(lines or rest[1:2])]
-    else:
-        factors = [x, *lines]
+    rest = [name for name in known if name not in lines] or known
+    factors = [rest[0], *(lines or rest[1:2])] if x is None else [x, *lines]
     if unknown := [name for name in factors if name not in known]:
         raise ValueError(
             f"The fit has no factor {listing(unknown)}. {suggestion(unknown[0], known)}"

@@ -162,11 +162,10 @@ def _evidence_axis(ax: Axes, low: float, high: float) -> None:
         ax.axvspan(edge, high, color=BLUE, alpha=0.08, linewidth=0)
         ax.axvspan(low, -edge, color=VERMILION, alpha=0.08, linewidth=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    names = [*(f"1/{each}" for each in THRESHOLDS), *map(str, THRESHOLDS)]
+    names = [*(f"1/{each}" for each in THRESHOLDS), *map(str, THRESHOLDS), "BF"]
     above = ax.get_xaxis_transform()
-    for x, name in zip(np.r_[-np.log(THRESHOLDS), np.log(THRESHOLDS)], names):
+    for x, name in zip(np.r_[-np.log(THRESHOLDS), np.log(THRESHOLDS), 0], names):
         ax.text(x, 1.01, name, transform=above, ha="center", va="bottom", fontsize="x-small")
-    ax.text(0, 1.01, "BF", transform=above, ha="center", va="bottom", fontsize="x-small")
 
 
 def plot_running_inclusion(

@@ -80,9 +80,8 @@ def shorten(label: str, longest: int) -> str:
 def footnotes(table: pd.DataFrame) -> tuple[list[str], list[str]]:
     """A letter for each row that has a note, and a line for each letter."""
     # Text has no overflow: a Bayes factor that is a bound only as a float is shown in full.
-    notes = table["note"].mask(
-        table["log_bf_mcse"].notna() & table["note"].str.contains("bound"), ""
-    )
+    overflows = table["log_bf_mcse"].notna() & table["note"].str.contains("bound")
+    notes = table["note"].mask(overflows, "")
     letters = dict(zip(dict.fromkeys(filter(None, notes)), string.ascii_lowercase))
     marks = [f"({letters[note]})" if note in letters else "" for note in notes]
     return marks, [f"({letter}) {note}" for note, letter in letters.items()]
@@ -197,7 +196,6 @@ def _format_priors(values: np.ndarray) -> list[str]:
     """Probabilities as text, with the fewest decimals that show each exactly or to two figures."""
     rarest = np.minimum(values, 1 - values)
     most = _decimals(rarest[rarest > 0].min(initial=0.5), 6) + 2
-    places = next(
-        (k for k in range(2, most) if np.allclose(values.round(k), values, 0, 1e-12)), most
-    )
+    exact = (k for k in range(2, most) if np.allclose(values.round(k), values, 0, 1e-12))
+    places = next(exact, most)
     return [_fixed(value, places) for value in values]

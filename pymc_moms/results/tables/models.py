@@ -163,9 +163,8 @@ def joint_inclusion(
     S3  0.12  0.52
     """
     posterior = ModelPosterior(fit, var_names)
-    chosen = np.array(
-        range(len(posterior.terms)) if terms is None else posterior.find("terms", terms)
-    )
+    every = range(len(posterior.terms))
+    chosen = np.array(every if terms is None else posterior.find("terms", terms))
     if posterior.exact is None:
         # Single precision is faster, and counts exactly up to 2²⁴.
         dtype = np.float32 if len(posterior.weights) < 2**24 else float

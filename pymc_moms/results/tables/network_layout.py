@@ -25,9 +25,8 @@ def wrap(name: str) -> str:
     width = max(_LINE_LENGTH, round(2.5 * len(name) ** 0.5))
     if len(name) <= width:
         return name
-    pieces = textwrap.wrap(
-        name.replace("_", "_\t"), width, expand_tabs=False, replace_whitespace=False
-    )
+    breakable = name.replace("_", "_\t")
+    pieces = textwrap.wrap(breakable, width, expand_tabs=False, replace_whitespace=False)
     return "\n".join(pieces).replace("\t", "")
 
 

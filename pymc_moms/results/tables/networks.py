@@ -13,7 +13,7 @@ from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import NetworkRecord
 from pymc_moms.fit.variables import read_variables
 from pymc_moms.results.tables.network_layout import lay_out
-from pymc_moms.results.tables.summary import summary
+from pymc_moms.results.tables.summary import describe_draws, summary
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -215,11 +215,5 @@ def centrality(fit: Fit, measure: str = "strength", *, prob: float = 0.95) -> pd
     tail, network = 0.5 * (1 - check_share("prob", prob)), Network(fit)
     draws = np.array([_MEASURES[measure](network.matrix(each)) for each in network.draws], float)
     highest = draws == draws.max(axis=1, keepdims=True)
-    columns = {
-        "mean": draws.mean(axis=0),
-        "sd": draws.std(axis=0, ddof=1),
-        "lower": np.quantile(draws, tail, axis=0),
-        "upper": np.quantile(draws, 1 - tail, axis=0),
-        "p_highest": (highest / highest.sum(axis=1, keepdims=True)).mean(axis=0),
-    }
-    return pd.DataFrame(columns, network.nodes)
+    p_highest = (highest / highest.sum(axis=1, keepdims=True)).mean(axis=0)
+    return pd.DataFrame(describe_draws(draws, tail) | {"p_highest": p_highest}, network.nodes)

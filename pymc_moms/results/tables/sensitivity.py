@@ -82,7 +82,9 @@ def sensitivity(
     posterior = ModelPosterior(fit, var_names)
     prior = posterior.table["prior"].to_numpy()
     if inclusion is None and width is None:
-        inclusion = _default_inclusions(prior)
+        typical = logit(prior[(prior > 0) & (prior < 1)]).mean()
+        log_odds = typical + np.log(3) * np.linspace(-1, 1, 5)  # A third to three times the odds.
+        inclusion = [float(f"{each:.2g}") for each in expit(log_odds)]
         width = None if any(map(_why_width_is_fixed, posterior.selections)) else WIDTHS
     tables = [
         _reweight(posterior, "inclusion", value, *_inclusion_log_ratio(posterior, value))
@@ -102,12 +104,6 @@ def sensitivity(
             stacklevel=2,
         )
     return table
-
-
-def _default_inclusions(prior: np.ndarray) -> list[float]:
-    """Inclusion probabilities with a third to three times the typical prior odds."""
-    typical = logit(prior[(prior > 0) & (prior < 1)]).mean()
-    return [float(f"{each:.2g}") for each in expit(typical + np.log(3) * np.linspace(-1, 1, 5))]
 
 
 def _inclusion_log_ratio(posterior: ModelPosterior, value: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -193,9 +189,8 @@ def _reweight(
     """The table's rows for one new prior, whose marginals are `prior`, by importance sampling."""
     with np.errstate(divide="ignore"):
         weights = softmax(np.log(posterior.weights) + log_ratio)
-    inside, outside = (
-        np.einsum("m,mt->t", weights, flags) for flags in (posterior.included, ~posterior.included)
-    )
+    inside = np.einsum("m,mt->t", weights, posterior.included)
+    outside = np.einsum("m,mt->t", weights, ~posterior.included)
     table, draws = exactly(inside, outside), np.inf
     reliable = np.full(len(prior), True)
     if not posterior.complete:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -154,12 +155,17 @@ def _intercept_rows(variable: Variable, name: str, label: str, tail: float) -> p
     coords = itertools.product(*(map(str, array[dim].values) for dim in array.dims[2:]))
     labels = [f"{label}[{', '.join(each)}]" if each else label for each in coords]
     draws = array.values.reshape(-1, len(labels))
-    exact = variable.exact is not None and name in variable.exact
-    mean = float(variable.exact[name]) if exact else draws.mean(axis=0)
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
-    columns = {"mean": mean, "sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+    columns = describe_draws(draws, tail)
+    if variable.exact is not None and name in variable.exact:
+        columns["mean"] = float(variable.exact[name])
     columns |= {f"{key}_if_in": value for key, value in columns.items()}
     return pd.DataFrame(columns | {"draws_in": len(draws)}, labels)
+
+
+def describe_draws(draws: np.ndarray, tail: float) -> dict[str, Any]:
+    """The mean, SD and equal-tailed interval of each column."""
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    return dict(mean=draws.mean(axis=0), sd=draws.std(axis=0, ddof=1), lower=lower, upper=upper)
 
 
 def indicator_ess(

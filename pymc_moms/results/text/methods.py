@@ -21,10 +21,8 @@ _SAMPLERS = {"collapsed": "collapsed Gibbs sampling", "rjmcmc": "reversible jump
 _MOMS = "MCMC on a mixture of mutually singular distributions"
 
 # A record that names no link is older than the choice of one. Its other families had the logit.
-_OLD_LINKS = {
-    **dict.fromkeys(["gaussian", "student-t"], "identity"),
-    **dict.fromkeys(["poisson", "negative-binomial"], "log"),
-}
+_OLD_LINKS = {"gaussian": "identity", "student-t": "identity"}
+_OLD_LINKS |= {"poisson": "log", "negative-binomial": "log"}
 
 
 def describe_methods(variables: Sequence[Variable], table: pd.DataFrame) -> str:

@@ -18,18 +18,10 @@ from pymc_moms.results.tables.summary import summary_rows
 from pymc_moms.results.text.methods import describe_methods
 
 _POWER = re.compile(r"e([+-]\d+)")
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "±": r"\ensuremath{\pm}",
-} | {character: f"\\{character}" for character in "&%$#_{}"}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_LATEX |= {"[": "{[}", "]": "{]}", "*": "{*}", "±": r"\ensuremath{\pm}"}
+_LATEX |= {character: f"\\{character}" for character in "&%$#_{}"}
 
 
 def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: float = 0.95) -> str:
@@ -86,9 +78,8 @@ def _estimate_cells(
     parts, first = [], 0
     for each in variables:
         part = pd.DataFrame(each.intervals(tail)._asdict(), each.estimands)
-        parts.append(
-            part.assign(term=first + each.term_of_estimand).iloc[each.reported_estimands()]
-        )
+        part["term"] = first + each.term_of_estimand
+        parts.append(part.iloc[each.reported_estimands()])
         first += len(each.terms)
     found = pd.concat(parts)
     matters = table["pip"].to_numpy()[found["term"]] > 0.1
@@ -96,9 +87,8 @@ def _estimate_cells(
     numbers = display.format_estimates(sd, matters, *columns)
     cells: list[list[list[str]]] = [[] for _ in range(len(table))]
     for label, term, mean, lower, upper in zip(found.index, found["term"], *numbers):
-        cells[term].append(
-            [label, mean, mean if mean == display.MISSING else f"[{lower}, {upper}]"]
-        )
+        interval = mean if mean == display.MISSING else f"[{lower}, {upper}]"
+        cells[term].append([label, mean, interval])
     return cells
 
 
@@ -164,9 +154,7 @@ def _as_markdown(table: _Table) -> str:
 def _as_html(table: _Table) -> str:
     def line(tag: str, row: list[str]) -> str:
         sides = ["left", *["right"] * (len(row) - 1)]
-        cells = (
-            f'<{tag} style="text-align: {side}">{cell}</{tag}>' for side, cell in zip(sides, row)
-        )
+        cells = (f'<{tag} style="text-align: {side}">{x}</{tag}>' for side, x in zip(sides, row))
         return f"<tr>{''.join(cells)}</tr>"
 
     table = table.escaped(html.escape, " × 10<sup>%d</sup>")
@@ -183,9 +171,8 @@ def _as_latex(table: _Table) -> str:
     ]
     header, *body = (" & ".join(row) + r" \\" for row in (table.header, *rows))
     begin, rule = rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}", r"\hline"
-    return "\n".join(
-        [begin, rule, header, rule, *body, rule, r"\end{tabular}", "", table.paragraph]
-    )
+    lines = [begin, rule, header, rule, *body, rule, r"\end{tabular}"]
+    return "\n".join([*lines, "", table.paragraph])
 
 
 _FORMATS = {"text": _as_text, "markdown": _as_markdown, "html": _as_html, "latex": _as_latex}
