@@ -30,22 +30,23 @@ if TYPE_CHECKING:
     from pymc_moms.results.plots.inclusion import (
         plot_evidence,
         plot_inclusion,
+        plot_model_size,
         plot_running_inclusion,
         plot_sensitivity,
+        plot_top_models,
     )
     from pymc_moms.results.plots.loadings import (
         plot_factor_structure,
         plot_median_loadings,
         plot_shrinkage,
     )
-    from pymc_moms.results.plots.models import plot_model_size, plot_top_models
     from pymc_moms.results.plots.network import plot_network
+    from pymc_moms.results.report import report
     from pymc_moms.results.tables.models import joint_inclusion, model_size, top_models
     from pymc_moms.results.tables.networks import adjacency, centrality, to_networkx
     from pymc_moms.results.tables.selection import credible_sets, median_model, select_by_fdr
     from pymc_moms.results.tables.sensitivity import sensitivity
     from pymc_moms.results.tables.summary import estimates, indicator_ess, summary
-    from pymc_moms.results.text.report import report
     from pymc_moms.sampling.bayes_factors import compute_bayes_factors
     from pymc_moms.sampling.sample import sample
 
@@ -105,18 +106,19 @@ _HOMES = {
     "results.plots.inclusion": [
         "plot_evidence",
         "plot_inclusion",
+        "plot_model_size",
         "plot_running_inclusion",
         "plot_sensitivity",
+        "plot_top_models",
     ],
     "results.plots.loadings": ["plot_factor_structure", "plot_median_loadings", "plot_shrinkage"],
-    "results.plots.models": ["plot_model_size", "plot_top_models"],
     "results.plots.network": ["plot_network"],
+    "results.report": ["report"],
     "results.tables.models": ["joint_inclusion", "model_size", "top_models"],
     "results.tables.networks": ["adjacency", "centrality", "to_networkx"],
     "results.tables.selection": ["credible_sets", "median_model", "select_by_fdr"],
     "results.tables.sensitivity": ["sensitivity"],
     "results.tables.summary": ["estimates", "indicator_ess", "summary"],
-    "results.text.report": ["report"],
     "sampling.bayes_factors": ["compute_bayes_factors"],
     "sampling.sample": ["sample"],
 }

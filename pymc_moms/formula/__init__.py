@@ -2,7 +2,7 @@
 
 - `syntax` parses the text into a tree.
 - `terms` expands the tree into terms, and holds the heredity rule.
-- `variables` evaluates the variables of the terms, with the `functions` and `bases` allowed.
+- `variables` evaluates the variables of the terms, with the `functions` allowed.
 - `model_frame` takes those steps on a user's table, and checks the table.
 - `coding` turns fixed and random terms into columns.
 - `design` is the entry point. It does all the above, and does it again for new rows.

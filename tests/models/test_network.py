@@ -19,7 +19,7 @@ import pymc_moms as moms
 from benchmarks import workloads
 from pymc_moms.fit.record import decode
 from pymc_moms.models.networks import gaussian, ordinal
-from pymc_moms.models.networks.nodes import read_nodes
+from pymc_moms.models.networks.model import read_nodes
 from pymc_moms.priors.graphs import interpret
 from tests import checks
 from tests.models import graph_sums

@@ -1,4 +1,4 @@
 """Network models, in which each edge may be in or out.
 
-`nodes` reads the data, `edges` builds the model, and `ordinal` and `gaussian` are its likelihoods.
+`model` reads the data and builds the model, and `ordinal` and `gaussian` are its likelihoods.
 """

@@ -1,8 +1,7 @@
 """Figures. Each public function takes `ax` and returns it.
 
-- `inclusion`: each term's probability and Bayes factor, by draw and by prior.
+- `inclusion`: each term's probability and Bayes factor, by draw and by prior; the best models.
 - `coefficients`: the posterior of each coefficient, and an ANOVA's cell means.
-- `models`: the best models, and the model size.
 - `loadings`, `network`: the figures of a factor model, and of a network.
 - `style`: the colours, labels and legends that they share.
 """

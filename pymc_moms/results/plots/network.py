@@ -14,7 +14,7 @@ from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names
 from pymc_moms.results.plots import style
 from pymc_moms.results.plots.style import BLUE, GREY, ORANGE, VERMILION, Axes
-from pymc_moms.results.tables import network_layout as layout
+from pymc_moms.results.tables import networks
 from pymc_moms.results.tables.networks import CLASSES, Network
 
 FONT_SIZE, THICKEST = 9.0, 5.0
@@ -79,8 +79,8 @@ def plot_network(
     network = Network(fit)
     classes, (colours, key) = network.classes(threshold), _colours(groups, network.nodes)
     positions = network.positions() if pos is None else _read_positions(pos, network.nodes)
-    sizes = layout.node_sizes(network.nodes)
-    side = layout.side_for(sizes)
+    sizes = networks.node_sizes(network.nodes)
+    side = networks.side_for(sizes)
     inches = float(np.clip(1.25 * side * FONT_SIZE / 72, 4.5, 14))
     ax = style.axes(ax, inches, inches + 0.5)
 
@@ -154,12 +154,12 @@ def _draw_nodes(ax: Axes, names: Sequence[str], positions: np.ndarray, colours: 
     """Draw the nodes in the largest type, up to the usual size, at which no two touch."""
     ax.figure.draw_without_rendering()
     points = 72 / ax.figure.dpi
-    round_nodes, texts = max(map(len, names)) <= layout.ROUND_UP_TO, []
+    round_nodes, texts = max(map(len, names)) <= networks.ROUND_UP_TO, []
     for name, at, colour in zip(names, positions, colours):
         box = {"boxstyle": "round,pad=0.35", "fc": colour, "ec": "0.25", "linewidth": 0.7}
         options = {"ha": "center", "va": "center_baseline", "parse_math": False, "zorder": 4}
         options |= {"bbox": None if round_nodes else box, "in_layout": False}
-        texts.append(ax.text(*at, layout.wrap(name), fontsize=FONT_SIZE, **options))
+        texts.append(ax.text(*at, networks.wrap(name), fontsize=FONT_SIZE, **options))
     sizes = np.array([text.get_window_extent().size for text in texts]) * points + 0.9 * FONT_SIZE
     if round_nodes:
         sizes[:] = max(sizes.max(), 2.4 * FONT_SIZE)

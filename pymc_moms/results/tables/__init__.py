@@ -4,6 +4,6 @@
 - `models`: whole models, their sizes, and pairs of terms.
 - `selection`: rules for choosing terms, from the median model to credible sets.
 - `sensitivity`: inclusion under other priors.
-- `networks`: a network by node. `network_layout` places the nodes.
+- `networks`: a network by node, and the nodes' positions in a picture.
 - `display`: how numbers are rounded, and how the summary prints.
 """

@@ -1,1 +1,0 @@
-"""The report for a manuscript: `report` has its table, and `methods` the paragraph under it."""
