@@ -68,18 +68,6 @@ def bayes_factor(
                 f"`{argument}`, {posterior.label(row)}, has prior probability 0: it breaks "
                 "a restriction."
             )
-    _check_subspaces(posterior, models)
-    if (linear := linear_evidence(posterior, models)) is not None:
-        return pd.Series(_row(linear[0][0] - linear[0][1], 0.0))
-    if (models[0] == models[1]).all():
-        return pd.Series(_row(0.0, 0.0))
-    one, other = ({t: on for t, on in enumerate(row.tolist()) if on or t < terms} for row in models)
-    log_prior_odds = -np.diff(posterior.log_prior(models))[0]
-    return pd.Series(_compare(posterior, Question(one, other), log_prior_odds))
-
-
-def _check_subspaces(posterior: ModelPosterior, models: np.ndarray) -> None:
-    """Check that, of each element, both models name one subspace, or neither names any."""
     for columns in posterior.subspace_elements:
         named = models[:, columns].sum(axis=1)
         if named.max() > 1 or named.min() < named.max():
@@ -88,6 +76,13 @@ def _check_subspaces(posterior: ModelPosterior, models: np.ndarray) -> None:
                 f"{named[0]} and `against` {named[1]}. Name one in each, or none in either to "
                 "average over them."
             )
+    if (linear := linear_evidence(posterior, models)) is not None:
+        return pd.Series(_row(linear[0][0] - linear[0][1], 0.0))
+    if (models[0] == models[1]).all():
+        return pd.Series(_row(0.0, 0.0))
+    one, other = ({t: on for t, on in enumerate(row.tolist()) if on or t < terms} for row in models)
+    log_prior_odds = -np.diff(posterior.log_prior(models))[0]
+    return pd.Series(_compare(posterior, Question(one, other), log_prior_odds))
 
 
 def inclusion_bayes_factor(

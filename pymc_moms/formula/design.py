@@ -51,11 +51,8 @@ class Design:
         frame = ModelFrame(formula, data, **reading)
         self.response, self.additions, self.extras = frame.response, frame.additions, frame.extras
         self.index, self.dropped = frame.index, frame.dropped
+        self.trials = self.additions.get("trials")
         self._code(frame.formula, frame.variables, quiet=False)
-
-    @property
-    def trials(self) -> pd.Series | None:
-        return self.additions.get("trials")
 
     def _code(self, formula: Formula, variables: Variables, quiet: bool) -> None:
         """Make the columns of the fitted rows. `quiet` silences warnings already given."""

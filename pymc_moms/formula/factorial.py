@@ -219,11 +219,8 @@ def read_factorial(
     nodes = {each.name: each for each in formula._replace(offsets=[]).variables}
     values = {name: frame.variables.value(node) for name, node in nodes.items()}
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
-    covariates = {
-        name: _centred(nodes[name], value, frame)
-        for name, value in values.items()
-        if not isinstance(value, Factor)
-    }
+    numeric = {name: value for name, value in values.items() if not isinstance(value, Factor)}
+    covariates = {name: _centred(nodes[name], value, frame) for name, value in numeric.items()}
     for name in formula.groupings:
         column = frame.table[name]
         if column.dtype != "category":

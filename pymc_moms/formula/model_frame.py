@@ -103,7 +103,10 @@ class ModelFrame:
         self.extras = {name: column[keep].reset_index(drop=True) for name, column in extras.items()}
         self.response = read_outcome(self.formula.response, rows)
         self.additions = {role: read_outcome(v, rows) for role, v in self.formula.additions.items()}
-        trials = _as_counts(self.additions.get("trials", self.extras.get("trials")))
+        trials = None  # So it stays if they are invalid, which the model's family then reports.
+        if (column := self.additions.get("trials", self.extras.get("trials"))) is not None:
+            counts = read_numbers(column)
+            trials = counts if ((counts >= 0) & (counts % 1 == 0)).all() and counts.any() else None
         observations = len(rows) if trials is None else int(trials.sum())
         self.table = self._clean(rows, observations)
         self.variables = Variables(self.table, trials=trials)
@@ -177,14 +180,6 @@ def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> b
     """Whether a formula keeps its left side and a term without these columns."""
     left = [formula.response, *formula.additions.values()]
     return any(names.isdisjoint(columns_in([*left, *term], columns)) for term in formula.terms)
-
-
-def _as_counts(trials: pd.Series | None) -> np.ndarray | None:
-    """The trials as numbers. None if they are invalid, which the model's family then reports."""
-    if trials is None:
-        return None
-    values = read_numbers(trials)
-    return values if (values >= 0).all() and (values % 1 == 0).all() and values.any() else None
 
 
 def _check_formula(formula: Formula, columns: Collection[str], additions: Collection[str]) -> None:

@@ -56,14 +56,13 @@ def write(formula: Formula, table: pd.DataFrame) -> tuple[dict[str, Any], np.nda
 
 def read(record: Mapping[str, Any], values: np.ndarray) -> tuple[Formula, pd.DataFrame]:
     """The formula and the table, from what `write` returned."""
-    table = pd.DataFrame(
-        {
-            name: column.astype(float)
-            if isinstance(levels, str)
-            else pd.Categorical.from_codes(column.astype(int), levels, ordered=True)
-            for (name, levels), column in zip(record["variables"].items(), values.T)
-        }
-    )
+    columns = {
+        name: column.astype(float)
+        if isinstance(levels, str)
+        else pd.Categorical.from_codes(column.astype(int), levels, ordered=True)
+        for (name, levels), column in zip(record["variables"].items(), values.T)
+    }
+    table = pd.DataFrame(columns)
 
     def variable(source: str) -> Node:
         functions.check(node := parse(source), table.columns)

@@ -60,15 +60,11 @@ class Variables:
     ) -> None:
         self.table, self.fitting, self.trials = table, learnt is None, trials
         self.learnt = {} if learnt is None else learnt
+        self.observations = len(table) if trials is None else int(trials.sum())
 
     def on(self, table: pd.DataFrame) -> "Variables":
         """An evaluator for new rows, which reuses what this one learnt."""
         return Variables(table, self.learnt)
-
-    @property
-    def observations(self) -> int:
-        """The number of rows, or of their trials."""
-        return len(self.table) if self.trials is None else int(self.trials.sum())
 
     def observed(self, values: np.ndarray) -> np.ndarray:
         """The rows of `values` that have any trials."""

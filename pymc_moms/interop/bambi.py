@@ -9,7 +9,6 @@ import copy
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,29 +29,16 @@ CENTRED = "_centered"
 """Marks a variable as Bambi samples it, where Bambi reports it in another form."""
 
 
-@dataclass
 class _Term:
-    """A common term, and the variable that Bambi makes for it."""
+    """A common term, and the variable that Bambi made for it in the model `original`."""
 
-    source: Any
-    axes: list[tuple[Any, ...]]
-
-    @property
-    def name(self) -> str:
-        return _name(self.source)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.axes))
-
-    @property
-    def labels(self) -> list[str]:
-        ticks = (", ".join(map(str, each)) for each in itertools.product(*self.axes))
-        return [f"{self.name}[{each}]" if each else self.name for each in ticks]
-
-    @property
-    def columns(self) -> np.ndarray:
-        return np.reshape(self.source.data, (len(self.source.data), -1))
+    def __init__(self, source: Any, original: pm.Model) -> None:
+        self.source, self.name = source, _name(source)
+        axes = [original.coords[dim] for dim in original.named_vars_to_dims.get(self.name, ())]
+        self.shape = tuple(map(len, axes))
+        ticks = (", ".join(map(str, each)) for each in itertools.product(*axes))
+        self.labels = [f"{self.name}[{each}]" if each else self.name for each in ticks]
+        self.columns = np.reshape(source.data, (len(source.data), -1))
 
 
 def select(
@@ -114,7 +100,10 @@ def select(
         original = _build(bambi_model, {})
         if name in original.named_vars or name in original.coords:
             raise ValueError(f"The Bambi model has its own {name!r}. Pass another `name`.")
-        predictors = [(each, _read_terms(each, original)) for each in _predictors(bambi_model)]
+        predictors = [
+            (each, [_Term(term, original) for term in each.common_terms.values()])
+            for each in _predictors(bambi_model)
+        ]
         terms = [term for _, own in predictors for term in own]
         if not terms:
             raise ValueError("The Bambi model has no common terms, so there is nothing to select.")
@@ -224,12 +213,6 @@ def _restored(predictors: list[Any]) -> Iterator[None]:
     finally:
         for each, attributes in saved:
             each.__dict__ = attributes
-
-
-def _read_terms(predictor: Any, original: pm.Model) -> list[_Term]:
-    coords, dims = original.coords, original.named_vars_to_dims
-    terms = predictor.common_terms.values()
-    return [_Term(each, [coords[dim] for dim in dims.get(_name(each), ())]) for each in terms]
 
 
 def _piece(beta: Tensor, end: int, shape: tuple[int, ...]) -> Tensor:

@@ -243,7 +243,6 @@ def _is_anova(slab: Any, scale: Any, priors: Mapping[str, Any]) -> bool:
 
 
 def _check_priors(priors: Mapping[str, Any], known: list[str]) -> None:
-    """Refuse a prior for an unknown parameter, or one that is no distribution."""
     if unknown := [name for name in priors if name not in known]:
         raise ValueError(
             f"`priors` names {listing(unknown)}, and this family has only {listing(known)}."

@@ -72,7 +72,6 @@ def _varying(column: pd.Series, values: np.ndarray) -> np.ndarray:
 
 
 def continuous(column: pd.Series, family: str) -> Response:
-    """Any numbers."""
     return Response(_varying(column, _numbers(column, family, "numbers")))
 
 

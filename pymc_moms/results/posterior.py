@@ -46,6 +46,9 @@ class ModelPosterior:
             for start in range(len(self.terms))[self.columns[each]][:: each.terms_per_choice]
         ]
         """For each element of a `Subspaces`, the terms of which a model has exactly one."""
+        self.is_linear = any(each.is_linear for each in found)
+        self.has_joint_prior = all(each.record.joint for each in self.selections)
+        """Whether the fit knows the prior of whole models, and not only each term's."""
         self.stored = get_group(fit, "models")
         """The models that an enumeration stored, or None."""
         if self.stored is None:
@@ -55,11 +58,6 @@ class ModelPosterior:
         else:
             self.included = self.stored["included"].values != 0
             self.weights = self.stored["weight"].values
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the fit holds all that the exact evidence of its models needs."""
-        return any(each.is_linear for each in self.columns)
 
     @property
     def complete(self) -> bool:
@@ -86,11 +84,6 @@ class ModelPosterior:
     def label(self, model: np.ndarray) -> str:
         """A model's label, such as "BMI + BP"."""
         return " + ".join(self.terms[t] for t in np.flatnonzero(model)) or "(none)"
-
-    @property
-    def has_joint_prior(self) -> bool:
-        """Whether the fit knows the prior of whole models, and not only each term's."""
-        return all(each.record.joint for each in self.selections)
 
     def require_joint_prior(self) -> None:
         if not self.has_joint_prior:

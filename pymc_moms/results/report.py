@@ -225,7 +225,7 @@ def _model(fitted: ModelDescription) -> str:
     return f"The model was {text}."
 
 
-def _column(source: str | bool) -> str:
+def _column(source: str | bool | None) -> str:
     return f"the column {source}" if isinstance(source, str) else "given values"
 
 
@@ -243,12 +243,9 @@ def _data(fitted: ModelDescription) -> list[str]:
             if count
         ]
         text += f"; {' and '.join(parts) or 'none were dropped'}"
-    sentences = [f"{text}."]
-    if weights := fitted.weights:
-        sentences.append(
-            f"The rows had {_column(weights)} as weights, which divide the error variance."
-        )
-    return sentences
+    weights = _column(fitted.weights)
+    weighted = f"The rows had {weights} as weights, which divide the error variance."
+    return [f"{text}.", weighted] if fitted.weights else [f"{text}."]
 
 
 def _likelihood(variable: Variable) -> list[str]:

@@ -236,21 +236,20 @@ def _scores(column: pd.Series) -> tuple[np.ndarray, list[str] | None]:
 
 def _read_kind(names: list[str], values: np.ndarray, labels: list[list[str] | None]) -> str:
     """Whether the columns are all ordinal or all continuous. A mixture is refused."""
-    ordinal: list[str] = []
+    discrete: list[str] = []
     continuous: list[str] = []
     for name, column, labelled in zip(names, values.T, labels):
         found = np.unique(column)
         whole = len(found) <= USUAL_CATEGORIES and (found % 1 == 0).all()
-        (ordinal if labelled or whole or len(found) == 2 else continuous).append(name)
-    if ordinal and continuous:
+        (discrete if labelled or whole or len(found) == 2 else continuous).append(name)
+    if discrete and continuous:
         raise ValueError(
             f"The columns are of two kinds, which one network cannot mix: {listing(continuous)} "
-            f"continuous, and {listing(ordinal)} binary or ordinal. Leave out one kind, cut the "
+            f"continuous, and {listing(discrete)} binary or ordinal. Leave out one kind, cut the "
             'continuous ones into categories, or pass kind="gaussian" to take all as continuous. '
             f'Whole numbers with up to {MOST_CATEGORIES} values can be kind="ordinal".'
         )
-    kind = "ordinal" if ordinal else "gaussian"
-    what = "binary or ordinal" if ordinal else "continuous"
+    kind, what = ("ordinal", "binary or ordinal") if discrete else ("gaussian", "continuous")
     _log.info('The %d columns are %s, so the network has kind="%s".', len(names), what, kind)
     return kind
 

@@ -45,13 +45,11 @@ def plot_coefficients(
     >>> ax = moms.plot_coefficients(fit)
     """
     posterior = ModelPosterior(fit, var_names)
-    coefficients = [
-        (label, each.values[..., j], at.start + each.term_of_estimand[j])
-        for each, at in posterior.columns.items()
-        for j, label in enumerate(each.labels)
-    ]
-    labels, draws, terms = zip(*coefficients)
-    pip = posterior.table["pip"].to_numpy()[list(terms)]
+    variables = posterior.columns
+    labels = [label for each in variables for label in each.labels]
+    draws = [series for each in variables for series in np.moveaxis(each.values, -1, 0)]
+    terms = np.concatenate([at.start + each.term_of_estimand for each, at in variables.items()])
+    pip = posterior.table["pip"].to_numpy()[terms]
     shown = style.highest(pip, max_terms)
     ax = style.axes(ax, height=1.2 + 0.5 * len(shown))
     for row, k in enumerate(shown):
