@@ -23,7 +23,7 @@ from pymc_moms.backend.compiler.function import Compiled
 from pymc_moms.backend.reference import refuse_randomness
 from pymc_moms.backend.variables import Point, Selected, Switched
 from pymc_moms.compat.pymc_internals import default_step
-from pymc_moms.priors.graphs import Tensor, lowered, plain_value, python_function, value_of
+from pymc_moms.priors.graphs import Graphs, Tensor, lowered, plain_value, python_function, value_of
 
 MAX_INFORMED = 2_500
 """The surrogate holds a few dense matrices over the selectable coefficients."""
@@ -85,14 +85,13 @@ class Density:
             self._values |= each.substitutes()
             self._transforms |= dict.fromkeys(each.owned)
 
-        terms, slabs, log_odds, typical, self.columns, priors = self._read(model, others, point)
+        terms, slabs, log_odds, typical, self.columns, priors = self._split(model, others, point)
         self.priors = dict(zip(others, terms))
         rest, smooth = self._in_terms_of_values(terms, False), self._in_terms_of_values(terms, True)
-        self.locations: list[Tensor] = []
-        self.scales: list[Tensor] = []
-        differentiable = informed and self.count <= MAX_INFORMED
-        if differentiable:
-            differentiable = self._find_movable(smooth, slabs, priors, carry)
+        self.locations: Graphs = []
+        self.scales: Graphs = []
+        informed = informed and self.count <= MAX_INFORMED
+        differentiable = informed and self._find_movable(smooth, slabs, priors, carry)
         self.variables = [*values, *self.locations, *self.scales]
         self.held = [v for v in self._others if v not in self.variables]
         plain = [v for v, columns in zip(values, self.columns) if columns is None]
@@ -100,9 +99,7 @@ class Density:
 
         # The moves work in double precision, whatever PyTensor is set to.
         self.moving = [each.type.clone(dtype="float64")() for each in self.variables]
-        self._doubles = {
-            old: new.astype(old.dtype) for old, new in zip(self.variables, self.moving)
-        }
+        self._doubles = {v: new.astype(v.dtype) for v, new in zip(self.variables, self.moving)}
         self.inputs = [*self.moving, *self.held]
         self.rest = self.compile([_total(self._varying(rest))])
         self.slabs = self.compile([*slabs, *log_odds])
@@ -113,7 +110,7 @@ class Density:
         self.prior_gradient: Compiled | None = None
         self.location_scale: Compiled | None = None
         self.levels: list[Level] = []
-        self.in_prior: list[Tensor] = []
+        self.in_prior: Graphs = []
         self.locate = {
             k: self.interpret(self.valued([partition.locate(each.value, *each.parameters)]))
             for k, each in enumerate(self.selected)
@@ -131,44 +128,41 @@ class Density:
     def compiled_remainder(self) -> Compiled:
         return self.compile([self.remainder])
 
-    def compile(self, outputs: list[Tensor]) -> Compiled:
+    def compile(self, outputs: Graphs) -> Compiled:
         """Compile graphs of the model's value variables, to be bound to a chain's buffers."""
         return Compiled(self.inputs, self._in_doubles(outputs))
 
-    def interpret(self, outputs: list[Tensor]) -> Callable[..., list[np.ndarray]]:
+    def interpret(self, outputs: Graphs) -> Callable[..., list[np.ndarray]]:
         """Make a Python function of `inputs`, for graphs that are too seldom used to compile."""
         return python_function(self.inputs, self._in_doubles(outputs))
 
-    def _in_doubles(self, outputs: list[Tensor]) -> list[Tensor]:
+    def _in_doubles(self, outputs: Graphs) -> Graphs:
         return clone_replace(lowered(outputs, self._named), self._doubles)
 
-    def valued(self, graphs: list[Tensor]) -> list[Tensor]:
+    def valued(self, graphs: Graphs) -> Graphs:
         """Replace the random variables in these graphs by their value variables."""
         graphs = replace_rvs_by_values(
             graphs, rvs_to_values=self._values, rvs_to_transforms=self._transforms
         )
         return lowered(graphs, self._named)
 
-    def _varying(self, terms: list[Tensor]) -> list[Tensor]:
+    def _varying(self, terms: Graphs) -> Graphs:
         """The terms that depend on a variable that the chain moves."""
         dependent = trace(terms, self.variables).dependent
         return [term for term in terms if term in dependent]
 
-    def _read(
-        self, model: pm.Model, others: list[Tensor], point: Point
-    ) -> tuple[list[Tensor], ...]:
+    def _split(self, model: pm.Model, others: Graphs, point: Point) -> tuple[Graphs, ...]:
         """Split the log density into the rest's terms and the selectable variables' own parts.
 
         Returns the terms; and by variable the slabs, log odds, typical values, g-prior columns and
         log prior over models.
         """
-        values, transforms, valued = self._values, self._transforms, self.valued
-        rvs = [*others, *model.observed_RVs]
-        terms = (
-            transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms=transforms)
-            if rvs
-            else []
-        )
+        valued = self.valued
+        terms = []
+        if rvs := [*others, *model.observed_RVs]:
+            terms = transformed_conditional_logp(
+                rvs, rvs_to_values=self._values, rvs_to_transforms=self._transforms
+            )
         terms = lowered(terms, self._named)
         terms += valued(list(model.potentials)) if model.potentials else []
         refuse_randomness(terms)
@@ -202,7 +196,7 @@ class Density:
         refuse_randomness([*terms, *slabs, *log_odds, *priors])
         return terms, slabs, log_odds, self._in_terms_of_values(typical, True), columns, priors
 
-    def _check_switches(self, terms: list[Tensor], point: Point) -> None:
+    def _check_switches(self, terms: Graphs, point: Point) -> None:
         """Refuse a model written as ``z * b`` in which `b` matters while `z` is 0."""
         switched = [each for each in self.selected if isinstance(each, Switched)]
         if not switched or not terms:
@@ -214,17 +208,13 @@ class Density:
         for each in switched:
             each.check_hidden(terms, {k: np.asarray(v) for k, v in at.items()})
 
-    def _in_terms_of_values(self, graphs: list[Tensor], smooth: bool) -> list[Tensor]:
+    def _in_terms_of_values(self, graphs: Graphs, smooth: bool) -> Graphs:
         for each in self.selected if graphs else ():
             graphs = each.in_terms_of_value(graphs, smooth)
         return graphs
 
     def _find_movable(
-        self,
-        terms: list[Tensor],
-        slabs: list[Tensor],
-        priors: list[Tensor],
-        carry: Sequence[Tensor] | None,
+        self, terms: Graphs, slabs: Graphs, priors: Graphs, carry: Sequence[Tensor] | None
     ) -> bool:
         """Set `locations` and `scales`. False if the coefficients themselves have no gradient."""
         values = [each.value for each in self.selected]
@@ -242,9 +232,9 @@ class Density:
         return True
 
     def _compile_gradients(
-        self, rest: list[Tensor], smooth: list[Tensor], slabs: list[Tensor], priors: list[Tensor]
+        self, rest: Graphs, smooth: Graphs, slabs: Graphs, priors: Graphs
     ) -> None:
-        def with_gradient(terms: list[Tensor], variables: list[Tensor]) -> Compiled | None:
+        def with_gradient(terms: Graphs, variables: Graphs) -> Compiled | None:
             total = rewrite_pregrad(_total(terms))
             gradient = _gradient(total, variables)
             return None if gradient is None else self.compile([*gradient, total])
@@ -258,7 +248,7 @@ class Density:
         if self.exact_gradient is not None:
             self.prior_gradient = with_gradient([*slabs, *unknown], self.in_prior)
 
-    def _compile_levels(self, model: pm.Model, rest: list[Tensor], point: Point) -> None:
+    def _compile_levels(self, model: pm.Model, rest: Graphs, point: Point) -> None:
         """Find the hierarchical levels, and the variables that their locations and scales use."""
         priors = {v: self._others[v] for v in (*self.locations, *self.scales)}
         shapes = {v: np.shape(point[v.name]) for v in priors}
@@ -267,7 +257,7 @@ class Density:
                 (slab,) = each.prior.slabs(*each.parameters)
                 priors[each.value], shapes[each.value] = slab, each.prior.shape
 
-        def valued(graphs: list[Tensor]) -> list[Tensor]:
+        def valued(graphs: Graphs) -> Graphs:
             return self._in_terms_of_values(self.valued(graphs), False)
 
         self.levels = find_levels(model, priors, rest, self.variables, valued)
@@ -277,23 +267,19 @@ class Density:
             for pair in pairs
         ]
         if self.levels:
-            self.location_scale = self.compile(
-                [
-                    pt.broadcast_to(each, shapes[level.effects])
-                    for level, pair in zip(self.levels, pairs)
-                    for each in pair
-                ]
-            )
+            sizes = [shapes[level.effects] for level in self.levels]
+            outputs = [pt.broadcast_to(v, size) for size, pair in zip(sizes, pairs) for v in pair]
+            self.location_scale = self.compile(outputs)
 
 
-def _gradient(total: Tensor, variables: list[Tensor]) -> list[Tensor] | None:
+def _gradient(total: Tensor, variables: Graphs) -> Graphs | None:
     try:
         return pytensor.grad(total, variables, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return None
 
 
-def _total(terms: list[Tensor]) -> Tensor:
+def _total(terms: Graphs) -> Tensor:
     return pt.add(pt.constant(0.0, dtype="float64"), *(term.sum() for term in terms), 0.0)
 
 

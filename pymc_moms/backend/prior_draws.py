@@ -10,13 +10,8 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_moms.backend.density import Density
 from pymc_moms.backend.variables import Selected
-from pymc_moms.priors.graphs import (
-    Tensor,
-    free_variables,
-    interpret,
-    with_observations,
-    without_dims,
-)
+from pymc_moms.priors import graphs
+from pymc_moms.priors.graphs import Tensor
 
 DRAWS = 100
 
@@ -26,16 +21,16 @@ def draw_priors(model: pm.Model, density: Density, wanted: list[int]) -> dict[in
 
     They are the same for every fit of a model. A selectable variable gets rows from each slab.
     """
-    rvs = free_variables(model)
+    rvs = graphs.free_variables(model)
 
     def draw(chosen: list[int]) -> dict[int, np.ndarray]:
-        graphs = [
+        rows = [
             _slab_draws(density.selected[k])
             if k < len(density.selected)
             else _transformed(model, rvs[density.variables[k]])
             for k in chosen
         ]
-        function = _sampler(model, graphs)
+        function = _sampler(model, rows)
         columns = zip(*(function() for _ in range(DRAWS)))
         return {k: np.concatenate(each).astype(float) for k, each in zip(chosen, columns)}
 
@@ -70,13 +65,13 @@ def _slab_draws(each: Selected) -> Tensor:
     return pt.stack([draw.ravel() for draw in draws])
 
 
-def _sampler(model: pm.Model, graphs: list[Tensor]) -> Callable[[], list[np.ndarray]]:
+def _sampler(model: pm.Model, rows: list[Tensor]) -> Callable[[], list[np.ndarray]]:
     """A function that draws from these graphs, with a Cauchy in place of each improper prior."""
     stand_ins = {}
     for rv in model.free_RVs:
         if (name := getattr(rv.owner.op, "name", None)) in ("flat", "half_flat"):
             cauchy = pm.Cauchy.dist(0, 1, size=rv.owner.op.size_param(rv.owner))
             stand_ins[rv] = cauchy if name == "flat" else abs(cauchy)
-    graphs = with_observations(graphs, model)
-    graphs = graph_replace(graphs, stand_ins, strict=False) if stand_ins else graphs
-    return interpret([], [without_dims(each) for each in graphs])
+    rows = graphs.with_observations(rows, model)
+    rows = graph_replace(rows, stand_ins, strict=False) if stand_ins else rows
+    return graphs.interpret([], [graphs.without_dims(each) for each in rows])

@@ -1,6 +1,6 @@
 """A model's log density as PyMC defines it, evaluated in Python at a few points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -11,15 +11,8 @@ from pytensor.compile.mode import Mode
 
 from pymc_moms.backend.compiler.rewrites import stabilize
 from pymc_moms.backend.variables import Point
-from pymc_moms.priors.graphs import (
-    Tensor,
-    infer_shapes,
-    interpret,
-    is_random,
-    lowered,
-    plain_value,
-    without_c,
-)
+from pymc_moms.priors import graphs
+from pymc_moms.priors.graphs import Tensor, is_random, lowered
 from pymc_moms.priors.selectable import prior_of
 
 
@@ -35,25 +28,31 @@ class ReferenceDensity:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        graphs = {("term", name): term for name, term in _terms(model).items()}
+        # PyMC 5's posterior prediction lists some variables again.
+        rvs = list(dict.fromkeys(model.basic_RVs))
+        terms = transformed_conditional_logp(
+            rvs, rvs_to_values=model.rvs_to_values, rvs_to_transforms=model.rvs_to_transforms
+        )
+        terms += model.replace_rvs_by_values(model.potentials) if model.potentials else []
+        named = {("term", each.name): term for each, term in zip([*rvs, *model.potentials], terms)}
         parts: dict[tuple[str, str], Tensor] = {}
         for rv in model.free_RVs:
             if prior := prior_of(rv):
                 own = prior.parts(model.rvs_to_values[rv], *rv.owner.inputs[1:])
                 kinds = {"slab": own.slabs, "joint": own.joint, "typical": own.typical}
                 parts |= {(k, rv.name): pt.as_tensor(v) for k, v in kinds.items() if v is not None}
-        graphs |= zip(parts, model.replace_rvs_by_values(list(parts.values())))
-        self.values = [plain_value(each) for each in model.value_vars]
-        self._keys, outputs = list(graphs), lowered(list(graphs.values()), model.value_vars)
-        refuse_randomness([each for each, key in zip(outputs, graphs) if key[0] != "typical"])
+        named |= zip(parts, model.replace_rvs_by_values(list(parts.values())))
+        self.values = [graphs.plain_value(each) for each in model.value_vars]
+        self._keys, outputs = list(named), lowered(list(named.values()), model.value_vars)
+        refuse_randomness([each for each, key in zip(outputs, named) if key[0] != "typical"])
         try:
             # Outside the user's model, whose `check_bounds` would decide what is rewritten.
-            with pm.Model(model=None), without_c():
+            with pm.Model(model=None), graphs.without_c():
                 self._function = pytensor.function(
                     self.values, stabilize(outputs), mode=Mode("py", None), on_unused_input="ignore"
                 )
         except Exception:  # As in `Compiled`: PyTensor may still manage with fewer rewrites.
-            self._function = interpret(self.values, outputs)
+            self._function = graphs.interpret(self.values, outputs)
 
     def __call__(self, point: Point) -> dict[str, dict[str, np.ndarray]]:
         with np.errstate(all="ignore"):
@@ -68,16 +67,6 @@ class ReferenceDensity:
         return sum(float(each.sum()) for each in self(point)["term"].values())
 
 
-def _terms(model: pm.Model) -> Mapping[str, Tensor]:
-    """The log density of each variable and Potential, by name."""
-    rvs = list(dict.fromkeys(model.basic_RVs))  # PyMC 5's posterior prediction lists some again.
-    terms = transformed_conditional_logp(
-        rvs, rvs_to_values=model.rvs_to_values, rvs_to_transforms=model.rvs_to_transforms
-    )
-    terms += model.replace_rvs_by_values(model.potentials) if model.potentials else []
-    return {each.name: term for each, term in zip([*rvs, *model.potentials], terms)}
-
-
 RANDOM_DENSITY = (
     "The log density of `model` changes at random from one evaluation to the next, so it has no "
     "exact inclusion probabilities or Bayes factors. Use all the data in place of pm.Minibatch, a "
@@ -88,5 +77,5 @@ RANDOM_DENSITY = (
 def refuse_randomness(terms: Sequence[Tensor]) -> None:
     """Refuse a log density that still holds a random draw once it is in value variables."""
     suspects = [term for term in terms if is_random(term)]
-    if suspects and any(map(is_random, infer_shapes(suspects))):
+    if suspects and any(map(is_random, graphs.infer_shapes(suspects))):
         raise ValueError(RANDOM_DENSITY)

@@ -102,9 +102,8 @@ def call_routine(context: Any, address: Any, kinds: Any) -> Any:
     def by_numbas_convention(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = context.call_conv.get_function_type(types.none, kinds.types)
         function = builder.inttoptr(arguments[0], kind.as_pointer())
-        context.call_conv.call_function(
-            builder, function, types.none, kinds.types, unpack(builder, arguments[1])
-        )
+        values = unpack(builder, arguments[1])
+        context.call_conv.call_function(builder, function, types.none, kinds.types, values)
         return context.get_dummy_value()
 
     def as_c_function(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -16,36 +16,19 @@ from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import GSlab, JZSSlab, Slab
-from pymc_moms.priors.graphs import (
-    Tensor,
-    can_change,
-    evaluate_constant,
-    is_random,
-    value_of,
-    with_observations,
-)
+from pymc_moms.priors import graphs, selectable
+from pymc_moms.priors.graphs import LogVolume, PythonDraw, Tensor, is_random, value_of
 from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
-from pymc_moms.priors.pytensor_ops import LogVolume, PythonDraw
-from pymc_moms.priors.selectable import (
-    Parts,
-    TermPrior,
-    declare,
-    keep_design,
-    read_shape,
-    record_indicators,
-)
+from pymc_moms.priors.selectable import Parts, TermPrior, declare, read_shape
 from pymc_moms.priors.slab import describe_prior, shape_of
 from pymc_moms.priors.updates import counterpart, keep_copy, update_copy
-from pymc_moms.space.design_matrix import (
-    compress,
-    limit_to_full_rank,
-    merge_equal_rows,
-    standardize,
-)
+from pymc_moms.space import design_matrix
 from pymc_moms.space.impossible import warn_of_collinearity
 from pymc_moms.space.model_space import ModelSpace
 
 MAX_PREDICTORS = 10_000
+Trials = np.ndarray | None
+"""Each row's number of binomial trials, if there are any."""
 
 
 def _read_design(X: Any) -> pd.DataFrame:
@@ -59,8 +42,7 @@ def _read_design(X: Any) -> pd.DataFrame:
     return frame
 
 
-def _read_trials(trials: Any, X: Any, frame: pd.DataFrame) -> np.ndarray | None:
-    """Each row's number of binomial trials, checked; None if there are none."""
+def _read_trials(trials: Any, X: Any, frame: pd.DataFrame) -> Trials:
     if trials is None:
         return None
     if is_random(trials):
@@ -75,16 +57,12 @@ def _read_trials(trials: Any, X: Any, frame: pd.DataFrame) -> np.ndarray | None:
     return values
 
 
-def _observations(frame: pd.DataFrame, trials: np.ndarray | None) -> int:
+def _observations(frame: pd.DataFrame, trials: Trials) -> int:
     return len(frame) if trials is None else int(trials.sum())
 
 
 def _centred_columns(
-    frame: pd.DataFrame,
-    trials: np.ndarray | None,
-    labels: list[str],
-    space: ModelSpace,
-    error_variance: bool,
+    frame: pd.DataFrame, trials: Trials, labels: list[str], space: ModelSpace, error_variance: bool
 ) -> tuple[np.ndarray, ModelSpace]:
     """Short vectors with the centred columns' inner products, and the models of full rank.
 
@@ -94,25 +72,17 @@ def _centred_columns(
     complete_rows([named], None, lambda names: names < set(labels))
     matrix = read_matrix(named)
     if not error_variance:
-        matrix, trials = merge_equal_rows(matrix, trials)
-    design = standardize([matrix], labels, trials)
-    columns = compress(design.columns)
-    space = limit_to_full_rank(
-        space,
-        columns,
-        design.noise,
-        labels,
-        len(matrix),
-        error_variance=error_variance,
-        observations=observations,
+        matrix, trials = design_matrix.merge_equal_rows(matrix, trials)
+    design = design_matrix.standardize([matrix], labels, trials)
+    columns = design_matrix.compress(design.columns)
+    space = design_matrix.limit_to_full_rank(
+        space, columns, design.noise, labels, len(matrix), error_variance, observations
     )
     warn_of_collinearity(space, columns)
     return columns * design.length[:, None], space
 
 
-def _draw_coefficients(
-    rng: np.random.Generator, columns: np.ndarray, included: np.ndarray
-) -> np.ndarray:
+def _draw_unit(rng: np.random.Generator, columns: np.ndarray, included: np.ndarray) -> np.ndarray:
     """A draw from N(0, (Xγ'Xγ)⁻¹), with 0 for the excluded coefficients."""
     values = np.zeros(len(columns))
     if included.any():
@@ -148,7 +118,7 @@ class ZellnerPrior(TermPrior):
     def draw(self, uniforms: Tensor, *parameters: Tensor) -> Tensor:
         columns, sigma, g, probability = parameters
         included = self.inclusion.draw(probability, uniforms[1:])
-        unit = PythonDraw(_draw_coefficients, self.shape[0])(uniforms[0], columns, included)
+        unit = PythonDraw(_draw_unit, self.shape[0])(uniforms[0], columns, included)
         return pt.sqrt(g) * sigma * unit
 
     def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
@@ -186,7 +156,7 @@ class ZellnerPrior(TermPrior):
         if self.scale is not None and any(rv.name == f"{name}_g" for rv in model.free_RVs):
             rows = self.rows if self.source is None else value_of(model.root[f"{name}_rows"])
             slab = JZSSlab(rate=0.5 * self.scale**2 * float(rows))
-        g, probability = with_observations(parameters[-2:], model)
+        g, probability = graphs.with_observations(parameters[-2:], model)
         record = self.inclusion.record(probability, slab)
         if isinstance(slab, GSlab) and g.ndim == 0:
             return replace(record, g=describe_prior(g) if is_random(g) else float(value_of(g)))
@@ -204,7 +174,7 @@ class ZellnerPrior(TermPrior):
         """
         if self.source is None:
             return
-        X, *given = with_observations(self.sources(model), model)
+        X, *given = graphs.with_observations(self.sources(model), model)
         if is_random(X):
             raise ValueError(f"The `X` of {name!r} is now random, and a g-prior needs a fixed one.")
         frame, space, known = _read_design(X), None, self.inclusion.space
@@ -226,7 +196,7 @@ class ZellnerPrior(TermPrior):
 
 def _scalar(argument: str, value: Any) -> Tensor:
     """An argument that must be one positive number or one scalar variable, as a tensor."""
-    value = evaluate_constant(value)
+    value = graphs.evaluate_constant(value)
     if not isinstance(value, Variable):
         return pt.as_tensor(check_positive(argument, np.asarray(value)[()]), dtype="float64")
     if shape_of(value) not in ((), (1,)):
@@ -235,11 +205,11 @@ def _scalar(argument: str, value: Any) -> Tensor:
 
 
 def _sources(
-    X: Any, trials: Any, frame: pd.DataFrame, counts: np.ndarray | None
+    X: Any, trials: Any, frame: pd.DataFrame, counts: Trials
 ) -> tuple[Tensor | None, Tensor | None]:
     """`X` and `trials` as graphs, if the model's data can change either."""
     model = pm.modelcontext(None)
-    if not can_change(X, model) and not can_change(trials, model):
+    if not graphs.can_change(X, model) and not graphs.can_change(trials, model):
         return None, None
     if counts is not None and not isinstance(trials, Variable):
         trials = pt.as_tensor(counts if np.ndim(trials) else counts[0])
@@ -281,7 +251,7 @@ def _declare(
     over_models, probability = build_inclusion(space, shape, given)
     source, trials = _sources(X, trials, frame, counts)
     if source is None:
-        keep_design(name, columns)
+        selectable.keep_design(name, columns)
     else:
         columns = keep_copy(f"{name}_design", columns)
     if scale is not None:
@@ -293,7 +263,7 @@ def _declare(
     prior.trials, prior.error_variance = trials, error_variance
     label = "GPrior" if scale is None else "JZS"
     variable = declare(name, prior, [columns, sigma, g, probability], label, dims, initval)
-    record_indicators(name, variable, dims)
+    selectable.record_indicators(name, variable, dims)
     if scale is None:
         pm.Deterministic(f"{name}_norm", pt.sum(pt.dot(variable, columns) ** 2) / (g * sigma**2))
     return variable

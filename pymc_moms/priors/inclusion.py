@@ -10,20 +10,12 @@ import scipy
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import BetaRV
 
-from pymc_moms.common.checks import listing
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import Slab
-from pymc_moms.priors.graphs import (
-    Tensor,
-    evaluate_constant,
-    interpret,
-    is_random,
-    value_of,
-    without_dims,
-)
-from pymc_moms.priors.pytensor_ops import PythonDraw
+from pymc_moms.priors import graphs
+from pymc_moms.priors.graphs import PythonDraw, Tensor, is_random, value_of
 from pymc_moms.priors.slab import check_broadcast, shape_of
-from pymc_moms.space.arguments import build_space
+from pymc_moms.space.arguments import build_space, probability_by_term
 from pymc_moms.space.model_space import BetaBinomial, ModelSpace, size_weights
 
 PRIOR_DRAWS = 20_000
@@ -94,7 +86,7 @@ class Inclusion:
 
     def record(self, probability: Tensor, slab: Slab | None) -> SelectionRecord:
         """The marginal prior over models, as a fit keeps it."""
-        space, joint, probability = self.space, True, without_dims(probability)
+        space, joint, probability = self.space, True, graphs.without_dims(probability)
         if self.symbolic and not is_random(probability):
             space = self._fixed_at(_checked(np.asarray(value_of(probability))))
         elif self.symbolic and probability.ndim == 0:
@@ -106,16 +98,10 @@ class Inclusion:
 
     def _fixed_at(self, values: np.ndarray) -> ModelSpace:
         """The space with these probabilities, checked as if it had been declared with them."""
-        space = self.space
         check_broadcast(values.shape, self.shape, "`inclusion`")
         flat = np.broadcast_to(values, self.shape).ravel()
-        by_term = flat[space.first]
-        if (mixed := np.unique(space.term[by_term[space.term] != flat])).size:
-            raise ValueError(
-                f"`inclusion` differs within the group {listing(space.names[t] for t in mixed)}. "
-                "A group enters as a whole, so give its coefficients one probability."
-            )
-        return space.with_odds(scipy.special.logit(by_term))
+        by_term = probability_by_term(flat, self.space.term, self.space.names)
+        return self.space.with_odds(scipy.special.logit(by_term))
 
     def _marginal_size_weights(self, probability: Tensor) -> np.ndarray:
         """By model size, the log prior of one model, averaged over a shared random probability."""
@@ -142,7 +128,7 @@ class Inclusion:
             if probability.ndim == 0 and not any(map(is_random, probability.owner.inputs)):
                 many = pm.distributions.shape_utils.change_dist_size(probability, 50 * count)
                 return _checked(np.sort(value_of(many)).reshape(count, -1).mean(axis=1))
-            draw = interpret([], probability)
+            draw = graphs.interpret([], probability)
             return _checked(np.array([draw() for _ in range(count)]))
         except NotImplementedError:
             raise ValueError(
@@ -172,7 +158,7 @@ def read_inclusion(
     inclusion: Any, labels: list[str], shape: tuple[int, ...], **restrictions: Any
 ) -> tuple[ModelSpace, Tensor | None]:
     """The model space, and the tensor of probabilities unless they are fixed numbers."""
-    inclusion = evaluate_constant(inclusion)
+    inclusion = graphs.evaluate_constant(inclusion)
     if not isinstance(inclusion, Variable):
         return build_space(labels, inclusion, shape=shape, **restrictions), None
     space = build_space(labels, 0.5, shape=shape, **restrictions)

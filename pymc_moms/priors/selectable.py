@@ -20,12 +20,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import convert_dims
 
 from pymc_moms.common.checks import as_list, listing
-from pymc_moms.compat.pymc_internals import (
-    guarded,
-    register_logp,
-    register_support_point,
-    set_printed_name,
-)
+from pymc_moms.compat import pymc_internals
 from pymc_moms.compat.versions import new_rng, uniform
 from pymc_moms.fit.record import SUFFIX, ModelDescription, Record, read_record
 from pymc_moms.priors.graphs import Tensor, is_data, value_of
@@ -173,12 +168,12 @@ class SelectableRV(SymbolicRandomVariable):
         return {node.inputs[0]: node.outputs[0]}
 
 
-@register_logp(SelectableRV)
+@pymc_internals.register_logp(SelectableRV)
 def _selectable_logp(op: SelectableRV, values: Any, rng: Any, *parameters: Any, **_: Any) -> Tensor:
-    return op.prior.logp(guarded(values[0]), *parameters)
+    return op.prior.logp(pymc_internals.guarded(values[0]), *parameters)
 
 
-@register_support_point(SelectableRV)
+@pymc_internals.register_support_point(SelectableRV)
 def _selectable_start(op: SelectableRV, rv: Tensor, rng: Any, *parameters: Any) -> Tensor:
     return op.prior.start(*parameters)
 
@@ -232,7 +227,7 @@ def declare(
     draw = pt.specify_shape(prior.draw(uniforms, *inner[1:]).reshape(prior.shape), prior.shape)
     op = SelectableRV(inner, [next_rng, draw.astype(pytensor.config.floatX)], ndim_supp=0)
     op.prior = prior
-    set_printed_name(op, label)
+    pymc_internals.set_printed_name(op, label)
     record = prior.record(model, model.name_for(name), *outer[1:])
     variable = model.register_rv(op(*outer), name, dims=convert_dims(dims), initval=initval)
     prior.position = model.root.free_RVs.index(variable)

@@ -16,14 +16,8 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_moms.common.process import filtering_warnings
 from pymc_moms.compat.pymc_internals import printed_name
 from pymc_moms.fit.slabs import FAMILIES, DistributionSlab, describe_family
-from pymc_moms.priors.graphs import (
-    Tensor,
-    has_data,
-    interpret,
-    is_distribution,
-    is_random,
-    value_of,
-)
+from pymc_moms.priors import graphs
+from pymc_moms.priors.graphs import Tensor, is_distribution, is_random, value_of
 
 _IMPROPER = ("FlatRV", "HalfFlatRV")
 _WITH_ATOMS = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
@@ -65,7 +59,7 @@ def check_slab(dist: Any, argument: str, model: pm.Model) -> None:
         )
     if not set(model.basic_RVs).intersection(ancestors([dist])):
         try:
-            density = log_density(dist, pt.as_tensor(interpret([], dist)()))
+            density = log_density(dist, pt.as_tensor(graphs.interpret([], dist)()))
             usable = (value_of(density) > -np.inf).all()
         except NotImplementedError:
             return  # It can be evaluated but not drawn from.
@@ -97,9 +91,8 @@ def resize(dist: Tensor, shape: tuple[int, ...], argument: str, model: pm.Model)
         return change_dist_size(dist, shape)
     if _concatenated_slabs(dist) and shape_of(dist) == shape:
         return dist
-    return vectorize_graph(
-        dist, {rv: change_dist_size(rv, shape) for rv in _unnamed_draws(dist, model)}
-    )
+    resized = {rv: change_dist_size(rv, shape) for rv in _unnamed_draws(dist, model)}
+    return vectorize_graph(dist, resized)
 
 
 def check_broadcast(given: tuple[int, ...], shape: tuple[int, ...], argument: str) -> None:
@@ -115,9 +108,8 @@ def log_density(dist: Tensor, value: Tensor) -> Tensor:
     """`pm.logp`, extended to concatenated slabs and to a resized `pm.Interpolated`."""
     if parts := _concatenated_slabs(dist):
         edges = np.cumsum([0, *(shape_of(each)[0] for each in parts)])
-        return pt.concatenate(
-            [log_density(d, value[a:b]) for d, a, b in zip(parts, edges, edges[1:])]
-        )
+        pieces = [log_density(d, value[a:b]) for d, a, b in zip(parts, edges, edges[1:])]
+        return pt.concatenate(pieces)
     if isinstance((node := dist.owner).op, pm.Interpolated.rv_type):
         # Its density reads the grid as constants, which resizing has wrapped in new axes.
         grid = [pt.constant(value_of(each)) for each in node.op.dist_params(node)]
@@ -161,11 +153,10 @@ def describe_slab(dist: Tensor, model: pm.Model) -> DistributionSlab | None:
     for parameter in dist.owner.op.dist_params(dist.owner):
         while parameter.owner and getattr(parameter.owner.op, "is_left_expand_dims", False):
             parameter = parameter.owner.inputs[0]
-        if parameter in observations and not is_random(parameter):
-            parameters.append(np.asarray(value_of(parameter), dtype=float).tolist())
-        elif parameter.name in model.named_vars:
+        by_value = parameter in observations and not is_random(parameter)
+        if not by_value and parameter.name in model.named_vars:
             parameters.append(parameter.name)
-        elif is_random(parameter) or has_data(parameter):
+        elif not by_value and (is_random(parameter) or graphs.has_data(parameter)):
             return None
         else:
             parameters.append(np.asarray(value_of(parameter), dtype=float).tolist())

@@ -8,17 +8,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_moms.fit.record import Record
+from pymc_moms.priors import slab as slabs
 from pymc_moms.priors.graphs import Tensor, with_observations
 from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
 from pymc_moms.priors.selectable import Parts, TermPrior, declare, read_shape, record_indicators
-from pymc_moms.priors.slab import (
-    check_slab,
-    describe_slab,
-    log_density_where,
-    resize,
-    shape_of,
-    typical_value,
-)
 
 
 class SpikeSlabPrior(TermPrior):
@@ -37,19 +30,19 @@ class SpikeSlabPrior(TermPrior):
 
     def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
         slab, probability = parameters
-        density = log_density_where(slab, value, pt.neq(value, 0))
-        return Parts(density, typical_value(slab), self.inclusion.log_odds(probability))
+        density = slabs.log_density_where(slab, value, pt.neq(value, 0))
+        return Parts(density, slabs.typical_value(slab), self.inclusion.log_odds(probability))
 
     def start(self, *parameters: Tensor) -> Tensor:
         slab, probability = parameters
-        return self.smallest_model(probability, typical_value(slab))
+        return self.smallest_model(probability, slabs.typical_value(slab))
 
     def slabs(self, *parameters: Tensor) -> list[Tensor]:
         return [parameters[0]]
 
     def record(self, model: pm.Model, name: str, *parameters: Tensor) -> Record:
         slab, probability = with_observations(parameters, model)
-        return self.inclusion.record(probability, describe_slab(slab, model))
+        return self.inclusion.record(probability, slabs.describe_slab(slab, model))
 
 
 def SpikeSlab(
@@ -113,16 +106,17 @@ def SpikeSlab(
     ...     _ = pm.Normal("y", mean, pm.HalfNormal("sigma", 100), observed=y)
     """
     model = pm.modelcontext(None)
-    check_slab(slab, "`slab`", model)
-    implied = shape_of(slab)
+    slabs.check_slab(slab, "`slab`", model)
+    implied = slabs.shape_of(slab)
     if dims is None and shape is None and implied == ():
-        implied = shape_of(inclusion) if isinstance(inclusion, Variable) else np.shape(inclusion)
+        symbolic = isinstance(inclusion, Variable)
+        implied = slabs.shape_of(inclusion) if symbolic else np.shape(inclusion)
         implied = np.shape(groups) if isinstance(groups, np.ndarray) else implied
     shape, labels = read_shape(model, dims, shape, implied)
     limits = dict(groups=groups, requires=requires, always=always, never=never, max_size=max_size)
     space, given = read_inclusion(inclusion, labels, shape, **limits)
     over_models, probability = build_inclusion(space, shape, given)
-    prior, slab = SpikeSlabPrior(shape, over_models), resize(slab, shape, "`slab`", model)
+    prior, slab = SpikeSlabPrior(shape, over_models), slabs.resize(slab, shape, "`slab`", model)
     variable = declare(name, prior, [slab, probability], "SpikeSlab", dims, initval)
     record_indicators(name, variable, dims)
     return variable

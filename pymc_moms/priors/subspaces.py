@@ -13,16 +13,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.record import Record, SubspacesRecord
+from pymc_moms.priors import slab as slabs
 from pymc_moms.priors.graphs import Tensor, can_change, interpret, with_observations
 from pymc_moms.priors.selectable import Partition, Parts, Prior, declare, read_shape
-from pymc_moms.priors.slab import (
-    check_slab,
-    log_density,
-    log_density_where,
-    resize,
-    shape_of,
-    typical_value,
-)
 
 
 class SubspacesPrior(Prior):
@@ -43,8 +36,8 @@ class SubspacesPrior(Prior):
         return int(np.prod(self.shape))
 
     def draw(self, uniforms: Tensor, *parameters: Tensor) -> Tensor:
-        slabs = {k: slab.ravel() for k, slab in zip(self.partition.regions, parameters)}
-        values, draw = self.partition.points | slabs, pt.zeros_like(uniforms)
+        regions = {k: slab.ravel() for k, slab in zip(self.partition.regions, parameters)}
+        values, draw = self.partition.points | regions, pt.zeros_like(uniforms)
         for k, below in enumerate(np.cumsum(self.weights) - self.weights):
             draw = pt.switch(uniforms >= below, pt.as_tensor(values[k], dtype=draw.dtype), draw)
         return draw
@@ -53,7 +46,7 @@ class SubspacesPrior(Prior):
         subspace = self.partition.locate(value, *parameters)
         density = pt.as_tensor(np.append(np.log(self.weights), -np.inf))[subspace]
         for k, slab in zip(self.partition.regions, parameters):
-            density += log_density_where(slab, value, pt.eq(subspace, k))
+            density += slabs.log_density_where(slab, value, pt.eq(subspace, k))
         return density
 
     def parts(self, value: Tensor, *parameters: Tensor) -> Parts:
@@ -62,7 +55,7 @@ class SubspacesPrior(Prior):
     def start(self, *parameters: Tensor) -> Tensor:
         if self.atoms:
             return pt.full(self.shape, min(self.atoms, key=abs), dtype="float64")
-        return typical_value(parameters[0])
+        return slabs.typical_value(parameters[0])
 
     def slabs(self, *parameters: Tensor) -> list[Tensor]:
         return list(parameters)
@@ -113,7 +106,7 @@ def _check_regions(
 
     value = pt.tensor(shape=shape, dtype="float64")
     stack = pt.tensor(shape=(None, *shape), dtype="float64")
-    inside = [vectorize_graph(log_density(d, value) > -np.inf, {value: stack}) for d in dists]
+    inside = [vectorize_graph(slabs.log_density(d, value) > -np.inf, {value: stack}) for d in dists]
     holds = interpret([stack], pt.stack(inside))
     magnitudes = np.pi * np.logspace(-12, 12, 49).reshape(-1, *[1] * len(shape)) * np.ones(shape)
     grid = np.sort(np.concatenate([*draws, magnitudes, -magnitudes]), axis=0)
@@ -183,7 +176,7 @@ def Subspaces(
     dists: dict[int, Tensor] = {}
     for k, (label, each) in enumerate(zip(labels, subspaces.values())):
         if not isinstance(each, numbers.Real):
-            check_slab(each, f"The subspace {label!r}, unless it is one number,", model)
+            slabs.check_slab(each, f"The subspace {label!r}, unless it is one number,", model)
             dists[k] = each
         elif not np.isfinite(float(each)):
             raise ValueError(f"The subspace {label!r} is {each}. A point must be a finite number.")
@@ -192,10 +185,10 @@ def Subspaces(
         else:
             points[k] = float(each)
 
-    implied = max((shape_of(dist) for dist in dists.values()), key=len, default=())
+    implied = max((slabs.shape_of(dist) for dist in dists.values()), key=len, default=())
     shape, _ = read_shape(model, dims, shape, implied)
     regions = {
-        labels[k]: resize(dist, shape, f"The subspace {labels[k]!r}", model)
+        labels[k]: slabs.resize(dist, shape, f"The subspace {labels[k]!r}", model)
         for k, dist in dists.items()
     }
     weights = _read_weights(weights, labels)

@@ -54,13 +54,10 @@ def _refresh(model: pm.Model, variable: Tensor, prior: Prior) -> None:
     record = prior.record(model, variable.name, *parameters)
     if isinstance(record, SelectionRecord) and prior.declared_labels not in (None, labels):
         record = _relabelled(record, labels, variable.name)
-    write_record(model, variable, replace(record, likelihood=_likelihood(model, variable)))
+    dependents = [rv for rv in model.observed_RVs if variable in ancestors([rv])]
+    likelihood = {rv.name: printed_name(rv) for rv in dependents}
+    write_record(model, variable, replace(record, likelihood=likelihood))
     _digests[variable] = _digest(model, variable, prior)
-
-
-def _likelihood(model: pm.Model, variable: Tensor) -> dict[str, str]:
-    """The family of each observed variable that depends on this one."""
-    return {rv.name: printed_name(rv) for rv in model.observed_RVs if variable in ancestors([rv])}
 
 
 def _digest(model: pm.Model, variable: Tensor, prior: Prior) -> bytes:

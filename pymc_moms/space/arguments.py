@@ -14,6 +14,9 @@ from pymc_moms.common.checks import as_list, check_count, listing, suggestion
 from pymc_moms.space.impossible import warn_of_restrictions
 from pymc_moms.space.model_space import BetaBinomial, ModelSpace, size_weights
 
+Chances = np.ndarray | BetaBinomial
+"""Each term's inclusion probability before restrictions, or the prior of a shared one."""
+
 
 def build_space(
     labels: Sequence[str],
@@ -30,52 +33,35 @@ def build_space(
     shape = (len(labels),) if shape is None else shape
     names, term = _read_groups(groups, labels, shape)
     finder = TermFinder(names, labels, term)
-    space = ModelSpace(names, term, np.zeros(len(names)), np.zeros(len(names) + 1), (), len(labels))
-    space, excluded = _set_prior(
-        replace(space, requires=_read_requires(requires, finder)),
-        inclusion,
-        finder,
-        shape,
-        always=finder.find_all("always", always),
-        never=finder.find_all("never", never),
-        max_size=max_size,
-    )
+    pairs, count = _read_requires(requires, finder), len(names)
+    space = ModelSpace(names, term, np.zeros(count), np.zeros(count + 1), pairs, len(labels))
+    always, never = finder.find_all("always", always), finder.find_all("never", never)
+    inclusion = _read_inclusion(inclusion, finder, shape)
+    space, excluded = _set_prior(space, inclusion, always, never, max_size)
     warn_of_restrictions(space, excluded)
     return space
 
 
 def replace_inclusion(space: ModelSpace, inclusion: float | BetaBinomial) -> ModelSpace:
     """The same restrictions, with another prior for the terms that they leave free."""
-    return _set_prior(
-        space,
-        inclusion,
-        TermFinder(space.names, space.names, np.arange(len(space.names))),
-        (len(space.names),),
-        always=np.flatnonzero(space.always).tolist(),
-        never=np.flatnonzero(space.log_odds == -np.inf).tolist(),
-        max_size=int(np.flatnonzero(np.isfinite(space.size_weight))[-1]),
-    )[0]
+    finder = TermFinder(space.names, space.names, np.arange(len(space.names)))
+    chances = _read_inclusion(inclusion, finder, (len(space.names),))
+    always = np.flatnonzero(space.always).tolist()
+    never = np.flatnonzero(space.log_odds == -np.inf).tolist()
+    return _set_prior(space, chances, always, never, space.max_size)[0]
 
 
 def _set_prior(
-    space: ModelSpace,
-    inclusion: Any,
-    finder: "TermFinder",
-    shape: tuple[int, ...],
-    *,
-    always: Sequence[int],
-    never: Sequence[int],
-    max_size: int | None,
+    space: ModelSpace, inclusion: Chances, always: list[int], never: list[int], max_size: int | None
 ) -> tuple[ModelSpace, set[int]]:
     """The space with a prior over its terms, and the terms that the user ruled out by name."""
     count = len(space.names)
     shared = isinstance(inclusion, BetaBinomial)
-    chances = np.full(count, 0.5) if shared else _read_inclusion(inclusion, finder, shape)
-    log_odds = scipy.special.logit(chances)
+    log_odds = np.zeros(count) if shared else scipy.special.logit(inclusion)
     inside = {*always, *np.flatnonzero(log_odds == np.inf).tolist()}
     outside = {*never, *np.flatnonzero(log_odds == -np.inf).tolist()}
     size_weight = np.zeros(count + 1)
-    if shared:
+    if isinstance(inclusion, BetaBinomial):
         size_weight = size_weights(inclusion, len(inside), count - len(inside | outside), count)
 
     for term, ancestors in enumerate(space.ancestors):
@@ -232,8 +218,9 @@ def _read_requires(requires: Any, finder: TermFinder) -> tuple[tuple[int, int], 
     return tuple(sorted(pairs))
 
 
-def _read_inclusion(inclusion: Any, finder: TermFinder, shape: tuple[int, ...]) -> np.ndarray:
-    """Each term's inclusion probability before restrictions."""
+def _read_inclusion(inclusion: Any, finder: TermFinder, shape: tuple[int, ...]) -> Chances:
+    if isinstance(inclusion, BetaBinomial):
+        return inclusion
     names, term = finder.names, finder.term
     inclusion = finder.by_label(inclusion) or inclusion
     if isinstance(inclusion, pd.Series) and isinstance(inclusion.index, pd.RangeIndex):
@@ -249,9 +236,8 @@ def _read_inclusion(inclusion: Any, finder: TermFinder, shape: tuple[int, ...]) 
         raise TypeError(
             f"`inclusion` must be a number, an array or BetaBinomial(a, b), not {inclusion!r}."
         ) from None
-    if not ((given >= 0) & (given <= 1)).all():
-        wrong = given[~((given >= 0) & (given <= 1))].flat[0]
-        raise ValueError(f"`inclusion` is a probability and must lie from 0 to 1, not at {wrong}.")
+    if (bad := given[~((given >= 0) & (given <= 1))]).size:
+        raise ValueError(f"`inclusion` is a probability and must lie from 0 to 1, not at {bad[0]}.")
     try:
         given = np.broadcast_to(given, shape).ravel()
     except ValueError:
@@ -261,7 +247,12 @@ def _read_inclusion(inclusion: Any, finder: TermFinder, shape: tuple[int, ...]) 
             f"`inclusion` has shape {given.shape}, but the coefficients have shape {shape}. Give "
             "one number, or one for each coefficient or group."
         ) from None
-    by_term = np.empty(len(names))
+    return probability_by_term(given, term, names)
+
+
+def probability_by_term(given: np.ndarray, term: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Each term's probability from those of its coefficients, which must agree."""
+    by_term = np.empty(len(names), given.dtype)
     by_term[term] = given
     if (mixed := np.unique(term[by_term[term] != given])).size:
         raise ValueError(

@@ -89,7 +89,6 @@ def limit_to_full_rank(
     noise: np.ndarray,
     labels: Sequence[str],
     rows: int,
-    *,
     error_variance: bool = True,
     observations: float | None = None,
 ) -> ModelSpace:
@@ -106,8 +105,7 @@ def limit_to_full_rank(
             f"{others}, beside one predictor or those that are always in."
         )
     space = replace(space, max_columns=min(space.max_columns, most))
-    dependent = _find_dependencies(space, columns, noise, rows, observations or rows)
-    if dependent:
+    if dependent := _find_dependencies(space, columns, noise, rows, observations or rows):
         named = "; ".join(listing(labels[j] for j in each) for each in dependent[:8])
         if any(space.always[space.term[each]].all() for each in dependent):
             raise ValueError(
@@ -138,7 +136,9 @@ def _find_dependencies(
         except _TooManyDependencies:
             if len(used) < rows:
                 raise
-    sets = {tuple(used[list(each)]) for each in _plain_dependencies(candidates, noise[used])}
+    # With more columns than rows, only duplicates and full sets of dummies can be listed.
+    plain = (*_duplicates(candidates, noise[used]), *_dummy_sets(candidates))
+    sets = {tuple(used[list(each)]) for each in plain}
     for chosen in impossible.nearly_dependent(space, columns, 1e-3).values():
         try:
             own = _dependencies(columns[chosen], noise[chosen])
@@ -146,11 +146,6 @@ def _find_dependencies(
         except _TooManyDependencies:
             sets.add(tuple(chosen))
     return [np.array(each) for each in sorted(sets)]
-
-
-def _plain_dependencies(columns: np.ndarray, noise: np.ndarray) -> list[tuple[int, ...]]:
-    """Duplicates and full sets of dummies, for when columns outnumber the rows."""
-    return sorted({*_duplicates(columns, noise), *_dummy_sets(columns)})
 
 
 def _dummy_sets(columns: np.ndarray) -> list[tuple[int, ...]]:

@@ -85,21 +85,18 @@ def warn_of_restrictions(space: ModelSpace, excluded: Collection[int]) -> None:
     """Warn of terms that `requires` or `max_size` rule out, beyond those `excluded`."""
     if orphans := sorted(set(np.flatnonzero(space.log_odds == -np.inf).tolist()) - set(excluded)):
         parents = listing(space.names[t] for t in space.ancestors[orphans[0]] if t in excluded)
-        _warn(
-            space,
-            orphans,
+        cause = (
             f"it requires {parents}, which `never` or an `inclusion` of 0 rules out. Allow that, "
-            "or name this term in `never` too.",
+            "or name this term in `never` too."
         )
-    largest = np.flatnonzero(np.isfinite(space.size_weight))[-1]
-    if largest and (crowded := np.flatnonzero(space.free & ~_within_size(space))).size:
+        _warn(space, orphans, cause)
+    if space.max_size and (crowded := np.flatnonzero(space.free & ~_within_size(space))).size:
         needed = _smallest_model(space, crowded[0]).sum()
-        _warn(
-            space,
-            crowded,
+        cause = (
             f"with the terms that it requires and those that are always in it makes {needed}, and "
-            f"`max_size` is {largest}. Raise `max_size` to {needed}, or leave the term out.",
+            f"`max_size` is {space.max_size}. Raise `max_size` to {needed}, or leave the term out."
         )
+        _warn(space, crowded, cause)
 
 
 def warn_of_rank(space: ModelSpace, limit: str) -> None:
@@ -107,33 +104,30 @@ def warn_of_rank(space: ModelSpace, limit: str) -> None:
     fits = _within_limits(space)
     if (wide := np.flatnonzero(_within_size(space) & ~fits)).size:
         needed = space.width[_smallest_model(space, wide[0])].sum()
-        _warn(
-            space,
-            wide,
+        cause = (
             f"with the terms that it requires and those that are always in it has {needed} "
-            f"columns, and {limit}. Leave the term out, or give more rows.",
+            f"columns, and {limit}. Leave the term out, or give more rows."
         )
+        _warn(space, wide, cause)
     sets = _completed_sets(space)
     if dependent := [t for t in sorted(sets) if fits[t]]:
         others = listing(space.names[t] for t in sets[dependent[0]] if t != dependent[0])
-        _warn(
-            space,
-            dependent,
+        cause = (
             f"it can be in only beside {others} (required, or always in), and their columns are "
             "linearly dependent. Leave one of these terms out, or do not require them together."
             if others
             else "its own columns are linearly dependent. Remove a redundant one, such as one of "
-            "a full set of dummies, or lower the `df` of a spline.",
+            "a full set of dummies, or lower the `df` of a spline."
         )
+        _warn(space, dependent, cause)
 
 
 def warn_of_collinearity(space: ModelSpace, columns: np.ndarray) -> None:
     """Warn of terms so nearly collinear that the samplers take them for dependent."""
     if terms := sorted(nearly_dependent(space, columns, COLLINEAR).keys() - _completed_sets(space)):
-        _warn(
-            space,
-            terms,
+        cause = (
             "its columns, with those of the terms that it requires or that are always in, are too "
             "nearly collinear to sample (a variance inflation beyond 1e10). Centre a predictor "
-            "before you take its powers or products.",
+            "before you take its powers or products."
         )
+        _warn(space, terms, cause)

@@ -96,6 +96,11 @@ class ModelSpace:
         return np.isfinite(self.log_odds)
 
     @property
+    def max_size(self) -> int:
+        """The most terms in a model."""
+        return int(np.flatnonzero(np.isfinite(self.size_weight))[-1])
+
+    @property
     def independent(self) -> bool:
         """Whether each term is in or out regardless of the others."""
         return not (self.requires or self.excludes or self._weighs_size or self._limits_columns)
@@ -172,27 +177,21 @@ class ModelSpace:
 
     def _sum(self, fixed: Mapping[int, bool], by_size: bool) -> _ByDegree:
         """Sum the models that agree with `fixed`, keeping their sizes apart if `by_size`."""
-        exchangeable = (
-            len(set(self.log_odds[self.free])) <= 1 and len(set(self.width[self.free])) <= 1
-        )
-        if exchangeable and not self.requires and not self.excludes:
+        alike = all(len(set(each[self.free])) <= 1 for each in (self.log_odds, self.width))
+        if alike and not self.requires and not self.excludes:
             return self._sum_exchangeable(fixed)
         # A model's degree is `base` times its terms plus its columns, each only if it matters.
         by_size |= self._weighs_size
         grouped = self._limits_columns and self.width.max() > 1
         by_size |= self._limits_columns and not grouped
-        largest = min(np.flatnonzero(np.isfinite(self.size_weight))[-1], self.max_columns)
+        largest = min(self.max_size, self.max_columns)
         base = int(np.sort(self.width)[::-1][: largest + 1].sum()) + 1 if grouped else 1
         if not by_size:
             base = self.max_columns + 1
         degree = base * by_size + self.width * grouped
         top = base * largest * by_size + self.max_columns * grouped
-        problem = sums.Problem(
-            tuple(np.where(self.free, self.log_odds, 0.0).tolist()),
-            tuple(degree.tolist()),
-            self.requires,
-            self.excludes,
-        )
+        odds = tuple(np.where(self.free, self.log_odds, 0.0).tolist())
+        problem = sums.Problem(odds, tuple(degree.tolist()), self.requires, self.excludes)
         decided = {int(t): bool(self.always[t]) for t in np.flatnonzero(~self.free)}
         solved = sums.Solver(int(top)).given(problem, decided | dict(fixed))
         size, columns = np.divmod(np.arange(len(solved.log_mass)), base)
@@ -213,9 +212,8 @@ class ModelSpace:
         fits = columns <= self.max_columns
         fits &= all(self.free[term] or self.always[term] == v for term, v in fixed.items())
         size = taken + self.always.sum()
-        solved = sums.Sums(
-            log_mass, (extra / max(count, 1))[None], lambda k, rng: rng.permutation(count) < k
-        )
+        share = (extra / max(count, 1))[None]
+        solved = sums.Sums(log_mass, share, lambda k, rng: rng.permutation(count) < k)
         return _ByDegree(solved, size, np.where(fits, log_mass + self.size_weight[size], -np.inf))
 
     def to_record(self) -> dict[str, Any]:

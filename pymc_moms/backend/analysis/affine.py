@@ -1,13 +1,12 @@
 """Which parts of a graph are affine in the coefficients, and which variables act as scales."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pytensor import scalar as ps
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_moms.priors.graphs import Tensor
+from pymc_moms.priors.graphs import Graphs, Tensor
 
 # Operations by what they are linear in: any one input; the first; the first two; or all.
 _PRODUCTS = {"Mul", "Dot", "BatchedDot", "StructuredDot", "SparseDenseMultiply"}
@@ -49,7 +48,7 @@ def _keeps_affine(node: Any, positions: list[int]) -> bool:
     )
 
 
-def trace(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> Dependence:
+def trace(outputs: Graphs, sources: Graphs) -> Dependence:
     """Follow the sources' values through a graph. A shape does not count as depending on them."""
     found = Dependence(set(sources), set(sources))
     for node in toposort(outputs):
@@ -62,9 +61,7 @@ def trace(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> Dependence:
     return found
 
 
-def find_scales(
-    outputs: Sequence[Tensor], coefficients: Sequence[Tensor], others: Sequence[Tensor]
-) -> set[Tensor]:
+def find_scales(outputs: Graphs, coefficients: Graphs, others: Graphs) -> set[Tensor]:
     """Those of `others` that act as scales, which are not worth shifting with a coefficient.
 
     A scale is made positive or bounded before it meets a coefficient. A bounded intercept or
@@ -101,7 +98,7 @@ class Operand(NamedTuple):
 
 
 def find_products(
-    outputs: Sequence[Tensor], loadings: Sequence[Tensor], scores: Sequence[Tensor]
+    outputs: Graphs, loadings: Graphs, scores: Graphs
 ) -> list[tuple[Operand, Operand]]:
     """Matrix products of one of `loadings` with one of `scores`, as in ``theta @ loadings.T``."""
 
@@ -114,9 +111,6 @@ def find_products(
     for node in toposort(outputs):
         if kind(node) == "Dot" and all(each.ndim == 2 for each in node.inputs):
             left, right = operand(node.inputs[0], 1), operand(node.inputs[1], 0)
-            found += [
-                (a, b)
-                for a, b in ((left, right), (right, left))
-                if a.variable in loadings and b.variable in scores
-            ]
+            found += [(left, right), (right, left)]
+    found = [(a, b) for a, b in found if a.variable in loadings and b.variable in scores]
     return list(dict.fromkeys(found))

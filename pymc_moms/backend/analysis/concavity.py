@@ -66,10 +66,9 @@ def has_one_mode(model: pm.Model, selected: Sequence[Selected], scales: Collecti
         allowed += [(p, links if k == slot else []) for k, p in enumerate(parameters)]
     graphs = with_observations([parameter for parameter, _ in allowed], model)
     found = trace(graphs, [*others, *(each.variable for each in selected)])
-    return all(
-        graph not in found.dependent or _link(graph, found) in links
-        for graph, (_, links) in zip(graphs, allowed)
-    ) and _are_factors(graphs, scales, found.dependent, model)
+    varying = [(g, links) for g, (_, links) in zip(graphs, allowed) if g in found.dependent]
+    linked = all(_link(graph, found) in links for graph, links in varying)
+    return linked and _are_factors(graphs, scales, found.dependent, model)
 
 
 def _family(dist: Tensor) -> str:

@@ -12,24 +12,82 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_moms.backend.compiler import machine
+from pymc_moms.backend.compiler import ir, machine
 from pymc_moms.backend.compiler.arrays import identity
 from pymc_moms.backend.compiler.elementary import IN_LIBRARY, INLINE
-from pymc_moms.backend.compiler.instructions import Builder, Value, literal, ramp
-from pymc_moms.backend.compiler.ir import Call, Node, Strided, Write, padded, scratch, walk
-from pymc_moms.backend.compiler.loops import Loop, roots
-from pymc_moms.backend.compiler.storage import Storage
+from pymc_moms.backend.compiler.ir import Call, Node, Strided, Write
+from pymc_moms.backend.compiler.loops import Loop
+from pymc_moms.backend.compiler.machine import Builder, Value, literal, ramp
 
+SCRATCH, DATA, FIRST_ARRAY = 1, 2, 3
+"""Entries of the table of addresses. Entry 0 is the function's own."""
+_LINE = 64
+_MOST_IN_CACHE = 20_000
 _WIDEST = 8
 _FEWEST_FOR_RECIPROCAL = 3
 _LARGE = 2.0**500
 
 
+def aligned(size: int) -> np.ndarray:
+    """Zeroed bytes that share no cache line with anything that another thread may write."""
+    block = np.zeros(size + 2 * _LINE, np.uint8)
+    return block[-block.ctypes.data % _LINE :][:size]
+
+
+def _narrowest(data: np.ndarray) -> np.dtype:
+    """A type that holds the data exactly. Dummies, counts and indices then take less bandwidth."""
+    if data.dtype.kind == "f":
+        exact = data.size > _MOST_IN_CACHE and np.array_equal(data, data.astype(np.float32))
+        return np.dtype(np.float32 if exact else np.float64)
+    if data.dtype.kind == "b":
+        return data.dtype
+    return np.dtype(np.int32 if -(2**31) <= data.min() <= data.max() < 2**31 else np.int64)
+
+
+class Storage:
+    """Where each buffer lies: in the caller's arrays, in a block of scratch, or in one of data."""
+
+    def __init__(self) -> None:
+        self.sizes = {SCRATCH: 0, DATA: 0}
+        self._offsets: dict[ir.Buffer, int] = {}
+        self._laid_out: dict[object, ir.Buffer] = {}
+
+    def locate(self, buffer: ir.Buffer) -> tuple[int, int]:
+        """An entry of the table, and a number of bytes from the address there."""
+        if buffer.slot is not None:
+            return buffer.slot, 0
+        block = SCRATCH if buffer.data is None else DATA
+        if buffer not in self._offsets:
+            size = buffer.size * buffer.dtype.itemsize
+            alignment = _LINE if size >= _LINE else 8
+            self._offsets[buffer] = start = self.sizes[block] + -self.sizes[block] % alignment
+            self.sizes[block] = start + size
+        return block, self._offsets[buffer]
+
+    def lay_out(self, node: Node, axis: int) -> Strided:
+        """Known data with `axis` contiguous. A matrix and its transpose may share the copy."""
+        data = node.detail
+        axis = axis if data.ndim >= -axis else -1
+        ordered = np.moveaxis(data, axis, -1).squeeze()
+        key = (ordered.ctypes.data, ordered.shape, ordered.strides, ordered.dtype)
+        if key not in self._laid_out:
+            self._laid_out[key] = ir.Buffer(_narrowest(data), data.size, data=ordered)
+        strides = tuple(s * (n > 1) for s, n in zip(ir.layout(data.shape, axis), data.shape))
+        return Strided(self._laid_out[key], 0, strides)
+
+    def pack(self) -> np.ndarray:
+        """The block of constant data, once every buffer has been located."""
+        block = aligned(self.sizes[DATA])
+        for buffer, offset in self._offsets.items():
+            if buffer.data is not None:
+                np.ndarray(buffer.data.shape, buffer.dtype, block, offset)[...] = buffer.data
+        return block
+
+
 def _width(loop: Loop) -> int:
     """How many entries one turn of a loop takes."""
     length = loop.shape[loop.axis]
-    nodes = walk([root for step in loop.writes for root in roots(step)], loop.reloaded)
-    calls = any(node.op == "call" and node.shape for node in nodes)
+    calls = any(node.op == "call" and node.shape for node in loop.nodes())
     if loop.running or (calls and length < 64):
         return 1
     # Wider turns hide the latency of long formulas, and take longer to compile.
@@ -61,7 +119,7 @@ class _Function(Builder):
 
     def borrowed(self, status: Strided, function: Strided, *rest: Strided | int) -> None:
         """Fill in the table of a function from `numba_ops`, call it and store its status."""
-        table = self.address(Strided(scratch("i", (1 + len(rest),)), 0, ()))
+        table = self.address(Strided(ir.scratch("i", (1 + len(rest),)), 0, ()))
         for k, entry in enumerate(rest, 1):
             if isinstance(entry, Strided):
                 value = Value(self.emit(f"ptrtoint i8* {self.address(entry)} to i64"), "i")
@@ -79,7 +137,7 @@ class _Function(Builder):
 
     def number(self, root: Node) -> Value:
         """Emit an expression that has one value, unless that has been done."""
-        for node in walk([root], self.numbers):
+        for node in ir.walk([root], self.numbers):
             args = [self.numbers[each] for each in node.args]
             if node.op == "constant":
                 self.numbers[node] = literal(node.detail, node.kind)
@@ -124,9 +182,7 @@ class _LoopNest:
 
     def write(self) -> None:
         """Emit the scalar values, the outer loops, and then the vectorized loop."""
-        code, loop = self.code, self.loop
-        found = walk([root for step in loop.writes for root in roots(step)], loop.reloaded)
-        nodes = list(found)
+        code, loop, nodes = self.code, self.loop, self.loop.nodes()
         self.divisors.update(x.args[1] for x in nodes if (x.op, x.kind) == ("div", "f") and x.shape)
         for node in nodes:
             if not node.shape:
@@ -151,7 +207,7 @@ class _LoopNest:
         loop = self.loop
         place = self.code.storage.lay_out(node, loop.axis) if node.op == "known" else node.detail
         address, dtype = self.code.address(place), place.buffer.dtype
-        strides = padded(place.strides, len(loop.shape), 0)
+        strides = ir.padded(place.strides, len(loop.shape), 0)
         for axis, counter in self.counters.items():
             address = self.code.offset(address, counter, strides[axis] * dtype.itemsize)
         return address, strides[loop.axis], dtype
@@ -160,13 +216,8 @@ class _LoopNest:
         """Emit the vectorized loop, and then fold each of its running totals into memory."""
         code, loop, width = self.code, self.loop, self.width
         length = loop.shape[loop.axis]
-        totals = [
-            step
-            for step in loop.writes
-            if step.combine
-            and not step.place.args
-            and (step.running or not self.rows[step.place][1])
-        ]
+        sums = [step for step in loop.writes if step.combine and not step.place.args]
+        totals = [step for step in sums if step.running or not self.rows[step.place][1]]
         results = {}
         with code.repeat(literal(length), width) as (counter, before):
             partial = {step: code.phi(self._identity(step), before) for step in totals}
@@ -181,9 +232,7 @@ class _LoopNest:
                 if step.combine and fresh:
                     value = code.operate("select", fresh, value, self._identity(step))
                 if step.logarithms:
-                    results[step], count = self._running_product(
-                        partial[step], rescalings[step], value
-                    )
+                    results[step], count = self._multiply(partial[step], rescalings[step], value)
                     code.close(rescalings[step], count)
                     rescalings[step] = count
                 elif step in partial:
@@ -199,14 +248,11 @@ class _LoopNest:
                 value = code.operate("fma", rescalings[step], *logs)
             self._update(address, dtype, code.fold(step.combine or "", value), step.combine)
 
-    def _running_product(
-        self, excess: Value, rescalings: Value, value: Value
-    ) -> tuple[Value, Value]:
+    def _multiply(self, excess: Value, rescalings: Value, value: Value) -> tuple[Value, Value]:
         """Multiply 1 + `excess` by 1 + `value`, counting the divisions by `_LARGE`."""
         operate = self.code.operate
-        zero, one, minus_one, large, small = (
-            literal(x, "f", self.width) for x in (0, 1, -1, _LARGE, 1 / _LARGE)
-        )
+        numbers = (0, 1, -1, _LARGE, 1 / _LARGE)
+        zero, one, minus_one, large, small = (literal(x, "f", self.width) for x in numbers)
         excess = operate("fma", excess, operate("add", value, one), value)
         over = operate("lt", large, excess)
         excess = operate("select", over, operate("fma", excess, small, minus_one), excess)
@@ -222,23 +268,21 @@ class _LoopNest:
         if node.op == "gather":
             start, dtype = code.address(node.detail), node.detail.buffer.dtype
             return [code.offset(start, i, dtype.itemsize) for i in self._lanes(node.args[0])], dtype
+        _, stride, dtype = self.rows[node]
+        return self._along_row(node, 1 if stride == 1 else self.width), dtype
+
+    def _along_row(self, node: Node, count: int) -> list[str]:
+        """The addresses of the first `count` lanes of a strided array in this turn."""
         address, stride, dtype = self.rows[node]
-        first = code.offset(address, self.start, stride * dtype.itemsize)
-        count = 1 if stride == 1 else self.width
-        return [
-            code.offset(first, literal(k), stride * dtype.itemsize) for k in range(count)
-        ], dtype
+        first = self.code.offset(address, self.start, step := stride * dtype.itemsize)
+        return [self.code.offset(first, literal(k), step) for k in range(count)]
 
     def _lanes(self, node: Node) -> list[Value]:
         node = self.loop.reloaded.get(node, node)
         if node not in self.rows:
             return self.code.lanes(self.value(node))
         # Loading indices one by one is quicker than taking a vector of them apart.
-        address, stride, dtype = self.rows[node]
-        step = stride * dtype.itemsize
-        first = self.code.offset(address, self.start, step)
-        addresses = [self.code.offset(first, literal(k), step) for k in range(self.width)]
-        return [self.code.load(each, dtype) for each in addresses]
+        return [self.code.load(x, self.rows[node][2]) for x in self._along_row(node, self.width)]
 
     def _load(self, node: Node) -> Value:
         code = self.code

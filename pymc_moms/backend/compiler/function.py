@@ -6,8 +6,10 @@ is switched on; failing that numba does; and failing that it calls back into Pyt
 """
 
 import ctypes
+import functools
 import hashlib
 import logging
+import operator
 import os
 import pickle
 import textwrap
@@ -24,28 +26,27 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_moms.backend.compiler.ir import Unsupported
-from pymc_moms.backend.compiler.lowering import check
-from pymc_moms.backend.compiler.program import Program
+from pymc_moms.backend.compiler import arrays, ir, machine
+from pymc_moms.backend.compiler.codegen import FIRST_ARRAY, SCRATCH, Storage, aligned, emit
+from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Unsupported
+from pymc_moms.backend.compiler.loops import schedule
+from pymc_moms.backend.compiler.lowering import DTYPES, check, lower
+from pymc_moms.backend.compiler.redundancy import skip_unwanted
 from pymc_moms.backend.compiler.rewrites import stabilize
 from pymc_moms.common.checks import check_choice
 from pymc_moms.priors.graphs import Tensor, infer_shapes, interpret, is_distribution, value_of
 
 SWITCH = "PYMC_MOMS_COMPILER"
-SWITCHED_OFF = f'{SWITCH} is "off"'
+
+Arrays = Sequence[np.ndarray]
+Graphs = list[Tensor]
+Values = dict[Tensor, np.ndarray]
 
 _log = logging.getLogger("pymc")
 _logged: weakref.WeakKeyDictionary[Tensor, set[str]] = weakref.WeakKeyDictionary()
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _LARGEST_INLINED = 8
 _lock = threading.RLock()
-
-
-def compiler_is_on() -> bool:
-    """Read the switch; for each function, so that a notebook can change it between two fits."""
-    value = os.environ.get(SWITCH, "").strip().lower() or "on"
-    check_choice(SWITCH, value, ("on", "off"))
-    return value == "on"
 
 
 def reason_for(error: Exception) -> str:
@@ -67,7 +68,56 @@ def log_fallback(reason: str, inputs: Sequence[Tensor]) -> None:
         _logged.setdefault(each, set()).add(reason)
 
 
-def _separate_data(inputs: Sequence[Tensor], outputs: list[Tensor]) -> tuple[list[Tensor], dict]:
+def _input(array: np.ndarray, slot: int) -> Any:
+    if array.dtype.name not in DTYPES:
+        raise Unsupported(f"an input of type {array.dtype}")
+    if array.size == 0:
+        return array
+    return arrays.whole(Buffer(array.dtype, array.size, slot), array.shape, -1)
+
+
+def _output(value: Any, size: int, slot: int) -> Buffer:
+    array, buffer = arrays.as_array(value), Buffer(np.dtype(float), size, slot)
+    if array.size != size:
+        raise ValueError(f"A result has shape {array.shape}, but there is room for {size} numbers.")
+    arrays.put(buffer, np.arange(size).reshape(array.shape), ir.convert(array.node, "f"))
+    return buffer
+
+
+class Program:
+    """A graph compiled for given shapes and data, which any number of threads may share.
+
+    Each of the first `optional` outputs has a further array, which is 0 where it is not wanted.
+    """
+
+    def __init__(
+        self, inputs: Values, data: Values, outputs: Graphs, sizes: Sequence[int], optional: int = 0
+    ) -> None:
+        given = {v: _input(x, k) for k, (v, x) in enumerate(inputs.items(), FIRST_ARRAY)}
+        failures: list[Node] = []
+        with np.errstate(all="ignore"):
+            values = lower(given | data, outputs, failures)
+            slots = range(FIRST_ARRAY + len(inputs), FIRST_ARRAY + len(inputs) + len(sizes))
+            results = [_output(*each) for each in zip(values, sizes, slots, strict=True)]
+            failed = functools.reduce(operator.or_, failures, ir.constant(False, "b"))
+            verdict = ir.scratch("b", ())
+            ir.write(ir.read(verdict, 0, (), ()), failed, ())
+            for slot, result in enumerate(results[:optional], slots.stop):
+                skip_unwanted(result, Buffer(result.dtype, result.size, slot), [*results, verdict])
+            storage, steps = Storage(), schedule([*results, verdict])
+            self.text = emit(steps, failed, storage)
+            self._data = storage.pack()
+        self.borrowed = [step.owner for step in steps if isinstance(step, Call) and step.owner]
+        self._scratch = storage.sizes[SCRATCH]
+        self._address, self._engine = machine.assemble(self.text)
+
+    def attach(self, buffers: Arrays) -> tuple[list[int], np.ndarray]:
+        """The table for these inputs, outputs and masks, and scratch that must outlive it."""
+        own = aligned(self._scratch)
+        return [self._address, *(x.ctypes.data for x in (own, self._data, *buffers))], own
+
+
+def _separate_data(inputs: Sequence[Tensor], outputs: Graphs) -> tuple[Graphs, dict]:
     """Replace the largest subgraphs that depend on data alone by new inputs."""
     moving, with_data = set(inputs), set()
     for root in ancestors(outputs, blockers=inputs):
@@ -120,8 +170,11 @@ class Compiled:
         """The operation that numba cannot compile either, so that the graph runs in Python."""
         self.fallback_reason: str | None = None
         """Why it was left to numba, if it was. For some graphs that shows only in `bind`."""
-        if not compiler_is_on():
-            self._fall_back(SWITCHED_OFF)
+        # Read for each function, so that a notebook can change it between two fits.
+        switch = os.environ.get(SWITCH, "").strip().lower() or "on"
+        check_choice(SWITCH, switch, ("on", "off"))
+        if switch == "off":
+            self._fall_back(f'{SWITCH} is "off"')
             return
         try:
             self._stable = stabilize(self._outputs)
@@ -149,7 +202,7 @@ class Compiled:
             for each in self._data
         ]
 
-    def _try_in_python(self, arguments: list[np.ndarray], sizes: Sequence[int]) -> None:
+    def _try_in_python(self, arguments: Arrays, sizes: Sequence[int]) -> None:
         """Raise the error of a shape or index that is wrong wherever the parameters are."""
         function = interpret([*self.inputs, *self._data.values()], self._outputs)
         data, draw = self._current_data(), np.random.default_rng(0).uniform
@@ -170,9 +223,7 @@ class Compiled:
         if type(error) in (IndexError, ValueError):
             raise error
 
-    def _program(
-        self, arguments: list[np.ndarray], outputs: Sequence[np.ndarray], optional: int
-    ) -> Program | None:
+    def _program(self, arguments: Arrays, outputs: Arrays, optional: int) -> Program | None:
         """The machine code, or None after a fallback. Chains share it until the data change."""
         shared = [value_of(v) for v in ancestors(self._data) if isinstance(v, SharedVariable)]
         sizes = tuple(each.size for each in outputs)
@@ -202,19 +253,19 @@ class Compiled:
         self._programs = {key: program}
         return program
 
-    def bind(
-        self,
-        buffers: dict[Tensor, np.ndarray],
-        outputs: Sequence[np.ndarray],
-        wanted: Sequence[np.ndarray] = (),
-    ) -> "Bound":
+    def bind(self, buffers: Values, outputs: Arrays, wanted: Arrays = ()) -> "Bound":
         """Attach the arrays that the function reads and writes, with the model's present data.
 
         `wanted` has an array for each of the first outputs. Where that is 0 at the time of a call,
         the output may be left wrong.
         """
         arguments = [buffers[each] for each in self.inputs]
-        _check_buffers([*arguments, *wanted], outputs)
+        if not all(each.flags.c_contiguous for each in (*arguments, *wanted, *outputs)):
+            raise ValueError("A compiled function needs contiguous arrays.")
+        if any(each.dtype != np.float64 for each in outputs):
+            raise ValueError("A compiled function writes arrays of float64.")
+        if any(np.may_share_memory(a, b) for a in (*arguments, *wanted) for b in outputs):
+            raise ValueError("A compiled function cannot write over what it reads.")
         if any((a.size, a.dtype) != (b.size, b.dtype) for a, b in zip(wanted, outputs)):
             raise ValueError("`wanted` must have the sizes and the type of the outputs.")
         with _lock:
@@ -229,15 +280,6 @@ class Compiled:
             function = self._wrapped = self._wrapped or c_function(self._function)
         places = [n for each in (*arguments, *outputs) for n in (each.ctypes.data, *each.shape)]
         return Bound([function.address, *places], (function, arguments, outputs))
-
-
-def _check_buffers(arguments: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
-    if not all(each.flags.c_contiguous for each in (*arguments, *outputs)):
-        raise ValueError("A compiled function needs contiguous arrays.")
-    if any(each.dtype != np.float64 for each in outputs):
-        raise ValueError("A compiled function writes arrays of float64.")
-    if any(np.may_share_memory(a, b) for a in arguments for b in outputs):
-        raise ValueError("A compiled function cannot write over what it reads.")
 
 
 class Bound:
@@ -264,9 +306,7 @@ class Bound:
 class _InPython(Bound):
     """A function that calls back into Python, and keeps any error for `raise_pending`."""
 
-    def __init__(
-        self, function: Any, arguments: list[np.ndarray], outputs: Sequence[np.ndarray]
-    ) -> None:
+    def __init__(self, function: Any, arguments: Arrays, outputs: Arrays) -> None:
         self._function, self._arguments, self._outputs = function, arguments, outputs
         callback = _CALLBACK(self._evaluate)
         super().__init__([ctypes.cast(callback, ctypes.c_void_p).value or 0], callback)

@@ -220,10 +220,8 @@ def read(buffer: Buffer, offset: int, strides: Shape, shape: Shape) -> Node:
 
 def gather(buffer: Buffer, index: Node) -> Node:
     """The entries at `index`, which the caller has made sure lie in the buffer."""
-    place, level = Strided(buffer, 0, ()), buffer.level
-    return _node(
-        "gather", kind_of(buffer.dtype), index.shape, (index,), place, (place, level), level
-    )
+    place, level, kind = Strided(buffer, 0, ()), buffer.level, kind_of(buffer.dtype)
+    return _node("gather", kind, index.shape, (index,), place, (place, level), level)
 
 
 def layout(shape: Shape, fastest: int | None = None) -> Shape:

@@ -1,6 +1,5 @@
 """Products of matrices, and what LAPACK does with them."""
 
-import functools
 import math
 from typing import Any
 
@@ -11,19 +10,22 @@ from pymc_moms.backend.compiler import arrays, ir
 from pymc_moms.backend.compiler.arrays import Array, as_array, each, view
 from pymc_moms.backend.compiler.elementary import fma
 from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Strided, Unsupported
-from pymc_moms.backend.compiler.redundancy import distinct_rows
-from pymc_moms.backend.compiler.sufficient_statistics import rotate
+from pymc_moms.backend.compiler.redundancy import distinct_rows, rotate
 
-_FEWEST_FOR_BLAS = 4_000
-"""Multiplications."""
+_FEWEST_FOR_BLAS = 4_000  # Multiplications.
+_FORTRAN = -2  # The fastest axis of a matrix in Fortran's order.
 
 
 def transpose(matrix: Array) -> Array:
     return view(matrix, np.transpose)
 
 
+def _sum_of_products(a: Array, b: Array, axis: int) -> Array:
+    return arrays.reduce(each(Node.__mul__, a, b), [axis], "add")
+
+
 def _tag_product(data: np.ndarray, vector: Array, result: Array) -> Array:
-    """Record the factors of a product in memory, for `sufficient_statistics` to find."""
+    """Record the factors of a product in memory, for `redundancy.Rotation` to find."""
     buffer, offset, strides = ir.stored(result.node).detail
     if (buffer.size, offset, strides) == (len(data), 0, (1,)) and buffer.slot is None:
         buffer.product = data, vector.node
@@ -49,9 +51,8 @@ def _with_repeats(data: np.ndarray, vector: Array) -> Array | None:
     """A design with many equal rows, or its transpose, times a vector."""
     if found := distinct_rows(data):
         rows, which = found
-        return view(
-            _tag_product(rows, vector, _times_vector(as_array(rows), vector)), lambda x: x[which]
-        )
+        distinct = _tag_product(rows, vector, _times_vector(as_array(rows), vector))
+        return view(distinct, lambda x: x[which])
     if found := distinct_rows(data.T):
         sums, positions = arrays.accumulator("add", "f", found[0].shape[:1])
         arrays.add_at(sums, positions[found[1]], vector.node)
@@ -70,15 +71,13 @@ def _times_vector(matrix: Array, vector: Array) -> Array:
     if design and (shorter := _with_repeats(matrix.node.detail, vector)):
         return shorter
     if columns <= arrays.SHORT <= rows:  # As one expression, it joins the loop that uses it.
-        terms = [
-            (ir.sliced(matrix.node, -1, k), ir.sliced(vector.node, -1, k)) for k in range(columns)
-        ]
-        total = functools.reduce(
-            lambda t, ab: fma(ab[0], ab[1], t), terms[1:], Node.__mul__(*terms[0])
-        )
+        terms = [[ir.sliced(x.node, -1, k) for x in (matrix, vector)] for k in range(columns)]
+        total = Node.__mul__(*terms[0])
+        for entry, coefficient in terms[1:]:
+            total = fma(entry, coefficient, total)
         return Array(total, (rows,))
     if not (finite and vector.node.shape and rows >= min(columns, 128)):
-        return arrays.reduce(each(Node.__mul__, matrix, vector), [1], "add")
+        return _sum_of_products(matrix, vector, 1)
     # Column by column, so that an excluded coefficient costs nothing.
     buffer, positions = arrays.accumulator("add", "f", (rows,))
     factor = ir.stored(vector.node) if vector.node.op != "known" else vector.node
@@ -87,13 +86,6 @@ def _times_vector(matrix: Array, vector: Array) -> Array:
     ir.write(place, matrix.node * factor, matrix.shape, max(buffer.level, factor.level), **how)
     result = arrays.whole(buffer, (rows,))
     return _tag_product(matrix.node.detail, vector, result) if design else result
-
-
-def _by_columns(matrix: Array) -> Buffer:
-    """A copy in Fortran's order."""
-    buffer = ir.scratch("f", matrix.shape)
-    arrays.put(buffer, arrays.grid(0, ir.layout(matrix.shape, -2), matrix.shape), matrix.node)
-    return buffer
 
 
 def _operand(matrix: Array) -> tuple[Strided, bytes, int]:
@@ -109,7 +101,7 @@ def _operand(matrix: Array) -> tuple[Strided, bytes, int]:
             return place, b"N", across
         if place.buffer.dtype == float and across == 1 and down >= columns:
             return place, b"T", down
-    return Strided(_by_columns(matrix), 0, ()), b"N", rows
+    return Strided(arrays.copy(matrix, _FORTRAN), 0, ()), b"N", rows
 
 
 def _call(name: str, written: list[Buffer], *arguments: Any) -> None:
@@ -129,10 +121,6 @@ def _call(name: str, written: list[Buffer], *arguments: Any) -> None:
         buffer.steps.append(step)
 
 
-def _result(buffer: Buffer, shape: tuple[int, ...]) -> Array:
-    return Array(ir.read(buffer, 0, ir.layout(shape, -2), shape), shape)
-
-
 def product(a: Array, b: Array) -> Array:
     """The product of two matrices of floats."""
     (rows, inner), (other, columns) = a.shape, b.shape
@@ -145,19 +133,19 @@ def product(a: Array, b: Array) -> Array:
     if rows < columns:
         return transpose(product(transpose(b), transpose(a)))
     if rows * inner * columns < _FEWEST_FOR_BLAS or inner == 1:
-        return arrays.reduce(each(Node.__mul__, arrays.reshape(a, (rows, inner, 1)), b), [1], "add")
+        return _sum_of_products(arrays.reshape(a, (rows, inner, 1)), b, 1)
     (left, left_form, left_lead), (right, right_form, right_lead) = _operand(a), _operand(b)
     out = ir.scratch("f", (rows, columns))
     sizes, factors = (rows, columns, inner), (left, left_lead, right, right_lead)
     _call("dgemm", [out], left_form, right_form, *sizes, 1.0, *factors, 0.0, out, rows)
-    return _result(out, (rows, columns))
+    return arrays.whole(out, (rows, columns), _FORTRAN)
 
 
 def batched_product(a: Array, b: Array) -> Array:
     if a.shape[-1] != b.shape[-2]:
         raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} cannot be multiplied.")
     a, b = view(a, lambda x: x[..., None]), view(b, lambda x: x[..., None, :, :])
-    return arrays.reduce(each(Node.__mul__, a, b), [-2], "add")
+    return _sum_of_products(a, b, -2)
 
 
 def convolve(a: Array, b: Array, full: bool) -> Array:
@@ -168,18 +156,14 @@ def convolve(a: Array, b: Array, full: bool) -> Array:
         raise Unsupported("a convolution of nothing")
     if not full:
         windows = view(signal, lambda x: sliding_window_view(x, width, -1)[..., ::-1])
-        return arrays.reduce(
-            each(Node.__mul__, windows, view(kernel, lambda x: x[..., None, :])), [-1], "add"
-        )
+        return _sum_of_products(windows, view(kernel, lambda x: x[..., None, :]), -1)
     # Each product is added where it belongs. Padding with zeros would turn an infinity into NaN.
-    terms = each(
-        Node.__mul__, view(signal, lambda x: x[..., None, :]), view(kernel, lambda x: x[..., None])
-    )
+    signal, kernel = view(signal, lambda x: x[..., None, :]), view(kernel, lambda x: x[..., None])
+    terms = each(Node.__mul__, signal, kernel)
     shape = (*terms.shape[:-2], length + width - 1)
     buffer, positions = arrays.accumulator("add", "f", shape)
-    arrays.put(
-        buffer, sliding_window_view(positions, length, -1), terms.node, buffer.level, combine="add"
-    )
+    places = sliding_window_view(positions, length, -1)
+    arrays.put(buffer, places, terms.node, buffer.level, combine="add")
     return arrays.whole(buffer, shape)
 
 
@@ -210,10 +194,10 @@ def _lapack(name: str, out: Buffer, *arguments: Any) -> Node:
 
 def cholesky(matrix: Array, lower: bool) -> Array:
     """The Cholesky factor; all NaN unless the matrix is positive definite."""
-    n, out = _order(matrix), _by_columns(matrix)
+    n, out = _order(matrix), arrays.copy(matrix, _FORTRAN)
     worked = _lapack("dpotrf", out, b"L" if lower else b"U", n, out, n)
-    inside = np.tri(n, dtype=bool)
-    factor = ir.select(ir.known(inside if lower else inside.T), _result(out, (n, n)).node, 0)
+    inside = np.tri(n, dtype=bool) if lower else np.tri(n, dtype=bool).T
+    factor = ir.select(ir.known(inside), arrays.whole(out, (n, n), _FORTRAN).node, 0)
     return Array(ir.select(worked, factor, math.nan), (n, n))
 
 
@@ -223,13 +207,13 @@ def solve(factor: Array, right: Array, lower: bool, unit_diagonal: bool | None) 
     if shape[0] != n or right.size == 0:
         raise Unsupported("a system that is empty or does not fit")
     count = right.size // n
-    out = _by_columns(arrays.reshape(right, (n, count)))
+    out = arrays.copy(arrays.reshape(right, (n, count)), _FORTRAN)
     if unit_diagonal is None:
-        triangle = Strided(_by_columns(factor), 0, ())
+        triangle = Strided(arrays.copy(factor, _FORTRAN), 0, ())
         worked = _lapack("dpotrs", out, b"L" if lower else b"U", n, count, triangle, n, out, n)
     else:
         triangle, form, lead = _operand(factor)
         half, diagonal = b"L" if lower == (form == b"N") else b"U", b"U" if unit_diagonal else b"N"
         worked = _lapack("dtrtrs", out, half, form, diagonal, n, count, triangle, lead, out, n)
-    solution = ir.select(worked, _result(out, (n, count)).node, math.nan)
+    solution = ir.select(worked, arrays.whole(out, (n, count), _FORTRAN).node, math.nan)
     return arrays.reshape(Array(solution, (n, count)), shape)

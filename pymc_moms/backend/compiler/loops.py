@@ -21,6 +21,10 @@ class Loop:
     reloaded: dict[Node, Node] = field(default_factory=dict)
     """Expressions that an earlier loop has computed, and where it left them."""
 
+    def nodes(self) -> list[Node]:
+        """The expressions that it computes or reads, each after its arguments."""
+        return list(ir.walk([root for step in self.writes for root in roots(step)], self.reloaded))
+
 
 def roots(step: Write) -> list[Node]:
     return [step.value, *step.place.args]

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_moms.backend.compiler import arrays, indexing, ir, linear_algebra, scalars
+from pymc_moms.backend.compiler import arrays, ir, linear_algebra, scalars
 from pymc_moms.backend.compiler.arrays import Array, as_array, each, view
 from pymc_moms.backend.compiler.ir import Node, Unsupported
 from pymc_moms.backend.compiler.numba_ops import borrow
@@ -65,9 +65,7 @@ def _perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     return [storage[variable][0] for variable in node.outputs]
 
 
-def _refuse_undeclared_broadcast(
-    variable: Tensor, shape: Sequence[int], result: Sequence[int]
-) -> None:
+def _check_broadcast(variable: Tensor, shape: Sequence[int], result: Sequence[int]) -> None:
     """Refuse to broadcast an axis not declared of length 1: the gradient would be wrong."""
     for declared, length, wanted in zip(variable.type.shape[::-1], shape[::-1], result[::-1]):
         if length == 1 and declared != 1 and wanted != 1:
@@ -82,7 +80,7 @@ def _elementwise(node: Apply, *values: Any) -> Array:
     op, operands = getattr(node.op, "scalar_op", node.op), list(map(as_array, values))
     result = each(lambda *args: scalars.lower_scalar(op, [*args], node.outputs[0].dtype), *operands)
     for variable, operand in zip(node.inputs, operands) if result.shape else ():
-        _refuse_undeclared_broadcast(variable, operand.shape, result.shape)
+        _check_broadcast(variable, operand.shape, result.shape)
     return result
 
 
@@ -121,8 +119,8 @@ def _split(node: Apply, x: Any, *rest: Any) -> list[Array]:
 @_rule("Alloc")
 def _alloc(node: Apply, x: Any, *lengths: Any) -> Array:
     x, shape = as_array(x), tuple(_static_values(*lengths))
-    np.broadcast_to(np.broadcast_to(False, x.shape), shape)
-    _refuse_undeclared_broadcast(node.inputs[0], x.shape, shape)
+    arrays.check_fit(x, shape)
+    _check_broadcast(node.inputs[0], x.shape, shape)
     return Array(x.node, shape)
 
 
@@ -161,9 +159,8 @@ def _reduce(node: Apply, x: Array) -> Array:
 def _product_without_zeros(node: Apply, x: Array) -> Array:
     """The product of the entries other than 0, or 0 if there are none."""
     x = _widened(node, x)
-    product = arrays.reduce(
-        each(lambda v: ir.select(ir.convert(v, "b"), v, 1), x), _axes(node), "mul"
-    )
+    factors = each(lambda v: ir.select(ir.convert(v, "b"), v, 1), x)
+    product = arrays.reduce(factors, _axes(node), "mul")
     found = arrays.any_of(x, _axes(node))
     return _narrowed(node, each(lambda f, p: ir.select(f, p, 0), found, product))
 
@@ -206,27 +203,25 @@ def _softmax(node: Apply, x: Array) -> Array:
 def _softmax_gradient(node: Apply, outer: Any, chances: Any) -> Array:
     chances = _widened(node, chances)
     both = each(operator.mul, _widened(node, outer), chances)
-    return _narrowed(
-        node,
-        each(lambda b, t, c: b - t * c, both, _reduce_keeping_axes(node, both, "add"), chances),
-    )
+    total = _reduce_keeping_axes(node, both, "add")
+    return _narrowed(node, each(lambda b, t, c: b - t * c, both, total, chances))
 
 
 @_rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", checks=True)
 def _take(node: Apply, x: Any, *index: Any, failures: list[Node]) -> Array:
-    return indexing.take(as_array(x), indexing.index_of(node.op, index), failures)
+    return arrays.take(as_array(x), arrays.index_of(node.op, index), failures)
 
 
 @_rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", checks=True)
 def _update(node: Apply, x: Any, y: Any, *index: Any, failures: list[Node]) -> Array:
-    x, y, index = as_array(x), as_array(y), indexing.index_of(node.op, index)
+    x, y, index = as_array(x), as_array(y), arrays.index_of(node.op, index)
     add = not node.op.set_instead_of_inc
     if add and (x.node.kind == "b" or (x.node.kind, y.node.kind) == ("i", "f")):
         raise Unsupported("an increment of another kind")
     y = _widened(node, y)
     if add and getattr(node.op, "ignore_duplicates", False):
-        y, add = each(operator.add, indexing.take(x, index, failures), y), False
-    return _narrowed(node, indexing.update(x, index, y, add, failures))
+        y, add = each(operator.add, arrays.take(x, index, failures), y), False
+    return _narrowed(node, arrays.update(x, index, y, add, failures))
 
 
 @_rule("Dot")
@@ -271,20 +266,15 @@ def _solve(node: Apply, a: Any, b: Any) -> Array:
     return _narrowed(node, linear_algebra.solve(a, b, node.op.lower, unit))
 
 
-def _core(node: Apply) -> Apply:
-    batch = node.op.batch_ndim(node)
-    return node.op.core_op.make_node(
-        *(v.type.clone(shape=v.type.shape[batch:])() for v in node.inputs)
-    )
-
-
 @_rule("Blockwise", checks=True)
 def _blockwise(node: Apply, *values: Any, failures: list[Node]) -> Array:
     """A batch of matrix products or convolutions, or a short batch of any other operation."""
-    core, ndim = _core(node), node.op.batch_ndim(node)
+    ndim = node.op.batch_ndim(node)
+    core_inputs = [v.type.clone(shape=v.type.shape[ndim:])() for v in node.inputs]
+    core = node.op.core_op.make_node(*core_inputs)
     batch = ir.broadcast(*(value.shape[:ndim] for value in values))
     for variable, value in zip(node.inputs, values):
-        _refuse_undeclared_broadcast(variable, value.shape, (*batch, *value.shape[ndim:]))
+        _check_broadcast(variable, value.shape, (*batch, *value.shape[ndim:]))
     if _find_rule(core.op) is _dot and math.prod(batch) > 1:
         a, b = (_widened(node, value) for value in values)
         return _narrowed(node, linear_algebra.batched_product(a, b))
@@ -308,10 +298,9 @@ def _blockwise(node: Apply, *values: Any, failures: list[Node]) -> Array:
 
 @_rule("IfElse")
 def _if_else(node: Apply, condition: Any, *branches: Any) -> list[Any]:
-    pairs = zip(branches[: len(node.outputs)], branches[len(node.outputs) :])
-    if not isinstance(condition, Array):
-        return [a if condition else b for a, b in pairs]
-    raise Unsupported("a lazy choice")
+    if isinstance(condition, Array):
+        raise Unsupported("a lazy choice")
+    return list(branches[: node.nout] if condition else branches[node.nout :])
 
 
 @_rule("CheckAndRaise", checks=True)
@@ -360,12 +349,8 @@ def check(moving: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
 
 def _borrowed(node: Apply, *values: Any, failures: list[Node]) -> list[Array]:
     function = borrow(node)
-    given = {
-        variable: values[k]
-        if isinstance(values[k], Array)
-        else np.asarray(values[k], variable.dtype)
-        for k, variable in function.inputs.items()
-    }
+    passed = {variable: values[k] for k, variable in function.inputs.items()}
+    given = {v: x if isinstance(x, Array) else np.asarray(x, v.dtype) for v, x in passed.items()}
     shapes = _static_values(*lower(given, function.shapes, failures))
     return function.call(values, list(map(tuple, shapes)), failures)
 

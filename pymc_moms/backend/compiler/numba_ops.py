@@ -4,7 +4,6 @@ numba compiles that operation alone, and the code around it stays ours.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.scalar import ScalarType
 
 from pymc_moms.backend.compiler import ir
-from pymc_moms.backend.compiler.arrays import Array, as_array, grid, put
+from pymc_moms.backend.compiler.arrays import Array, as_array, copy, whole
 from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Shape, Strided, Unsupported
 from pymc_moms.priors.graphs import Tensor, infer_shapes
 
@@ -43,20 +42,19 @@ class Borrowed:
         if type(variable.type) not in (pt.TensorType, ScalarType):
             raise Unsupported(f"{self.node.op} of {variable.type}")
         dtype, shape = variable.type.dtype, getattr(variable.type, "shape", ())
-        self.inputs[position] = given = pt.tensor(
-            dtype=ir.DTYPES[ir.kind_of(dtype)].name, shape=shape
-        )
+        widened = ir.DTYPES[ir.kind_of(dtype)].name
+        self.inputs[position] = given = pt.tensor(dtype=widened, shape=shape)
         scalar = isinstance(variable.type, ScalarType)
         return pt.scalar_from_tensor(given.astype(dtype)) if scalar else given.astype(dtype)
 
     def call(self, values: Sequence[Any], shapes: list[Shape], failures: list[Node]) -> list[Array]:
         """Call it on these values, through the table that `through_numba` describes."""
-        table: list[Strided | int] = [Strided(_address(self.function.address), 0, ())]
+        # The address is data, so that the code is the same in every process.
+        address = Buffer(np.dtype(np.int64), 1, data=np.array([self.function.address], np.int64))
+        table: list[Strided | int] = [Strided(address, 0, ())]
         for position in self.inputs:
             array = as_array(values[position])
-            copy = ir.scratch(array.node.kind, array.shape)
-            put(copy, grid(0, ir.layout(array.shape, -1), array.shape), array.node)
-            table += [Strided(copy, 0, ()), *array.shape]
+            table += [Strided(copy(array, -1), 0, ()), *array.shape]
         results = [ir.scratch("f", shape) for shape in shapes]
         for result in results:
             table += [Strided(result, 0, ()), result.size]
@@ -66,19 +64,9 @@ class Borrowed:
         for buffer in (status, *results):
             buffer.steps.append(step)
         failures.append(ir.apply("ne", ir.read(status, 0, (), ()), 1))
-        return [_result(*each) for each in zip(results, shapes, self.node.outputs)]
-
-
-def _address(address: int) -> Buffer:
-    """An address as data, so that the code is the same in every process."""
-    return Buffer(np.dtype(np.int64), 1, data=np.array([address], np.int64))
-
-
-def _result(buffer: Buffer, shape: Shape, variable: Tensor) -> Array:
-    if math.prod(shape) == 0:
-        return as_array(np.empty(shape, variable.type.dtype))
-    node = ir.read(buffer, 0, ir.layout(shape, -1), shape)
-    return Array(ir.convert(node, ir.kind_of(variable.type.dtype)), shape)
+        kinds = [ir.kind_of(variable.type.dtype) for variable in self.node.outputs]
+        found = [whole(result, shape, -1) for result, shape in zip(results, shapes)]
+        return [Array(ir.convert(x.node, kind), x.shape) for x, kind in zip(found, kinds)]
 
 
 borrow = functools.lru_cache(maxsize=256)(Borrowed)

@@ -4,7 +4,6 @@ The function's table holds its own address, then the address and shape of each i
 address and length of each output. Data are inputs too, so the code on disk serves any data set.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -19,10 +18,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_moms.backend.compiler.indexing import index_of
+from pymc_moms.backend.compiler.arrays import index_of
 from pymc_moms.common.process import filtering_warnings
 from pymc_moms.compat.numba_internals import cached_c_function
-from pymc_moms.priors.graphs import Tensor
+from pymc_moms.priors.graphs import Graphs, Tensor
 
 _SIGNATURE = types.int64(types.CPointer(types.int64))
 
@@ -61,7 +60,7 @@ def c_function(function: Any) -> Any:
         return cached_c_function(source, _SIGNATURE, globals() | names)
 
 
-def _inside(index: Any, array: Tensor) -> list[Tensor]:
+def _inside(index: Any, array: Tensor) -> Graphs:
     """The conditions under which each array of integers in an index is in range."""
     conditions, axis = [], 0
     for entry in index:
@@ -78,7 +77,7 @@ def _inside(index: Any, array: Tensor) -> list[Tensor]:
     return conditions
 
 
-def _with_bounds_checked(outputs: Sequence[Tensor]) -> list[Tensor]:
+def _with_bounds_checked(outputs: Graphs) -> Graphs:
     """Graphs with a check on each array of indices, which PyTensor's numba code would trust."""
     new: dict[Tensor, Tensor] = {}
     for node in toposort(outputs):
@@ -96,9 +95,7 @@ def _with_bounds_checked(outputs: Sequence[Tensor]) -> list[Tensor]:
     return [new.get(each, each) for each in outputs]
 
 
-def compile_function(
-    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
-) -> tuple[Any, Any, str | None]:
+def compile_function(inputs: Graphs, outputs: Graphs) -> tuple[Any, Any, str | None]:
     """A PyTensor function with flat outputs; and its C function, or else what prevents one."""
     flat = [output.ravel() for output in _with_bounds_checked(outputs)]
     try:

@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_moms.backend.compiler.function import Bound
-from pymc_moms.backend.compiler.program import Program
+from pymc_moms.backend.compiler.function import Bound, Program
 from tests.backend.compiler.comparing import AS_WRITTEN, reference
 
 LENGTHS = [1, 2, 3, 5, 8, 13, 19, 70, 261]
