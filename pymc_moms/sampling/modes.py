@@ -1,5 +1,12 @@
-"""Whether to search a model for modes, over which of its variables, and for how long."""
+"""Whether to search a model for modes, over which of its variables, and for how long.
 
+Even a model that is linear in the rest may have modes along an integer or a scale. A scale can
+absorb a *conflict* between a prior and the data: an intercept stays near its prior mean and the
+error SD grows, or it goes to the data. Both are modes if the data lie more than about 2 sqrt(m)
+prior SDs out, with m the number of rows or effects that share the scale.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,31 +14,30 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_moms.backend.analysis.concavity import has_one_mode
-from pymc_moms.backend.prior_draws import draw_priors
+from pymc_moms.backend.density import Density
+from pymc_moms.backend.prior_draws import draw_integers, draw_priors
 from pymc_moms.common.process import one_blas_thread
 from pymc_moms.mcmc import sampler
 from pymc_moms.mcmc.adaptation import warmup
+from pymc_moms.mcmc.adaptation.initialization import enter_full_model
 from pymc_moms.mcmc.chain import Chain
+from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.modes.domain import Domain
-from pymc_moms.mcmc.modes.mode_mixture import (
-    chains_mix,
-    has_several_modes,
-    mixture_of,
-    start_at_mode,
-)
 from pymc_moms.mcmc.modes.multistart import Search
 from pymc_moms.mcmc.modes.objective import Objective
-from pymc_moms.mcmc.modes.profiles import Basins
+from pymc_moms.mcmc.modes.profiles import Basins, Profiler
 from pymc_moms.mcmc.state.mixture import Mixture
-from pymc_moms.priors.graphs import Tensor, plain_value
-from pymc_moms.sampling.profile_modes import examine
+from pymc_moms.priors.graphs import Tensor, free_variables, is_declared_unimodal, plain_value
 
 MOST_SELECTABLE, MOST_OTHERS = 150, 50
 """Of each kind, the smallest variables are searched, up to so many elements together."""
 PILOT_DRAWS = 40
-"""Draws that bring the other variables, and the hierarchical scales, to the posterior."""
+"""Draws without refits, which bring hierarchical scales and other variables to the posterior."""
 FEWEST_CALLS, MOST_CALLS, WORK = 1_000, 20_000, 2e7
 """Evaluations of the density. A small model gets more: `WORK` divided by its size."""
+ERROR_SHIFTS, LEVEL_SHIFTS = (-14.0, 14.0), (-6.0, 15.0)
+"""How far each kind of log scale is moved, to leave the locations to the data or to the priors."""
+MOST_PROFILES, GRID_SIZE = 3, 40
 
 
 class Modes(NamedTuple):
@@ -48,14 +54,14 @@ class Modes(NamedTuple):
         """Whether draws, by chain, can be taken to hold every mode in proportion."""
         if not (self.settled and all(each.chains_mix(points) for each in self.basins)):
             return False
-        if self.mixture is None or not has_several_modes(self.mixture):
+        if self.mixture is None or not mode_mixture.has_several_modes(self.mixture):
             return True
-        return chains_mix(chain, self.mixture, points)
+        return mode_mixture.chains_mix(chain, self.mixture, points)
 
     def start(self, chain: Chain, number: int, given: np.ndarray) -> None:
         """Move all but the `given` positions to a mode. Successive numbers get different ones."""
         if self.mixture is not None:
-            start_at_mode(chain, self.mixture, number, given)
+            mode_mixture.start_at_mode(chain, self.mixture, number, given)
         if self.basins:
             before, point = chain.whole_point(), self.basins[-1].start(number).copy()
             point[np.flatnonzero(given)] = before[np.flatnonzero(given)]
@@ -89,16 +95,12 @@ def find_modes(model: pm.Model, chain: Chain, rng: np.random.Generator) -> Modes
 def _searched_variables(chain: Chain) -> list[int]:
     """The numbers of the variables to search: the smallest that the chain may move."""
     sizes, covered = np.diff(chain.edges), []
-    movable = [k for k in np.argsort(sizes, kind="stable").tolist() if _may_move(chain, k)]
+    frozen = [chain.target.frozen[span].any() for span in chain.spans]
+    movable = [k for k in np.argsort(sizes, kind="stable").tolist() if sizes[k] and not frozen[k]]
     for selectable, most in ((True, MOST_SELECTABLE), (False, MOST_OTHERS)):
         kind = [k for k in movable if (k < len(chain.density.selected)) == selectable]
         covered += [k for k, total in zip(kind, np.cumsum(sizes[kind])) if total <= most]
     return covered
-
-
-def _may_move(chain: Chain, variable: int) -> bool:
-    frozen = chain.target.frozen[chain.spans[variable]]
-    return len(frozen) > 0 and not frozen.any()
 
 
 def _error_scales(model: pm.Model, chain: Chain, scales: list[Tensor]) -> list[int]:
@@ -122,7 +124,8 @@ def _search(
     held = np.intersect1d([*centred, *noncentred], scales)
     spread = np.ones(len(point))
     if len(held) or sum(each.shape[1] for each in draws.values()) < len(point):
-        spread = np.maximum(_pilot(chain, rng), 0.3)
+        pilot = sampler.draw(chain, warmup.start(chain), PILOT_DRAWS, rng, adapt=True)[0]
+        spread = np.maximum(pilot[PILOT_DRAWS // 2 :].std(axis=0), 0.3)
     domain = Domain(chain, draws)
     covered = domain.positions
     masks = np.isin(covered, errors), np.isin(covered, held)
@@ -135,12 +138,137 @@ def _search(
     chain.raise_pending()
     alone = len(covered) == len(point) and not (search.held.any() or chain.held)
     if search.modes and (search.several or domain.has_partition or (domain.all_models and alone)):
-        return Modes(mixture_of(search, spread[covered]), search.settled)
+        return Modes(mode_mixture.mixture_of(search, spread[covered]), search.settled)
     return ONE_MODE
 
 
-def _pilot(chain: Chain, rng: np.random.Generator) -> np.ndarray:
-    """Run the start of a warm-up, without its costly fits. Returns the SDs of its later draws."""
-    learnt = warmup.start(chain)
-    points = sampler.draw(chain, learnt, PILOT_DRAWS, rng, adapt=True)[0]
-    return points[PILOT_DRAWS // 2 :].std(axis=0)
+class FixedPriors(NamedTuple):
+    """The priors with known parameters, which alone can conflict with the data."""
+
+    slabs: list[int]
+    """Positions in `Density.selected`."""
+    locations: Callable[..., list[np.ndarray]]
+    """The log prior densities of the other variables, from a chain's buffers."""
+
+
+def examine(model: pm.Model, chain: Chain, errors: list[int]) -> tuple[bool, tuple[Basins, ...]]:
+    """Whether an error scale may absorb a conflict, and the profiles that have several peaks.
+
+    Integers are profiled, and hierarchical scales that have a conflict. `errors` are the positions
+    of the scales that the data see directly. This moves the chain.
+    """
+    if chain.prior_gradient is None or chain.density.obstacles:
+        return False, ()
+    sizes = _level_sizes(chain)
+    errors = [j for j in errors if j not in sizes]
+    priors = _fixed_priors(model, chain.density) if errors or sizes else None
+    grids = integer_grids(model, chain)
+    if priors is None and not grids:
+        return False, ()
+
+    conflict, present = False, chain.whole_point()
+    start = full = _enter_full_model(chain)
+    if priors is not None:
+        for point in [full] if (full == present).all() else [present, full]:
+            of_errors, of_levels = _conflicts(chain, point, priors, errors, list(sizes))
+            conflict |= of_errors > chain.density.observations
+            if in_conflict := [j for j, size in sizes.items() if of_levels > size]:
+                grids |= {j: point[j] + np.linspace(*LEVEL_SHIFTS, GRID_SIZE) for j in in_conflict}
+                start = chain.whole_point()
+    chain.go_to(start)
+    return conflict, _basins(chain, errors, grids) if grids else ()
+
+
+def _fixed_priors(model: pm.Model, density: Density) -> FixedPriors | None:
+    """The slabs and locations whose priors may conflict with the data; None if there are none."""
+    free, effects = set(model.free_RVs), {each.effects for each in density.levels}
+    slabs = [
+        k
+        for k, each in enumerate(density.selected)
+        if (own := each.prior.slabs(*each.parameters))
+        and free.isdisjoint(ancestors(own))
+        and each.value not in effects
+        and not is_declared_unimodal(each.variable)
+    ]
+    locations = [
+        rv
+        for value, rv in free_variables(model).items()
+        if value in set(density.locations) - effects
+        and free.isdisjoint(ancestors(rv.owner.inputs))
+        and getattr(rv.owner.op, "name", None) != "flat"
+        and not is_declared_unimodal(rv)
+    ]
+    if not locations:
+        return FixedPriors(slabs, lambda *_: []) if slabs else None
+    return FixedPriors(slabs, density.interpret([density.priors[v] for v in locations]))
+
+
+def _level_sizes(chain: Chain) -> dict[int, int]:
+    """By the position of a hierarchical scale, the fewest effects that share it."""
+    scales, sizes = np.concatenate([np.zeros(0, int), *chain.scales]), dict[int, int]()
+    for layer in chain.levels.layers:
+        size = int(layer.entries.stop - layer.entries.start)
+        for j in np.intersect1d(layer.scales, scales).tolist():
+            sizes[j] = min(size, sizes.get(j, size))
+    return sizes
+
+
+def _enter_full_model(chain: Chain) -> np.ndarray:
+    """Move to a point with every term in, if there is one, and no value on a point mass."""
+    typical = chain.typical()
+    chain.target.point[chain.count : chain.values] = typical[chain.count :]
+    enter_full_model(chain, typical)
+    return chain.whole_point()
+
+
+def _conflicts(
+    chain: Chain, point: np.ndarray, priors: FixedPriors, errors: list[int], levels: list[int]
+) -> tuple[float, float]:
+    """The `_conflict` of the error scales, with all groups pooled, and of the hierarchical ones."""
+    chain.go_to(point)
+    now = chain.target.point
+    now[levels] += LEVEL_SHIFTS[0]
+    of_errors = _conflict(Profiler(chain), priors, errors, ERROR_SHIFTS) if errors else 0.0
+    now[errors + levels] = point[errors + levels]
+    of_levels = _conflict(Profiler(chain, errors), priors, levels, LEVEL_SHIFTS) if levels else 0.0
+    now[levels] = point[levels]
+    return of_errors, of_levels
+
+
+def _conflict(
+    profiler: Profiler, priors: FixedPriors, scales: list[int], shifts: tuple[float, float]
+) -> float:
+    """How much the log prior differs between very small and very large values of these scales.
+
+    The locations are maximized at both. They are left where the prior is lower: with the data.
+    """
+    chain, found, points = profiler.chain, [], []
+    for values in np.add.outer(shifts, chain.target.point[scales]):
+        profiler.maximize(scales, values)
+        slabs = chain.slabs_at(chain.target.point[: chain.values])
+        parts = [slabs[chain.spans[k]] for k in priors.slabs]
+        found.append(sum(map(np.sum, [*parts, *priors.locations(*chain.buffers.values())])))
+        points.append(chain.whole_point())
+    chain.go_to(points[np.argmin(found)])
+    return float(np.ptp(found))
+
+
+def integer_grids(model: pm.Model, chain: Chain) -> dict[int, np.ndarray]:
+    """A grid over the prior of each integer, by position, in small variables of over two values."""
+    rvs = free_variables(model)
+    grids: dict[int, np.ndarray] = {}
+    position = len(chain.target.point)
+    for variable, buffer in chain.held.items():
+        if buffer.dtype.kind == "i" and buffer.size <= MOST_PROFILES:
+            for j, draws in enumerate(draw_integers(model, rvs[variable]).T, position):
+                grid = np.unique(np.quantile(draws, np.linspace(0, 1, GRID_SIZE), method="nearest"))
+                grids |= {j: grid} if len(grid) > 2 else {}
+        position += buffer.size
+    return grids
+
+
+def _basins(chain: Chain, errors: list[int], grids: dict[int, np.ndarray]) -> tuple[Basins, ...]:
+    """Profile each position along its grid, at the best values of the others."""
+    profiler, chosen = Profiler(chain, errors), list(grids.items())[:MOST_PROFILES]
+    found = {position: profiler.basins(position, grid) for position, grid in chosen[1:] + chosen}
+    return tuple(each for each in found.values() if each is not None)

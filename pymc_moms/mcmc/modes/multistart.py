@@ -10,8 +10,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from pymc_moms.mcmc.modes.domain import Domain, Model, to_line
-from pymc_moms.mcmc.modes.laplace import Mode, laplace_approximation
-from pymc_moms.mcmc.modes.objective import Objective
+from pymc_moms.mcmc.modes.objective import Mode, Objective, laplace_approximation
 
 FIRST_STARTS = 24
 MOST_MODES, MOST_ENTRIES = 300, 1_000_000

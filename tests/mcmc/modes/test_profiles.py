@@ -10,7 +10,7 @@ import pymc_moms as moms
 from pymc_moms.backend.density import Density
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.moves.integer_jump import integer_jump
-from pymc_moms.sampling import modes, profile_modes
+from pymc_moms.sampling import modes
 from pymc_moms.sampling.step import select_variables
 from tests.checks import assert_mean
 from tests.mcmc.modes.test_modes import assert_log_bf, assert_withheld, sample
@@ -122,7 +122,7 @@ def test_two_real_modes_of_a_hierarchical_scale_warn_and_a_wider_prior_cures(cen
 @pytest.mark.parametrize("build", [lambda: regression(3, 0.3), lambda: groups(3, 12, False)])
 def test_without_a_conflict_nothing_is_searched(build, monkeypatch):
     monkeypatch.delattr(modes, "_search")
-    monkeypatch.delattr(profile_modes, "_basins")
+    monkeypatch.delattr(modes, "_basins")
     chain = chain_of(model := build()[0])
     before = chain.target.point.copy()
     assert modes.find_modes(model, chain, None) == modes.ONE_MODE
@@ -130,7 +130,7 @@ def test_without_a_conflict_nothing_is_searched(build, monkeypatch):
 
 
 def test_default_priors_are_not_even_checked(monkeypatch):
-    monkeypatch.delattr(profile_modes, "Profiler")
+    monkeypatch.delattr(modes, "Profiler")
     X, y = moms.datasets.diabetes()
     model = moms.models.regression("y ~ AGE + BMI", X.assign(y=y))
     assert modes.find_modes(model, chain_of(model), None) == modes.ONE_MODE
@@ -138,7 +138,7 @@ def test_default_priors_are_not_even_checked(monkeypatch):
 
 def test_a_profile_weighs_the_change_points():
     model, _, chances = change_point(1.2 * (T >= 50) * (T < 145))
-    (basins,) = profile_modes.examine(model, chain_of(model), []).basins
+    _, (basins,) = modes.examine(model, chain_of(model), [])
     exact = np.bincount(np.searchsorted(basins.edges, T[1:]), chances)
     real = exact > 1e-4
     assert real.sum() == 2
