@@ -67,9 +67,8 @@ def _intervals(locate: Locator, partition: Partition) -> list[list[Cell]]:
     runs = []
     for column in labels.T:
         edges = np.flatnonzero(np.diff(column, prepend=-2, append=-2))
-        runs.append(
-            [(a, b - 1) for a, b in zip(edges, edges[1:]) if column[a] in partition.regions]
-        )
+        pairs = zip(edges, edges[1:])
+        runs.append([(a, b - 1) for a, b in pairs if column[a] in partition.regions])
 
     found: list[list[Cell]] = [[] for _ in runs]
     columns, grid = np.arange(size), np.pad(grid, ((1, 1), (0, 0)), "edge")

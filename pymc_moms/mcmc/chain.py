@@ -21,7 +21,7 @@ from pymc_moms.mcmc.state.mixture import Jumps, Mixture
 from pymc_moms.mcmc.state.selection import new_selection, number_terms, widest_change
 from pymc_moms.mcmc.state.surrogate import MOST_REMEASURED, Approximation, Surrogate
 from pymc_moms.mcmc.state.target import OUTPUT, REST, SLABS, Gradients, Target
-from pymc_moms.mcmc.state.tuning import Tuning, new_report
+from pymc_moms.mcmc.state.tuning import KINDS, Report, Tuning
 from pymc_moms.numerics.cholesky import new_factor
 from pymc_moms.numerics.jit import specialized
 from pymc_moms.numerics.tableau import Tableau, new_tableau
@@ -106,12 +106,11 @@ class Chain:
         density = self.density
         trial, evaluated, slabs = map(np.zeros, (self.edges[-1], OUTPUT + 1, self.values))
         views = [trial[span].reshape(shape) for span, shape in zip(self.spans, self.shapes)]
-        self.held = {
-            each: np.array(point[each.name], each.dtype, order="C") for each in density.held
-        }
+        self.held = {v: np.array(point[v.name], v.dtype, order="C") for v in density.held}
         self.buffers = dict(zip(density.moving, views)) | self.held
         self.selection = new_selection(density.spaces)
-        self.report = new_report(self.values, len(self.selection.included))
+        walked, discrepancy = np.full(self.values, -1.0), np.full(len(self.selection.terms), -1.0)
+        self.report = Report(np.zeros((KINDS, 2), np.int64), walked, discrepancy, np.zeros(5))
 
         by_space = np.cumsum([len(space.names) for space in density.spaces], dtype=int)
         log_odds = np.split(self.selection.log_odds, by_space)[:-1]

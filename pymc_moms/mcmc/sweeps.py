@@ -115,19 +115,9 @@ def informed_sweep(
         surrogate_transition(target, selection, surrogate, tuning, report, rng)
 
 
-SWEEPS = (
-    begin,
-    random_walk_sweep,
-    informed_sweep,
-    scale_jump,
-    factor_rotation,
-    subspace_jump,
-    mode_jump,
-    interweave,
-    choose_step,
-    nuts,
-    check_step,
-)
+_BETWEEN_MODELS = random_walk_sweep, informed_sweep, scale_jump, subspace_jump, mode_jump
+_WITHIN_MODEL = factor_rotation, interweave, choose_step, nuts, check_step
+SWEEPS = (begin, *_BETWEEN_MODELS, *_WITHIN_MODEL)
 """Every sweep that the loop can call. `sampler` chooses among them, and sets their order."""
 
 

@@ -278,17 +278,13 @@ def _compile(fit: Fit, model: pm.Model, rng: np.random.Generator) -> TargetPoste
         density = Density(model, selected, True, None, start)
     chain = Chain(density, start)
     load_start(model, chain, start)
-    steps = [_step_for(model, each, rng) for each in density.held]
+    steps = []  # PyMC's own, for the variables that the chain cannot move.
+    for rv in (model.values_to_rvs[value] for value in density.held):
+        method: Any = default_step(rv, False)
+        if not method.__module__.startswith("pymc.step_methods"):
+            raise Unreliable(f"{rv.name!r} needs a sampler that keeps a state of its own")
+        steps.append(method([rv], model=model, rng=rng.spawn(1)[0]))
     return TargetPosterior(chain, start, steps, integer_grids(model, chain))
-
-
-def _step_for(model: pm.Model, value: Any, rng: np.random.Generator) -> Any:
-    """The step that PyMC would assign to a variable that the chain cannot move."""
-    rv = model.values_to_rvs[value]
-    method: Any = default_step(rv, False)
-    if not method.__module__.startswith("pymc.step_methods"):
-        raise Unreliable(f"{rv.name!r} needs a sampler that keeps a state of its own")
-    return method([rv], model=model, rng=rng.spawn(1)[0])
 
 
 def _run_chain(

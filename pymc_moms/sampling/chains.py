@@ -82,11 +82,7 @@ def run_chain(job: Job, given: Sequence[str]) -> Result:
 
 
 def run_chains(
-    jobs: Sequence[Job],
-    given: Sequence[Sequence[str]],
-    executor: Any,
-    cores: int | None,
-    advance: Advance,
+    jobs: list[Job], given: list[list[str]], executor: Any, cores: int | None, advance: Advance
 ) -> list[Result]:
     """Run all chains in parallel. After Ctrl-C, return the draws made so far."""
     with workers(executor, cores) as pool:

@@ -6,7 +6,7 @@ density need be recorded at them.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -208,16 +208,14 @@ def _contradicts_the_draws(fit: Fit, model: pm.Model, density: ReferenceDensity)
     if statistics is None or "lp" not in statistics or statistics["lp"].dims != ("chain", "draw"):
         return False
     names = [rv.name for rv in model.free_RVs]
-    if not all(
-        name in posterior and posterior[name].dims[:2] == ("chain", "draw") for name in names
-    ):
+    if any(n not in posterior or posterior[n].dims[:2] != ("chain", "draw") for n in names):
         return False
     draws, recorded = xr.align(posterior[names], statistics["lp"])
     # `pm.sample` leaves `lp` at 0 unless the last of its steps is NUTS.
     if not np.nan_to_num(recorded.values).any():
         return False
     rows = np.unique(np.linspace(0, recorded.sizes["draw"] - 1, COMPARED_DRAWS).astype(int))
-    at_draw = _DensityAtDraw(model, density)
+    at_draw = _density_at_draws(model, density)
     for chain, lp in enumerate(recorded.values):
         arrays = [draws[name].values[chain] for name in names]
         try:
@@ -232,36 +230,33 @@ def _contradicts_the_draws(fit: Fit, model: pm.Model, density: ReferenceDensity)
     return True
 
 
-class _DensityAtDraw:
-    """The log density at a stored draw, and how much the draw's rounding may have changed it."""
+def _density_at_draws(model: pm.Model, density: ReferenceDensity) -> Callable:
+    """A function from a stored draw to its log density, and how much rounding may have moved it."""
+    natural = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    transformed = []
+    for rv, value in natural.items():
+        transform = model.rvs_to_transforms[rv]
+        transformed.append(transform.forward(value, *rv.owner.inputs) if transform else value)
+    known = natural | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    transformed = replace_rvs_by_values(transformed, rvs_to_values=known)
+    inputs = [*map(plain_value, natural.values())]
+    to_values = interpret(inputs, lowered(transformed, list(natural.values())))
 
-    def __init__(self, model: pm.Model, density: ReferenceDensity) -> None:
-        self._density = density
-        self._selectable = [prior_of(rv) is not None for rv in model.free_RVs]
-        values = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        natural = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
-        transformed = []
-        for rv, value in natural.items():
-            transform = model.rvs_to_transforms[rv]
-            transformed.append(transform.forward(value, *rv.owner.inputs) if transform else value)
-        known = natural | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        transformed = replace_rvs_by_values(transformed, rvs_to_values=known)
-        self._names, self._inputs = [v.name for v in values], [*map(plain_value, natural.values())]
-        self._transform = interpret(self._inputs, lowered(transformed, list(natural.values())))
-
-    def _evaluate(self, draw: list[np.ndarray]) -> float | None:
+    def evaluate(draw: list[np.ndarray]) -> float | None:
         """The log density; None if a value has been rounded to the edge of its support."""
-        values = self._transform(*(np.array(x, v.dtype) for x, v in zip(draw, self._inputs)))
+        values = to_values(*(np.array(x, v.dtype) for x, v in zip(draw, inputs)))
         if any(np.isinf(each).any() for each in values):
             return None
-        return self._density.total(dict(zip(self._names, values)))
+        return density.total({model.rvs_to_values[rv].name: x for rv, x in zip(natural, values)})
 
-    def __call__(self, draw: list[np.ndarray]) -> tuple[float, float]:
+    def at_draw(draw: list[np.ndarray]) -> tuple[float, float]:
         rounded = [
-            x if exact or x.dtype.kind != "f" else np.nextafter(x, np.zeros_like(x))
-            for x, exact in zip(draw, self._selectable)
+            x if prior_of(rv) or x.dtype.kind != "f" else np.nextafter(x, np.zeros_like(x))
+            for x, rv in zip(draw, natural)
         ]
-        found, other = self._evaluate(draw), self._evaluate(rounded)
+        found, other = evaluate(draw), evaluate(rounded)
         if found is None or other is None:
             return np.nan, np.inf
         return found, 10 * abs(found - other) if np.isfinite(found) else 0.0
+
+    return at_draw

@@ -167,7 +167,10 @@ def examine(model: pm.Model, chain: Chain, errors: list[int]) -> tuple[bool, tup
         return False, ()
 
     conflict, present = False, chain.whole_point()
-    start = full = _enter_full_model(chain)
+    typical = chain.typical()  # Every term goes in if it can, and no value stays on a point mass.
+    chain.target.point[chain.count : chain.values] = typical[chain.count :]
+    enter_full_model(chain, typical)
+    start = full = chain.whole_point()
     if priors is not None:
         for point in [full] if (full == present).all() else [present, full]:
             of_errors, of_levels = _conflicts(chain, point, priors, errors, list(sizes))
@@ -211,14 +214,6 @@ def _level_sizes(chain: Chain) -> dict[int, int]:
         for j in np.intersect1d(layer.scales, scales).tolist():
             sizes[j] = min(size, sizes.get(j, size))
     return sizes
-
-
-def _enter_full_model(chain: Chain) -> np.ndarray:
-    """Move to a point with every term in, if there is one, and no value on a point mass."""
-    typical = chain.typical()
-    chain.target.point[chain.count : chain.values] = typical[chain.count :]
-    enter_full_model(chain, typical)
-    return chain.whole_point()
 
 
 def _conflicts(

@@ -86,9 +86,8 @@ class Recorder:
             variable.name: table.reshape(*leading, *shape)
             for variable, table, shape in zip(self.variables, tables, self.shapes)
         }
-        lp = statistics[..., sweeps.LOG_DENSITY] + (
-            remainder[:, 0] + self._log_volumes(flat)
-        ).reshape(leading)
+        left_out = remainder[:, 0] + self._log_volumes(flat)
+        lp = statistics[..., sweeps.LOG_DENSITY] + left_out.reshape(leading)
         coords, dims = coords_and_dims_for_inferencedata(self.model)
         groups = {
             "posterior": make_dataset(posterior, coords, dims, attrs),

@@ -13,7 +13,7 @@ from pymc.util import get_random_generator
 
 from pymc_moms.backend.density import MAX_INFORMED, Density, suits_nuts
 from pymc_moms.backend.reference import ReferenceDensity
-from pymc_moms.backend.variables import Point, Selected
+from pymc_moms.backend.variables import Point
 from pymc_moms.common.checks import check_count, listing
 from pymc_moms.common.process import filtering_warnings, keeping_warning_filters, one_blas_thread
 from pymc_moms.common.tasks import progress
@@ -29,7 +29,7 @@ from pymc_moms.sampling.chains import Job, Result, run_chains
 from pymc_moms.sampling.fingerprint import write_fingerprint
 from pymc_moms.sampling.modes import find_modes
 from pymc_moms.sampling.output import Recorder, recorded_variables
-from pymc_moms.sampling.step import load_start
+from pymc_moms.sampling.step import load_start, select_variables
 
 
 def sample(
@@ -135,9 +135,8 @@ def sample(
         given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]
         title = f"Sampling {chains} chain{'s' * (chains > 1)}"
         with progress(title, chains * (tune + draws), progressbar) as advance:
-            results = _common_length(
-                run_chains(jobs, given, executor, cores, advance), draws, chains
-            )
+            results = run_chains(jobs, given, executor, cores, advance)
+            results = _common_length(results, draws, chains)
         attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
         made = np.array([r.points for r in results]), np.array([r.statistics for r in results])
         warmup = results[0].warmup
@@ -156,16 +155,12 @@ def sample(
 
 def compile_model(model: pm.Model, point: Point) -> Density | str:
     """The model's compiled functions, or the reason why the whole chain cannot be compiled."""
-    selected = [
-        Selected(rv, prior, list(rv.owner.inputs[1:]), model)
-        for rv in model.free_RVs
-        if (prior := prior_of(rv))
-    ]
-    if not selected:
+    if not any(map(prior_of, model.free_RVs)):
         raise ValueError(
             "The model has no SpikeSlab, JZS, GPrior or Subspaces variable, so there is nothing to "
             "select. Give the coefficients one of these priors, or call pm.sample."
         )
+    selected = select_variables(model, None, None)
     if unsuited := [rv.name for rv in model.free_RVs if not (prior_of(rv) or suits_nuts(rv))]:
         return f"NUTS cannot sample {listing(unsuited)}"
     if sum(len(each.prior.space.term) for each in selected if each.prior.space) > MAX_INFORMED:
@@ -208,11 +203,10 @@ def _read_initvals(model: pm.Model, initvals: Any, chains: int) -> list[dict[str
     listed = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else initvals
     if not isinstance(listed, Sequence) or len(listed) != chains:
         raise ValueError(f"`initvals` must be one dict, or a list of {chains}: one for each chain.")
-    values = {model.rvs_to_values[rv].name: rv for rv in model.free_RVs}
+    known = {name for rv in model.free_RVs for name in (rv.name, model.rvs_to_values[rv].name)}
     found = []
     for each in listed:
         named = {getattr(key, "name", key): value for key, value in (each or {}).items()}
-        known = {*values, *(rv.name for rv in model.free_RVs)}
         if unknown := [name for name in named if name not in known]:
             raise ValueError(
                 f"`initvals` has {listing(unknown)}, not a free variable of the model."

@@ -211,14 +211,10 @@ class MoMS(Step):
             self._chain.load(point)
         chain = self._chain
         if self.learnt.warmup is None:
-            barker = self.acceptance == "barker"
+            barker, swaps = self.acceptance == "barker", self._swaps()
+            mixture = self._find_modes(chain)
             self.learnt.warmup = warmup.start(
-                chain,
-                barker,
-                self._swaps(),
-                self.tune,
-                overhead=move_counts.PYMC_COST,
-                mixture=self._find_modes(chain),
+                chain, barker, swaps, self.tune, overhead=move_counts.PYMC_COST, mixture=mixture
             )
             # The start in a mode may have changed an integer that another step samples.
             moved = [v for v, now in chain.held.items() if np.any(now != point[v.name])]

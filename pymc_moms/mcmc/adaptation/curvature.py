@@ -47,9 +47,8 @@ class _Hessian:
 
     @cached_property
     def _gradients(self) -> list[np.ndarray]:
-        return [
-            self._gradient(each, np.zeros_like(self.chain.target.point)) for each in self.snapshots
-        ]
+        no_step = np.zeros_like(self.chain.target.point)
+        return [self._gradient(each, no_step) for each in self.snapshots]
 
     def times_short(self, positions: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Like `along`, by a one-sided difference: half the cost, for steps far below an SD."""
@@ -65,11 +64,7 @@ class _Hessian:
         chain.target.trial[:] += step
         worked = chain.gradient is not None and chain.gradient()
         gradient = chain.results[0, :-1] * (1.0 if worked else np.nan)
-        if (
-            chain.has_hyperparameters
-            and chain.prior_gradient is not None
-            and not step[:values].any()
-        ):
+        if chain.has_hyperparameters and chain.prior_gradient and not step[:values].any():
             gradient[values:] += chain.results[1, values:-1] if chain.prior_gradient() else np.nan
         return gradient
 
@@ -141,10 +136,10 @@ def conditional_sds(chain: Chain, snapshots: Sequence[np.ndarray]) -> np.ndarray
     sd = np.zeros(len(chain.target.point))
     with np.errstate(all="ignore"):
         for block in (*chain.locations, *chain.scales):
-            few = len(block) <= SMALL
-            sd[block] = (
-                [_single_sd(hessian, i) for i in block] if few else _many_sds(hessian, block, rng)
-            )
+            if len(block) <= SMALL:
+                sd[block] = [_single_sd(hessian, i) for i in block]
+            else:
+                sd[block] = _many_sds(hessian, block, rng)
     return sd
 
 
@@ -201,10 +196,8 @@ def _solve_directly(hessian: _Hessian, free: np.ndarray, sd: np.ndarray) -> np.n
     if np.linalg.eigvalsh(inner + inner.T).min() < -1e-3:
         values, vectors = np.linalg.eigh(0.5 * (inner + inner.T))
         inner = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
-    solution = np.linalg.solve(
-        inner + 1e-12 * np.eye(len(free)), columns[:, : hessian.chain.values]
-    )
-    return -solution.T * sd[free]
+    right_sides = columns[:, : hessian.chain.values]
+    return -np.linalg.solve(inner + 1e-12 * np.eye(len(free)), right_sides).T * sd[free]
 
 
 def _solve_iteratively(
@@ -281,9 +274,8 @@ def measure(
         direction[:values], direction[values:] = 0.0, row
         direction[j] = 1.0
         product[:] = hessian.times(0.5 * steps[j] * direction) / (0.5 * steps[j])
-    matrix = np.nan_to_num(
-        products[:, dense] + products[:, values:] @ shear.T, posinf=0.0, neginf=0.0
-    )
+    matrix = products[:, dense] + products[:, values:] @ shear.T
+    matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
     chain.put(now)
     return Curvature(dense, diagonal, sd, shear, 0.5 * (matrix + matrix.T))
 

@@ -14,13 +14,8 @@ def enter_full_model(chain: Chain, centre: np.ndarray) -> bool:
     expected = sum(space.marginal @ space.width for space in chain.density.spaces)
     if count == 0 or count > max(50, min(500, chain.density.observations / 5, 5 * expected)):
         return False
-    term = np.concatenate(
-        [
-            chain.selection.log_odds[chain.selection.owner == k][space.term]
-            for k, space in enumerate(chain.density.spaces)
-        ]
-    )
-    entering, before = np.flatnonzero((point[:count] == 0) & (term > -np.inf)), point.copy()
+    possible = chain.selection.log_odds[chain.term] > -np.inf
+    entering, before = np.flatnonzero((point[:count] == 0) & possible), point.copy()
     best = (-np.inf, before)
     for shrink in (1.0, 1e-3, 1e-9):  # A slab's typical value can be absurd for raw predictors.
         point[entering] = shrink * centre[entering]

@@ -46,10 +46,6 @@ class Irregular:
     rounds: int = 1
     """How many times each kept draw repeats all the moves."""
 
-    @classmethod
-    def none(cls, values: int) -> "Irregular":
-        return cls(np.zeros(values), np.zeros((2, values), bool), np.zeros(values, bool))
-
     def review(
         self,
         chain: Chain,
@@ -60,13 +56,10 @@ class Irregular:
     ) -> np.ndarray:
         """Look for irregularities again. Returns `support` without the ends that can move."""
         with np.errstate(all="ignore"):
-            distance = np.maximum(
-                _slab_valleys(chain, centre, spread), _mirror_modes(chain, spread)
-            )
+            valleys, mirrors = _slab_valleys(chain, centre, spread), _mirror_modes(chain, spread)
             self.loose |= _moving_ends(chain, support, snapshots)
-        self.long_scale = np.where(
-            distance > 0, np.maximum(distance, np.abs(centre)), self.long_scale
-        )
+        reach = np.maximum(valleys, mirrors)
+        self.long_scale = np.where(reach > 0, np.maximum(reach, np.abs(centre)), self.long_scale)
         self.cut |= np.abs(support - centre).min(axis=0) < NEAR * spread
         self.rounds = max(self.rounds, _rounds(chain, snapshots))
         return np.where(self.loose, [[-1e100], [1e100]], support)

@@ -32,10 +32,8 @@ def _metric(
     scales[SD], scales[WIDTH] = np.where(found.sd > 0, found.sd, 1.0), 1.0
     scales[WIDTH, : chain.values] = spread
     still, anchors = np.zeros(size, bool), np.full(size, -1)
-    precision = np.ascontiguousarray(precision)
-    return Metric(
-        found.dense, found.diagonal, precision, found.shear, scales, breaks, still, anchors
-    )
+    blocks = found.dense, found.diagonal, np.ascontiguousarray(precision)
+    return Metric(*blocks, found.shear, scales, breaks, still, anchors)
 
 
 def diagonal_metric(chain: Chain, sd: np.ndarray, breaks: np.ndarray) -> Metric:

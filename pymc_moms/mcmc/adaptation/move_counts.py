@@ -49,15 +49,11 @@ class Plan:
         gain = min(draws * (self.age + 3) ** -0.6, 1.0)
         tried, accepted = counts.T
         if tried[SURROGATE_FIT]:
-            self.usable += (1 - 0.95**draws) * (
-                accepted[SURROGATE_FIT] / tried[SURROGATE_FIT] - self.usable
-            )
+            rate = accepted[SURROGATE_FIT] / tried[SURROGATE_FIT]
+            self.usable += (1 - 0.95**draws) * (rate - self.usable)
         if tried[SURROGATE_TRANSITION]:
-            self.log_length += (
-                2
-                * gain
-                * (accepted[SURROGATE_TRANSITION] / tried[SURROGATE_TRANSITION] - TRANSITION_RATE)
-            )
+            rate = accepted[SURROGATE_TRANSITION] / tried[SURROGATE_TRANSITION]
+            self.log_length += 2 * gain * (rate - TRANSITION_RATE)
             longest = math.log(self.proposals / FEWEST_TRANSITIONS)
             self.log_length = min(max(self.log_length, 0.0), longest)
         seen = discrepancy >= 0

@@ -1,6 +1,5 @@
 """What warm-up has learnt, and how the surrogate, the metric and the proposals are fitted to it."""
 
-import functools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -80,8 +79,8 @@ def off_points(chain: Chain, values: np.ndarray) -> np.ndarray:
     return np.concatenate([each.prior.off_atoms(values[..., span]) for each, span in pairs], -1)
 
 
-def _lies_in(chain: Chain, span: slice, region: int, values: np.ndarray) -> np.ndarray:
-    return chain.locate(span, values) == region
+def _region_ends(chain: Chain, span: slice, region: int, inside: np.ndarray) -> np.ndarray:
+    return line_search.find_ends(lambda values: chain.locate(span, values) == region, inside)
 
 
 def find_regions(chain: Chain) -> np.ndarray:
@@ -91,8 +90,7 @@ def find_regions(chain: Chain) -> np.ndarray:
         if parts := each.prior.partition:
             ends = [np.full(span.stop - span.start, point) for point in parts.points.values()]
             for k, middle in zip(parts.regions if chain.prior_gradient else (), parts.quartiles[1]):
-                inside = functools.partial(_lies_in, chain, span, k)
-                ends += list(line_search.find_ends(inside, middle))
+                ends += list(_region_ends(chain, span, k, middle))
             rows += list(np.reshape(ends, (-1, span.stop - span.start)).T)
     table = np.full((len(rows), max([2, *map(len, rows)])), np.inf)
     for row, ends in zip(table, rows):
@@ -144,9 +142,8 @@ def fit_diagonal(warmup: Warmup, chain: Chain) -> None:
         sd = curvature.conditional_sds(chain, [chain.whole_point()])
     chain.begin()
     sd[: chain.values] = warmup.spread
-    warmup.metric = mass_matrix.diagonal_metric(
-        chain, sd, _breaks(warmup, chain, support_of(chain))
-    )
+    breaks = _breaks(warmup, chain, support_of(chain))
+    warmup.metric = mass_matrix.diagonal_metric(chain, sd, breaks)
 
 
 def adapt_scales(warmup: Warmup, walked: np.ndarray) -> None:
@@ -168,9 +165,8 @@ def fit(warmup: Warmup, chain: Chain) -> None:
     reference = mean * seen / draws if draws.all() else point[: chain.values].copy()
     variance = (squares - total**2 / np.maximum(seen, 1)) / np.maximum(seen - 1, 1)
     sd = warmup.tuning.scale / SD_TO_SCALE
-    warmup.spread = np.where(
-        seen >= 5, np.sqrt(np.maximum(variance, (0.3 * sd) ** 2)), warmup.spread
-    )
+    spread = np.sqrt(np.maximum(variance, (0.3 * sd) ** 2))
+    warmup.spread = np.where(seen >= 5, spread, warmup.spread)
     warmup.centre = np.where((seen >= 5) & (mean != 0), mean, warmup.centre)
     warmup.window[:] = 0.0
     warmup.subspace_proposals = _subspace_proposals(warmup, chain)
@@ -188,11 +184,16 @@ def fit(warmup: Warmup, chain: Chain) -> None:
     chain.begin()
     warmup.snapshots = []
     warmup.shear = found.shear[-chain.values :].copy()
-    if chain.count:
+    if count := chain.count:  # The surrogate, and the sets of terms that are flipped together.
         first = len(found.dense) - chain.values
-        own = slice(first, first + chain.count)
-        matrix = curvature.nearest_semidefinite(found.matrix[own, own], sd[: chain.count])
-        _fit_surrogate(warmup, chain, matrix, reference, knots, support)
+        own = slice(first, first + count)
+        matrix = curvature.nearest_semidefinite(found.matrix[own, own], sd[:count])
+        reference, knots, support = (a[..., :count].copy() for a in (reference, knots, support))
+        probe = _probe(matrix, sd[:count])
+        warmup.approximation = Approximation(reference, matrix, warmup.shear, probe, knots, support)
+        partners = find_partners(matrix, chain.term, np.isfinite(chain.selection.log_odds))
+        warmup.tuning = warmup.tuning._replace(partners=partners)
+        warmup.plan.age = min(warmup.plan.age, 10)
 
 
 def _fit_metric(
@@ -246,29 +247,6 @@ def _central_point(chain: Chain, snapshots: list[np.ndarray]) -> np.ndarray:
     return mean if log_densities[0] > log_densities[1] else last
 
 
-def _fit_surrogate(
-    warmup: Warmup,
-    chain: Chain,
-    matrix: np.ndarray,
-    reference: np.ndarray,
-    knots: np.ndarray,
-    support: np.ndarray,
-) -> None:
-    """Set the surrogate's `Approximation`, and the sets of terms that are flipped together."""
-    count = chain.count
-    warmup.approximation = Approximation(
-        reference[:count].copy(),
-        matrix,
-        warmup.shear,
-        _probe(matrix, warmup.tuning.scale[:count] / SD_TO_SCALE),
-        knots[:, :count].copy(),
-        support[:, :count].copy(),
-    )
-    partners = find_partners(matrix, chain.term, np.isfinite(chain.selection.log_odds))
-    warmup.tuning = warmup.tuning._replace(partners=partners)
-    warmup.plan.age = min(warmup.plan.age, 10)
-
-
 def _probe(matrix: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """A direction of about one posterior SD that involves every coefficient."""
     diagonal = np.diag(matrix)
@@ -297,9 +275,8 @@ def _subspace_proposals(warmup: Warmup, chain: Chain) -> SubspaceProposals:
                 row = [(point, 0.0) for point in parts.points.values() for _ in range(2)]
                 row += zip(middle, high - low)
                 widths = (1.2, 1.2, 3.0) if parts.regions else ()
-                rows.append(
-                    row + [(warmup.centre[j], width * warmup.spread[j]) for width in widths]
-                )
+                row += [(warmup.centre[j], width * warmup.spread[j]) for width in widths]
+                rows.append(row)
     table = np.zeros((2, len(rows), max(map(len, rows), default=0)))
     for i, row in enumerate(rows):
         table[:, i, : len(row)] = np.transpose(row)

@@ -85,7 +85,7 @@ def start(
         shear=np.zeros((values, len(chain.target.point) - values)),
         window=np.zeros((4, values)),
         regions=proposals.find_regions(chain),
-        irregular=Irregular.none(values),
+        irregular=Irregular(np.zeros(values), np.zeros((2, values), bool), np.zeros(values, bool)),
         mixture=mixture,
     )
     _approach_posterior(warmup, chain, tune)
@@ -142,9 +142,8 @@ def advance(
 
 def _apply_plan(warmup: Warmup, chain: Chain) -> None:
     """Set how often each move runs."""
-    planned = warmup.plan.apply(
-        warmup.tuning, chain.density.observations, warmup.metric is not None
-    )
+    hamiltonian = warmup.metric is not None
+    planned = warmup.plan.apply(warmup.tuning, chain.density.observations, hamiltonian)
     warmup.tuning = warmup.irregular.apply(chain, planned)
 
 

@@ -113,9 +113,8 @@ class Domain:
         return PriorRange(*(np.array(part, float).T.copy() for part in zip(*each)))
 
     def allows(self, model: Model) -> bool:
-        return all(
-            space.log_weight(np.array(model[units])) > -np.inf for space, units in self._spaces
-        )
+        """Whether the model has prior probability."""
+        return all(space.log_weight(np.array(model[own])) > -np.inf for space, own in self._spaces)
 
     @functools.cached_property
     def all_models(self) -> list[Model]:

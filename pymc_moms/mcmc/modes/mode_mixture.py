@@ -9,16 +9,8 @@ from scipy.special import logsumexp, softmax
 
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes.multistart import NEGLIGIBLE, Search
-from pymc_moms.mcmc.state.mixture import (
-    Jumps,
-    Mixture,
-    draw_z,
-    find_model,
-    log_mixture,
-    log_posterior,
-    pick,
-    place,
-)
+from pymc_moms.mcmc.state import mixture as kernels
+from pymc_moms.mcmc.state.mixture import Jumps, Mixture
 from pymc_moms.mcmc.state.target import Target
 from pymc_moms.numerics.jit import entry
 
@@ -86,8 +78,8 @@ def expected_shares(mixture: Mixture) -> np.ndarray:
 def _place(jumps: Jumps, which: np.ndarray, rng: np.random.Generator, points: np.ndarray) -> None:
     for row, k in enumerate(which):
         for i in range(jumps.work.shape[1]):
-            jumps.work[1, i] = draw_z(rng) if k < 0 else 0.0
-        place(jumps, pick(jumps.mixture.weight, rng) if k < 0 else k, points[row])
+            jumps.work[1, i] = kernels.draw_z(rng) if k < 0 else 0.0
+        kernels.place(jumps, kernels.pick(jumps.mixture.weight, rng) if k < 0 else k, points[row])
 
 
 def _points(
@@ -112,12 +104,12 @@ def draw(chain: Chain, mixture: Mixture, count: int, rng: np.random.Generator) -
 @entry
 def _log_ratios(target: Target, jumps: Jumps, points: np.ndarray, out: np.ndarray) -> None:
     for row, point in enumerate(points):
-        model = find_model(jumps.mixture, point)
+        model = kernels.find_model(jumps.mixture, point)
         if model >= 0:
             for i in range(len(target.trial)):
                 target.trial[i] = point[i]
-            out[row] = log_posterior(target, jumps.remainder_function)
-            out[row] -= log_mixture(jumps, model, point)
+            out[row] = kernels.log_posterior(target, jumps.remainder_function)
+            out[row] -= kernels.log_mixture(jumps, model, point)
 
 
 def log_ratios(chain: Chain, mixture: Mixture, points: np.ndarray) -> np.ndarray:
@@ -130,9 +122,9 @@ def log_ratios(chain: Chain, mixture: Mixture, points: np.ndarray) -> np.ndarray
 @entry
 def _classify(jumps: Jumps, points: np.ndarray, out: np.ndarray) -> None:
     for row, point in enumerate(points):
-        model = find_model(jumps.mixture, point)
+        model = kernels.find_model(jumps.mixture, point)
         if model >= 0:
-            log_mixture(jumps, model, point)
+            kernels.log_mixture(jumps, model, point)
             out[row] = jumps.mixture.first[model]
             for k in range(out[row] + 1, jumps.mixture.first[model + 1] - 1):
                 if jumps.shares[k] > jumps.shares[out[row]]:

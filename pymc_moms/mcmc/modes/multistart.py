@@ -148,11 +148,8 @@ class Search:
         steps = np.array([0.06, 0.23, 0.47, 0.71, 0.93])[:, None]
         path = np.concatenate([y + steps * (each.centre - y) for each in near])
         along = self.objective.values(self.domain.range(model).bounds, path).reshape(len(near), -1)
-        return [
-            each
-            for each, lowest in zip(near, along.min(axis=1))
-            if lowest > min(value, each.log_density) - VALLEY
-        ]
+        lowest = zip(near, along.min(axis=1))
+        return [each for each, low in lowest if low > min(value, each.log_density) - VALLEY]
 
     def _filled_in(self, y: np.ndarray, model: Model) -> np.ndarray:
         """`y` as a start, with a value near the prior median wherever it is 0 or not finite."""

@@ -8,14 +8,9 @@ import math
 
 import numpy as np
 
-from pymc_moms.mcmc.state.selection import Selection, listed, propose_family
-from pymc_moms.mcmc.state.target import (
-    Target,
-    evaluate_slabs,
-    log_model_ratio,
-    make_change,
-    try_proposal,
-)
+from pymc_moms.mcmc.state import selection as model
+from pymc_moms.mcmc.state.selection import Selection, listed
+from pymc_moms.mcmc.state.target import Target, evaluate_slabs, try_proposal
 from pymc_moms.mcmc.state.tuning import FLIP, Report, Tuning, count_attempt, has_modes
 from pymc_moms.numerics.acceptance import normal_log_density
 from pymc_moms.numerics.jit import inline, kernel
@@ -34,7 +29,7 @@ def flip(
             _decide(target, selection, 1, False, tuning, report, rng)
     for term in range(terms):
         if len(listed(selection.ancestors, term)) > 0 and rng.random() < tuning.visit[term]:
-            count = propose_family(selection, term, rng)
+            count = model.propose_family(selection, term, rng)
             _decide(target, selection, count, True, tuning, report, rng)
 
 
@@ -66,7 +61,7 @@ def _decide(
     rng: np.random.Generator,
 ) -> None:
     """Accept or reject flipping the terms in `selection.change`, with new values if `propose`."""
-    log_ratio, changed = log_model_ratio(target.gram, selection, count)
+    log_ratio, changed = model.log_model_ratio(target.gram, selection, count)
     if log_ratio == -math.inf:
         return
     coefficients = selection.changed[:changed]
@@ -79,5 +74,5 @@ def _decide(
             log_ratio += normal_log_density(target.point[j], 0.0, _scale(tuning, j))
     accepted = try_proposal(target, coefficients, log_ratio, tuning.barker, rng)
     if accepted:
-        make_change(target.gram, selection, count, changed)
+        model.make_change(target.gram, selection, count, changed)
     count_attempt(report, FLIP, accepted)

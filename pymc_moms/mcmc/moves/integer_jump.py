@@ -25,22 +25,17 @@ def integer_jump(chain: Chain, grids: dict[int, np.ndarray], rng: np.random.Gene
             low, high = grids[first + j][[0, -1]]
             if low <= values[j] <= high:
                 steps = np.round((high - low) ** rng.random(TRIES) * rng.choice([-1, 1], TRIES))
-                _walk(chain, values[j : j + 1], steps, low, high, rng)
+                _walk(chain, values[j : j + 1], steps, (low, high), rng)
         first += buffer.size
 
 
 def _walk(
-    chain: Chain,
-    value: np.ndarray,
-    steps: np.ndarray,
-    low: int,
-    high: int,
-    rng: np.random.Generator,
+    chain: Chain, value: np.ndarray, steps: np.ndarray, ends: tuple, rng: np.random.Generator
 ) -> None:
-    """Accept or reject each of these steps of one integer in turn."""
+    """Accept or reject each of these steps of one integer in turn, within its two `ends`."""
     here = chain.log_density()
     for step, exponential in zip(steps.tolist(), rng.exponential(size=len(steps)).tolist()):
-        if low <= (before := int(value[0])) + step <= high:
+        if ends[0] <= (before := int(value[0])) + step <= ends[1]:
             value[0] = before + step
             if (there := chain.log_density()) > here - exponential:
                 here = there

@@ -11,15 +11,10 @@ import math
 
 import numpy as np
 
-from pymc_moms.mcmc.state.selection import Selection
-from pymc_moms.mcmc.state.surrogate import (
-    Surrogate,
-    log_bayes_factor,
-    log_correction,
-    settle_informed,
-    transport,
-)
-from pymc_moms.mcmc.state.target import Target, log_model_ratio
+from pymc_moms.mcmc.state import surrogate as gaussian
+from pymc_moms.mcmc.state.selection import Selection, log_model_ratio
+from pymc_moms.mcmc.state.surrogate import Surrogate
+from pymc_moms.mcmc.state.target import Target
 from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import probability
 from pymc_moms.numerics.jit import kernel
@@ -40,12 +35,13 @@ def jump(
             continue
         selection.change[0] = term
         log_odds, changed = log_model_ratio(target.gram, selection, 1)
-        log_odds += log_bayes_factor(surrogate, selection.changed[:changed])
+        log_odds += gaussian.log_bayes_factor(surrogate, selection.changed[:changed])
         if not log_odds > -math.inf:
             continue
-        gain = transport(surrogate, target.trial, selection.changed[:changed], rng)
-        chance = probability(log_odds + log_correction(target, surrogate, gain), tuning.barker)
+        gain = gaussian.transport(surrogate, target.trial, selection.changed[:changed], rng)
+        log_ratio = log_odds + gaussian.log_correction(target, surrogate, gain)
+        chance = probability(log_ratio, tuning.barker)
         accepted = rng.random() < chance
-        settle_informed(target, selection, surrogate, accepted)
+        gaussian.settle_informed(target, selection, surrogate, accepted)
         report.discrepancy[term] = abs(chance - probability(log_odds, tuning.barker))
         count_attempt(report, JUMP, accepted)

@@ -10,16 +10,8 @@ import math
 
 import numpy as np
 
-from pymc_moms.mcmc.state.mixture import (
-    Jumps,
-    draw_z,
-    find_model,
-    log_mixture,
-    log_posterior,
-    pick,
-    place,
-    standardize,
-)
+from pymc_moms.mcmc.state import mixture as kernels
+from pymc_moms.mcmc.state.mixture import Jumps
 from pymc_moms.mcmc.state.target import Target
 from pymc_moms.mcmc.state.tuning import MODE_JUMP, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept
@@ -35,23 +27,25 @@ def mode_jump(
 ) -> None:
     """Try a few jumps. The log densities and the model are left stale: `sweeps.begin` follows."""
     mixture, z = jumps.mixture, jumps.work[1]
-    model = find_model(mixture, target.point)
+    model = kernels.find_model(mixture, target.point)
     if model < 0:
         return
-    here = log_posterior(target, jumps.remainder_function) - log_mixture(jumps, model, target.point)
+    here = kernels.log_posterior(target, jumps.remainder_function)
+    here -= kernels.log_mixture(jumps, model, target.point)
     for attempt in range(ATTEMPTS):
         kept = attempt % 2 == 1
         if kept:
-            log_mixture(jumps, model, target.point)
+            kernels.log_mixture(jumps, model, target.point)
             first, last = mixture.first[model], mixture.first[model + 1]
-            standardize(jumps, model, first + pick(jumps.shares[first:last], rng))
+            kernels.standardize(jumps, model, first + kernels.pick(jumps.shares[first:last], rng))
         for i in range(len(z)):
             if not kept or mixture.bounds[model, 0, i] == mixture.bounds[model, 1, i]:
-                z[i] = draw_z(rng)
-        new, there = place(jumps, pick(mixture.weight, rng), target.trial), -math.inf
+                z[i] = kernels.draw_z(rng)
+        new = kernels.place(jumps, kernels.pick(mixture.weight, rng), target.trial)
+        there = -math.inf
         if new == model or (new >= 0 and tuning.between_models):
-            there = log_posterior(target, jumps.remainder_function)
-            there -= log_mixture(jumps, new, target.trial)
+            there = kernels.log_posterior(target, jumps.remainder_function)
+            there -= kernels.log_mixture(jumps, new, target.trial)
         accepted = accept(there - here, tuning.barker, rng)
         if accepted:
             model, here = new, there

@@ -13,16 +13,8 @@ import math
 import numpy as np
 
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
-from pymc_moms.mcmc.state.selection import Selection, listed
-from pymc_moms.mcmc.state.target import (
-    Gradients,
-    Target,
-    call,
-    evaluate,
-    log_model_ratio,
-    make_change,
-    settle,
-)
+from pymc_moms.mcmc.state.selection import Selection, listed, log_model_ratio, make_change
+from pymc_moms.mcmc.state.target import Gradients, Target, call, evaluate, settle
 from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, normal_log_density
 from pymc_moms.numerics.jit import inline, kernel, routine
@@ -156,9 +148,8 @@ def scale_jump(
         target.trial[j] = 0.0
         accepted = False
         if worked and _fit_normals(target, gradients, followers, fits[:2]):
-            gain = _propose_sd(
-                target, fits, count, j, knots, -log_ratio if inside else log_ratio, rng
-            )
+            log_odds = -log_ratio if inside else log_ratio
+            gain = _propose_sd(target, fits, count, j, knots, log_odds, rng)
             if target.trial[j] != target.point[j]:
                 log_jacobian = _move_followers(target, followers, fits, j, usual)
                 accepted = accept(evaluate(target) + log_jacobian - gain, tuning.barker, rng)

@@ -9,21 +9,11 @@ import math
 
 import numpy as np
 
-from pymc_moms.mcmc.state.selection import (
-    Selection,
-    listed,
-    propose_family,
-    propose_set,
-    propose_swap,
-)
-from pymc_moms.mcmc.state.surrogate import (
-    Surrogate,
-    log_bayes_factor,
-    log_correction,
-    settle_informed,
-    transport,
-)
-from pymc_moms.mcmc.state.target import Target, log_model_ratio, make_change
+from pymc_moms.mcmc.state import selection as model
+from pymc_moms.mcmc.state import surrogate as gaussian
+from pymc_moms.mcmc.state.selection import Selection, listed
+from pymc_moms.mcmc.state.surrogate import Surrogate
+from pymc_moms.mcmc.state.target import Target
 from pymc_moms.mcmc.state.tuning import SURROGATE_TRANSITION, Report, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, choose
 from pymc_moms.numerics.cholesky import follow, size
@@ -52,8 +42,8 @@ def surrogate_transition(
             taken, more = _step(target.trial, target.gram, selection, count, surrogate, rng)
             moved, gain = moved or taken, gain + more
         if moved:
-            accepted = accept(log_correction(target, surrogate, gain), tuning.barker, rng)
-            settle_informed(target, selection, surrogate, accepted)
+            accepted = accept(gaussian.log_correction(target, surrogate, gain), tuning.barker, rng)
+            gaussian.settle_informed(target, selection, surrogate, accepted)
             count_attempt(report, SURROGATE_TRANSITION, accepted)
 
 
@@ -62,11 +52,11 @@ def _propose(selection: Selection, partners: np.ndarray, rng: np.random.Generato
     """Choose terms to flip: a swap, a correlated set, a term with ancestors, or a single term."""
     kind, term = rng.random(), choose(len(selection.included), rng)
     if kind < 0.1:
-        return propose_swap(selection, selection.terms, rng)
+        return model.propose_swap(selection, selection.terms, rng)
     if kind < 0.35 and choose(len(selection.included), rng) < 4 * len(partners):
-        return propose_set(selection, partners[choose(len(partners), rng)])
+        return model.propose_set(selection, partners[choose(len(partners), rng)])
     if kind > 0.7 and len(listed(selection.ancestors, term)) > 0:
-        return propose_family(selection, term, rng)
+        return model.propose_family(selection, term, rng)
     selection.change[0] = term
     return 1
 
@@ -81,17 +71,17 @@ def _step(
     rng: np.random.Generator,
 ) -> tuple[bool, float]:
     """One Metropolis step on the surrogate. Returns whether it moved, and its log ratio."""
-    log_ratio, changed = log_model_ratio(gram, selection, count)
+    log_ratio, changed = model.log_model_ratio(gram, selection, count)
     coefficients = selection.changed[:changed]
     if log_ratio == -math.inf:
         return False, 0.0
-    if not accept(log_ratio + log_bayes_factor(surrogate, coefficients), False, rng):
+    if not accept(log_ratio + gaussian.log_bayes_factor(surrogate, coefficients), False, rng):
         return False, 0.0
     before = surrogate.work[0]
     copy(before, values)
-    gain = transport(surrogate, values, coefficients, rng)
+    gain = gaussian.transport(surrogate, values, coefficients, rng)
     if _is_supported(surrogate, values):
-        make_change(gram, selection, count, changed)
+        model.make_change(gram, selection, count, changed)
         return True, gain
     copy(values[: len(before)], before)
     follow(surrogate.factor, values)

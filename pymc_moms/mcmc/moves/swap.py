@@ -9,14 +9,9 @@ import math
 
 import numpy as np
 
-from pymc_moms.mcmc.state.selection import Selection, propose_swap, width
-from pymc_moms.mcmc.state.target import (
-    Target,
-    evaluate_slabs,
-    log_model_ratio,
-    make_change,
-    try_proposal,
-)
+from pymc_moms.mcmc.state import selection as model
+from pymc_moms.mcmc.state.selection import Selection
+from pymc_moms.mcmc.state.target import Target, evaluate_slabs, try_proposal
 from pymc_moms.mcmc.state.tuning import SWAP, Report, Tuning, count_attempt
 from pymc_moms.numerics.jit import kernel
 
@@ -27,9 +22,9 @@ def swap(
 ) -> None:
     """Try `tuning.swaps` swaps, skipping the pairs of terms that differ in width."""
     for _ in range(tuning.swaps):
-        count = propose_swap(selection, selection.terms, rng)
-        log_ratio, changed = log_model_ratio(target.gram, selection, count)
-        if log_ratio == -math.inf or 2 * width(selection, selection.change[0]) != changed:
+        count = model.propose_swap(selection, selection.terms, rng)
+        log_ratio, changed = model.log_model_ratio(target.gram, selection, count)
+        if log_ratio == -math.inf or 2 * model.width(selection, selection.change[0]) != changed:
             continue
         coefficients, sign = selection.changed[:changed], 1.0 if rng.random() < 0.5 else -1.0
         for i in range(changed // 2):
@@ -41,5 +36,5 @@ def swap(
         evaluate_slabs(target, coefficients)
         accepted = try_proposal(target, coefficients, log_ratio, tuning.barker, rng)
         if accepted:
-            make_change(target.gram, selection, count, changed)
+            model.make_change(target.gram, selection, count, changed)
         count_attempt(report, SWAP, accepted)

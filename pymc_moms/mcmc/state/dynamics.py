@@ -100,9 +100,8 @@ def _factorize(target: Target, dynamics: Dynamics) -> int:
             source, row = metric.precision[member], factor[count]
             for r in range(count):
                 row[r] = (source[moving[r]] - dot(row[:r], factor[r])) / factor[r, r]
-            row[count] = math.sqrt(
-                max(source[member] - dot(row[:count], row), 1e-14 * source[member])
-            )
+            left = source[member] - dot(row[:count], row)
+            row[count] = math.sqrt(max(left, 1e-14 * source[member]))
         count += 1
     moving[-1] = count
     return count

@@ -85,12 +85,10 @@ class Levels:
                 followers.setdefault(int(position), []).append(k)
 
         members = []
-        for position in sorted(followers):
+        for _, own in sorted(followers.items()):
             # Levels can follow together only if none is standardized by another's effects.
-            effects = {density.levels[k].effects for k in followers[position]}
-            free = [
-                k for k in followers[position] if all(map(effects.isdisjoint, density.parents[k]))
-            ]
+            effects = {density.levels[k].effects for k in own}
+            free = [k for k in own if all(map(effects.isdisjoint, density.parents[k]))]
             members.append([entry for k in free for entry in range(edges[k], edges[k + 1])])
         term = number_terms(density.spaces)
         non_centred = [not lv.centred and lv.effects in density.locations for lv in density.levels]

@@ -17,10 +17,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_moms.mcmc.state.selection import Selection, list_changed, log_prior_ratio, toggle
 from pymc_moms.numerics.acceptance import accept
 from pymc_moms.numerics.jit import inline, kernel
-from pymc_moms.numerics.tableau import Tableau, evaluate_flips, pivot
+from pymc_moms.numerics.tableau import Tableau
 from pymc_moms.numerics.vectors import copy
 
 # Entries of `Target.evaluated`.
@@ -149,28 +148,3 @@ def try_proposal(
     if accepted:
         evaluated[REST], evaluated[SLABS] = rest, evaluated[SLABS] + slab_change
     return accepted
-
-
-@kernel
-def log_model_ratio(gram: Tableau, selection: Selection, count: int) -> tuple[float, int]:
-    """The log prior ratio for flipping the first `count` terms of `selection.change`.
-
-    It includes a g-prior's determinant. Also returns the length of `selection.changed`.
-    """
-    log_ratio = log_prior_ratio(selection, count) if count > 0 else -math.inf
-    if not log_ratio > -math.inf:
-        return -math.inf, 0
-    changed = list_changed(selection, count)
-    if len(gram.linear) > 0:
-        log_ratio += 0.5 * evaluate_flips(gram, selection.changed[:changed])[1]
-    return -math.inf if math.isnan(log_ratio) else log_ratio, changed
-
-
-@kernel
-def make_change(gram: Tableau, selection: Selection, count: int, changed: int) -> None:
-    """Flip the terms whose ratio `log_model_ratio` has just computed."""
-    for term in selection.change[:count]:
-        toggle(selection, term)
-    if len(gram.linear) > 0:
-        for j in selection.changed[:changed]:
-            pivot(gram, j)

@@ -61,11 +61,6 @@ class Report(NamedTuple):
     """Of the last NUTS move: kinetic energy, leapfrogs, depth, divergence and acceptance rate."""
 
 
-def new_report(values: int, terms: int) -> Report:
-    counts = np.zeros((KINDS, 2), np.int64)
-    return Report(counts, np.full(values, -1.0), np.full(terms, -1.0), np.zeros(5))
-
-
 @inline
 def has_modes(tuning: Tuning, j: int) -> bool:
     """Whether warm-up found that selectable value j has several modes."""
