@@ -34,10 +34,8 @@ def save_figure(coefficients: pd.DataFrame, path: str) -> None:
     right.fill_between(grid, -band, band, color="lightgrey", zorder=0)
     left.plot([0, 1], [0, 1], color="lightgrey", linewidth=5, zorder=0)
     style.axes(left).set(xlabel="Inclusion probability", ylabel="Share truly in")
-    style.axes(right).set(
-        xlabel="Rank of the true value (grey: two standard errors)",
-        ylabel="Empirical minus uniform distribution",
-    )
+    style.axes(right).set_xlabel("Rank of the true value (grey: two standard errors)")
+    right.set_ylabel("Empirical minus uniform distribution")
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(path, dpi=110)
 
@@ -61,14 +59,9 @@ def main() -> int:
         executor = Client(options.scheduler)
     elif options.workers > 1:
         executor = ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"))
+    settings = {"random_seed": options.seed, "planted_error": options.planted_error}
     with executor as pool:
-        report = run(
-            options.scenarios,
-            options.replications,
-            executor=pool,
-            random_seed=options.seed,
-            planted_error=options.planted_error,
-        )
+        report = run(options.scenarios, options.replications, executor=pool, **settings)
     print(report.table.to_string(float_format="{:.3g}".format))
     if options.figure:
         save_figure(report.coefficients, options.figure)

@@ -167,14 +167,9 @@ def progress(title: str, total: float | None, show: bool) -> Iterator[Advance]:
     if not (show and _display.acquire(blocking=False)):
         yield _no_bar
         return
-    columns = (
-        title,
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(elapsed_when_finished=True),
-    )
+    clock = TimeRemainingColumn(elapsed_when_finished=True)
     try:
-        with Progress(*columns) as bar:
+        with Progress(title, BarColumn(), TaskProgressColumn(), clock) as bar:
             task = bar.add_task(title, total=total)
             yield lambda amount: bar.advance(task, amount)
     finally:

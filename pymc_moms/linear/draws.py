@@ -46,6 +46,13 @@ def first_draws(chain: list[Batch], draws: int) -> list[Batch]:
     return kept
 
 
+def distinct_rows(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row of flags first occurs, and which of them each row is."""
+    packed = np.ascontiguousarray(np.packbits(np.c_[flags, np.ones(len(flags), bool)], axis=1))
+    keys = packed[:, 0] if packed.shape[1] == 1 else packed.view(f"V{packed.shape[1]}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
 @kernel
 def draw_sigma(
     rows: int, g: float, unexplained: float, scalars: np.ndarray, rng: np.random.Generator

@@ -68,12 +68,9 @@ def common_groups(
 
 def enumeration_group(labels: list[str], **totals: Any) -> xr.Dataset:
     """A fit's ``enumeration`` group: exact sums over all models, named as in docs/format.md."""
-    dims = dict.fromkeys(("prior", "inside", "outside"), ("beta_group",)) | {
-        "pairs": ("beta_group", "beta_other"),
-        "by_size": ("size",),
-        "mean": ("term",),
-        "sd": ("term",),
-    }
+    dims = {"pairs": ["beta_group", "beta_other"], "by_size": ["size"]}
+    dims |= {name: ["beta_group"] for name in ("prior", "inside", "outside")}
+    dims |= {name: ["term"] for name in ("mean", "sd")}
     return xr.Dataset({k: (dims.get(k, ()), each) for k, each in totals.items()}, {"term": labels})
 
 
@@ -162,6 +159,7 @@ def _log_likelihood(
 
 def describe_model(data: Rows, formula: str | None) -> ModelDescription:
     """What a report says of the model, apart from the selected terms."""
+    flat = Unselected("the intercept", "a flat prior")
     return ModelDescription(
         family="gaussian",
         link="identity",
@@ -169,8 +167,5 @@ def describe_model(data: Rows, formula: str | None) -> ModelDescription:
         rows=len(data.response),
         dropped={"missing values": data.dropped},
         weights=data.weights_name or data.weights is not None,
-        priors=[
-            Unselected("the intercept", "a flat prior"),
-            Unselected("sigma", "Jeffreys's prior, flat in its log"),
-        ],
+        priors=[flat, Unselected("sigma", "Jeffreys's prior, flat in its log")],
     )

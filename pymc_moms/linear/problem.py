@@ -11,7 +11,6 @@ import xarray as xr
 
 from pymc_moms.common.checks import listing
 from pymc_moms.data import cautions
-from pymc_moms.data.cautions import refuse_header_rows, refuse_misread
 from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.evidence.closed_form import BIC, Mixing, read_mixing
@@ -97,9 +96,9 @@ class Rows(NamedTuple):
     """The data as they were used, in the user's units."""
 
     response: np.ndarray
-    weights: np.ndarray | None
-    design: Design | None
-    predictors: np.ndarray | None
+    weights: np.ndarray | None = None
+    design: Design | None = None
+    predictors: np.ndarray | None = None
     """Kept only for the pointwise log likelihood."""
     weights_name: str | None = None
     """The column that the weights came from."""
@@ -109,19 +108,18 @@ class Rows(NamedTuple):
 
 def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
     """The model for predictors and a response, or for a formula and its data."""
-    design, weights, groups, requires = None, options.weights, options.groups, options.requires
-    always, never, missing = options.always, options.never, options.missing
+    design, weights, missing = None, options.weights, options.missing
+    terms = {name: getattr(options, name) for name in ("groups", "requires", "always", "never")}
     if isinstance(X, str):
-        if groups is not None:
+        if options.groups is not None:
             raise ValueError("`groups` cannot be given with a formula, whose terms are the groups.")
         extras = {"weights": weights}
         design = Design(X, y, missing=missing, heredity=options.heredity, extras=extras)
         _refuse_other_parts(design)
         values, labels, response = design.matrix, design.labels, design.response
-        weights = design.extras.get("weights")
-        groups, requires = design.groups, design.requirements(requires)
-        always, never = design.find(always), design.find(never)
-        dropped = sum(design.dropped.values())
+        weights, dropped = design.extras.get("weights"), sum(design.dropped.values())
+        terms.update(groups=design.groups, requires=design.requirements(options.requires))
+        terms.update(always=design.find(options.always), never=design.find(options.never))
     else:
         values, labels, response, weights, dropped = _read_table(X, y, weights, missing)
     response = pd.Series(read_response(response), name=response.name)
@@ -135,15 +133,7 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
     if len(response) < 4:
         raise ValueError(f"There are too few rows: {len(response)}, where at least 4 are needed.")
     mixing = read_mixing(options.g, options.scale, options.a, len(response))
-    space = build_space(
-        labels,
-        options.inclusion,
-        groups=groups,
-        requires=requires,
-        always=always,
-        never=never,
-        max_size=options.max_size,
-    )
+    space = build_space(labels, options.inclusion, max_size=options.max_size, **terms)
     names = [*labels, str(response.name)]
     data = standardize([values, response.to_numpy()[:, None]], names, weights)
     columns = compress(data.columns)
@@ -170,9 +160,8 @@ def define(X: Any, y: Any, options: Options) -> tuple[Problem, Rows]:
 
 
 def read_response(column: pd.Series) -> np.ndarray:
-    return read_numbers(
-        column, 'model its labels with models.regression and family="categorical" or "ordinal"'
-    )
+    advice = 'model its labels with models.regression and family="categorical" or "ordinal"'
+    return read_numbers(column, advice)
 
 
 def _refuse_other_parts(design: Design) -> None:
@@ -193,8 +182,8 @@ def _read_table(
     if isinstance(X, xr.DataArray) and isinstance(y, xr.DataArray) and y.dims == X.dims[1:]:
         X = X.T
     frame, labelled = as_frame(X, "X"), has_labels(X)
-    refuse_misread(frame)
-    refuse_header_rows(frame, frame.columns)
+    cautions.refuse_misread(frame)
+    cautions.refuse_header_rows(frame, frame.columns)
     others = [as_column(y, "y", frame, labelled)]
     if weights is not None:
         others.append(as_column(weights, "weights", frame, labelled))
@@ -203,9 +192,8 @@ def _read_table(
     if not keep.all():
         frame, others = frame[keep], [each[keep] for each in others]
     values, labels = read_matrix(frame), list(frame.columns)
-    cautions.warn_of_row_numbers(
-        frame, "is a predictor. Drop it from `X`, or rename it to keep it."
-    )
+    advice = "is a predictor. Drop it from `X`, or rename it to keep it."
+    cautions.warn_of_row_numbers(frame, advice)
     cautions.warn_of_missing_codes(values, labels)
     cautions.warn_of_missing_codes(read_response(others[0])[:, None], [str(others[0].name)])
     cautions.warn_of_totals_row(values, labels, frame, keep)

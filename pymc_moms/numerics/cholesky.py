@@ -12,10 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.numerics.jit import inline, kernel
+from pymc_moms.numerics.tableau import SINGULAR
 from pymc_moms.numerics.vectors import dot, subtract
-
-SINGULAR = 1e-10
-"""A column with less than this share of its squared length left depends on the included ones."""
 
 
 class Factor(NamedTuple):
@@ -41,18 +39,11 @@ class Factor(NamedTuple):
 
 def new_factor(count: int, capacity: int, widest: int) -> Factor:
     """Allocate for `capacity` included coordinates and changes of `widest`. Call `clear` next."""
-    return Factor(
-        np.zeros((0, 0)),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros((capacity, capacity)),
-        np.zeros(capacity),
-        np.zeros(capacity, np.int64),
-        np.zeros(count + 1, np.int64),
-        np.zeros((widest, capacity)),
-        np.zeros((widest, widest + 1)),
-    )
+    (weight, diagonal, linear), matrix = np.zeros((3, count)), np.zeros((0, 0))
+    upper, solved = np.zeros((capacity, capacity)), np.zeros(capacity)
+    members, slot = np.zeros(capacity, np.int64), np.zeros(count + 1, np.int64)
+    scratch = np.zeros((widest, capacity)), np.zeros((widest, widest + 1))
+    return Factor(matrix, weight, diagonal, linear, upper, solved, members, slot, *scratch)
 
 
 @inline

@@ -45,17 +45,10 @@ class Tableau(NamedTuple):
 
 def new_tableau(matrix: np.ndarray, linear: np.ndarray, capacity: int, widest: int) -> Tableau:
     """A tableau for `capacity` included coordinates and changes of `widest`. Call `clear` next."""
-    count = len(linear)
-    return Tableau(
-        matrix,
-        linear,
-        np.empty((capacity + 1, count)),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(capacity + 1, np.int64),
-        np.zeros(count + 1, np.int64),
-        np.zeros((widest, widest + 1)),
-    )
+    rows, patch = np.empty((capacity + 1, len(linear))), np.zeros((widest, widest + 1))
+    diagonal, cross = np.zeros(len(linear)), np.zeros(len(linear))
+    members, slot = np.zeros(capacity + 1, np.int64), np.zeros(len(linear) + 1, np.int64)
+    return Tableau(matrix, linear, rows, diagonal, cross, members, slot, patch)
 
 
 @inline

@@ -7,7 +7,6 @@ from hypothesis import given, settings
 import pymc_moms as moms
 from benchmarks import workloads
 from pymc_moms.linear import enumerate_models
-from pymc_moms.linear.enumeration import tasks
 from tests import oracles
 from tests.checks import REFERENCE, assert_mean, assert_within, reference
 
@@ -135,7 +134,7 @@ def test_deficient_models_have_prior_zero(kind, rows):
 def test_streaming_matches_storing_everything(monkeypatch):
     data = workloads.uscrime()
     whole = enumerate_models(workloads.predictors(data), data["y"])
-    monkeypatch.setattr(tasks, "MODELS_PER_TASK", 2**11)
+    monkeypatch.setattr("pymc_moms.linear.enumeration.enumerate_models.MODELS_PER_TASK", 2**11)
     monkeypatch.setattr("pymc_moms.linear.enumeration.enumerate_models.ALL_KEPT_UP_TO", 1)
     monkeypatch.setattr("pymc_moms.linear.enumeration.enumerate_models.SAMPLE", 2000)
     streamed = enumerate_models(workloads.predictors(data), data["y"], keep=50, progressbar=False)

@@ -9,7 +9,6 @@ from distributed import Client, LocalCluster
 
 import pymc_moms as moms
 from benchmarks import workloads
-from pymc_moms.linear.enumeration import tasks
 from pymc_moms.linear.samplers.sample import WIDE_FROM
 
 
@@ -42,7 +41,7 @@ class LosingAWorker:
 def test_a_cluster_that_loses_a_worker_gives_the_same_answer(monkeypatch):
     data = workloads.diabetes64()
     X, y = data.iloc[:, :18], data["y"]
-    monkeypatch.setattr(tasks, "MODELS_PER_TASK", 2**13)
+    monkeypatch.setattr("pymc_moms.linear.enumeration.enumerate_models.MODELS_PER_TASK", 2**13)
     options = {"draws": 200, "chains": 14, "random_seed": 3, "progressbar": False}
     enumerated, sampled = (
         moms.linear.enumerate_models(X, y, progressbar=False),

@@ -1,29 +1,49 @@
-"""`linear.enumerate_models`: the exact posterior of the linear model, from every subset."""
+"""`linear.enumerate_models`: the exact posterior of the linear model, from every subset.
+
+The subsets are split into independent tasks, whose results add up to the same whoever runs them.
+"""
 
 import functools
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import logit
 
 from pymc_moms.common.checks import check_count, check_positive
-from pymc_moms.common.tasks import workers
+from pymc_moms.common.tasks import Workers, progress, workers
 from pymc_moms.evidence import store
+from pymc_moms.evidence.closed_form import Mixing, new_table
 from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
 from pymc_moms.linear.draws import SIZE, draw_within
-from pymc_moms.linear.enumeration import subsets, tasks
-from pymc_moms.linear.enumeration.subsets import DEFICIENT, KEY, LOG_WEIGHT, MODELS, Sums, Tree
-from pymc_moms.linear.output import CHAINS
+from pymc_moms.linear.enumeration import subsets
+from pymc_moms.linear.enumeration.subsets import KEY, LOG_WEIGHT, REFERENCE, Models, Sums, Tree
 from pymc_moms.linear.problem import Options, Problem, define
+from pymc_moms.mcmc.state.selection import pack
 
 ALL_KEPT_UP_TO = 2**16
 SAMPLE = 2**13
 """Of more models than ALL_KEPT_UP_TO, the best are stored, and a sample of this size."""
+MODELS_PER_TASK = 2**21
+_this_thread = threading.local()
+
+
+class Result(NamedTuple):
+    """The posterior sums over some models, the best of them, and a priority sample of them."""
+
+    sums: Sums
+    best: Models
+    sample: Models
+
+    @property
+    def log_total(self) -> float:
+        """The log of the sum of prior weight times Bayes factor."""
+        return self.sums.scalars[REFERENCE] + math.log(self.sums.by_size.sum())
 
 
 def enumerate_models(
@@ -120,17 +140,17 @@ def enumerate_models(
     """
     problem, rows = define(X, y if data is None else data, Options.among(locals()))
     keep, draws = check_count("keep", keep), check_count("draws", draws)
-    output.check_memory(CHAINS, draws, problem.count, rows)
+    output.check_memory(output.CHAINS, draws, problem.count, rows)
     log_count = problem.space.count()
     _check_count(log_count, max_models)
 
-    tree, terms, columns = tasks.arrange(problem)
-    if (count := math.exp(log_count)) > tasks.MODELS_PER_TASK:
-        tree = tasks.with_reference(tree, problem.mixing, int(problem.space.always.sum()), count)
+    tree, terms, columns = _arrange(problem)
+    if (count := math.exp(log_count)) > MODELS_PER_TASK:
+        tree = _with_reference(tree, problem.mixing, int(problem.space.always.sum()), count)
     everything = log_count <= math.log(ALL_KEPT_UP_TO) + 1e-9
     wanted = (1, round(count) + 1) if everything else (keep, SAMPLE + 1)
     with workers(executor, cores) as pool:
-        run = functools.partial(tasks.run_all, problem, pool, progressbar)
+        run = functools.partial(_run_all, problem, pool, progressbar)
         result = run(tree, count, *wanted)
         models = _stored_models(problem, result, terms, everything)
         included, weight = models["included"].values.astype(bool), models["weight"].values
@@ -138,14 +158,14 @@ def enumerate_models(
             closest = included[int(models["unexplained"].argmin("model"))]
             problem.refuse_perfect_fit(np.flatnonzero(closest[problem.space.term]))
         totals = _totals(problem, tree, result.sums, terms, columns)
-        if result.sums.scalars[DEFICIENT] and len(columns) >= problem.mixing.rows:
+        if result.sums.scalars[subsets.DEFICIENT] and len(columns) >= problem.mixing.rows:
             # With more columns than rows, dependent sets come to light only here.
             prior = run(tree._replace(prior_only=True, reference=-np.inf), count).sums
             totals["prior"].values[terms] = prior.inside / (prior.inside + prior.outside)
         log_bf = None if everything else _underflowed_bayes_factors(problem, result, totals, run)
 
     rng, chains = np.random.default_rng(random_seed), []
-    for _ in range(CHAINS):
+    for _ in range(output.CHAINS):
         chosen = included[rng.choice(len(weight), draws, p=weight)]
         batch = draw_within(problem.columns, chosen[:, problem.space.term], problem.mixing, rng)
         batch.scalars[:, SIZE] = chosen.sum(axis=1)
@@ -168,7 +188,7 @@ def _check_count(log_count: float, most: float) -> None:
 
 
 def _underflowed_bayes_factors(
-    problem: Problem, result: tasks.Result, totals: xr.Dataset, run: Callable[..., tasks.Result]
+    problem: Problem, result: Result, totals: xr.Dataset, run: Callable[..., Result]
 ) -> np.ndarray:
     """Log Bayes factors of the terms so strong that the sum of the models without them underflows.
 
@@ -181,7 +201,7 @@ def _underflowed_bayes_factors(
         log_odds[[term, *space.implied(term, False)]] = -np.inf
         without = replace(space, log_odds=log_odds)
         # Only the total is wanted, so every model is too light for the moments.
-        tree = tasks.arrange(replace(problem, space=without))[0]._replace(negligible=np.inf)
+        tree = _arrange(replace(problem, space=without))[0]._replace(negligible=np.inf)
         log_odds_in = result.log_total - run(tree, math.exp(without.count())).log_total
         log_bf[term] = log_odds_in - logit(prior[term])
     return log_bf
@@ -214,12 +234,12 @@ def _totals(
         mean=mean,
         sd=sd * problem.unit,
         intercept=problem.centre[-1] - mean @ problem.centre[:-1],
-        count=int(sums.scalars[MODELS]),
+        count=int(sums.scalars[subsets.MODELS]),
     )
 
 
 def _stored_models(
-    problem: Problem, result: tasks.Result, terms: np.ndarray, everything: bool
+    problem: Problem, result: Result, terms: np.ndarray, everything: bool
 ) -> xr.Dataset:
     """The stored models, best first. Sums weighted by `weight` estimate sums over all models."""
     (masks, values), best, log_total = result.sample, result.best, result.log_total
@@ -246,3 +266,117 @@ def _stored_models(
         unexplained=values[order, subsets.UNEXPLAINED],
         weight=weight[order] / weight.sum(),
     )
+
+
+def _arrange(problem: Problem) -> tuple[Tree, np.ndarray, np.ndarray]:
+    """The tree of subsets to enumerate, and the original number of each term and column in it."""
+    space = problem.space
+    possible = np.flatnonzero(space.log_odds > -np.inf)
+    order = sorted(possible, key=lambda t: (not space.always[t], len(space.ancestors[t])))
+    terms, most_terms = np.array(order, int), np.flatnonzero(np.isfinite(space.size_weight))[-1]
+    place = np.full(len(space.names), len(terms))
+    place[terms] = np.arange(len(terms))
+    columns = np.argsort(place[space.term], kind="stable")[: space.width[terms].sum()]
+    vectors = problem.columns[np.r_[columns, -1]]
+    tree = Tree(
+        columns=vectors,
+        noise=problem.noise[columns],
+        shift=_certain_slopes(vectors, problem.mixing.rows),
+        starts=np.cumsum([0, *space.width[terms]]),
+        parents=pack([place[space.parents[t]].tolist() for t in terms]),
+        log_odds=np.where(space.always, 0.0, space.log_odds)[terms],
+        size_weight=space.size_weight,
+        hashes=np.random.default_rng(0).integers(2**63, size=len(terms)),
+        max_terms=int(min(len(terms), problem.largest, most_terms)),
+        max_columns=min(problem.largest, len(columns)),
+    )
+    return tree, terms, columns
+
+
+def _certain_slopes(vectors: np.ndarray, rows: int) -> np.ndarray:
+    """The full model's slopes where they are over 100 standard errors from 0, and 0 elsewhere."""
+    if not 0 < len(vectors) - 1 <= rows - 2:
+        return np.zeros(len(vectors) - 1)
+    inverse = np.linalg.pinv(vectors[:-1].T)
+    slopes = inverse @ vectors[-1]
+    error = np.linalg.norm(vectors[-1] - slopes @ vectors[:-1]) * np.linalg.norm(inverse, axis=1)
+    return np.where(np.abs(slopes) * math.sqrt(rows - len(vectors)) > 100 * error, slopes, 0.0)
+
+
+def _with_reference(tree: Tree, mixing: Mixing, always: int, count: float) -> Tree:
+    """The tree with the weight of the best small model, from a quick pilot enumeration.
+
+    Every task can then skip the moments of models that together weigh under 1e-9 of the best.
+    """
+    depth, free = always, len(tree.log_odds) - always
+    deepest, most_models = min(tree.max_terms, always + 6), min(count / 100, 2e5)
+    while depth < deepest and math.comb(free, depth + 1 - always) < most_models:
+        depth += 1
+    small = _run_part(tree._replace(max_terms=depth), mixing, np.arange(always), always)
+    return tree._replace(reference=small.sums.scalars[REFERENCE], negligible=1e-9 / count)
+
+
+def _split(tree: Tree, always: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Parts that cover each model once: the terms that are in, and the first term left open."""
+    terms, links = len(tree.log_odds), tree.parents
+    parents = [set(links[links[t] : links[t + 1]].tolist()) for t in range(terms)]
+    pending = [(list(range(always)), always)]
+    while pending:
+        path, first = pending.pop()
+        available = set(path)
+        for term in range(first, terms):
+            available.update([term] if parents[term] <= available else [])
+        open_terms = len(available) - len(path)
+        room = min(open_terms, tree.max_terms - len(path))
+        if room > 0 and sum(math.comb(open_terms, k) for k in range(room + 1)) > MODELS_PER_TASK:
+            term = min(available.difference(path))
+            pending += [(path, term + 1), ([*path, term], term + 1)]
+        else:
+            yield np.array(path, np.int64), first
+
+
+def _run_part(
+    tree: Tree, mixing: Mixing, path: np.ndarray, first: int, best: int = 1, sample: int = 1
+) -> Result:
+    """Enumerate one part from `_split`, keeping `best` models and a sample of `sample`."""
+    # Each thread has its own table of Bayes factors, which its tasks fill between them.
+    if getattr(_this_thread, "key", None) != (key := (mixing, tree.max_columns)):
+        _this_thread.key, _this_thread.table = key, new_table(*key)
+    terms, columns, stack = len(tree.log_odds), len(tree.shift), subsets.new_stack(tree)
+    lengths = (terms, terms, columns, columns, terms + 1, terms**2)
+    sums = Sums._make([*map(np.zeros, lengths), np.array([tree.reference, 0.0, 0.0])])
+    top, drawn = (subsets.new_reservoir(size, len(stack.mask)) for size in (best, sample))
+    subsets.walk(tree, _this_thread.table, stack, path, first, (sums, top, drawn))
+    return Result(sums, subsets.contents(top, best), subsets.contents(drawn, sample))
+
+
+def _run_all(
+    problem: Problem,
+    pool: Workers,
+    progressbar: bool,
+    tree: Tree,
+    count: float,
+    best: int = 1,
+    sample: int = 1,
+) -> Result:
+    """Enumerate the tree's `count` models in parallel, and add up the parts in a fixed order."""
+    parts = _split(tree, int(problem.space.always.sum()))
+    tasks, total = ((tree, problem.mixing, *part, best, sample) for part in parts), None
+    with progress("Enumerating", count, progressbar and count > MODELS_PER_TASK) as advance:
+        for result in pool.map(_run_part, tasks):
+            total = result if total is None else _combine(total, result, best, sample)
+            advance(result.sums.scalars[subsets.MODELS])
+    assert total is not None
+    return total
+
+
+def _combine(one: Result, other: Result, best: int, sample: int) -> Result:
+    """The result of two parts together, in units of the larger reference weight."""
+    references = np.array([each.sums.scalars[REFERENCE] for each in (one, other)])
+    factors = np.exp(references - references.max()) if references.max() > -np.inf else np.zeros(2)
+    totals = [factors[0] * a + factors[1] * b for a, b in zip(one.sums[:-1], other.sums[:-1])]
+    scalars = one.sums.scalars + other.sums.scalars
+    scalars[REFERENCE] = references.max()
+    top = subsets.largest([one.best, other.best], best)
+    drawn = subsets.largest([one.sample, other.sample], sample)
+    return Result(Sums._make([*totals, scalars]), top, drawn)

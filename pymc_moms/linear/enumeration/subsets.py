@@ -168,20 +168,14 @@ class Stack(NamedTuple):
 
 
 def new_stack(tree: Tree) -> Stack:
-    columns, terms = tree.max_columns + 1, tree.max_terms + 2
+    columns, levels = tree.max_columns + 1, tree.max_terms + 2
     vectors = np.zeros((columns, len(tree.columns), tree.columns.shape[1] + tree.max_columns))
     vectors[0, :, : tree.columns.shape[1]] = tree.columns
-    return Stack(
-        vectors,
-        np.zeros((columns, columns)),
-        np.zeros(columns, np.int64),
-        np.zeros(terms, np.int64),
-        np.zeros(terms, np.int64),
-        np.zeros(terms),
-        np.zeros(terms),
-        np.zeros(terms, np.int64),
-        np.zeros(len(tree.log_odds) // 64 + 1, np.int64),
-    )
+    inverse, members = np.zeros((columns, columns)), np.zeros(columns, np.int64)
+    terms, depth, hashes = np.zeros((3, levels), np.int64)
+    mass, log_odds = np.zeros((2, levels))
+    mask = np.zeros(len(tree.log_odds) // 64 + 1, np.int64)
+    return Stack(vectors, inverse, members, terms, depth, mass, log_odds, hashes, mask)
 
 
 @inline

@@ -1,32 +1,44 @@
 """`linear.anova`: from a formula to a fit, by the best method that the design allows."""
 
 import logging
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_moms.common.checks import check_choice, check_count, check_share, warn
+from pymc_moms.common.checks import check_choice, check_count, check_share
 from pymc_moms.common.tasks import workers
 from pymc_moms.evidence.scheduler import estimate_choices
 from pymc_moms.evidence.store import attach_estimator
 from pymc_moms.evidence.table import EstimateTable
-from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.record import Unselected
+from pymc_moms.fit.groups import Fit, make_fit
+from pymc_moms.fit.record import SelectionRecord, Unselected
+from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.fit.variables import read_variables
-from pymc_moms.formula.factorial import read_factorial, with_booleans, with_subject
+from pymc_moms.formula.factorial import Factorial, read_factorial, with_booleans, with_subject
 from pymc_moms.formula.model_frame import ModelFrame
 from pymc_moms.linear.factorial import balanced, enumeration, sampler
 from pymc_moms.linear.factorial.blocks import DesignSums
-from pymc_moms.linear.factorial.conditional import draw_effects
-from pymc_moms.linear.factorial.output import build_fit
-from pymc_moms.linear.factorial.reduction import reduce_rows
-from pymc_moms.linear.output import CHAINS, check_memory, describe_model
+from pymc_moms.linear.factorial.conditional import draw_effects, new_workspace
+from pymc_moms.linear.factorial.enumeration import Enumeration, ModelDraws
+from pymc_moms.linear.factorial.reduction import Reduced, reduce_rows
+from pymc_moms.linear.output import (
+    CHAINS,
+    check_memory,
+    common_groups,
+    describe_model,
+    enumeration_group,
+    models_group,
+)
 from pymc_moms.linear.problem import Rows, read_response
 from pymc_moms.space.arguments import build_space
+from pymc_moms.space.model_space import ModelSpace
 
 LONGEST_ENUMERATION = 60.0
 """The longest enumeration that is chosen by default, in forecast seconds of one core."""
+MOST_CELLS = 1024
+_TAKEN = ("chain", "draw", "term", "beta", "beta_included", "intercept", "sigma", "cell_mean")
 
 _log = logging.getLogger("pymc")
 
@@ -158,7 +170,7 @@ def anova(
         max_size=max_size,
     )
     design, columns = reduced.design, len(space.term) + len(reduced.design.gram)
-    rows = Rows(response, None, None, None, dropped=sum(frame.dropped.values()))
+    rows = Rows(response, dropped=sum(frame.dropped.values()))
     check_memory(CHAINS, draws, 2 * columns, rows)
 
     models = None if method == "sample" else enumeration.list_models(space)
@@ -179,14 +191,10 @@ def anova(
             enumerated, drawn = enumeration.by_importance(
                 design, space, models, tolerance, CHAINS * draws, pool, progressbar, rng
             )
-            _check_errors(enumerated.error, tolerance or enumeration.TOLERANCE)
         else:
             _log.info("Sampling over the models.")
             drawn, estimator = sampler.sample(design, space, CHAINS, draws, pool, progressbar, rng)
-    effects = draw_effects(design, *drawn, rng)
-    random = [Unselected(**each) for each in factorial.describe_random("sigma")]
-    fitted = replace(describe_model(rows, formula), random=random)
-    fit = build_fit(factorial, reduced, space, levels, response, drawn, effects, enumerated, fitted)
+    fit = _build_fit(factorial, reduced, space, rows, formula, drawn, enumerated, rng)
     if estimator is not None:
         table = EstimateTable(read_variables(fit))
         estimate_choices(estimator, table, cores=cores, executor=executor, progressbar=progressbar)
@@ -200,10 +208,59 @@ def _is_quick(design: DesignSums, models: np.ndarray) -> bool:
     return seconds < LONGEST_ENUMERATION or len(models) < 20 * models.shape[1]
 
 
-def _check_errors(errors: np.ndarray, tolerance: float) -> None:
-    """Warn of enumerated models whose error is above the tolerance."""
-    if missed := int((errors > tolerance).sum()):
-        warn(
-            f"The error of {missed} of the log Bayes factors is above `tolerance` after the most "
-            f"work allowed: the largest is {errors.max():.2g}. The tables show each one's."
-        )
+def _build_fit(
+    factorial: Factorial,
+    reduced: Reduced,
+    space: ModelSpace,
+    rows: Rows,
+    formula: str,
+    drawn: ModelDraws,
+    enumerated: Enumeration | None,
+    rng: np.random.Generator,
+) -> Fit:
+    """The fit in the user's units (docs/format.md), with a draw of the effects for each model."""
+    levels = [factorial.to_levels(each) for each in factorial.fixed]
+    design, unit = reduced.design, reduced.unit
+    effects = draw_effects(design, drawn.models, drawn.log_g, new_workspace(design), rng)
+    effects = (effects * np.r_[unit[:-1], 1.0] / unit[-1]).reshape(CHAINS, -1, len(unit))
+    by_term = [effects[..., design.term == t] @ matrix.T for t, (_, matrix) in enumerate(levels)]
+    beta, intercept = np.concatenate(by_term, axis=2), effects[..., 0] + reduced.level
+    models = drawn.models.reshape(CHAINS, -1, len(levels))
+
+    slab, method = AnovaSlab(**factorial.record()), "moms" if enumerated is None else "enumeration"
+    labels = [label for each, _ in levels for label in each]
+    included, sigma = models[..., space.term].astype(np.int8), effects[..., -1].copy()
+    posterior = {"beta": beta, "beta_included": included, "intercept": intercept, "sigma": sigma}
+    random = [Unselected(**each) for each in factorial.describe_random("sigma")]
+    fitted = replace(describe_model(rows, formula), random=random)
+    record = SelectionRecord(
+        space=space, prior=space.marginal.tolist(), slab=slab, method=method, fitted=fitted
+    )
+    stats = {"model_size": models.sum(axis=2)}
+    groups = common_groups(record, labels, rows.response, posterior, stats)
+    # A netCDF file's names can hold no slash, and a dimension cannot have a variable's name.
+    cells = {k.replace("/", "_") + "_" * (k in _TAKEN): each for k, each in slab.levels.items()}
+    if cells and math.prod(map(len, cells.values())) <= MOST_CELLS:
+        means = slab.cell_means(space.term, intercept, beta, list(slab.levels))
+        groups["posterior"]["cell_mean"] = ("chain", "draw", *cells), means
+        groups["posterior"].coords.update(cells)
+    if enumerated is None:
+        return make_fit(groups)
+
+    listed, log_bf, error, probability = enumerated
+    groups["enumeration"] = enumeration_group(
+        labels,
+        prior=space.marginal.copy(),
+        inside=np.minimum(probability @ listed, 1.0),
+        outside=np.minimum(probability @ ~listed, 1.0),
+        pairs=(listed.T * probability) @ listed,
+        by_size=np.bincount(listed.sum(axis=1), probability, len(space.names) + 1),
+        mean=beta.mean(axis=(0, 1)),
+        sd=beta.std(axis=(0, 1), ddof=1),
+        intercept=intercept.mean(),
+        count=len(listed),
+    )
+    order = np.argsort(-space.log_weight(listed) - log_bf, kind="stable")
+    values = dict(probability=probability, log_bf=log_bf, log_bf_mcse=error, weight=probability)
+    values = {name: each[order] for name, each in values.items()}
+    return make_fit(groups | {"models": models_group(listed[order], len(order), **values)})

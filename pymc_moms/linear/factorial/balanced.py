@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
+from pymc_moms.linear.draws import distinct_rows
 from pymc_moms.linear.factorial.blocks import ALWAYS, DesignSums
 from pymc_moms.linear.factorial.conditional import log_prior
 from pymc_moms.numerics.jit import entry, kernel
@@ -247,7 +248,7 @@ class _Table:
         subsets = self.subsets(models)
         if len(self.log_g) == 1:
             return self.base[:, 0] + subsets @ self.gain[:, :, 0]
-        first, which = _distinct_rows(subsets)
+        first, which = distinct_rows(subsets)
         return _sum_stratum(self.base, self.gain, subsets[first])[which]
 
     def draw(
@@ -261,13 +262,6 @@ class _Table:
             rows = np.flatnonzero(models[:, t])
             at = self.precision[u[rows]], v[rows], rng.random(len(rows))
             log_g[rows, term.g] = nodes[_draw_nodes(constant, rate, *at)]
-
-
-def _distinct_rows(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row of flags first occurs, and which of them each row is."""
-    packed = np.ascontiguousarray(np.packbits(np.c_[flags, np.ones(len(flags), bool)], axis=1))
-    keys = packed[:, 0] if packed.shape[1] == 1 else packed.view(f"V{packed.shape[1]}").ravel()
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _span(low: np.ndarray, high: np.ndarray) -> slice:
@@ -307,7 +301,7 @@ class Quadrature:
         found, step = [], max(1, 2_000_000 // len(self.log_weight))
         for start in range(0, len(models), step):
             some = models[start : start + step]
-            first, which = _distinct_rows(some)
+            first, which = distinct_rows(some)
             values = self.log_weight + sum(each.log_integral(some[first]) for each in self.tables)
             top = values.max(axis=1, keepdims=True)
             running = np.exp(values - top).cumsum(axis=1)

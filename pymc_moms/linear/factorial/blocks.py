@@ -124,8 +124,6 @@ def pack(blocks: list[SubjectBlock]) -> tuple[np.ndarray, np.ndarray, np.ndarray
     shapes = np.array([(each.subjects, *each.cross.shape) for each in blocks], np.int64)
     indices = [np.r_[each.g, each.columns] for each in blocks]
     values = [np.hstack([each.inner, each.cross.reshape(len(each.g), -1)]) for each in blocks]
-    return (
-        shapes.reshape(-1, 4),
-        np.concatenate([np.zeros(0, np.int64), *indices]),
-        np.concatenate([np.zeros(0), *(each.ravel() for each in values)]),
-    )
+    flat_indices = np.concatenate([np.zeros(0, np.int64), *indices])
+    flat_values = np.concatenate([np.zeros(0), *(each.ravel() for each in values)])
+    return shapes.reshape(-1, 4), flat_indices, flat_values

@@ -189,14 +189,15 @@ def evaluate(design: DesignSums, models: np.ndarray, log_g: np.ndarray) -> np.nd
 
 
 @entry
-def _draw_effects(
+def draw_effects(
     design: DesignSums,
     models: np.ndarray,
     log_g: np.ndarray,
     work: Workspace,
-    effects: np.ndarray,
     rng: np.random.Generator,
-) -> None:
+) -> np.ndarray:
+    """For each model and its g's, a draw of the shared columns' coefficients, with σ last."""
+    effects = np.zeros((len(models), len(design.gram)))
     values, factor = work.stack[0], work.factor
     for draw in range(len(models)):
         set_g(work, log_g[draw])
@@ -209,12 +210,4 @@ def _draw_effects(
             values[i] = (left + noise) / factor[i, i]
             effects[draw, work.chosen[i]] = values[i]
         effects[draw, -1] = sigma
-
-
-def draw_effects(
-    design: DesignSums, models: np.ndarray, log_g: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """For each model and its g's, a draw of the shared columns' coefficients, with σ last."""
-    effects = np.zeros((len(models), len(design.gram)))
-    _draw_effects(design, models, log_g, new_workspace(design), effects, rng)
     return effects

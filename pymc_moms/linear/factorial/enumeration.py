@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from pymc_moms.common.checks import warn
 from pymc_moms.common.tasks import Workers, progress
 from pymc_moms.linear.factorial import balanced, importance
 from pymc_moms.linear.factorial.blocks import DesignSums
@@ -109,6 +110,11 @@ def by_importance(
     counts = rng.multinomial(draws, found.probability)
     tasks = [(models[m], centres[m], counts[m]) for m in np.flatnonzero(counts)]
     log_g = np.vstack(for_each("Drawing", importance.draw_log_g, tasks))
+    if missed := int((error > aim.tolerance).sum()):
+        warn(
+            f"The error of {missed} of the log Bayes factors is above `tolerance` after the most "
+            f"work allowed: the largest is {error.max():.2g}. The tables show each one's."
+        )
     order = rng.permutation(draws)
     return found, ModelDraws(np.repeat(models, counts, axis=0)[order], log_g[order])
 

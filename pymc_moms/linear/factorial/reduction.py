@@ -118,18 +118,11 @@ def reduce_rows(factorial: Factorial, response: np.ndarray) -> Reduced:
     subject_g = np.array([g_of[each] for each in layout.own], np.int64)
     inner, cross = own[..., : layout.size], own[..., layout.size :]
     parts = gather(inner, cross, np.repeat(subject_g, layout.own_widths)) if layout.size else []
-    design = DesignSums(
-        len(response),
-        gram * np.outer(unit, unit),
-        precision,
-        term,
-        g,
-        np.array([g_of[each] for each in factorial.fixed]),
-        np.array([g_of[each] for each in factorial.random], np.int64),
-        subject_g,
-        len(with_g),
-        *pack(parts),
-    )
+    term_g = np.array([g_of[each] for each in factorial.fixed])
+    random_g = np.array([g_of[each] for each in factorial.random], np.int64)
+    shared = gram * np.outer(unit, unit), precision, term, g
+    scales = term_g, random_g, subject_g, len(with_g)
+    design = DesignSums(len(response), *shared, *scales, *pack(parts))
     _check_random(factorial, design)
     _check_error(design, factorial.response)
     unit[-1] = 1 / spread

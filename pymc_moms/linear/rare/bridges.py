@@ -6,6 +6,7 @@ the term is tempered away in stages: its columns turn toward directions that exp
 sides still do not overlap, each is narrowed to a part whose share can be counted.
 """
 
+import math
 import threading
 from dataclasses import replace
 
@@ -13,12 +14,17 @@ import numpy as np
 
 from pymc_moms.common.tasks import keep_going
 from pymc_moms.evidence.bridge_sampling import Bridge, LogRatios
+from pymc_moms.evidence.closed_form import log_bayes_factors
 from pymc_moms.evidence.estimates import DrawIndex, Estimate, LazyEstimate, Run, log_mean
 from pymc_moms.evidence.estimator import Stopped, Unreliable, Work
 from pymc_moms.evidence.question import Event, holds, restrict
+from pymc_moms.linear.draws import distinct_rows
 from pymc_moms.linear.problem import Problem
-from pymc_moms.linear.rare.weights import log_weights, unexplained
 from pymc_moms.linear.samplers import chains
+from pymc_moms.numerics.jit import entry
+from pymc_moms.numerics.tableau import SINGULAR
+from pymc_moms.numerics.vectors import dot
+from pymc_moms.space.model_space import ModelSpace
 
 PILOT = 256
 """The draws that a chain starts with, and the fewest that it adds."""
@@ -81,10 +87,8 @@ class PosteriorChain(ModelChain):
         with self.lock:
             while self.shared.size < size:
                 self.shared.grow(2 * self.shared.size)
-            self.packed, self.log_weights = (
-                self.shared.packed[:size],
-                self.shared.log_weights[:size],
-            )
+            self.packed = self.shared.packed[:size]
+            self.log_weights = self.shared.log_weights[:size]
         self.size, self.last = size, self.models(size - 1)[0]
 
 
@@ -147,9 +151,8 @@ def _temper(
     problem, term = posterior.problem, posterior.problem.space.term
     columns = np.flatnonzero(strong[term])
     event: Event = dict.fromkeys(np.flatnonzero(strong).tolist(), True)
-    before, after = (
-        unexplained(problem.columns, c.last[None, term])[0] for c in (posterior, inside)
-    )
+    before = unexplained(problem.columns, posterior.last[None, term])[0]
+    after = unexplained(problem.columns, inside.last[None, term])[0]
     log_growth = max(np.log(after / before), 0.1)
 
     def chain_at(step: float, start: np.ndarray) -> tuple[float, ModelChain]:
@@ -199,6 +202,71 @@ def _narrow(
         choosing = choosing[choosing[:, term] == event[term]]
         if len(choosing) < 0.4 * first:
             break
-    return chain.neighbour(chain.problem, event, choosing[-1]), _log_share(
-        chain, event, first, sign
+    narrowed = chain.neighbour(chain.problem, event, choosing[-1])
+    return narrowed, _log_share(chain, event, first, sign)
+
+
+def log_weights(problem: Problem, models: np.ndarray) -> np.ndarray:
+    """The log of prior times Bayes factor, for many similar models: rows of indicators by term."""
+    space = problem.space
+    used = models.any(axis=0) | space.always
+    used[[term for link in (*space.requires, *space.excludes) for term in link]] = True
+    used[0] = True
+    first, which = distinct_rows(models[:, used])  # Each distinct model is evaluated once.
+    distinct, part = models[:, used][first], _over_terms(space, used)
+    log_weight = part.log_weight(distinct)
+    if (allowed := np.isfinite(log_weight)).any():
+        chosen = distinct[allowed][:, part.term]
+        left = unexplained(problem.columns[np.r_[used[space.term], True]], chosen)
+        evidence = log_bayes_factors(problem.mixing, chosen.sum(axis=1), np.nan_to_num(left, nan=1))
+        log_weight[allowed] += np.where(np.isnan(left), -np.inf, evidence)
+    return log_weight[which]
+
+
+def _over_terms(space: ModelSpace, kept: np.ndarray) -> ModelSpace:
+    """The model space over only the `kept` terms. The others, which may be very many, are out."""
+    number = np.cumsum(kept) - 1
+    return replace(
+        space,
+        names=tuple(space.names[t] for t in np.flatnonzero(kept)),
+        term=number[space.term[kept[space.term]]],
+        log_odds=space.log_odds[kept],
+        requires=tuple((number[child], number[parent]) for child, parent in space.requires),
+        excludes=tuple(tuple(number[list(each)]) for each in space.excludes),
     )
+
+
+def unexplained(vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """1 − R² of the last vector on each choice of the others; NaN if those are dependent."""
+    shared = chosen.all(axis=0)
+    varying, count = chosen.any(axis=0) & ~shared, shared.sum()
+    # What all models share is projected out once.
+    order = np.r_[np.flatnonzero(shared), np.flatnonzero(varying), -1]
+    factor = np.asarray(np.linalg.qr(vectors[order].T, mode="r"))
+    if count >= len(factor) or (np.diag(factor)[:count] ** 2 <= SINGULAR).any():
+        return np.full(len(chosen), np.nan)
+    rest = factor[count:, count:].T
+    chosen = np.ascontiguousarray(np.c_[chosen[:, varying], np.ones(len(chosen), bool)])
+    products = rest @ rest.T
+    pivots = _last_pivots(products, chosen, np.empty((chosen.sum(axis=1).max(),) * 2))
+    # Near a perfect fit a difference of cross-products has no digits left.
+    for row in np.flatnonzero(pivots < 1e-6 * products[-1, -1]):
+        pivots[row] = np.asarray(np.linalg.qr(rest[chosen[row]].T, mode="r"))[-1, -1] ** 2
+    return np.clip(pivots, 1e-32, 1.0)
+
+
+@entry
+def _last_pivots(products: np.ndarray, chosen: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The last pivot of Cholesky's factorization of each chosen block."""
+    pivots, members = np.empty(len(chosen)), np.empty(len(factor), np.int64)
+    for row in range(len(chosen)):
+        size = 0
+        for j in range(len(products)):
+            if chosen[row, j]:
+                for r in range(size):
+                    left = products[j, members[r]] - dot(factor[size, :r], factor[r, :r])
+                    factor[size, r] = left / factor[r, r]
+                left = products[j, j] - dot(factor[size, :size], factor[size, :size])
+                factor[size, size] = math.sqrt(left) if left > SINGULAR else math.nan
+                members[size], pivots[row], size = j, left, size + 1
+    return pivots

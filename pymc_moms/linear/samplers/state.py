@@ -32,20 +32,21 @@ class LinearState(NamedTuple):
 
     columns: np.ndarray
     """All the standardized columns, and the response."""
-    working: np.ndarray
-    """The column at each position of the tableau."""
-    position: np.ndarray
-    """The inverse of `working`."""
     tableau: Tableau
     selection: Selection
     mixing: Mixing
     scalars: np.ndarray
-    beta: np.ndarray
-    trial: np.ndarray
-    """The coefficients, and their proposed values, by position. The rest is scratch space."""
-    spare: np.ndarray
     residual: np.ndarray
-    factor: np.ndarray
+    position: np.ndarray
+    """The inverse of `working`. The fields below are empty until `on_working_set` sets them."""
+    working: np.ndarray = np.zeros(0, np.int64)
+    """The column at each position of the tableau."""
+    beta: np.ndarray = np.zeros(0)
+    trial: np.ndarray = np.zeros(0)
+    """The coefficients, and their proposed values, by position."""
+    spare: np.ndarray = np.zeros(0)
+    factor: np.ndarray = np.zeros((0, 0))
+    """Scratch space, like `spare` and `residual`."""
 
 
 def new_state(problem: Problem, included: np.ndarray) -> LinearState:
@@ -53,22 +54,11 @@ def new_state(problem: Problem, included: np.ndarray) -> LinearState:
     space, selection = problem.space, model.new_selection([problem.space])
     selection.included[:] = included
     selection.tally[0] += [included.sum(), -space.width[included].sum()]
-    scalars, none = np.zeros(7), np.zeros(0)
-    scalars[G] = problem.mixing.scale
-    return LinearState(
-        columns=problem.columns,
-        working=np.zeros(0, np.int64),
-        position=np.zeros(problem.count, np.int64),
-        tableau=tab.new_tableau(np.zeros((0, 0)), none, 0, model.widest_change([space])),
-        selection=selection,
-        mixing=problem.mixing,
-        scalars=scalars,
-        beta=none,
-        trial=none,
-        spare=none,
-        residual=np.zeros(problem.columns.shape[1]),
-        factor=np.zeros((0, 0)),
-    )
+    tableau = tab.new_tableau(np.zeros((0, 0)), np.zeros(0), 0, model.widest_change([space]))
+    scalars, mixing = np.zeros(7), problem.mixing
+    scalars[G] = mixing.scale
+    residual, position = np.zeros(problem.columns.shape[1]), np.zeros(problem.count, np.int64)
+    return LinearState(problem.columns, tableau, selection, mixing, scalars, residual, position)
 
 
 def on_working_set(
@@ -267,6 +257,5 @@ def log_normalizer_ratio(state: LinearState, positions: np.ndarray) -> float:
     if len(positions) == 1 and not tab.is_singular(tableau, positions[0]):
         area, diagonal = 2 * math.pi * variance, abs(tableau.diagonal[positions[0]])
         return 0.5 * math.log(diagonal * (area if added < 0 else 1 / area))
-    return 0.5 * (
-        tab.evaluate_flips(tableau, positions)[1] - added * math.log(2 * math.pi * variance)
-    )
+    log_determinant = tab.evaluate_flips(tableau, positions)[1]
+    return 0.5 * (log_determinant - added * math.log(2 * math.pi * variance))
