@@ -75,8 +75,8 @@ def test_working_sets_are_exact(drawn):
     truth = moms.summary(enumerate_models(X, y, **options))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chains, "WIDE_FROM", 1)
-        patch.setattr("pymc_moms.linear.samplers.wide.PERMANENT", -2)
-        patch.setattr("pymc_moms.linear.samplers.wide.TEMPORARY", 2)
+        patch.setattr("pymc_moms.linear.samplers.collapsed.PERMANENT", -2)
+        patch.setattr("pymc_moms.linear.samplers.collapsed.TEMPORARY", 2)
         assert_pips(sample(X, y, draws=1500, tune=50, chains=2, **options), truth["pip"])
 
 

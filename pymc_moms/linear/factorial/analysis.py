@@ -18,19 +18,12 @@ from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.fit.variables import read_variables
 from pymc_moms.formula.factorial import Factorial, read_factorial, with_booleans, with_subject
 from pymc_moms.formula.model_frame import ModelFrame
+from pymc_moms.linear import output
 from pymc_moms.linear.factorial import balanced, enumeration, sampler
-from pymc_moms.linear.factorial.blocks import DesignSums
-from pymc_moms.linear.factorial.conditional import draw_effects, new_workspace
+from pymc_moms.linear.factorial.conditional import DesignSums, draw_effects, new_workspace
 from pymc_moms.linear.factorial.enumeration import Enumeration, ModelDraws
 from pymc_moms.linear.factorial.reduction import Reduced, reduce_rows
-from pymc_moms.linear.output import (
-    CHAINS,
-    check_memory,
-    common_groups,
-    describe_model,
-    enumeration_group,
-    models_group,
-)
+from pymc_moms.linear.output import CHAINS
 from pymc_moms.linear.problem import Rows, read_response
 from pymc_moms.space.arguments import build_space
 from pymc_moms.space.model_space import ModelSpace
@@ -171,7 +164,7 @@ def anova(
     )
     design, columns = reduced.design, len(space.term) + len(reduced.design.gram)
     rows = Rows(response, dropped=sum(frame.dropped.values()))
-    check_memory(CHAINS, draws, 2 * columns, rows)
+    output.check_memory(CHAINS, draws, 2 * columns, rows)
 
     models = None if method == "sample" else enumeration.list_models(space)
     if models is None and method == "enumerate":
@@ -232,12 +225,12 @@ def _build_fit(
     included, sigma = models[..., space.term].astype(np.int8), effects[..., -1].copy()
     posterior = {"beta": beta, "beta_included": included, "intercept": intercept, "sigma": sigma}
     random = [Unselected(**each) for each in factorial.describe_random("sigma")]
-    fitted = replace(describe_model(rows, formula), random=random)
+    fitted = replace(output.describe_model(rows, formula), random=random)
     record = SelectionRecord(
         space=space, prior=space.marginal.tolist(), slab=slab, method=method, fitted=fitted
     )
     stats = {"model_size": models.sum(axis=2)}
-    groups = common_groups(record, labels, rows.response, posterior, stats)
+    groups = output.common_groups(record, labels, rows.response, posterior, stats)
     # A netCDF file's names can hold no slash, and a dimension cannot have a variable's name.
     cells = {k.replace("/", "_") + "_" * (k in _TAKEN): each for k, each in slab.levels.items()}
     if cells and math.prod(map(len, cells.values())) <= MOST_CELLS:
@@ -248,7 +241,7 @@ def _build_fit(
         return make_fit(groups)
 
     listed, log_bf, error, probability = enumerated
-    groups["enumeration"] = enumeration_group(
+    groups["enumeration"] = output.enumeration_group(
         labels,
         prior=space.marginal.copy(),
         inside=np.minimum(probability @ listed, 1.0),
@@ -263,4 +256,4 @@ def _build_fit(
     order = np.argsort(-space.log_weight(listed) - log_bf, kind="stable")
     values = dict(probability=probability, log_bf=log_bf, log_bf_mcse=error, weight=probability)
     values = {name: each[order] for name, each in values.items()}
-    return make_fit(groups | {"models": models_group(listed[order], len(order), **values)})
+    return make_fit(groups | {"models": output.models_group(listed[order], len(order), **values)})

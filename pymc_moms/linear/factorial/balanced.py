@@ -14,8 +14,7 @@ import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
 from pymc_moms.linear.draws import distinct_rows
-from pymc_moms.linear.factorial.blocks import ALWAYS, DesignSums
-from pymc_moms.linear.factorial.conditional import log_prior
+from pymc_moms.linear.factorial.conditional import ALWAYS, DesignSums, log_prior
 from pymc_moms.numerics.jit import entry, kernel
 
 ERROR = 1e-5

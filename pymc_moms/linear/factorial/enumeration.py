@@ -10,7 +10,7 @@ from scipy.special import softmax
 from pymc_moms.common.checks import warn
 from pymc_moms.common.tasks import Workers, progress
 from pymc_moms.linear.factorial import balanced, importance
-from pymc_moms.linear.factorial.blocks import DesignSums
+from pymc_moms.linear.factorial.conditional import DesignSums
 from pymc_moms.linear.factorial.proposal import fit_proposal
 from pymc_moms.space.model_space import ModelSpace
 

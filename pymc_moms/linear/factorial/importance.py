@@ -15,8 +15,7 @@ from scipy.stats import qmc
 
 from pymc_moms.common.tasks import keep_going
 from pymc_moms.linear.factorial.balanced import ERROR
-from pymc_moms.linear.factorial.blocks import DesignSums
-from pymc_moms.linear.factorial.conditional import evaluate, log_bayes_factor, log_prior
+from pymc_moms.linear.factorial.conditional import DesignSums, evaluate, log_bayes_factor, log_prior
 from pymc_moms.linear.factorial.proposal import REACH, Proposal, fit_proposal
 
 REPLICATES = 16

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from pymc_moms.linear.factorial.blocks import DesignSums
-from pymc_moms.linear.factorial.conditional import compiled_log_prior, evaluate, log_prior
+from pymc_moms.linear.factorial import conditional
+from pymc_moms.linear.factorial.conditional import DesignSums, compiled_log_prior, evaluate
 from pymc_moms.numerics.jit import entry, inline
 
 NODES = 48
@@ -142,7 +142,7 @@ def _tabulate(
     evenly = ends[0] + np.outer(np.arange(NODES) / (NODES - 1), ends[1] - ends[0])
     nodes = axes.centre + scale * np.sinh(evenly)
     log_det, squares = axes.changes(nodes)
-    constant = log_prior(nodes) - 0.5 * log_det
+    constant = conditional.log_prior(nodes) - 0.5 * log_det
     nodes, constant, rate = (each.T.copy() for each in (nodes, constant, 0.5 * squares))
 
     df = design.rows - 1

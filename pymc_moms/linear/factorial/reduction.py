@@ -8,8 +8,7 @@ import numpy as np
 from pymc_moms.common.checks import listing
 from pymc_moms.formula.coding import row_products
 from pymc_moms.formula.factorial import Effect, Factorial
-from pymc_moms.linear.factorial.blocks import ALWAYS, FLAT, DesignSums, gather, pack
-from pymc_moms.linear.factorial.conditional import evaluate
+from pymc_moms.linear.factorial.conditional import ALWAYS, FLAT, DesignSums, evaluate, gather, pack
 
 MOST_COLUMNS = 2000
 MOST_PRODUCTS = 2**28

@@ -22,8 +22,7 @@ from pymc_moms.evidence.estimates import Estimate, LazyEstimate, Run, log_mean_w
 from pymc_moms.evidence.estimator import Budget, Estimator, Policy, Unreliable, Work
 from pymc_moms.evidence.question import Event, Question, restrict
 from pymc_moms.linear.factorial import conditional, importance
-from pymc_moms.linear.factorial.blocks import DesignSums
-from pymc_moms.linear.factorial.conditional import Workspace, compiled_log_prior, eliminate_subjects
+from pymc_moms.linear.factorial.conditional import DesignSums, compiled_log_prior
 from pymc_moms.linear.factorial.enumeration import TOLERANCE, ModelDraws, parents_first
 from pymc_moms.linear.factorial.proposal import fit_proposal
 from pymc_moms.mcmc.state.selection import Selection, listed, log_prior_ratio, new_selection, toggle
@@ -48,7 +47,7 @@ class AnovaState(NamedTuple):
     centre: np.ndarray
     sd: np.ndarray
     """The rough posterior mean and SD of each log g."""
-    work: Workspace
+    work: conditional.Workspace
 
 
 @kernel
@@ -139,7 +138,7 @@ def _walk(
         log_ratio += compiled_log_prior(trial[k]) - compiled_log_prior(log_g[k])
     subject_log_det = state.evidence[SUBJECT_LOG_DET]
     if _among(moved[0], design.subject_g):
-        subject_log_det = eliminate_subjects(design, trial, state.work)
+        subject_log_det = conditional.eliminate_subjects(design, trial, state.work)
     log_bf = _log_bayes_factor(design, state, trial, subject_log_det)
     if math.log(rng.random()) < log_ratio + log_bf - state.evidence[LOG_BF]:
         copy(log_g, trial)
@@ -160,7 +159,7 @@ def _run(
     selection, every_g, subject_g = state.selection, np.arange(len(state.log_g)), design.subject_g
     conditional.set_g(state.work, state.log_g)
     for sweep in sweeps:
-        subject_log_det = eliminate_subjects(design, state.log_g, state.work)
+        subject_log_det = conditional.eliminate_subjects(design, state.log_g, state.work)
         state.evidence[SUBJECT_LOG_DET] = subject_log_det
         state.evidence[LOG_BF] = _log_bayes_factor(design, state, state.log_g, subject_log_det)
         for t in selection.terms:

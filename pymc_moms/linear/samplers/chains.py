@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_moms.linear.draws import Batch, new_batch
 from pymc_moms.linear.problem import Problem
-from pymc_moms.linear.samplers import collapsed, moms, rjmcmc, wide
+from pymc_moms.linear.samplers import collapsed, moms, rjmcmc
 from pymc_moms.linear.samplers import state as shared
 from pymc_moms.linear.samplers.collapsed import SweepPlan
 from pymc_moms.linear.samplers.state import UNEXPLAINED, LinearState, whole_state
@@ -193,15 +193,15 @@ def _collapsed_wide(
         if draw in scans:
             # Early scans lead the search, and later ones are averaged.
             averaged += draw > 12
-            chance += (wide.entry_chance(problem, state) - chance) / max(averaged, 1)
+            chance += (collapsed.entry_chance(problem, state) - chance) / max(averaged, 1)
             size = int(state.selection.tally[0, 0])
-            sets = wide.WorkingSets(problem, chance, size)
+            sets = collapsed.WorkingSets(problem, chance, size)
             likely = space.free & (chance[space.first] > 0.01)
             partners = find_partners(sets.matrix, space.term[sets.columns], likely)
             plan = _plan(problem, sets.terms, partners)._replace(correction=sets.correction)
             # A large model is costly to set up and to sweep. Only warm-up may decide this: a choice
             # that followed the chain's state would change what the chain converges to.
-            is_small = size <= wide.PERMANENT
+            is_small = size <= collapsed.PERMANENT
             length, sweeps = (1, run.sweeps) if is_small else (20, math.ceil(run.sweeps / 10))
         state, terms = sets.draw(state, rng)
         end = min(each for each in (*scans, run.tune + run.draws) if each > draw)
