@@ -15,7 +15,7 @@ from pymc_moms.priors.graphs import Tensor, interpret, python_function
 from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
 from pymc_moms.priors.selectable import Parts, Prior, read_shape, write_record
 from pymc_moms.priors.slab import check_broadcast, check_slab, shape_of
-from pymc_moms.priors.spike_slab import SpikeSlabPrior
+from pymc_moms.priors.spike_slab import SpikeAndSlab
 
 Point = dict[str, np.ndarray]
 
@@ -83,7 +83,7 @@ class Switched(Selected):
         probability = probability.squeeze() if all(probability.type.broadcastable) else probability
         space, given = read_inclusion(_without_padding(probability), labels, shape, groups=groups)
         inclusion, given = build_inclusion(space, shape, given)
-        super().__init__(variable, SpikeSlabPrior(shape, inclusion), [slab, given], model)
+        super().__init__(variable, SpikeAndSlab(shape, inclusion), [slab, given], model)
 
         self.indicator, self.first = indicator, space.first
         self.owned = [variable, indicator]

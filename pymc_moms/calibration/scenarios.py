@@ -20,7 +20,7 @@ from pymc_moms.models.formula_regression import regression
 from pymc_moms.priors.spike_slab import SpikeSlab
 from pymc_moms.priors.subspaces import Subspaces
 from pymc_moms.results.tables.summary import summary
-from pymc_moms.sampling.chains import Job, run_chain
+from pymc_moms.sampling.chains import ChainTask, run_chain
 from pymc_moms.sampling.sample import compile_model
 from pymc_moms.sampling.step import MoMS
 
@@ -158,7 +158,9 @@ def _compiled_chain(model: pm.Model, simulate: Simulate, tune: int) -> Replicate
 
     def replicate(rng: np.random.Generator) -> Outcome:
         truth = simulate(rng)
-        draws = run_chain(Job(density, start, tune, DRAWS, 0.8, rng), ()).points[:, : len(truth)]
+        draws = run_chain(ChainTask(density, start, tune, DRAWS, 0.8, rng), ()).points[
+            :, : len(truth)
+        ]
         return Outcome(truth, draws, (draws != 0).mean(axis=0))
 
     return replicate

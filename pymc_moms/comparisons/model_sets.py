@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from pymc_moms.common.checks import check_choice, listing
 from pymc_moms.evidence import counts, scheduler, store
-from pymc_moms.evidence.estimator import ROUGH
+from pymc_moms.evidence.estimator import ROUGH_ERROR
 from pymc_moms.evidence.question import Event, Question, holds
 from pymc_moms.fit.groups import Fit
 from pymc_moms.results import inclusion
@@ -189,7 +189,7 @@ def _row(log_bf: float, error: float, note: str = "") -> dict[str, Any]:
     """A Bayes factor as the results show it, with a note if it is rough or beyond a float."""
     if not note and abs(log_bf) > inclusion.LARGEST_LOG:
         note = f"bf is {'a lower' if log_bf > 0 else 'an upper'} bound"
-    elif not note and error > ROUGH:
+    elif not note and error > ROUGH_ERROR:
         note = "bf is rough"
     bf = inclusion.as_bayes_factor(log_bf)
     return {"bf": bf, "log_bf": log_bf, "log_bf_mcse": error, "note": note}
@@ -220,7 +220,7 @@ def _posterior_odds(
     if error <= GOOD_COUNT:
         return log_odds, error, ""
     estimate, its_error = _estimate(posterior, question)
-    if its_error < np.inf and not error < min(its_error, ROUGH):
+    if its_error < np.inf and not error < min(its_error, ROUGH_ERROR):
         return sign * estimate, its_error, ""
     cure = inclusion.REFUSED if its_error == np.inf else inclusion.POINTER
     if cure == inclusion.POINTER and any(v.record.method for v in posterior.selections):
@@ -244,7 +244,7 @@ def _count(posterior: ModelPosterior, sides: list[np.ndarray]) -> tuple[float, f
     relative = table["mcse"].to_numpy() / shares
     opposed = np.sqrt(shares.prod() / max((1 - shares).prod(), shares.prod()))
     error = np.sqrt(relative @ relative + 2 * relative.prod() * opposed)
-    return log_odds, error, "bf is rough" if error > ROUGH else ""
+    return log_odds, error, "bf is rough" if error > ROUGH_ERROR else ""
 
 
 def _estimate(posterior: ModelPosterior, question: Question) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 from pymc_moms.evidence import store
 from pymc_moms.fit.groups import get_group
-from pymc_moms.fit.variables import Selection, Variable, chunks
+from pymc_moms.fit.variables import TermSelection, Variable, chunks
 from pymc_moms.numerics import ess as mixing
 
 FEW_CHANGES = 10
@@ -96,7 +96,7 @@ def exactly(inside: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
 def of_terms(variable: Variable) -> pd.DataFrame:
     """Each term's inclusion probability and log Bayes factor, from the best source in the fit."""
     log_bf, error = store.read_terms(variable.fit, variable.name, len(variable.prior))
-    if isinstance(variable, Selection) and variable.exact is not None:
+    if isinstance(variable, TermSelection) and variable.exact is not None:
         table = exactly(variable.exact["inside"].values, variable.exact["outside"].values)
         _sum_stored_models(variable, table, log_bf, error)
     else:
@@ -109,7 +109,7 @@ def of_terms(variable: Variable) -> pd.DataFrame:
 
 
 def _sum_stored_models(
-    variable: Selection, table: pd.DataFrame, log_bf: np.ndarray, error: np.ndarray
+    variable: TermSelection, table: pd.DataFrame, log_bf: np.ndarray, error: np.ndarray
 ) -> None:
     """Fill in what an enumeration's totals lack: odds beyond a float's range, and errors."""
     stored = get_group(variable.fit, "models")
@@ -176,7 +176,7 @@ def with_log_bayes_factors(
     )
 
 
-def by_batch_means(variable: Selection) -> pd.DataFrame:
+def by_batch_means(variable: TermSelection) -> pd.DataFrame:
     """Each term's ``pip`` and ``log_bf_mcse`` by batch means: rough, but quick for many terms."""
     log_odds = variable.log_odds
     averaged = log_odds is not None

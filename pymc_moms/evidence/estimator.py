@@ -17,7 +17,7 @@ from pymc_moms.common.tasks import keep_going
 from pymc_moms.evidence.estimates import Estimate, LazyEstimate
 from pymc_moms.evidence.question import Question
 
-FINE, COARSE, ROUGH = 0.025, 0.1, 0.3
+FINE_ERROR, DEFAULT_ERROR, ROUGH_ERROR = 0.025, 0.1, 0.3
 """Errors of a log Bayes factor: aimed at where it is cheap, aimed at anywhere, and warned of."""
 MOST_NUMBERS = 2e7
 """How many floats the new draws, or the Cholesky factors of their models, may take up at once."""
@@ -39,12 +39,12 @@ class Budget(NamedTuple):
 
     draws: float
     """For all of them together, to reach `tolerance`."""
-    ample: float
+    on_request: float
     """For each question, if the user asks for a tolerance."""
-    tolerance: float = COARSE
+    tolerance: float = DEFAULT_ERROR
     spare: float = 0.0
-    """For all together, after that, to reach `FINE`."""
-    each: float = math.inf
+    """For all together, after that, to reach `FINE_ERROR`."""
+    per_question: float = math.inf
     """The most of `draws` that one question may add to its first runs."""
     start_limit: float = math.inf
     """A question whose first runs take more than this is given up."""
@@ -55,13 +55,13 @@ class Budget(NamedTuple):
 class Policy(NamedTuple):
     """The thresholds at which `scheduler.select_choices` finds an estimate worth its cost."""
 
-    good_count: float
+    max_count_error: float
     """A term whose count has no larger error is left alone."""
     common: float = 1.0
     """So is a term that has this probability of being in, and of being out."""
     screen_first: bool = False
-    """Whether screening is so cheap that weak terms get runs only if it leaves them `ROUGH`."""
-    many: float = math.inf
+    """Whether screening is so cheap that weak terms get runs only if it leaves them rough."""
+    screen_above: float = math.inf
     """More terms than this are screened, and then only the worst get runs."""
     most_weak: int | None = None
     """The most weak terms that get runs without being named by the user."""

@@ -21,11 +21,11 @@ import numpy as np
 from pymc_moms.common.tasks import progress, workers
 from pymc_moms.evidence.estimates import UNKNOWN, Estimate, LazyEstimate, Run
 from pymc_moms.evidence.estimator import (
-    COARSE,
+    DEFAULT_ERROR,
     FAILURES,
-    FINE,
+    FINE_ERROR,
     MOST_NUMBERS,
-    ROUGH,
+    ROUGH_ERROR,
     Budget,
     Estimator,
     Work,
@@ -143,12 +143,12 @@ def spend_budget(
         jobs.update(zip(keys, run_tasks(Job.refine, [(jobs[k], aim, allowance) for k in keys])))
 
     if tolerance is not None:
-        return refine(tolerance, budget.ample * len(jobs))
-    refine(budget.tolerance, part * budget.draws - _spent(jobs), budget.each)
+        return refine(tolerance, budget.on_request * len(jobs))
+    refine(budget.tolerance, part * budget.draws - _spent(jobs), budget.per_question)
     end = _spent(jobs) + part * budget.spare
-    refine(FINE, 0.3 * (end - _spent(jobs)))  # One hard term must not starve the easy ones.
-    for aim in (2 * FINE, 1.4 * FINE, FINE):  # The largest errors have the next claim.
-        refine(aim, end - _spent(jobs))
+    refine(FINE_ERROR, 0.3 * (end - _spent(jobs)))  # One hard term must not starve the easy ones.
+    for factor in (2, 1.4, 1):  # The largest errors have the next claim.
+        refine(factor * FINE_ERROR, end - _spent(jobs))
 
 
 def _spent(jobs: dict[int, Job]) -> float:
@@ -183,20 +183,24 @@ def select_choices(
     """
     policy, tolerance, probability = estimator.policy, estimator.tolerance, table.probabilities
     wanted = np.arange(len(probability)) if named is None else np.array(named, int)
-    wanted = wanted[table.errors[wanted] > (tolerance or policy.good_count)]
+    wanted = wanted[table.errors[wanted] > (tolerance or policy.max_count_error)]
     if tolerance is None:
         wanted = wanted[np.minimum(probability, 1 - probability)[wanted] < policy.common]
-    too_many = tolerance is None and len(wanted) > policy.many
+    too_many = tolerance is None and len(wanted) > policy.screen_above
 
-    weak = wanted[(probability[wanted] < WEAK) & (table.errors[wanted] > (tolerance or COARSE))]
+    weak = wanted[
+        (probability[wanted] < WEAK) & (table.errors[wanted] > (tolerance or DEFAULT_ERROR))
+    ]
     if len(weak) and (too_many or policy.screen_first):
         screened, log_odds, errors = estimator.screen(weak, probability[weak], cores, progressbar)
         table.enter_screened(screened, log_odds, errors)
         if policy.screen_first:
-            wanted = np.setdiff1d(wanted, screened[table.errors[screened] <= (tolerance or ROUGH)])
+            wanted = np.setdiff1d(
+                wanted, screened[table.errors[screened] <= (tolerance or ROUGH_ERROR)]
+            )
     if too_many:
         wanted = wanted[np.lexsort((-probability[wanted], -table.errors[wanted]))]
-        wanted = wanted[(np.arange(len(wanted)) < WAVE // 2) | (table.errors[wanted] > ROUGH)]
+        wanted = wanted[(np.arange(len(wanted)) < WAVE // 2) | (table.errors[wanted] > ROUGH_ERROR)]
     if named is None and policy.most_weak is not None:
         weak = wanted[probability[wanted] < WEAK]
         worst_first = weak[np.argsort(-table.errors[weak], kind="stable")]

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from pymc_moms.evidence import counts, store
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.evidence.estimator import Count
-from pymc_moms.fit.variables import Selection, Variable, in_choice_order
+from pymc_moms.fit.variables import TermSelection, Variable, in_choice_order
 
 COUNTABLE = 30
 """The changes of an indicator after which its count, and the count's error, mean something."""
@@ -39,7 +39,7 @@ class EstimateTable:
         # The estimators of `linear` know each model's weight, so a short chain cannot refute them.
         only = variables[0]
         self._cross_check = not (only.is_linear or only.is_anova)
-        if isinstance(only, Selection) and only.exact is None and not self._cross_check:
+        if isinstance(only, TermSelection) and only.exact is None and not self._cross_check:
             known = counts.by_batch_means(only)
             error = np.where(np.isnan(self.log_bf), known["log_bf_mcse"], self.mcse)
         else:

@@ -3,7 +3,7 @@
 Results see a variable as three lists, which each kind fills in its own way:
 
 ============  ======================  ====================  ===============================
-list          meaning                 in a `Selection`      in a `SubspaceChoice`
+list          meaning                 in a `TermSelection`  in a `SubspaceChoice`
 ============  ======================  ====================  ===============================
 *terms*       what has a probability  groups of elements    each subspace of each element
 *estimands*   what has a mean         the elements          an element, given its subspace
@@ -159,7 +159,7 @@ class Variable(abc.ABC):
         """Whether the draws show that their sampler could not reach a point mass."""
 
 
-class Selection(Variable):
+class TermSelection(Variable):
     """A variable whose terms are each in or out: `SpikeSlab`, `JZS`, `GPrior` or a linear fit."""
 
     record: SelectionRecord
@@ -314,7 +314,7 @@ class SubspaceChoice(Variable):
 
 
 _KINDS: dict[str, Callable[..., Variable]] = {
-    SelectionRecord.kind: Selection,
+    SelectionRecord.kind: TermSelection,
     SubspacesRecord.kind: SubspaceChoice,
 }
 
@@ -336,9 +336,9 @@ def read_variables(fit: Fit, var_names: Names = None) -> list[Variable]:
     return variables
 
 
-def read_selections(fit: Fit, var_names: Names = None) -> list[Selection]:
+def read_selections(fit: Fit, var_names: Names = None) -> list[TermSelection]:
     """The variables whose terms are in or out, for the results that only those have."""
-    found = [each for each in read_variables(fit, var_names) if isinstance(each, Selection)]
+    found = [each for each in read_variables(fit, var_names) if isinstance(each, TermSelection)]
     if not found:
         raise ValueError(
             "The fit has only Subspaces, and no terms that are in or out. Use `summary`."

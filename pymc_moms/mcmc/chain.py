@@ -21,7 +21,7 @@ from pymc_moms.mcmc.state.mixture import Jumps, Mixture
 from pymc_moms.mcmc.state.selection import new_selection, number_terms, widest_change
 from pymc_moms.mcmc.state.surrogate import MOST_REMEASURED, Approximation, Surrogate
 from pymc_moms.mcmc.state.target import OUTPUT, REST, SLABS, Gradients, Target
-from pymc_moms.mcmc.state.tuning import KINDS, Report, Tuning
+from pymc_moms.mcmc.state.tuning import KINDS, MoveReport, Tuning
 from pymc_moms.numerics.cholesky import new_factor
 from pymc_moms.numerics.jit import specialized
 from pymc_moms.numerics.tableau import Tableau, new_tableau
@@ -110,7 +110,7 @@ class Chain:
         self.buffers = dict(zip(density.moving, views)) | self.held
         self.selection = new_selection(density.spaces)
         walked, discrepancy = np.full(self.values, -1.0), np.full(len(self.selection.terms), -1.0)
-        self.report = Report(np.zeros((KINDS, 2), np.int64), walked, discrepancy, np.zeros(5))
+        self.report = MoveReport(np.zeros((KINDS, 2), np.int64), walked, discrepancy, np.zeros(5))
 
         by_space = np.cumsum([len(space.names) for space in density.spaces], dtype=int)
         log_odds = np.split(self.selection.log_odds, by_space)[:-1]

@@ -38,7 +38,7 @@ from pymc_moms.mcmc.state.tuning import (
     KINDS,
     STEP_SIZE,
     SURROGATE_FIT,
-    Report,
+    MoveReport,
     Tuning,
     count_attempt,
 )
@@ -46,7 +46,7 @@ from pymc_moms.numerics.jit import address_of, call_routine, entry, routine
 from pymc_moms.numerics.tableau import clear, follow
 from pymc_moms.numerics.vectors import copy
 
-# A draw's row of statistics holds `Report.trajectory`, these three, and then `Report.counts`.
+# A draw's row of statistics holds `MoveReport.trajectory`, these three, and then its `counts`.
 LOG_DENSITY, USED_STEP_SIZE, MODEL_SIZE, COUNTS = range(5, 9)
 STATISTICS = COUNTS + 2 * KINDS
 
@@ -57,7 +57,7 @@ class State(NamedTuple):
     target: Target
     selection: Selection
     tuning: Tuning
-    report: Report
+    report: MoveReport
     surrogate: Surrogate
     dynamics: Dynamics
     gradients: Gradients
@@ -88,7 +88,11 @@ def begin(target: Target, selection: Selection, rng: np.random.Generator) -> Non
 
 @routine
 def random_walk_sweep(
-    target: Target, selection: Selection, tuning: Tuning, report: Report, rng: np.random.Generator
+    target: Target,
+    selection: Selection,
+    tuning: Tuning,
+    report: MoveReport,
+    rng: np.random.Generator,
 ) -> None:
     """Algorithm 2 of van den Bergh et al.: flip each term, then move the included coefficients."""
     if tuning.walk_share == 1 or rng.random() < tuning.walk_share:
@@ -104,7 +108,7 @@ def informed_sweep(
     selection: Selection,
     surrogate: Surrogate,
     tuning: Tuning,
-    report: Report,
+    report: MoveReport,
     rng: np.random.Generator,
 ) -> None:
     """Build the Gaussian surrogate, and make the moves between models that it proposes."""

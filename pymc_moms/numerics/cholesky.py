@@ -16,7 +16,7 @@ from pymc_moms.numerics.tableau import SINGULAR
 from pymc_moms.numerics.vectors import dot, subtract
 
 
-class Factor(NamedTuple):
+class CholeskyFactor(NamedTuple):
     """The quadratic form, and its Cholesky factor over the included coordinates."""
 
     matrix: np.ndarray
@@ -37,22 +37,22 @@ class Factor(NamedTuple):
     """With `projections`, scratch space to evaluate a change of several coordinates."""
 
 
-def new_factor(count: int, capacity: int, widest: int) -> Factor:
+def new_factor(count: int, capacity: int, widest: int) -> CholeskyFactor:
     """Allocate for `capacity` included coordinates and changes of `widest`. Call `clear` next."""
     (weight, diagonal, linear), matrix = np.zeros((3, count)), np.zeros((0, 0))
     upper, solved = np.zeros((capacity, capacity)), np.zeros(capacity)
     members, slot = np.zeros(capacity, np.int64), np.zeros(count + 1, np.int64)
     scratch = np.zeros((widest, capacity)), np.zeros((widest, widest + 1))
-    return Factor(matrix, weight, diagonal, linear, upper, solved, members, slot, *scratch)
+    return CholeskyFactor(matrix, weight, diagonal, linear, upper, solved, members, slot, *scratch)
 
 
 @inline
-def size(factor: Factor) -> int:
+def size(factor: CholeskyFactor) -> int:
     return factor.slot[len(factor.linear)]
 
 
 @kernel
-def clear(factor: Factor) -> None:
+def clear(factor: CholeskyFactor) -> None:
     """Exclude every coordinate."""
     for j in range(len(factor.linear)):
         factor.slot[j] = -1
@@ -60,7 +60,7 @@ def clear(factor: Factor) -> None:
 
 
 @kernel
-def _project(factor: Factor, j: int, out: np.ndarray) -> tuple[float, float]:
+def _project(factor: CholeskyFactor, j: int, out: np.ndarray) -> tuple[float, float]:
     """Fill `out` with U'⁻¹ Pγj if j is out, and with −U'⁻¹ eⱼ if it is in.
 
     Returns the `diagonal` and the `cross` that a `Tableau` would hold for j.
@@ -80,7 +80,7 @@ def _project(factor: Factor, j: int, out: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def evaluate_flips(factor: Factor, coordinates: np.ndarray) -> tuple[float, float]:
+def evaluate_flips(factor: CholeskyFactor, coordinates: np.ndarray) -> tuple[float, float]:
     """What flipping these, deletions first, would add to b' P⁻¹ b and to log det P.
 
     Both are NaN if the result would be singular.
@@ -104,7 +104,9 @@ def evaluate_flips(factor: Factor, coordinates: np.ndarray) -> tuple[float, floa
 
 
 @kernel
-def _append(factor: Factor, j: int, column: np.ndarray, precision: float, linear: float) -> None:
+def _append(
+    factor: CholeskyFactor, j: int, column: np.ndarray, precision: float, linear: float
+) -> None:
     """Include j, as the last row and column of U."""
     count, inverse = size(factor), 1 / math.sqrt(precision)
     for s in range(count):
@@ -114,7 +116,7 @@ def _append(factor: Factor, j: int, column: np.ndarray, precision: float, linear
 
 
 @kernel
-def _remove(factor: Factor, j: int) -> None:
+def _remove(factor: CholeskyFactor, j: int) -> None:
     """Exclude j: delete its column, and restore the triangle by Givens rotations."""
     upper, solved, gap, count = factor.upper, factor.solved, factor.slot[j], size(factor) - 1
     for s in range(gap):
@@ -138,7 +140,7 @@ def _remove(factor: Factor, j: int) -> None:
 
 
 @kernel
-def isolate(factor: Factor, j: int) -> tuple[float, float]:
+def isolate(factor: CholeskyFactor, j: int) -> tuple[float, float]:
     """The precision and linear part of j, with the other included coordinates integrated out."""
     diagonal, cross = _project(factor, j, factor.projections[0])
     return (diagonal, cross) if factor.slot[j] < 0 else (-1 / diagonal, -cross / diagonal)
@@ -146,7 +148,12 @@ def isolate(factor: Factor, j: int) -> tuple[float, float]:
 
 @kernel
 def flip(
-    factor: Factor, j: int, precision: float, linear: float, values: np.ndarray, value: float
+    factor: CholeskyFactor,
+    j: int,
+    precision: float,
+    linear: float,
+    values: np.ndarray,
+    value: float,
 ) -> None:
     """Flip j to this value, and shift the others by their regression on it. Follows `isolate`."""
     count, regression, entering = size(factor), factor.projections[0], factor.slot[j] < 0
@@ -163,7 +170,7 @@ def flip(
 
 
 @kernel
-def follow(factor: Factor, values: np.ndarray) -> bool:
+def follow(factor: CholeskyFactor, values: np.ndarray) -> bool:
     """Include exactly the coordinates whose value is not 0. False if those are singular."""
     for s in range(size(factor) - 1, -1, -1):
         if values[factor.members[s]] == 0:

@@ -14,7 +14,7 @@ from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
 from pymc_moms.priors.selectable import Parts, TermPrior, declare, read_shape, record_indicators
 
 
-class SpikeSlabPrior(TermPrior):
+class SpikeAndSlab(TermPrior):
     """The prior of a `SpikeSlab`. Its parameters are the slab and the inclusion probability."""
 
     @property
@@ -116,7 +116,7 @@ def SpikeSlab(
     limits = dict(groups=groups, requires=requires, always=always, never=never, max_size=max_size)
     space, given = read_inclusion(inclusion, labels, shape, **limits)
     over_models, probability = build_inclusion(space, shape, given)
-    prior, slab = SpikeSlabPrior(shape, over_models), slabs.resize(slab, shape, "`slab`", model)
+    prior, slab = SpikeAndSlab(shape, over_models), slabs.resize(slab, shape, "`slab`", model)
     variable = declare(name, prior, [slab, probability], "SpikeSlab", dims, initval)
     record_indicators(name, variable, dims)
     return variable

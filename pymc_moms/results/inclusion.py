@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_moms.common.checks import listing
 from pymc_moms.evidence import counts
 from pymc_moms.evidence.counts import FEW_CHANGES, SMALLEST
-from pymc_moms.evidence.estimator import ROUGH
+from pymc_moms.evidence.estimator import ROUGH_ERROR
 from pymc_moms.evidence.store import CONFLICT, MODES, read_flags
 from pymc_moms.fit.variables import Variable
 
@@ -60,7 +60,7 @@ def _changed_seldom(table: pd.DataFrame) -> pd.Series:
 def _with_notes(table: pd.DataFrame) -> pd.DataFrame:
     """Add ``bf``, and a ``note`` where it is rough or only a bound. The first true case wins."""
     bound, sampled, log_bf = table["bound"], table["least"] > SMALLEST, table["log_bf"]
-    rough = table["log_bf_mcse"] > ROUGH
+    rough = table["log_bf_mcse"] > ROUGH_ERROR
     cure = np.where(table["refused"], REFUSED, POINTER).astype(object)
     cases = [
         (table["prior"] == 1, "always in, by the prior"),

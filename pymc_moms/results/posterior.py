@@ -12,7 +12,7 @@ from pymc_moms.evidence.question import Event
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.variables import (
     Names,
-    Selection,
+    TermSelection,
     in_choice_order,
     read_selections,
     read_variables,
@@ -36,7 +36,7 @@ class ModelPosterior:
         edges = np.cumsum([0, *(len(each.terms) for each in found)]).tolist()
         self.columns = {each: slice(a, b) for each, a, b in zip(found, edges, edges[1:])}
         """Where each variable's terms are among `terms`."""
-        self.selections = [each for each in found if isinstance(each, Selection)]
+        self.selections = [each for each in found if isinstance(each, TermSelection)]
         """The variables whose terms are in or out."""
         self.selection_terms = edges[len(self.selections)]
         """How many of `terms` are theirs."""

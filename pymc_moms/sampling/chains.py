@@ -19,7 +19,7 @@ BATCH_SECONDS = 0.1
 """How long compiled code runs before Python looks at the progress bar and at Ctrl-C."""
 
 
-class Job(NamedTuple):
+class ChainTask(NamedTuple):
     """All that is needed to run one chain, in any thread or process."""
 
     density: Density
@@ -33,7 +33,7 @@ class Job(NamedTuple):
     """Chains of different numbers start in different modes."""
 
 
-class Result(NamedTuple):
+class ChainResult(NamedTuple):
     """One chain's draws, their sampler statistics, and what its warm-up learnt."""
 
     points: np.ndarray
@@ -54,7 +54,7 @@ def _jitter(chain: Chain, rng: np.random.Generator, given: np.ndarray) -> None:
     chain.begin()
 
 
-def run_chain(job: Job, given: Sequence[str]) -> Result:
+def run_chain(job: ChainTask, given: Sequence[str]) -> ChainResult:
     """Warm one chain up, and draw in batches between which it can be stopped.
 
     The batches change no draw. `given` names the variables whose starting values the user set.
@@ -62,7 +62,7 @@ def run_chain(job: Job, given: Sequence[str]) -> Result:
     chain = Chain(job.density, job.start)
     made = [(np.zeros((0, len(chain.target.point))), np.zeros((0, sweeps.STATISTICS)))]
     if not keep_going():
-        return Result(*made[0], None)
+        return ChainResult(*made[0], None)
     chain.load(job.start)
     fixed = np.repeat([each.name in given for each in job.density.variables], np.diff(chain.edges))
     with np.errstate(all="ignore"):
@@ -78,12 +78,16 @@ def run_chain(job: Job, given: Sequence[str]) -> Result:
         left, running = left - batch, keep_going(batch)
         batch *= 2 if time.perf_counter() - began < BATCH_SECONDS / 2 else 1
     points, statistics = map(np.concatenate, zip(*made))
-    return Result(points, statistics, learnt)
+    return ChainResult(points, statistics, learnt)
 
 
 def run_chains(
-    jobs: list[Job], given: list[list[str]], executor: Any, cores: int | None, advance: Advance
-) -> list[Result]:
+    jobs: list[ChainTask],
+    given: list[list[str]],
+    executor: Any,
+    cores: int | None,
+    advance: Advance,
+) -> list[ChainResult]:
     """Run all chains in parallel. After Ctrl-C, return the draws made so far."""
     with workers(executor, cores) as pool:
         length = jobs[0].tune + jobs[0].draws

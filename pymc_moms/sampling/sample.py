@@ -25,7 +25,7 @@ from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.updates import refresh_priors
 from pymc_moms.results.diagnostics import FEWEST_DRAWS, check_health
 from pymc_moms.sampling import bayes_factors as computing
-from pymc_moms.sampling.chains import Job, Result, run_chains
+from pymc_moms.sampling.chains import ChainResult, ChainTask, run_chains
 from pymc_moms.sampling.fingerprint import write_fingerprint
 from pymc_moms.sampling.modes import find_modes
 from pymc_moms.sampling.output import Recorder, recorded_variables
@@ -129,7 +129,7 @@ def sample(
         began = time.perf_counter()
         modes = find_modes(model, chain, search_rng)
         jobs = [
-            Job(density, start, tune, draws, target_accept, rng, modes, number)
+            ChainTask(density, start, tune, draws, target_accept, rng, modes, number)
             for number, (start, rng) in enumerate(zip(starts, rngs))
         ]
         given = [[model.rvs_to_values[model[name]].name for name in each] for each in overrides]
@@ -228,7 +228,7 @@ def _starts(
     return [function(int(rng.integers(2**30))) for function, rng in zip(functions, rngs)]
 
 
-def _common_length(results: list[Result], draws: int, chains: int) -> list[Result]:
+def _common_length(results: list[ChainResult], draws: int, chains: int) -> list[ChainResult]:
     """After Ctrl-C, the chains and the common length that keep the most draws."""
     lengths = [len(each.points) for each in results]
     if lengths == [draws] * chains:
@@ -242,7 +242,9 @@ def _common_length(results: list[Result], draws: int, chains: int) -> list[Resul
         f"{draws:,} draws each.",
         stacklevel=3,
     )
-    return [Result(each.points[:length], each.statistics[:length], each.warmup) for each in kept]
+    return [
+        ChainResult(each.points[:length], each.statistics[:length], each.warmup) for each in kept
+    ]
 
 
 def _warn_of_trajectories(fit: Fit, target_accept: float) -> None:

@@ -36,20 +36,20 @@ def job_of(*sds, fixed_error=0.0):
 
 def test_draws_go_in_proportion_to_the_sd_and_stop_at_the_tolerance():
     job, (narrow, wide) = job_of(0.25, 1.0)
-    scheduler.spend_budget({0: job}, Budget(0, ample=1e6), tolerance=0.01)
+    scheduler.spend_budget({0: job}, Budget(0, on_request=1e6), tolerance=0.01)
     assert 0.007 < job.estimates[0].error <= 0.01 and 3 < wide.size / narrow.size < 5.5
 
 
 def test_the_budget_goes_to_the_jobs_that_need_it():
     jobs = {k: job_of(sd)[0] for k, sd in enumerate([0.1, 2.0, 2.0])}
-    scheduler.spend_budget(jobs, Budget(6000, ample=0, tolerance=0.01))
+    scheduler.spend_budget(jobs, Budget(6000, on_request=0, tolerance=0.01))
     spent = [job.work.spent for job in jobs.values()]
     assert spent[0] == 400 and 5000 < sum(spent) <= 6010
 
 
 def test_no_draws_are_wasted_on_an_error_that_they_cannot_reduce():
     job, (run,) = job_of(0.5, fixed_error=0.1)
-    scheduler.spend_budget({0: job}, Budget(1e6, ample=0, tolerance=0.01))
+    scheduler.spend_budget({0: job}, Budget(1e6, on_request=0, tolerance=0.01))
     assert run.size == 400
 
 

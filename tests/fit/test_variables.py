@@ -9,7 +9,7 @@ import xarray as xr
 
 import pymc_moms as moms
 from pymc_moms.fit.groups import make_fit
-from pymc_moms.fit.variables import Selection, SubspaceChoice, in_choice_order, read_variables
+from pymc_moms.fit.variables import SubspaceChoice, TermSelection, in_choice_order, read_variables
 
 SAMPLE = (2, 50)
 
@@ -36,7 +36,7 @@ def variable(fit, request):
 
 
 def test_selections_are_numbered_first(fit):
-    assert [type(each) for each in read_variables(fit)] == [SubspaceChoice, Selection]
+    assert [type(each) for each in read_variables(fit)] == [SubspaceChoice, TermSelection]
     assert [each.name for each in in_choice_order(read_variables(fit))] == ["b", "sign"]
 
 

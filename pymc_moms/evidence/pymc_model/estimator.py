@@ -11,8 +11,8 @@ import numpy as np
 from pymc_moms.evidence.estimates import LazyEstimate
 from pymc_moms.evidence.estimator import (
     FAILURES,
-    FINE,
-    ROUGH,
+    FINE_ERROR,
+    ROUGH_ERROR,
     Budget,
     Count,
     Estimator,
@@ -61,7 +61,7 @@ class ModelEstimator(Estimator):
     `exhaustive`, it gives up on terms that would take much longer than the fit did.
     """
 
-    policy = Policy(good_count=FINE, many=24)
+    policy = Policy(max_count_error=FINE_ERROR, screen_above=24)
 
     def __init__(
         self,
@@ -111,7 +111,7 @@ class ModelEstimator(Estimator):
             spare = max(spare, min(5e7 / (rows + 30 * posterior.size), 7 * self.effort))
         effort = max(self.effort, 4000 if choices is None else 2000)
         draws = effort if choices is None else max(1.2 * self.effort, spare)
-        budget = Budget(draws, ample=100 * effort, spare=spare, start_limit=10 * effort)
+        budget = Budget(draws, on_request=100 * effort, spare=spare, start_limit=10 * effort)
         if choices is None or self.exhaustive:
             return budget
         # A far-off term takes several chains, but the hard ones together must not take all day.
@@ -141,7 +141,7 @@ class ModelEstimator(Estimator):
         try:
             return self._first_success(work, lambda method: method.choice_odds(chain, choice))
         except Unreliable:
-            if self._one_mode or count.error < ROUGH:
+            if self._one_mode or count.error < ROUGH_ERROR:
                 raise
         work.one_of_several_modes = True  # One mode's answer, flagged, is better than none.
         return chain_rule.choice_odds(chain, choice)

@@ -249,7 +249,7 @@ class AnovaEstimator(Estimator):
     Its effort is in proportion to the `draws` in each of the fit's chains.
     """
 
-    policy = Policy(good_count=0.07)
+    policy = Policy(max_count_error=0.07)
 
     def __init__(
         self, posterior: AnovaPosterior, typical: np.ndarray, draws: int, rng: np.random.Generator
@@ -262,7 +262,7 @@ class AnovaEstimator(Estimator):
 
     def budget(self, choices: int | None) -> Budget:
         draws = self.points * (choices or 2)
-        return Budget(draws, ample=100 * self.points, tolerance=TOLERANCE)
+        return Budget(draws, on_request=100 * self.points, tolerance=TOLERANCE)
 
     def start(self, question: Question, work: Work) -> LazyEstimate:
         # The mass of all models cancels between two events.

@@ -50,7 +50,7 @@ class ModelChain(Run):
         self.work.spend(draws)
         # Each draw of a wide chain's warm-up is a pass over all the columns.
         tune, burn_in = (6, draws // 8) if problem.count >= chains.WIDE_FROM else (draws // 8, 0)
-        run = chains.Run("collapsed", burn_in + draws, tune, 3, self.last)
+        run = chains.LinearChain("collapsed", burn_in + draws, tune, 3, self.last)
         space = restrict(problem.space, self.event)
         assert space is not None  # It holds the last model.
         constrained = replace(problem, space=space)

@@ -15,12 +15,12 @@ from scipy.special import expit
 
 from pymc_moms.evidence.closed_form import HYPER, JZS, LOCAL, Mixing, log_bayes_factors
 from pymc_moms.evidence.estimates import LazyEstimate
-from pymc_moms.evidence.estimator import COARSE, Budget, Estimator, Policy, Unreliable, Work
+from pymc_moms.evidence.estimator import DEFAULT_ERROR, Budget, Estimator, Policy, Unreliable, Work
 from pymc_moms.evidence.question import Event, Question
 from pymc_moms.evidence.scheduler import WEAK, estimate_choices
 from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Selection, read_selections
+from pymc_moms.fit.variables import TermSelection, read_selections
 from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.rare import bridges
 from pymc_moms.linear.samplers.chains import WIDE_FROM
@@ -37,9 +37,11 @@ Bases = tuple[np.ndarray, int, list[np.ndarray]]
 class LinearEstimator(Estimator):
     """Bridge sampling between collapsed chains of a linear model."""
 
-    policy = Policy(good_count=COARSE, common=WEAK, screen_first=True, most_weak=50, quick=10)
+    policy = Policy(
+        max_count_error=DEFAULT_ERROR, common=WEAK, screen_first=True, most_weak=50, quick=10
+    )
 
-    def __init__(self, variable: Selection, rng: np.random.Generator) -> None:
+    def __init__(self, variable: TermSelection, rng: np.random.Generator) -> None:
         space, columns = variable.space, variable.constants["beta_columns"].values
         mixing, zeros = Mixing(*variable.mixing), np.zeros(len(columns))
         labels = [""] * len(space.term)
@@ -62,7 +64,9 @@ class LinearEstimator(Estimator):
         if choices is not None:
             slowness = 16 if self.problem.count >= WIDE_FROM else 1
             each = 1.5 * self.draws / (slowness * (1 + choices // 4))
-        return Budget(each * (choices or 1), ample=2**17, tolerance=TOLERANCE, each=each)
+        return Budget(
+            each * (choices or 1), on_request=2**17, tolerance=TOLERANCE, per_question=each
+        )
 
     def start(self, question: Question, work: Work) -> LazyEstimate:
         @functools.cache

@@ -21,7 +21,7 @@ LEAST_ACCEPTANCE = 0.03
 """A joint flip that warm-up accepts less often than this is not proposed afterwards."""
 
 
-class Run(NamedTuple):
+class LinearChain(NamedTuple):
     """The method and the length of a chain. `sweeps` is the number of passes for each draw."""
 
     method: str
@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
 def run_chain(
     problem: Problem,
-    run: Run,
+    run: LinearChain,
     rng: np.random.Generator,
     report: Callable[[int], bool] | None = None,
 ) -> list[Batch]:
@@ -98,7 +98,7 @@ def with_strong_terms(problem: Problem, state: LinearState) -> LinearState:
         state = whole_state(problem, larger, tableau.matrix)
 
 
-def _batches(problem: Problem, run: Run, draws: int, terms: np.ndarray) -> Iterator[Batch]:
+def _batches(problem: Problem, run: LinearChain, draws: int, terms: np.ndarray) -> Iterator[Batch]:
     """Empty batches for so many draws, each a fraction of a second's work."""
     cost = run.sweeps * (problem.count + 10) * (problem.count * min(problem.largest, 50) + 300)
     length = max(1, int(1e8 / cost))
@@ -113,7 +113,7 @@ def _swaps_needed(problem: Problem) -> int:
 
 
 def _uncollapsed(
-    problem: Problem, run: Run, start: np.ndarray, rng: np.random.Generator
+    problem: Problem, run: LinearChain, start: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Batch]:
     """MoMS or reversible jump, with proposals scaled by the full model where that can be fitted."""
     state = with_strong_terms(problem, whole_state(problem, start))
@@ -151,7 +151,7 @@ def _plan(problem: Problem, terms: np.ndarray, sets: np.ndarray) -> SweepPlan:
 
 
 def _collapsed(
-    problem: Problem, run: Run, start: np.ndarray, rng: np.random.Generator
+    problem: Problem, run: LinearChain, start: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Batch]:
     """The collapsed sampler on all columns. Its warm-up learns which terms to flip together."""
     space, state = problem.space, whole_state(problem, start)
@@ -179,7 +179,7 @@ def _collapsed(
 
 
 def _collapsed_wide(
-    problem: Problem, run: Run, start: np.ndarray, rng: np.random.Generator
+    problem: Problem, run: LinearChain, start: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Batch]:
     """The collapsed sampler on working sets. Its warm-up scans all columns for likely terms."""
     space, state = problem.space, shared.new_state(problem, start)

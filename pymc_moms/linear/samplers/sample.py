@@ -13,7 +13,7 @@ from pymc_moms.linear import output
 from pymc_moms.linear.draws import UNEXPLAINED, Batch, count_draws, first_draws
 from pymc_moms.linear.problem import Options, Problem, define
 from pymc_moms.linear.rare.estimator import add_bayes_factors
-from pymc_moms.linear.samplers.chains import WIDE_FROM, Run, run_chain
+from pymc_moms.linear.samplers.chains import WIDE_FROM, LinearChain, run_chain
 from pymc_moms.numerics.tableau import SINGULAR
 from pymc_moms.space.impossible import warn_of_collinearity
 
@@ -125,7 +125,7 @@ def sample(
     check_choice("method", method, ("collapsed", "moms", "rjmcmc"))
     default_sweeps = 10 if method == "collapsed" else 1
     sweeps = default_sweeps if sweeps is None else check_count("sweeps", sweeps)
-    run = Run(method, check_count("draws", draws), check_count("tune", tune, 0), sweeps)
+    run = LinearChain(method, check_count("draws", draws), check_count("tune", tune, 0), sweeps)
     chains = check_count("chains", chains)
     problem, rows = define(X, y if data is None else data, Options.among(locals()))
     output.check_memory(chains, run.draws, problem.count, rows)

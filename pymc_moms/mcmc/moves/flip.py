@@ -11,14 +11,18 @@ import numpy as np
 from pymc_moms.mcmc.state import selection as model
 from pymc_moms.mcmc.state.selection import Selection, listed
 from pymc_moms.mcmc.state.target import Target, evaluate_slabs, try_proposal
-from pymc_moms.mcmc.state.tuning import FLIP, Report, Tuning, count_attempt, has_modes
+from pymc_moms.mcmc.state.tuning import FLIP, MoveReport, Tuning, count_attempt, has_modes
 from pymc_moms.numerics.acceptance import normal_log_density
 from pymc_moms.numerics.jit import inline, kernel
 
 
 @kernel
 def flip(
-    target: Target, selection: Selection, tuning: Tuning, report: Report, rng: np.random.Generator
+    target: Target,
+    selection: Selection,
+    tuning: Tuning,
+    report: MoveReport,
+    rng: np.random.Generator,
 ) -> None:
     """Try to flip each term in turn, and then each term that has ancestors along with them."""
     terms = len(selection.included)
@@ -57,7 +61,7 @@ def _decide(
     count: int,
     propose: bool,
     tuning: Tuning,
-    report: Report,
+    report: MoveReport,
     rng: np.random.Generator,
 ) -> None:
     """Accept or reject flipping the terms in `selection.change`, with new values if `propose`."""

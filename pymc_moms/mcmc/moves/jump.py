@@ -15,7 +15,7 @@ from pymc_moms.mcmc.state import surrogate as gaussian
 from pymc_moms.mcmc.state.selection import Selection, log_model_ratio
 from pymc_moms.mcmc.state.surrogate import Surrogate
 from pymc_moms.mcmc.state.target import Target
-from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, count_attempt
+from pymc_moms.mcmc.state.tuning import JUMP, MoveReport, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import probability
 from pymc_moms.numerics.jit import kernel
 
@@ -26,7 +26,7 @@ def jump(
     selection: Selection,
     surrogate: Surrogate,
     tuning: Tuning,
-    report: Report,
+    report: MoveReport,
     rng: np.random.Generator,
 ) -> None:
     """Try to flip each term. Each try evaluates the likelihood, whatever the surrogate expects."""

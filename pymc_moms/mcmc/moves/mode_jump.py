@@ -13,7 +13,7 @@ import numpy as np
 from pymc_moms.mcmc.state import mixture as kernels
 from pymc_moms.mcmc.state.mixture import Jumps
 from pymc_moms.mcmc.state.target import Target
-from pymc_moms.mcmc.state.tuning import MODE_JUMP, Report, Tuning, count_attempt
+from pymc_moms.mcmc.state.tuning import MODE_JUMP, MoveReport, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept
 from pymc_moms.numerics.jit import routine
 from pymc_moms.numerics.vectors import copy
@@ -23,7 +23,7 @@ ATTEMPTS = 4
 
 @routine
 def mode_jump(
-    target: Target, jumps: Jumps, tuning: Tuning, report: Report, rng: np.random.Generator
+    target: Target, jumps: Jumps, tuning: Tuning, report: MoveReport, rng: np.random.Generator
 ) -> None:
     """Try a few jumps. The log densities and the model are left stale: `sweeps.begin` follows."""
     mixture, z = jumps.mixture, jumps.work[1]

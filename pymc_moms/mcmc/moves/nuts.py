@@ -21,7 +21,7 @@ from pymc_moms.mcmc.state.tuning import (
     KINETIC,
     LEAPFROGS,
     STEP_SIZE,
-    Report,
+    MoveReport,
     Tuning,
     count_attempt,
 )
@@ -65,7 +65,7 @@ def nuts(
     hierarchy: Hierarchy,
     step_factor: np.ndarray,
     tuning: Tuning,
-    report: Report,
+    report: MoveReport,
     rng: np.random.Generator,
 ) -> None:
     """Make one NUTS transition. It leaves `target.evaluated` stale, so `sweeps.begin` follows."""

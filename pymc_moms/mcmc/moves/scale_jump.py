@@ -15,7 +15,7 @@ import numpy as np
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
 from pymc_moms.mcmc.state.selection import Selection, listed, log_model_ratio, make_change
 from pymc_moms.mcmc.state.target import Gradients, Target, call, evaluate, settle
-from pymc_moms.mcmc.state.tuning import JUMP, Report, Tuning, count_attempt
+from pymc_moms.mcmc.state.tuning import JUMP, MoveReport, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, normal_log_density
 from pymc_moms.numerics.jit import inline, kernel, routine
 from pymc_moms.numerics.vectors import copy
@@ -131,7 +131,7 @@ def scale_jump(
     hierarchy: Hierarchy,
     knots: np.ndarray,
     tuning: Tuning,
-    report: Report,
+    report: MoveReport,
     rng: np.random.Generator,
 ) -> None:
     """Try one jump of each selectable SD. `knots` say where it usually lies when it is not 0."""

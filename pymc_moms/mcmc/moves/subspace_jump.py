@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_moms.mcmc.state.surrogate import apply_shear
 from pymc_moms.mcmc.state.target import Target, evaluate, settle
-from pymc_moms.mcmc.state.tuning import SUBSPACE_JUMP, WALK, Report, Tuning, count_attempt
+from pymc_moms.mcmc.state.tuning import SUBSPACE_JUMP, WALK, MoveReport, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, choose, normal_log_density
 from pymc_moms.numerics.jit import inline, kernel, routine
 
@@ -36,7 +36,7 @@ def subspace_jump(
     subspace_proposals: SubspaceProposals,
     shear: np.ndarray,
     tuning: Tuning,
-    report: Report,
+    report: MoveReport,
     rng: np.random.Generator,
 ) -> None:
     """For each value, try a few independent proposals and then a random walk in the regions."""

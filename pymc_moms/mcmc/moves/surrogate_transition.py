@@ -14,7 +14,7 @@ from pymc_moms.mcmc.state import surrogate as gaussian
 from pymc_moms.mcmc.state.selection import Selection, listed
 from pymc_moms.mcmc.state.surrogate import Surrogate
 from pymc_moms.mcmc.state.target import Target
-from pymc_moms.mcmc.state.tuning import SURROGATE_TRANSITION, Report, Tuning, count_attempt
+from pymc_moms.mcmc.state.tuning import SURROGATE_TRANSITION, MoveReport, Tuning, count_attempt
 from pymc_moms.numerics.acceptance import accept, choose
 from pymc_moms.numerics.cholesky import follow, size
 from pymc_moms.numerics.jit import inline, kernel
@@ -28,7 +28,7 @@ def surrogate_transition(
     selection: Selection,
     surrogate: Surrogate,
     tuning: Tuning,
-    report: Report,
+    report: MoveReport,
     rng: np.random.Generator,
 ) -> None:
     """Make `tuning.transitions` transitions, and accept or reject each on the true posterior."""

@@ -12,13 +12,17 @@ import numpy as np
 from pymc_moms.mcmc.state import selection as model
 from pymc_moms.mcmc.state.selection import Selection
 from pymc_moms.mcmc.state.target import Target, evaluate_slabs, try_proposal
-from pymc_moms.mcmc.state.tuning import SWAP, Report, Tuning, count_attempt
+from pymc_moms.mcmc.state.tuning import SWAP, MoveReport, Tuning, count_attempt
 from pymc_moms.numerics.jit import kernel
 
 
 @kernel
 def swap(
-    target: Target, selection: Selection, tuning: Tuning, report: Report, rng: np.random.Generator
+    target: Target,
+    selection: Selection,
+    tuning: Tuning,
+    report: MoveReport,
+    rng: np.random.Generator,
 ) -> None:
     """Try `tuning.swaps` swaps, skipping the pairs of terms that differ in width."""
     for _ in range(tuning.swaps):

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_moms.mcmc.state.selection import Selection, listed
 from pymc_moms.mcmc.state.target import Target, evaluate_slabs, try_proposal
-from pymc_moms.mcmc.state.tuning import WALK, Report, Tuning, count_attempt, has_modes
+from pymc_moms.mcmc.state.tuning import WALK, MoveReport, Tuning, count_attempt, has_modes
 from pymc_moms.numerics.jit import inline, kernel
 
 
@@ -22,7 +22,11 @@ def _long_step(value: float, long_scale: float, rng: np.random.Generator) -> flo
 
 @kernel
 def walk(
-    target: Target, selection: Selection, tuning: Tuning, report: Report, rng: np.random.Generator
+    target: Target,
+    selection: Selection,
+    tuning: Tuning,
+    report: MoveReport,
+    rng: np.random.Generator,
 ) -> None:
     """Try a step in each included coefficient, by Metropolis's rule, for which τ is tuned."""
     count = 0

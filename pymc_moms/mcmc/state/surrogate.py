@@ -18,7 +18,7 @@ import numpy as np
 from pymc_moms.mcmc.state.selection import Selection, match
 from pymc_moms.mcmc.state.target import Target, call, evaluate, settle
 from pymc_moms.numerics import tableau
-from pymc_moms.numerics.cholesky import Factor, clear, evaluate_flips, flip, follow, isolate
+from pymc_moms.numerics.cholesky import CholeskyFactor, clear, evaluate_flips, flip, follow, isolate
 from pymc_moms.numerics.jit import inline, kernel
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
@@ -52,7 +52,7 @@ class Surrogate(NamedTuple):
     gradient_function: np.ndarray
     gradient: np.ndarray
     """What `gradient_function` writes: the gradient of the rest at the trial point."""
-    factor: Factor
+    factor: CholeskyFactor
     """P and b, with the Cholesky factor of P among the included coefficients."""
     curvature_times: np.ndarray
     """Two rows: the curvature times the reference, and times the probe."""

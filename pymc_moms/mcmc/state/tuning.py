@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_moms.numerics.jit import inline
 
-# Rows of `Report.counts`. `SURROGATE_FIT` counts the draws in which a surrogate could be built.
+# Rows of `MoveReport.counts`. `SURROGATE_FIT` counts the draws in which a surrogate could be built.
 KINDS = 9
 FLIP, WALK, SWAP, JUMP, SURROGATE_TRANSITION = range(5)
 HAMILTONIAN, SUBSPACE_JUMP, SURROGATE_FIT, MODE_JUMP = range(5, KINDS)
-# Entries of `Report.trajectory`.
+# Entries of `MoveReport.trajectory`.
 KINETIC, LEAPFROGS, DEPTH, DIVERGED, ACCEPTANCE = range(5)
 # The first entry of `Tuning.stepping`. The others belong to `adaptation.step_size`.
 STEP_SIZE = 0
@@ -48,7 +48,7 @@ class Tuning(NamedTuple):
     """By value, the SD of a long step toward another mode; 0 or empty where none is known."""
 
 
-class Report(NamedTuple):
+class MoveReport(NamedTuple):
     """What the moves record, for warm-up and for the fit's `sample_stats`."""
 
     counts: np.ndarray
@@ -68,6 +68,6 @@ def has_modes(tuning: Tuning, j: int) -> bool:
 
 
 @inline
-def count_attempt(report: Report, kind: int, accepted: bool) -> None:
+def count_attempt(report: MoveReport, kind: int, accepted: bool) -> None:
     report.counts[kind, 0] += 1
     report.counts[kind, 1] += accepted

@@ -11,7 +11,7 @@ from pymc_moms.common.checks import check_share
 from pymc_moms.data.columns import read_matrix
 from pymc_moms.data.frames import as_frame, complete_rows, require_columns
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Names, Selection
+from pymc_moms.fit.variables import Names, TermSelection
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.design_matrix import compress
 
@@ -194,7 +194,7 @@ class _GreedyCover:
 class _Correlations:
     """Absolute correlations between terms. Terms of different variables count as uncorrelated."""
 
-    def __init__(self, variables: list[Selection], X: object) -> None:
+    def __init__(self, variables: list[TermSelection], X: object) -> None:
         if X is not None and len(variables) > 1:
             raise ValueError("`X` belongs to one selectable variable. Name it in `var_names`.")
         blocks = [_orthonormal_bases(each, _centred_columns(each, X)) for each in variables]
@@ -221,7 +221,7 @@ class _Correlations:
         return float(min(self.between(term, np.array(terms)).min() for term in terms))
 
 
-def _centred_columns(variable: Selection, X: object) -> np.ndarray:
+def _centred_columns(variable: TermSelection, X: object) -> np.ndarray:
     """For each coefficient, a row with the inner products of its centred column."""
     count = len(variable.elements)
     if X is None:
@@ -243,7 +243,7 @@ def _centred_columns(variable: Selection, X: object) -> np.ndarray:
     return compress(np.where(np.ptp(matrix, axis=0) > 0, matrix - matrix.mean(axis=0), 0.0).T)
 
 
-def _stored_predictors(variable: Selection) -> np.ndarray:
+def _stored_predictors(variable: TermSelection) -> np.ndarray:
     """The one matrix among the fit's data whose columns run along the variable's dimension."""
     dims = [dim for dim, length in zip(variable.dims, variable.shape) if length > 1]
     dims = dims or variable.dims[-1:]
@@ -260,7 +260,7 @@ def _stored_predictors(variable: Selection) -> np.ndarray:
     return matrices[0]
 
 
-def _orthonormal_bases(variable: Selection, columns: np.ndarray) -> np.ndarray:
+def _orthonormal_bases(variable: TermSelection, columns: np.ndarray) -> np.ndarray:
     """The columns sorted by term, with those of each term made orthonormal."""
     space, length = variable.space, np.linalg.norm(columns, axis=1, keepdims=True)
     bases = (columns / np.where(length > 0, length, 1.0))[np.argsort(space.term, kind="stable")]

@@ -13,7 +13,7 @@ from pymc_moms.common.checks import as_list, check_positive, check_share, listin
 from pymc_moms.evidence.counts import exactly
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.slabs import DistributionSlab, GSlab, JZSSlab, LinearSlab
-from pymc_moms.fit.variables import Names, Selection
+from pymc_moms.fit.variables import Names, TermSelection
 from pymc_moms.results.inclusion import with_bayes_factors
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.arguments import replace_inclusion
@@ -118,7 +118,7 @@ def _inclusion_log_ratio(posterior: ModelPosterior, value: Any) -> tuple[np.ndar
     return new - posterior.log_prior(posterior.included), marginals
 
 
-def _why_width_is_fixed(variable: Selection) -> str:
+def _why_width_is_fixed(variable: TermSelection) -> str:
     """Why the variable's slab cannot be stretched, or an empty string if it can."""
     slab = variable.record.slab
     if isinstance(slab, LinearSlab) and slab.is_criterion:
@@ -132,7 +132,9 @@ def _why_width_is_fixed(variable: Selection) -> str:
     )
 
 
-def _width_log_ratio(posterior: ModelPosterior, variable: Selection, factor: float) -> np.ndarray:
+def _width_log_ratio(
+    posterior: ModelPosterior, variable: TermSelection, factor: float
+) -> np.ndarray:
     """The log ratio of the stretched slab's density to the fitted one's, at each draw."""
     match variable.record.slab:
         case DistributionSlab(family, parameters) if family in _DISTRIBUTIONS:
@@ -149,7 +151,9 @@ def _width_log_ratio(posterior: ModelPosterior, variable: Selection, factor: flo
     raise ValueError(_why_width_is_fixed(variable))
 
 
-def _linear_log_ratio(posterior: ModelPosterior, variable: Selection, factor: float) -> np.ndarray:
+def _linear_log_ratio(
+    posterior: ModelPosterior, variable: TermSelection, factor: float
+) -> np.ndarray:
     """The change in each model's exact log evidence, when the scale of g grows by `factor`²."""
     from pymc_moms.evidence.closed_form import Mixing, log_bayes_factors
 
@@ -165,7 +169,7 @@ def _linear_log_ratio(posterior: ModelPosterior, variable: Selection, factor: fl
 
 
 def _distribution_log_ratio(
-    variable: Selection, distribution: Callable[..., Any], parameters: list[Any], factor: float
+    variable: TermSelection, distribution: Callable[..., Any], parameters: list[Any], factor: float
 ) -> np.ndarray:
     """The change in the log density of the included coefficients, by chain and draw."""
     inside = variable.values != 0
