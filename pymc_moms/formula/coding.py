@@ -15,6 +15,7 @@ from pymc_moms.data.columns import read_labels
 from pymc_moms.formula.syntax import Node
 from pymc_moms.formula.terms import Block, Term, lower_order_terms, term_name
 from pymc_moms.formula.variables import Factor, Variables
+from pymc_moms.numerics.qr import triangle
 
 MAX_WIDTH = 10_000
 """The most columns of one term."""
@@ -102,7 +103,7 @@ class CodedTerm:
         columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         basis: list[np.ndarray] = []
         independent = []
-        for column in np.linalg.qr(columns, mode="r").T:
+        for column in triangle(columns).T:
             for direction in basis * 2:  # Gram-Schmidt, twice against rounding.
                 column = column - (direction @ column) * direction
             independent.append(np.linalg.norm(column) > 1e-11)

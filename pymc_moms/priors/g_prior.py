@@ -16,6 +16,7 @@ from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import GSlab, JZSSlab, Slab
+from pymc_moms.numerics.qr import triangle
 from pymc_moms.priors import graphs, selectable
 from pymc_moms.priors.graphs import LogVolume, PythonDraw, Tensor, is_random, value_of
 from pymc_moms.priors.inclusion import build_inclusion, read_inclusion
@@ -86,7 +87,7 @@ def _draw_unit(rng: np.random.Generator, columns: np.ndarray, included: np.ndarr
     """A draw from N(0, (Xγ'Xγ)⁻¹), with 0 for the excluded coefficients."""
     values = np.zeros(len(columns))
     if included.any():
-        factor = np.linalg.qr(columns[included].T, mode="r")
+        factor = triangle(columns[included].T)
         values[included] = scipy.linalg.solve_triangular(factor, rng.normal(size=len(factor)))
     return values
 

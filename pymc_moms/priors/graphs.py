@@ -29,6 +29,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_moms.common.process import filtering_warnings, keeping_warning_filters
 from pymc_moms.compat.versions import new_rng
+from pymc_moms.numerics.qr import triangle
 
 Tensor = Any
 Graphs = list[Tensor]
@@ -239,7 +240,7 @@ class LogVolume(_WithoutGradient):
         return Apply(self, [pt.as_tensor(columns), pt.as_tensor(included)], [pt.dscalar()])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        factor = np.linalg.qr(inputs[0][inputs[1].astype(bool)].T, mode="r")
+        factor = triangle(inputs[0][inputs[1].astype(bool)].T)
         with np.errstate(divide="ignore"):
             outputs[0][0] = np.asarray(np.log(np.abs(np.diag(factor))).sum(), dtype=float)
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from pymc_moms.common.checks import listing, warn
+from pymc_moms.numerics.qr import triangle
 from pymc_moms.space import impossible
 from pymc_moms.space.model_space import ModelSpace
 
@@ -66,7 +67,7 @@ def compress(columns: np.ndarray) -> np.ndarray:
     step = max(4 * count, 16_384)
     factor = np.empty((0, count))
     for start in range(0, rows, step):
-        factor = np.linalg.qr(np.vstack([factor, columns[:, start : start + step].T]), mode="r")
+        factor = triangle(np.vstack([factor, columns[:, start : start + step].T]))
     return np.ascontiguousarray(factor.T)
 
 

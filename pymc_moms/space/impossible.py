@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from pymc_moms.common.checks import listing, warn
+from pymc_moms.numerics.qr import triangle
 from pymc_moms.space.model_space import ModelSpace
 
 COLLINEAR = 1e-5
@@ -69,7 +70,7 @@ def nearly_dependent(space: ModelSpace, columns: np.ndarray, below: float) -> di
         terms = [t for t in (*space.ancestors[term], term) if not always[t]]
         own = np.concatenate([by_term[ends[t] - space.width[t] : ends[t]] for t in terms])
         residuals = columns[own].T - basis @ explained[own].T
-        if np.abs(np.diag(np.linalg.qr(residuals, mode="r"))).min() < below:
+        if np.abs(np.diag(triangle(residuals))).min() < below:
             found[term] = np.sort(np.r_[fixed, own])
     return found
 

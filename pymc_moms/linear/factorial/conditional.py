@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_moms.numerics.jit import counting, entry, inline, kernel
+from pymc_moms.numerics.qr import triangle
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
 ROUNDING = 1e-10
@@ -122,7 +123,7 @@ def _block(g: np.ndarray, inner: np.ndarray, cross: np.ndarray) -> SubjectBlock:
     columns = np.union1d(columns, [cross.shape[2] - 1])
     flat = cross[:, :, columns].reshape(subjects, -1)
     if subjects > 1:
-        _, lengths, directions = np.linalg.svd(np.linalg.qr(flat, mode="r"), full_matrices=False)
+        _, lengths, directions = np.linalg.svd(triangle(flat), full_matrices=False)
         flat = (lengths[:, None] * directions)[lengths >= 1e-12 * lengths[0]]
     cross = flat.reshape(-1, size, len(columns)).swapaxes(0, 1)
     return SubjectBlock(subjects, g, columns, inner, cross)

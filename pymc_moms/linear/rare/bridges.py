@@ -22,6 +22,7 @@ from pymc_moms.linear.draws import distinct_rows
 from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.samplers import chains
 from pymc_moms.numerics.jit import entry
+from pymc_moms.numerics.qr import triangle
 from pymc_moms.numerics.tableau import SINGULAR
 from pymc_moms.numerics.vectors import dot
 from pymc_moms.space.model_space import ModelSpace
@@ -242,7 +243,7 @@ def unexplained(vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     varying, count = chosen.any(axis=0) & ~shared, shared.sum()
     # What all models share is projected out once.
     order = np.r_[np.flatnonzero(shared), np.flatnonzero(varying), -1]
-    factor = np.asarray(np.linalg.qr(vectors[order].T, mode="r"))
+    factor = triangle(vectors[order].T)
     if count >= len(factor) or (np.diag(factor)[:count] ** 2 <= SINGULAR).any():
         return np.full(len(chosen), np.nan)
     rest = factor[count:, count:].T
@@ -251,7 +252,7 @@ def unexplained(vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     pivots = _last_pivots(products, chosen, np.empty((chosen.sum(axis=1).max(),) * 2))
     # Near a perfect fit a difference of cross-products has no digits left.
     for row in np.flatnonzero(pivots < 1e-6 * products[-1, -1]):
-        pivots[row] = np.asarray(np.linalg.qr(rest[chosen[row]].T, mode="r"))[-1, -1] ** 2
+        pivots[row] = triangle(rest[chosen[row]].T)[-1, -1] ** 2
     return np.clip(pivots, 1e-32, 1.0)
 
 

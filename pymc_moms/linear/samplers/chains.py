@@ -13,6 +13,7 @@ from pymc_moms.linear.samplers import state as shared
 from pymc_moms.linear.samplers.collapsed import SweepPlan
 from pymc_moms.linear.samplers.state import UNEXPLAINED, LinearState, whole_state
 from pymc_moms.numerics.partners import find_correlated_indicators, find_partners
+from pymc_moms.numerics.qr import triangle
 from pymc_moms.numerics.tableau import SINGULAR
 
 WIDE_FROM = 400
@@ -54,7 +55,7 @@ def run_chain(
 def has_full_rank(problem: Problem, included: np.ndarray) -> bool:
     """Whether the samplers, which work with cross-products, can hold this model."""
     vectors = problem.columns[:-1][included[problem.space.term]]
-    pivots = np.diag(np.linalg.qr(vectors.T, mode="r")) if len(vectors) else np.ones(0)
+    pivots = np.diag(triangle(vectors.T)) if len(vectors) else np.ones(0)
     return bool((pivots**2 > 10 * SINGULAR).all())
 
 

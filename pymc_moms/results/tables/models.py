@@ -9,6 +9,7 @@ from scipy.special import softmax
 from pymc_moms.common.checks import check_count
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names
+from pymc_moms.numerics.qr import triangle
 from pymc_moms.results.inclusion import as_bayes_factor
 from pymc_moms.results.posterior import ModelPosterior
 
@@ -94,9 +95,7 @@ def linear_evidence(
     variable = posterior.selections[0]
     columns, chosen = variable.constants["beta_columns"].values, models[:, variable.space.term]
     # The response is the last column, so R's last entry is the length of its residual.
-    unexplained = np.array(
-        [np.linalg.qr(columns[np.r_[each, True]].T, mode="r")[-1, -1] ** 2 for each in chosen]
-    )
+    unexplained = np.array([triangle(columns[np.r_[each, True]].T)[-1, -1] ** 2 for each in chosen])
     return log_bayes_factors(Mixing(*variable.mixing), chosen.sum(axis=1), unexplained), unexplained
 
 
