@@ -161,10 +161,10 @@ class ModelSpace:
         allowed = np.where(np.isfinite(self.size_weight), 0.0, -np.inf)
         return replace(self.with_odds(0.0), size_weight=allowed).log_total
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """A model from the prior, as a flag for each term."""
-        solved, _, log_mass = self._by_size
-        model = solved.draw(sums.pick(log_mass, rng), rng)
+    def draw(self, rng: np.random.Generator, tilt: float = 0.0) -> np.ndarray:
+        """A model from the prior, with `tilt` added to every free term's log odds."""
+        solved, size, log_mass = self._by_size
+        model = solved.draw(sums.pick(log_mass + tilt * size, rng), rng)
         if len(model) == len(self.names):
             return model
         whole = self.always.copy()
