@@ -106,7 +106,7 @@ def test_subspaces_follow_their_bounds():
         prior = moms.Subspaces("effect", regions).owner.op.prior
     for each, median in [(model, 1.5), (pm.do(model, {"low": 100.0}), 100.5), (model, 1.5)]:
         refresh_priors(each)
-        assert prior.quartiles[1, 1, 0] == pytest.approx(median, abs=0.15)
+        assert prior.partition.quartiles[1, 1, 0] == pytest.approx(median, abs=0.15)
     with pytest.raises(ValueError, match="overlap"):
         refresh_priors(pm.do(model, {"low": 0.5}))
 
