@@ -118,7 +118,11 @@ def run(
         for start in range(0, counts[name], BATCH)
     ]
     with workers(executor, 1) as pool, progress("Calibrating", len(tasks), progressbar) as advance:
-        coefficients = pd.concat(pool.map(_batch, tasks, advance), ignore_index=True)
+        batches = []
+        for batch in pool.map(_batch, tasks):  # Given `advance`, their chains would count draws.
+            batches.append(batch)
+            advance(1)
+    coefficients = pd.concat(batches, ignore_index=True)
     verdicts = {
         name: (error_bars.judge if name in error_bars.CASES else _judge)(rows)
         for name, rows in coefficients.groupby("scenario", sort=False)

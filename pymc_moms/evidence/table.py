@@ -38,7 +38,7 @@ class EstimateTable:
         self._prior = np.concatenate([each.prior for each in self.variables])
         # The estimators of `linear` know each model's weight, so a short chain cannot refute them.
         only = variables[0]
-        self._cross_check = not (only.is_linear or only.is_anova)
+        self._cross_check = only.method is None
         if isinstance(only, TermSelection) and only.exact is None and not self._cross_check:
             known = counts.by_batch_means(only)
             error = np.where(np.isnan(self.log_bf), known["log_bf_mcse"], self.mcse)
@@ -84,8 +84,9 @@ class EstimateTable:
         if credible:
             self._improve(rows, log_odds, errors)
         else:
-            # A refusal would discard an average of conditional probabilities, which may be sound.
-            sound = self._known["averaged"][rows] & np.isfinite(self._error[rows])
+            # A refusal would discard a count or an average of probabilities that may be sound.
+            sound = self._known["averaged"][rows] | (not self._cross_check)
+            sound &= np.isfinite(self._error[rows])
             self.mcse[rows[np.isnan(self.log_bf[rows]) & ~sound]] = np.inf
 
     def enter_screened(self, terms: np.ndarray, log_odds: np.ndarray, errors: np.ndarray) -> None:

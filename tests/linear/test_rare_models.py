@@ -6,6 +6,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_moms as moms
+from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.linear import enumerate_models
 from pymc_moms.linear.rare import bridges
 from pymc_moms.linear.rare.estimator import LinearEstimator
@@ -134,3 +135,20 @@ def test_sets_of_models_that_were_never_visited(tmp_path):
         found, truth = (moms.inclusion_bayes_factor(f, terms, which=which) for f in (fit, exact))
         assert_within(found["log_bf"], truth["log_bf"], found["log_bf_mcse"])
         assert found["log_bf_mcse"] < 0.1 and found["note"] == ""
+
+
+def test_a_tolerance_buys_longer_chains_where_the_pilots_fail(diabetes, monkeypatch):
+    fit, original = (
+        sample(*diabetes, draws=50, chains=2, bayes_factors=False),
+        bridges.log_probability,
+    )
+
+    def long_only(chain, event):
+        if chain.size <= bridges.PILOT:
+            raise Unreliable
+        return original(chain, event)
+
+    monkeypatch.setattr(bridges, "log_probability", long_only)
+    moms.compute_bayes_factors(fit, terms=["BMI"], tolerance=0.1, random_seed=1, progressbar=False)
+    row, exact = quiet_summary(fit).loc["BMI"], moms.summary(enumerate_models(*diabetes)).loc["BMI"]
+    assert abs(row["log_bf"] - exact["log_bf"]) < 4 * row["log_bf_mcse"] < 0.4

@@ -80,7 +80,8 @@ class LinearEstimator(Estimator):
             except Unreliable:
                 pass
             # Longer chains may overlap where the pilots did not.
-            if (size := min(int(work.share / 2), 8192)) < 1.5 * bridges.PILOT:
+            size = 2**16 if self.tolerance else int(min(work.share / 2, 8192))
+            if size < 1.5 * bridges.PILOT:
                 raise Unreliable
             return bridges.log_probability(posterior(size), event)
 
