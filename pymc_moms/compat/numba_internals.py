@@ -124,7 +124,8 @@ def cached_c_function(source: str, signature: Any, names: dict[str, Any]) -> Any
 
     inner = names["function"]
     key = cache.CACHED_SRC_FUNCTIONS.get(inner.py_func)
-    key = key and hashlib.sha256((key + source).encode()).hexdigest()
+    # Loading imports the module that the code names, which another release may not have.
+    key = key and hashlib.sha256((key + source + names["__name__"]).encode()).hexdigest()
     if key in _loaded:
         return _loaded[key]
     # Each level of calls is optimized anew, so go past PyTensor's own wrapper if there is one.
