@@ -14,7 +14,7 @@ from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.evidence.estimator import Estimator
 from pymc_moms.evidence.question import Question
 from pymc_moms.fit.groups import Fit, get_group, set_group
-from pymc_moms.fit.record import read_records
+from pymc_moms.fit.record import stored_records
 
 GROUP = "bayes_factors"
 CONFLICT, MODES = 1, 2
@@ -100,7 +100,7 @@ class _Attachment:
 
 
 def _records(fit: Fit) -> dict[str, bytes]:
-    return {name: record.to_codes().tobytes() for name, record in read_records(fit).items()}
+    return {name: codes.astype(np.uint8).tobytes() for name, codes in stored_records(fit).items()}
 
 
 def attach_estimator(fit: Fit, estimator: Estimator) -> None:

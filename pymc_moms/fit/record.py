@@ -196,14 +196,19 @@ def read_record(codes: np.ndarray) -> Record:
     return _from_json(SelectionRecord, data | {"space": ModelSpace.from_record(data["space"])})
 
 
-def read_records(fit: Fit) -> dict[str, Record]:
-    """Each selectable variable's record by its name, in the model's order."""
+def stored_records(fit: Fit) -> dict[str, np.ndarray]:
+    """The character codes of each selectable variable's record, by its name."""
     constants = get_group(fit, "constant_data")
-    found = {
-        str(name).removesuffix(SUFFIX): read_record(codes.values)
+    return {
+        str(name).removesuffix(SUFFIX): codes.values
         for name, codes in ({} if constants is None else constants.data_vars).items()
         if str(name).endswith(SUFFIX) and codes.ndim == 1 and codes.values[0] == ord("{")
     }
+
+
+def read_records(fit: Fit) -> dict[str, Record]:
+    """Each selectable variable's record by its name, in the model's order."""
+    found = {name: read_record(codes) for name, codes in stored_records(fit).items()}
     if not found:
         raise ValueError(
             "`fit` describes no selectable variable. Its model needs a SpikeSlab, JZS, GPrior or "
