@@ -319,6 +319,8 @@ class _InPython(Bound):
             with _lock, np.errstate(all="ignore"):
                 for output, result in zip(self._outputs, self._function(*self._arguments)):
                     output[:] = result
+        except np.linalg.LinAlgError:  # As for PyMC's NUTS, such a point is outside the support.
+            return 0
         except BaseException as error:  # It cannot pass through compiled code, so it waits.
             self.error = error
             return 0

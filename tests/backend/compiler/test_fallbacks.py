@@ -82,6 +82,20 @@ def test_an_operation_in_python_stays_there():
     assert "Twice" in assert_agrees([Twice()(x) + 1], *POINTS, native=False).obstacle
 
 
+class Reciprocal(Twice):
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.linalg.inv(np.diag(inputs[0])).diagonal().copy()
+
+
+@pytest.mark.slow
+def test_a_singular_matrix_in_python_fails_only_that_call():
+    values, result = np.zeros(6), np.zeros(6)
+    bound = Compiled([x], [Reciprocal()(x)]).bind({x: values}, [result])
+    assert not bound()
+    values[:] = 4
+    assert bound() and (result == 0.25).all()
+
+
 @pytest.mark.parametrize("mode", ["full", "valid"])
 def test_convolutions(mode):
     signals = rng.normal(size=(3, 21)) * x[:3, None]
