@@ -329,7 +329,7 @@ class Chain:
     def typical(self) -> np.ndarray:
         """For each selectable value, a number other than 0 at which its slab has density."""
         with _INTERPRETER, np.errstate(all="ignore"):
-            typical = np.concatenate(self.density.typical(*self.buffers.values())).astype(float)
+            typical = np.concatenate([_VECTOR, *self.density.typical(*self.buffers.values())])
         return np.where(typical == 0, 1e-12, typical)
 
     def locate(self, span: slice, values: np.ndarray) -> np.ndarray:

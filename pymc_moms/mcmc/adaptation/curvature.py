@@ -259,7 +259,7 @@ def measure(
     directly = few or np.isin(locations, others).all()
     if len(effects) or not directly:
         # So many directions would fit their own snapshots too well, so others judge them.
-        fitting = _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // len(dense))])
+        fitting = _Hessian(chain, snapshots[::-2][: max(1, MOST_SOLVES // max(len(dense), 1))])
         hessian = _Hessian(chain, snapshots[-2::-2] or snapshots)
     if directly and len(locations):
         shear[len(others) :, locations - values] = _solve_directly(hessian, locations, sd)

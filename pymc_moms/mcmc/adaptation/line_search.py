@@ -38,7 +38,7 @@ def _measure(chain: Chain, j: int, value: float, step: float) -> tuple[float, fl
 def find_scales(chain: Chain, starts: np.ndarray, sd: np.ndarray, climb: bool) -> None:
     """Set `sd` to the conditional SDs at `starts`. With `climb`, also move coefficients uphill."""
     chain.begin()
-    unknown = np.ptp(sd) == 0  # Then a neighbour's SD is the best first guess.
+    unknown = (sd == sd[:1]).all()  # Then a neighbour's SD is the best first guess.
     point = chain.target.point
     for j, start in enumerate(starts.tolist()):
         sd[j], newton = _measure(chain, j, start, float(sd[j - 1 if unknown else j]))

@@ -76,7 +76,8 @@ class Warmup:
 def off_points(chain: Chain, values: np.ndarray) -> np.ndarray:
     """Which selectable values, along the last axis, are not on a point mass."""
     pairs = zip(chain.density.selected, chain.spans)
-    return np.concatenate([each.prior.off_atoms(values[..., span]) for each, span in pairs], -1)
+    found = [each.prior.off_atoms(values[..., span]) for each, span in pairs]
+    return np.concatenate(found, -1) if found else np.zeros(values.shape, bool)
 
 
 def _region_ends(chain: Chain, span: slice, region: int, inside: np.ndarray) -> np.ndarray:
@@ -183,7 +184,7 @@ def fit(warmup: Warmup, chain: Chain) -> None:
     chain.put(now)
     chain.begin()
     warmup.snapshots = []
-    warmup.shear = found.shear[-chain.values :].copy()
+    warmup.shear = found.shear[len(found.shear) - chain.values :].copy()
     if count := chain.count:  # The surrogate, and the sets of terms that are flipped together.
         first = len(found.dense) - chain.values
         own = slice(first, first + count)
@@ -208,7 +209,7 @@ def _fit_metric(
     central = [each for each, away in zip(recent, distance) if away <= np.median(distance)]
     dense = chain.values if warmup.metric is None else len(warmup.metric.dense)
     most = 16 if len(chain.target.point) <= curvature.SMALL else 8
-    most = int(np.clip(600 // dense, 1, most if warmup.draw > FULL_MODEL_DRAWS else 4))
+    most = int(np.clip(600 // max(dense, 1), 1, most if warmup.draw > FULL_MODEL_DRAWS else 4))
     snapshots = central[:: -max(1, len(central) // most)][:most][::-1]
     if most == 1 and not chain.levels.layers:
         snapshots = [_central_point(chain, central)]

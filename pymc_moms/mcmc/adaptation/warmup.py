@@ -119,7 +119,7 @@ def advance(
     deviation = np.where(free, values - warmup.centre, 0.0)
     warmup.window += np.sum([np.ones_like(values), free, deviation, deviation**2], axis=1)
     if chain.gradient is not None:
-        most = int(np.clip(2e6 // points.shape[1], 16, 200))
+        most = int(np.clip(2e6 // max(points.shape[1], 1), 16, 200))
         if due - warmup.draw < min(most, 0.6 * due):
             warmup.snapshots += map(chain.whole_point, points)
     if warmup.approximation is not None and warmup.tuning.between_models:
