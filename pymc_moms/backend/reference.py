@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.mode import Mode
 
 from pymc_moms.backend.compiler.rewrites import stabilize
@@ -65,6 +66,19 @@ class ReferenceDensity:
     def total(self, point: Point) -> float:
         """The whole log density at a point."""
         return sum(float(each.sum()) for each in self(point)["term"].values())
+
+
+def forward_transforms(model: pm.Model) -> tuple[list[Tensor], list[Tensor]]:
+    """An input for each free variable as a fit stores it, and its value on the sampler's scale."""
+    natural = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    transformed = []
+    for rv, value in natural.items():
+        transform = model.rvs_to_transforms[rv]
+        transformed.append(transform.forward(value, *rv.owner.inputs) if transform else value)
+    known = natural | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    transformed = replace_rvs_by_values(transformed, rvs_to_values=known)
+    inputs = list(natural.values())
+    return [*map(graphs.plain_value, inputs)], lowered(transformed, inputs)
 
 
 RANDOM_DENSITY = (

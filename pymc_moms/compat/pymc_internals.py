@@ -16,6 +16,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.sampling import mcmc
 from pymc.step_methods import STEP_METHODS
@@ -23,6 +24,8 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.compile.ops import ViewOp
 from pytensor.gradient import grad_undefined
+
+from pymc_moms.common.process import filtering_warnings
 
 _ADVICE = (
     "Only the MoMS step can move a selectable variable to and from its point mass. Call "
@@ -149,6 +152,12 @@ class _ConditionalDiagAdapt(QuadPotentialDiagAdapt):
 def default_step(variable: Any, has_gradient: bool) -> Any:
     """The class of step that `pm.sample` would give this variable."""
     return max(STEP_METHODS, key=lambda method: method._competence(variable, has_gradient))
+
+
+def default_transform(variable: Any) -> Any:
+    """The transform that PyMC gives a variable by default, or None."""
+    with filtering_warnings("ignore", "No safe default transform"):
+        return _default_transform(variable.owner.op, variable)
 
 
 def wrap_convergence_checks(decorator: Callable[[Any], Any]) -> None:

@@ -84,6 +84,13 @@ def _concatenated_slabs(dist: Tensor) -> list[Tensor]:
     return [v.owner.inputs[0] if isinstance(v.owner.op, PromisedValuedRV) else v for v in parts]
 
 
+def split_by_slab(dist: Tensor, value: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Each of the concatenated slabs, if there are any, with its part of `value`."""
+    parts = _concatenated_slabs(dist)
+    edges = np.cumsum([0, *(shape_of(each)[0] for each in parts)])
+    return [(each, value[a:b]) for each, a, b in zip(parts, edges, edges[1:])]
+
+
 def resize(dist: Tensor, shape: tuple[int, ...], argument: str, model: pm.Model) -> Tensor:
     """Independent copies of `dist`, also where it is an expression such as ``-HalfNormal``."""
     check_broadcast(shape_of(dist), shape, argument)
@@ -106,10 +113,8 @@ def check_broadcast(given: tuple[int, ...], shape: tuple[int, ...], argument: st
 
 def log_density(dist: Tensor, value: Tensor) -> Tensor:
     """`pm.logp`, extended to concatenated slabs and to a resized `pm.Interpolated`."""
-    if parts := _concatenated_slabs(dist):
-        edges = np.cumsum([0, *(shape_of(each)[0] for each in parts)])
-        pieces = [log_density(d, value[a:b]) for d, a, b in zip(parts, edges, edges[1:])]
-        return pt.concatenate(pieces)
+    if parts := split_by_slab(dist, value):
+        return pt.concatenate([log_density(slab, part) for slab, part in parts])
     if isinstance((node := dist.owner).op, pm.Interpolated.rv_type):
         # Its density reads the grid as constants, which resizing has wrapped in new axes.
         grid = [pt.constant(value_of(each)) for each in node.op.dist_params(node)]

@@ -28,6 +28,11 @@ def _inline(graph: Any, node: Apply) -> list[Tensor] | None:
     """Inline an inner graph, unless it is PyTensor's own: rewrites look for those by name."""
     if type(node.op).__module__.startswith("pytensor.tensor."):
         return None
+    return inline_inner_graph(node)
+
+
+def inline_inner_graph(node: Apply) -> list[Tensor]:
+    """The outputs of an `OpFromGraph`, as graphs of its inputs."""
     inputs = dict(zip(node.op.inner_inputs, node.inputs))
     if hasattr(node.op.fgraph, "bind"):
         return node.op.fgraph.bind(inputs)

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_moms.backend.normalization.catalogue import declare_unnormalized
 from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.fit.slabs import describe_family
 from pymc_moms.priors.graphs import Tensor
@@ -49,7 +50,7 @@ def observe(weights: Tensor, standardized: np.ndarray) -> None:
     pm.Deterministic("partial_correlation", partial, dims="pair")
     if (freedom := len(standardized) - 1) < 1:
         return
-    pm.CustomDist(
+    scatter = pm.CustomDist(
         "scatter",
         weights,
         diagonal,
@@ -57,6 +58,11 @@ def observe(weights: Tensor, standardized: np.ndarray) -> None:
         random=functools.partial(_draw_scatter, freedom=freedom),
         signature="(p,p),(p)->(p,p)",
         observed=standardized.T @ standardized,
+    )
+    declare_unnormalized(
+        scatter,
+        "is a Gaussian network's likelihood, which holds for standardized data and up to a "
+        "constant, so it gives no marginal likelihood. Compare networks with moms.bayes_factor.",
     )
 
 

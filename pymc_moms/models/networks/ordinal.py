@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy.special import logit
 
+from pymc_moms.backend.normalization.catalogue import declare_unnormalized
 from pymc_moms.fit.record import ModelDescription, Unselected
 from pymc_moms.fit.slabs import describe_family
 from pymc_moms.priors.graphs import Tensor
@@ -49,7 +50,7 @@ def observe(weights: Tensor, codes: np.ndarray, levels: dict[str, list[str]]) ->
     )
     if len(codes) == 0:
         return
-    pm.CustomDist(
+    answers = pm.CustomDist(
         "answers",
         weights,
         threshold,
@@ -59,6 +60,11 @@ def observe(weights: Tensor, codes: np.ndarray, levels: dict[str, list[str]]) ->
         signature="(p,p),(s),(n)->(n,p)",
         dtype="int64",
         observed=codes,
+    )
+    declare_unnormalized(
+        answers,
+        "has a pseudo-likelihood, which is no density of the data, so it gives no marginal "
+        "likelihood. Compare networks with moms.bayes_factor.",
     )
 
 
