@@ -6,6 +6,7 @@ import xarray as xr
 
 import pymc_moms as moms
 from pymc_moms.fit.groups import make_fit
+from pymc_moms.fit.marginal import MarginalLikelihood, describe_data, write_marginal
 
 
 def fit_of(values, slab=None, coords=None, name="beta", **options):
@@ -28,3 +29,11 @@ def markov(enter, leave, chains=4, draws=1000, seed=0):
     for draw in range(draws):
         flags[:, draw] = state = state ^ (rng.random(state.shape) < np.where(state, leave, enter))
     return flags * rng.normal(1, 0.2, flags.shape)
+
+
+def fit_with(log_ml, error=0.01, y=(0.5, 1.5, 4.0), groups=None, **details):
+    """A fit that keeps this marginal likelihood of the data `y`."""
+    groups = {"posterior": xr.Dataset({"a": (("chain", "draw"), np.ones((2, 5)))})} | (groups or {})
+    fit = make_fit(groups)
+    write_marginal(fit, MarginalLikelihood(log_ml, error, describe_data([y]), **details))
+    return fit

@@ -87,10 +87,10 @@ def write_answer(fit: Fit, question: Question, log_odds: Estimate) -> None:
 
 
 class _Attachment:
-    """An estimator, with the records of the model that it serves. It pickles as None."""
+    """An object that cannot be saved, with the records of its model. It pickles as None."""
 
-    def __init__(self, estimator: Estimator, records: dict[str, bytes]) -> None:
-        self.estimator, self.records = estimator, records
+    def __init__(self, content: Any, records: dict[str, bytes]) -> None:
+        self.content, self.records = content, records
 
     def __reduce__(self) -> tuple[Any, ...]:
         return {}.get, (_ENCODING_KEY,)
@@ -103,20 +103,26 @@ def _records(fit: Fit) -> dict[str, bytes]:
     return {name: codes.astype(np.uint8).tobytes() for name, codes in stored_records(fit).items()}
 
 
+def attach(fit: Fit, name: str, content: Any) -> None:
+    """Hang an object in one of a fit's groups, if the fit has that group."""
+    if (group := get_group(fit, name)) is not None:
+        group = group.copy()  # Another fit may share the Dataset.
+        group.encoding = {_ENCODING_KEY: _Attachment(content, _records(fit))}
+        set_group(fit, name, group)
+
+
+def attached(fit: Fit, name: str) -> Any:
+    """What hangs in a group; None if nothing does, or it was put into a fit of other variables."""
+    group = get_group(fit, name)
+    attachment = None if group is None else group.encoding.get(_ENCODING_KEY)
+    return attachment.content if attachment and attachment.records == _records(fit) else None
+
+
 def attach_estimator(fit: Fit, estimator: Estimator) -> None:
     """Let a fit that has the group answer new questions."""
-    if (group := get_group(fit, GROUP)) is not None:
-        group = group.copy()  # Another fit may share the Dataset.
-        group.encoding = {_ENCODING_KEY: _Attachment(estimator, _records(fit))}
-        set_group(fit, GROUP, group)
+    attach(fit, GROUP, estimator)
 
 
 def attached_estimator(fit: Fit) -> Estimator | None:
-    """The fit's estimator, if it has one.
-
-    An estimator has its own draws, so it also serves a slice of the fit. It does not serve a fit of
-    other variables into which the group was put.
-    """
-    group = get_group(fit, GROUP)
-    attachment = None if group is None else group.encoding.get(_ENCODING_KEY)
-    return attachment.estimator if attachment and attachment.records == _records(fit) else None
+    """The fit's estimator, if it has one. It has its own draws, so it serves a slice of the fit."""
+    return attached(fit, GROUP)

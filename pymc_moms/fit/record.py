@@ -206,13 +206,14 @@ def stored_records(fit: Fit) -> dict[str, np.ndarray]:
     }
 
 
-def read_records(fit: Fit) -> dict[str, Record]:
+def read_records(fit: Fit, required: bool = True) -> dict[str, Record]:
     """Each selectable variable's record by its name, in the model's order."""
     found = {name: read_record(codes) for name, codes in stored_records(fit).items()}
-    if not found:
+    if required and not found:
         raise ValueError(
             "`fit` describes no selectable variable. Its model needs a SpikeSlab, JZS, GPrior or "
             "Subspaces prior, or a MoMS step with `indicators`, and it must keep its "
-            "`constant_data` group."
+            "`constant_data` group. If there is nothing to select, use `estimates` or az.summary "
+            "for the parameters, and `marginal_likelihood` or `compare` for the evidence."
         )
     return dict(sorted(found.items(), key=lambda item: item[1].position))
