@@ -17,7 +17,7 @@ LogRatios = Callable[[int, int], np.ndarray]
 
 
 def bridge_estimate(
-    forward: np.ndarray, start: DrawIndex, backward: np.ndarray, end: DrawIndex
+    forward: np.ndarray, start: DrawIndex, backward: np.ndarray, end: DrawIndex, unseen: float = 1.0
 ) -> tuple[Estimate, float]:
     """Estimate log(Z₁ / Z₀), where Z₀ and Z₁ are the integrals of two densities q₀ and q₁.
 
@@ -28,7 +28,8 @@ def bridge_estimate(
 
     For any c, Z₁ / Z₀ = exp(c) E₀[expit(forward − c)] / E₁[expit(backward + c)]. With independent
     draws the variance is least where the two sums are equal, so c solves that. Its own error has no
-    first-order effect, and the standard error is that of the difference of the two log means.
+    first-order effect, and the standard error is that of the difference of the two log means,
+    to which `unseen` is passed on.
     """
     # A ratio of NaN or +inf comes from a point outside the support, which gets no weight.
     forward, backward = (np.where(each < np.inf, each, -np.inf) for each in (forward, backward))
@@ -41,14 +42,17 @@ def bridge_estimate(
     finite = np.r_[forward[forward > -np.inf], -backward[backward > -np.inf]]
     c = brentq(imbalance, finite.min() - 40, finite.max() + 40, xtol=1e-6, maxiter=2000)
     there, back = expit(forward - c), expit(backward + c)
-    log_ratio = Estimate(c) + log_mean(there, start) - log_mean(back, end)
+    log_ratio = Estimate(c) + log_mean(there, start, unseen) - log_mean(back, end, unseen)
     return log_ratio, float(there @ (1 - there) + back @ (1 - back))
 
 
 class Bridge:
     """`bridge_estimate` between two runs that may grow. Each draw is evaluated only once."""
 
-    def __init__(self, start: Run, forward: LogRatios, end: Run, backward: LogRatios) -> None:
+    def __init__(
+        self, start: Run, forward: LogRatios, end: Run, backward: LogRatios, unseen: float = 1.0
+    ) -> None:
+        self._unseen = unseen
         self._start, self._end, self._functions = start, end, (forward, backward)
         self._log_ratios = [np.zeros(0), np.zeros(0)]
         self._latest: tuple[Estimate, float] | None = None
@@ -68,5 +72,7 @@ class Bridge:
                 self._log_ratios[side] = np.r_[self._log_ratios[side], new]
         if self._latest is None:
             forward, backward = self._log_ratios
-            self._latest = bridge_estimate(forward, self._start.index, backward, self._end.index)
+            self._latest = bridge_estimate(
+                forward, self._start.index, backward, self._end.index, self._unseen
+            )
         return self._latest

@@ -103,13 +103,16 @@ def _variance_of_sum(series: np.ndarray) -> float:
     return float(max(2 * pairs.sum() - covariance[0], covariance[0]))
 
 
-def log_mean(values: np.ndarray, index: DrawIndex) -> Estimate:
-    """The log of the mean of numbers that are not negative, one for each draw."""
+def log_mean(values: np.ndarray, index: DrawIndex, unseen: float = 1.0) -> Estimate:
+    """The log of the mean of numbers that are not negative, one for each draw.
+
+    The error allows for so many `unseen` draws of 0: equal values get 1 / n by default, and not 0.
+    """
     total = values.sum()
     if not total > 0:
         return UNKNOWN
     influence = np.bincount(index.positions // BATCH, values / total - 1 / len(values))
-    influence[-1] += 1 / len(values)  # A pseudo-draw: equal values get an error of 1 / n, not 0.
+    influence[-1] += unseen / len(values)
     return Estimate(math.log(total / len(values)), {index.run: influence})
 
 

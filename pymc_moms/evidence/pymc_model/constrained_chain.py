@@ -158,7 +158,7 @@ class ConstrainedChain(Run):
         """Run the chain until there are so many points, or as many as memory allows."""
         size = min(size, max(int(MOST_NUMBERS // len(self._last)), 1000))
         while (before := len(self.points)) < size:
-            points = self._run(min(size - before, 256))[0]
+            points = self.run(min(size - before, 256))[0]
             self.points += list(points)
             self.states += list(self.posterior.states(points))
             self._order = np.r_[self._order, before : len(self.points)]
@@ -179,7 +179,7 @@ class ConstrainedChain(Run):
         self._retune(1.0, candidates)
         recent, readapted = [], False
         for _ in range(MOST_BURN_IN_BATCHES):
-            points, statistics = self._run(PILOT // 2)
+            points, statistics = self.run(PILOT // 2)
             acceptance = np.nan_to_num(statistics[:, tuning.ACCEPTANCE], nan=1.0).mean()
             recent.append((points, statistics))
             if acceptance < 0.5:
@@ -201,7 +201,8 @@ class ConstrainedChain(Run):
         self.grow(self.length.initial)
         return self
 
-    def _run(self, draws: int) -> sampler.Draws:
+    def run(self, draws: int) -> sampler.Draws:
+        """Make draws from the last point on, without keeping them."""
         thinning = self.length.thinning
         self.work.spend(draws * thinning)
         points, statistics = self.posterior.draw(self._constrain(), draws * thinning, self.work.rng)

@@ -101,14 +101,7 @@ class ModelEstimator(Estimator):
                 self._methods.insert(0, mixture_reference)
 
     def budget(self, choices: int | None) -> Budget:
-        # The spare draws are a part of the fit's, or on a small model a few seconds' worth.
-        posterior, spare = self.posterior, 0.2 * self.effort
-        if (
-            (rows := posterior.density.observations)
-            and posterior.has_gradient
-            and not posterior.steps
-        ):
-            spare = max(spare, min(5e7 / (rows + 30 * posterior.size), 7 * self.effort))
+        spare = spare_draws(self.posterior, self.effort, not self.posterior.steps)
         effort = max(self.effort, 4000 if choices is None else 2000)
         draws = effort if choices is None else max(1.2 * self.effort, spare)
         budget = Budget(draws, on_request=100 * effort, spare=spare, start_limit=10 * effort)
@@ -160,6 +153,14 @@ class ModelEstimator(Estimator):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         chain = self.posterior_chain(Work(self.rng.spawn(1)[0]))
         return screening.screen(chain, terms, 0.5 * self.effort, self.rng, cores, progressbar)
+
+
+def spare_draws(posterior: TargetPosterior, effort: int, generous: bool) -> float:
+    """The draws that come cheap: a part of the fit's, or on a small model a few seconds' worth."""
+    spare, rows = 0.2 * effort, posterior.density.observations
+    if generous and rows and posterior.has_gradient:
+        return max(spare, min(5e7 / (rows + 30 * posterior.size), 7 * effort))
+    return spare
 
 
 def _thinning(posterior: TargetPosterior, points: np.ndarray) -> int:

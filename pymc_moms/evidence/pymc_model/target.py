@@ -7,7 +7,7 @@ element of a `Subspaces` variable it is the number of its cell, which is a point
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.moves.integer_jump import integer_jump
 from pymc_moms.mcmc.state.mixture import Mixture
-from pymc_moms.mcmc.state.target import OUTPUT, call
+from pymc_moms.mcmc.state.target import OUTPUT, Gradients, call
 from pymc_moms.numerics.jit import entry
 
 Constraint = dict[int, int]
@@ -39,6 +39,8 @@ class TargetPosterior:
     ----------
     terms, values, size
         The number of terms, of selectable values, and of all the unknowns that the chain moves.
+    spans
+        Where each value variable lies in a point, the held ones too.
     positions, cells
         By choice: where its values lie in a point, and the cells of an element.
     fixed
@@ -56,10 +58,13 @@ class TargetPosterior:
         grids: dict[int, np.ndarray] | None = None,
     ) -> None:
         self.density: Density = chain.density
-        self.start, self.steps, self._grids = start, steps, grids or {}
+        self.start, self.steps, self.grids = start, steps, grids or {}
         self._this_thread = threading.local()
         self._this_thread.chain = chain
         self.values, self.size = chain.values, len(chain.target.point)
+        self.spans = dict(zip(self.density.variables, chain.spans))
+        ends = np.cumsum([self.size, *(buffer.size for buffer in chain.held.values())]).tolist()
+        self.spans |= zip(chain.held, map(slice, ends, ends[1:]))
         self.spaces = self.density.spaces
         self._edges = np.cumsum([0, *(len(space.names) for space in self.spaces)])
         self.terms = int(self._edges[-1])
@@ -94,6 +99,12 @@ class TargetPosterior:
     @property
     def has_gradient(self) -> bool:
         return self.density.prior_gradient is not None
+
+    @property
+    def discrete(self) -> list[tuple[np.ndarray, slice]]:
+        """Each discrete variable's buffer in this thread, and its place in a point."""
+        held = self.chain.held.items()
+        return [(buffer, self.spans[v]) for v, buffer in held if buffer.dtype.kind != "f"]
 
     @property
     def limits_size(self) -> bool:
@@ -142,6 +153,15 @@ class TargetPosterior:
         start = np.zeros(len(included))
         return sum((space.log_weight(included[:, a:b]) for space, a, b in parts), start)
 
+    def batches(self, points: np.ndarray) -> Iterator[slice]:
+        """Rows that compiled code can take at once. The held variables are set for each batch."""
+        chain = self.chain
+        for row in range(len(points)) if chain.held else ():
+            chain.put(points[row])
+            yield slice(row, row + 1)
+        if not chain.held:
+            yield slice(None)
+
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log posterior density, up to a function of the `immovable` and held variables."""
         chain, included = self.chain, points[:, self._first] != 0
@@ -150,8 +170,7 @@ class TargetPosterior:
         target, points = chain.target, np.ascontiguousarray(points)
         functions = target.slab_function, target.rest_function
         buffers = target.trial, target.slabs, target.evaluated, chain.selection.log_odds
-        for rows in [slice(i, i + 1) for i in range(len(points))] if chain.held else [slice(None)]:
-            chain.put(points[rows][0])
+        for rows in self.batches(points):
             _add_log_densities(points[rows], functions, buffers, total[rows], log_odds[rows])
         if self.density.obstacles:
             chain.raise_pending()
@@ -175,12 +194,14 @@ class TargetPosterior:
 
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities up to a constant of each model, and their gradients."""
-        chain = self.chain
-        log_density, gradients = np.zeros(len(points)), np.zeros((len(points), self.size))
-        for i, point in enumerate(points):
-            chain.put(point)
-            log_density[i], gradients[i] = chain.log_target_and_gradient()
-        return log_density, np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
+        chain, points = self.chain, np.ascontiguousarray(points)
+        assert chain.exact_gradient is not None
+        functions = chain.state.gradients._replace(rest_function=chain.exact_gradient.table)
+        found = np.empty((len(points), self.size + 1))
+        for rows in self.batches(points):
+            _gradients(points[rows], chain.target.trial, functions, found[rows])
+        chain.raise_pending()
+        return found[:, -1], found[:, :-1]
 
     def draw(self, warmup: Warmup, draws: int, rng: np.random.Generator) -> sampler.Draws:
         """Run this thread's chain on from its present point."""
@@ -203,7 +224,7 @@ class TargetPosterior:
             point = step.step(point)[0]
         for variable, buffer in chain.held.items():
             buffer[...] = point[variable.name]
-        integer_jump(chain, self._grids, rng)
+        integer_jump(chain, self.grids, rng)
         chain.begin()
 
 
@@ -230,6 +251,22 @@ def _add_log_densities(
                 total[row] += slabs[i]
             for i in range(len(present_odds)):
                 log_odds[row, i] = present_odds[i]
+
+
+@entry
+def _gradients(
+    points: np.ndarray, trial: np.ndarray, functions: Gradients, out: np.ndarray
+) -> None:
+    """Fill each row with the gradient, which is 0 where it is not finite, and the log density."""
+    results = functions.results
+    for row in range(len(points)):
+        for i in range(len(trial)):
+            trial[i] = points[row, i]
+        worked = call(functions.rest_function) and call(functions.prior_function)
+        for i in range(len(trial)):
+            slope = results[0, i] + results[1, i]
+            out[row, i] = slope if math.isfinite(slope) else 0.0
+        out[row, -1] = results[0, -1] + results[1, -1] if worked else -math.inf
 
 
 def by_pattern(flags: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
