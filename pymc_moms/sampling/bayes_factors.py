@@ -7,19 +7,15 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fn
 from pymc.util import get_random_generator
 
-from pymc_moms.backend.density import Density
 from pymc_moms.backend.variables import Point
 from pymc_moms.common.checks import as_list, check_count, check_positive, listing, suggestion
 from pymc_moms.common.process import keeping_warning_filters
-from pymc_moms.common.tasks import Advance, progress
-from pymc_moms.compat.pymc_internals import default_step
+from pymc_moms.common.tasks import progress
 from pymc_moms.evidence import store
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.evidence.pymc_model.estimator import LARGEST_R_HAT, ChainsDisagree, ModelEstimator
@@ -28,22 +24,19 @@ from pymc_moms.evidence.scheduler import estimate_choices
 from pymc_moms.evidence.store import attach_estimator
 from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import read_records
+from pymc_moms.fit.record import stored_records
 from pymc_moms.fit.variables import Variable, read_variables
-from pymc_moms.mcmc import sampler
-from pymc_moms.mcmc.adaptation import warmup
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.sampler import Draws
-from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.numerics import ess
 from pymc_moms.results import diagnostics
 from pymc_moms.results.inclusion import flag_warnings
 from pymc_moms.sampling.fingerprint import check_model
-from pymc_moms.sampling.modes import find_modes, integer_grids
-from pymc_moms.sampling.step import load_start, select_variables
+from pymc_moms.sampling.modes import find_modes
+from pymc_moms.sampling.restart import RESTART_TUNE, add_steps, compile_posterior, run_chain
 
-RESTART_TUNE, FEWEST_RESTART_DRAWS, MOST_RESTART_DRAWS = 500, 400, 2000
+FEWEST_RESTART_DRAWS, MOST_RESTART_DRAWS = 400, 2000
 
 
 def compute_bayes_factors(
@@ -195,9 +188,9 @@ def _keeping_the_draws() -> Iterator[None]:
 
 
 def _table_after_sampling(fit: Fit) -> EstimateTable | None:
-    """A new fit's table; None if the run is only a trial, or kept no draws of some variable."""
+    """A new fit's table; None if the run is only a trial, or lacks selectable variables' draws."""
     long_enough = get_group(fit, "posterior").sizes["draw"] >= diagnostics.FEWEST_DRAWS
-    whole = len(list(diagnostics.readable(fit))) == len(read_records(fit))
+    whole = 0 < len(list(diagnostics.readable(fit))) == len(stored_records(fit))
     return EstimateTable(read_variables(fit)) if long_enough and whole else None
 
 
@@ -252,69 +245,16 @@ def _restart(
     """An estimator from a short new chain, whose effort is in proportion to so many `draws`."""
     kept = int(np.clip(draws // 2, FEWEST_RESTART_DRAWS, MOST_RESTART_DRAWS))
     with progress("Warming up", RESTART_TUNE + kept, progressbar) as advance:
-        target = _compile(table.fit, model, rng)
+        target = compile_posterior(table.fit, model, rng)
+        add_steps(model, target, rng)
         modes = find_modes(model, target.chain, rng)
-        learnt, new_draws = _run_chain(target, modes.mixture, kept, rng, advance)
+        learnt, new_draws = run_chain(target, modes.mixture, kept, rng, advance)
         estimator = ModelEstimator(target, learnt, new_draws, 2 * draws, rng, exhaustive)
     points = np.array(estimator.points)[None]
     if not modes.are_all_sampled(target.chain, points):
         table.flag_modes()
     _check_agreement(points[..., : target.values], table.variables)
     return estimator
-
-
-def _compile(fit: Fit, model: pm.Model, rng: np.random.Generator) -> TargetPosterior:
-    """The model's posterior, with its chain at the fit's last draw."""
-    records, posterior = read_records(fit), get_group(fit, "posterior")
-    last = {
-        rv.name: posterior[rv.name].isel(chain=0, draw=-1).values
-        for rv in model.free_RVs
-        if rv.name in posterior and {"chain", "draw"} <= set(posterior[rv.name].dims)
-    }
-    start = make_initial_point_fn(model=model, overrides=last)(int(rng.integers(2**30)))
-    switches = [model[each.indicator] for each in records.values() if each.indicator]
-    with model:
-        selected = select_variables(model, [model[name] for name in records], switches)
-        density = Density(model, selected, True, None, start)
-    chain = Chain(density, start)
-    load_start(model, chain, start)
-    steps = []  # PyMC's own, for the variables that the chain cannot move.
-    for rv in (model.values_to_rvs[value] for value in density.held):
-        method: Any = default_step(rv, False)
-        if not method.__module__.startswith("pymc.step_methods"):
-            raise Unreliable(f"{rv.name!r} needs a sampler that keeps a state of its own")
-        steps.append(method([rv], model=model, rng=rng.spawn(1)[0]))
-    return TargetPosterior(chain, start, steps, integer_grids(model, chain))
-
-
-def _run_chain(
-    target: TargetPosterior,
-    mixture: Mixture | None,
-    draws: int,
-    rng: np.random.Generator,
-    advance: Advance,
-) -> tuple[Warmup, Draws]:
-    """Warm up and draw. The draws get an axis for their one chain."""
-    chain = target.chain
-    swaps = 0 if target.has_gradient else min(target.terms, 100)
-    learnt = warmup.start(chain, swaps=swaps, mixture=mixture)
-    if target.steps:
-        for _ in range(RESTART_TUNE):
-            sampler.step(chain, learnt, 1, True, rng)
-            target.step_held_variables(rng)
-            advance(1)
-        warmup.finish(learnt, chain)
-        for step in target.steps:
-            step.stop_tuning()
-    else:
-        for batch in sampler.warm_up(chain, learnt, RESTART_TUNE, rng):
-            advance(batch)
-    made = []
-    for part in np.array_split(range(draws), 20):
-        made.append(target.draw(learnt, len(part), rng))
-        advance(len(part))
-    points, statistics = (np.concatenate(each)[None] for each in zip(*made))
-    return learnt, (points, statistics)
 
 
 def _check_agreement(ours: np.ndarray, variables: Sequence[Variable]) -> None:

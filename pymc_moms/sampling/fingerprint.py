@@ -15,15 +15,14 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.initial_point import make_initial_point_fn
-from pymc.logprob.utils import replace_rvs_by_values
 
-from pymc_moms.backend.reference import RANDOM_DENSITY, ReferenceDensity
+from pymc_moms.backend.reference import RANDOM_DENSITY, ReferenceDensity, forward_transforms
 from pymc_moms.backend.variables import Point
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import SUFFIX, Record, read_record, read_records
 from pymc_moms.fit.slabs import JZSSlab, Slab
-from pymc_moms.priors.graphs import interpret, lowered, plain_value, value_of, without_c
+from pymc_moms.priors.graphs import interpret, value_of, without_c
 from pymc_moms.priors.selectable import prior_of, write_record
 from pymc_moms.priors.updates import refresh_priors
 
@@ -142,9 +141,14 @@ COMPARED_DRAWS = 40
 _ADVICE = "Pass the model that was sampled, with the data that it had then."
 
 
+def is_from_bambi(fit: Fit) -> bool:
+    """Whether Bambi made the fit. It rewrites some draws, which are then not the model's own."""
+    return get_group(fit, "posterior").attrs.get("modeling_interface") == "bambi"
+
+
 def check_model(fit: Fit, model: pm.Model) -> None:
     """Raise ValueError unless the model has the log density that the fit has stored."""
-    records, free = read_records(fit), {rv.name: rv for rv in model.free_RVs}
+    records, free = read_records(fit, required=False), {rv.name: rv for rv in model.free_RVs}
     selectable = {name for name, rv in free.items() if prior_of(rv)}
     if odd := (set(records) - set(free)) | (selectable - set(records)):
         raise ValueError(f"Only one of `fit` and `model` has {listing(sorted(odd))}. {_ADVICE}")
@@ -154,7 +158,7 @@ def check_model(fit: Fit, model: pm.Model) -> None:
     changed = _changed_data(fit, model, slabs=not probes)
     if changed := changed or _differences(probes, density):
         raise ValueError(f"`model` differs from `fit` in {listing(changed)}. {_ADVICE}")
-    if _contradicts_the_draws(fit, model, density):
+    if not is_from_bambi(fit) and _contradicts_the_draws(fit, model, density):
         raise ValueError(
             "`model` differs from `fit` in a prior, the likelihood or the data: its log density at "
             f"the draws is not the `lp` that was recorded. {_ADVICE}"
@@ -205,12 +209,13 @@ def _same_slab(old: Slab | None, new: Slab | None) -> bool:
 def _contradicts_the_draws(fit: Fit, model: pm.Model, density: ReferenceDensity) -> bool:
     """Whether the model's log density differs from the recorded `lp` in every chain."""
     posterior, statistics = get_group(fit, "posterior"), get_group(fit, "sample_stats")
-    if statistics is None or "lp" not in statistics or statistics["lp"].dims != ("chain", "draw"):
+    key = "lp" if statistics is None or "lp" in statistics else "logp"  # The latter is nutpie's.
+    if statistics is None or key not in statistics or statistics[key].dims != ("chain", "draw"):
         return False
     names = [rv.name for rv in model.free_RVs]
     if any(n not in posterior or posterior[n].dims[:2] != ("chain", "draw") for n in names):
         return False
-    draws, recorded = xr.align(posterior[names], statistics["lp"])
+    draws, recorded = xr.align(posterior[names], statistics[key])
     # `pm.sample` leaves `lp` at 0 unless the last of its steps is NUTS.
     if not np.nan_to_num(recorded.values).any():
         return False
@@ -232,15 +237,8 @@ def _contradicts_the_draws(fit: Fit, model: pm.Model, density: ReferenceDensity)
 
 def _density_at_draws(model: pm.Model, density: ReferenceDensity) -> Callable:
     """A function from a stored draw to its log density, and how much rounding may have moved it."""
-    natural = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
-    transformed = []
-    for rv, value in natural.items():
-        transform = model.rvs_to_transforms[rv]
-        transformed.append(transform.forward(value, *rv.owner.inputs) if transform else value)
-    known = natural | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    transformed = replace_rvs_by_values(transformed, rvs_to_values=known)
-    inputs = [*map(plain_value, natural.values())]
-    to_values = interpret(inputs, lowered(transformed, list(natural.values())))
+    natural, (inputs, transformed) = model.free_RVs, forward_transforms(model)
+    to_values = interpret(inputs, transformed)
 
     def evaluate(draw: list[np.ndarray]) -> float | None:
         """The log density; None if a value has been rounded to the edge of its support."""
