@@ -57,7 +57,7 @@ def problems(fit: Fit, others: Iterable[str] = ()) -> list[str]:
 
 def readable(fit: Fit) -> Iterator[str]:
     """The selectable variables that `var_names` has not left out of the fit."""
-    for name, record in read_records(fit).items():
+    for name, record in read_records(fit, required=False).items():
         if record.needed_draws(name) <= set(get_group(fit, "posterior")):
             yield name
 

@@ -64,7 +64,8 @@ def run_chain(job: ChainTask, given: Sequence[str]) -> ChainResult:
     if not keep_going():
         return ChainResult(*made[0], None)
     chain.load(job.start)
-    fixed = np.repeat([each.name in given for each in job.density.variables], np.diff(chain.edges))
+    named = np.array([each.name in given for each in job.density.variables], bool)
+    fixed = np.repeat(named, np.diff(chain.edges))
     with np.errstate(all="ignore"):
         _jitter(chain, job.rng, fixed)
     if tune := job.tune > 0:

@@ -11,6 +11,7 @@ from pymc.util import is_transformed_name
 
 from pymc_moms.common.checks import as_list, listing
 from pymc_moms.fit.groups import Fit, make_dataset, make_fit
+from pymc_moms.fit.variables import OWN_STATISTICS
 from pymc_moms.mcmc import sampler, sweeps
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state import tuning
@@ -80,7 +81,7 @@ class Recorder:
 
     def fit(self, points: np.ndarray, statistics: np.ndarray, attrs: dict[str, Any]) -> Fit:
         """The fit with these points and statistics (see `mcmc.sweeps`), both by chain and draw."""
-        leading, flat = points.shape[:2], points.reshape(-1, points.shape[2])
+        leading, flat = points.shape[:2], np.concatenate(points)
         *tables, remainder = self._evaluate(flat)
         posterior = {
             variable.name: table.reshape(*leading, *shape)
@@ -89,10 +90,13 @@ class Recorder:
         left_out = remainder[:, 0] + self._log_volumes(flat)
         lp = statistics[..., sweeps.LOG_DENSITY] + left_out.reshape(leading)
         coords, dims = coords_and_dims_for_inferencedata(self.model)
-        groups = {
-            "posterior": make_dataset(posterior, coords, dims, attrs),
-            "sample_stats": make_dataset(_sample_stats(statistics, lp), coords, {}, attrs),
-        }
+        stats = _sample_stats(statistics, lp)
+        if not self.chain.values:
+            stats = {name: each for name, each in stats.items() if name not in OWN_STATISTICS}
+        sample_stats = make_dataset(stats, coords, {}, attrs)
+        # A model without unknowns has draws all the same, so that it can predict and be averaged.
+        draws = make_dataset(posterior, coords, dims, attrs) if posterior else sample_stats
+        groups = {"posterior": draws if posterior else draws[["lp"]], "sample_stats": sample_stats}
         if observed := find_observations(self.model):
             groups["observed_data"] = make_dataset(observed, coords, dims, {}, sampled=False)
         if constants := find_constants(self.model):

@@ -29,6 +29,7 @@ from pymc_moms.sampling.chains import ChainResult, ChainTask, run_chains
 from pymc_moms.sampling.fingerprint import write_fingerprint
 from pymc_moms.sampling.modes import find_modes
 from pymc_moms.sampling.output import Recorder, recorded_variables
+from pymc_moms.sampling.sampled_model import SampledModel, Sampler
 from pymc_moms.sampling.step import load_start, select_variables
 
 
@@ -47,12 +48,12 @@ def sample(
     executor: Any = None,
     bayes_factors: bool = True,
 ) -> Fit:
-    """Sample a PyMC model that has selectable variables, with the whole chain in compiled code.
+    """Sample a PyMC model, with or without selectable variables, in compiled code.
 
-    Each draw makes the moves between models, and then one NUTS move on the included coefficients
-    and all other parameters together. A model with discrete unknowns, with no gradient, or with an
-    operation that cannot be compiled goes through `pm.sample` instead, with a warning. Ctrl-C
-    returns the draws so far.
+    Each draw makes the moves between models, if there is anything to select, and then one NUTS move
+    on the included coefficients and all other parameters together. A model with discrete unknowns,
+    with no gradient, or with an operation that cannot be compiled goes through `pm.sample` instead,
+    with a warning. Ctrl-C returns the draws so far.
 
     Parameters
     ----------
@@ -84,7 +85,7 @@ def sample(
     Returns
     -------
     DataTree or InferenceData
-        The fit, of the type that `pm.sample` returns. Pass it to `summary` or `report`.
+        The fit, of the type that `pm.sample` returns. Pass it to `summary`, `report` or `compare`.
 
     Examples
     --------
@@ -103,6 +104,8 @@ def sample(
         raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
     with keeping_warning_filters:
         model = pm.modelcontext(model).root
+        if not (model.basic_RVs or model.potentials):
+            raise ValueError("`model` is empty. Give it priors and a likelihood first.")
         refresh_priors(model)
         variables = recorded_variables(model, var_names)
         overrides = _read_initvals(model, initvals, chains)
@@ -115,13 +118,15 @@ def sample(
                 chain = Chain(density, starts[0])
                 for start in starts[::-1]:
                     load_start(model, chain, start)
-                write_fingerprint(model, ReferenceDensity(model), starts[0])
+                if density.selected:
+                    write_fingerprint(model, ReferenceDensity(model), starts[0])
                 recorder = Recorder(model, chain, variables)
                 sampler.precompile(chain)
         if isinstance(density, str):
             options = {"tune": tune, "chains": chains, "cores": cores, "random_seed": random_seed}
             options |= {"progressbar": progressbar, "var_names": var_names, "initvals": initvals}
             fit = _through_pymc(density, model, draws, target_accept, executor, options)
+            SampledModel(model).attach_to(fit)
             if bayes_factors and _is_complete(fit, chains, draws):
                 computing.after_pymc(fit, model, evidence_rng, progressbar)
             return fit
@@ -142,6 +147,7 @@ def sample(
         warmup = results[0].warmup
         del results  # Each warm-up holds dense matrices over the coefficients.
         fit = recorder.fit(*made, attrs)
+        SampledModel(model, Sampler(density, starts[0], warmup, modes), made[0]).attach_to(fit)
         _warn_of_trajectories(fit, target_accept)
         if made[0].shape[1] >= FEWEST_DRAWS and not modes.are_all_sampled(chain, made[0]):
             computing.flag_modes(fit)
@@ -155,12 +161,7 @@ def sample(
 
 def compile_model(model: pm.Model, point: Point) -> Density | str:
     """The model's compiled functions, or the reason why the whole chain cannot be compiled."""
-    if not any(map(prior_of, model.free_RVs)):
-        raise ValueError(
-            "The model has no SpikeSlab, JZS, GPrior or Subspaces variable, so there is nothing to "
-            "select. Give the coefficients one of these priors, or call pm.sample."
-        )
-    selected = select_variables(model, None, None)
+    selected = select_variables(model, None, None, required=False)
     if unsuited := [rv.name for rv in model.free_RVs if not (prior_of(rv) or suits_nuts(rv))]:
         return f"NUTS cannot sample {listing(unsuited)}"
     if sum(len(each.prior.space.term) for each in selected if each.prior.space) > MAX_INFORMED:

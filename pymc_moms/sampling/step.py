@@ -321,14 +321,17 @@ def _free_variables(model: pm.Model, argument: str, given: Any) -> list[Tensor]:
     return found
 
 
-def select_variables(model: pm.Model, variables: Any, indicators: Any) -> list[Selected]:
+def select_variables(
+    model: pm.Model, variables: Any, indicators: Any, required: bool = True
+) -> list[Selected]:
     """The variables to sample, each with its selectable prior or its indicator."""
     if variables is None:
         variables = [rv for rv in model.free_RVs if prior_of(rv)]
     switches = _free_variables(model, "indicators", indicators)
     variables = [rv for rv in _free_variables(model, "vars", variables) if rv not in switches]
     plain = [rv for rv in variables if not prior_of(rv)]
-    if not variables or len(plain) != len(switches) or len(set(switches)) < len(switches):
+    unpaired = len(plain) != len(switches) or len(set(switches)) < len(switches)
+    if unpaired or (required and not variables):
         raise ValueError(
             "MoMS samples SpikeSlab, JZS, GPrior and Subspaces variables. Any other variable needs "
             "a Bernoulli variable of its own in `indicators`; got "

@@ -118,7 +118,7 @@ def test_var_names_and_initvals(model):
         ({"var_names": []}, "`var_names` is empty"),
         ({"initvals": {"gamma": 1}}, "`initvals` has 'gamma'"),
         ({"initvals": [{}]}, "list of 2"),
-        ({"model": pm.Model()}, "nothing to select"),
+        ({"model": pm.Model()}, "`model` is empty"),
     ],
 )
 def test_bad_arguments_are_named(model, options, message):

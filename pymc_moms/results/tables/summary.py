@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from pymc_moms.common.checks import check_choice, check_share
+from pymc_moms.common.checks import as_list, check_choice, check_share, listing, suggestion
 from pymc_moms.common.process import filtering_warnings
-from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.record import read_records
+from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.record import read_records, stored_records
 from pymc_moms.fit.variables import Names, Variable, chunks, read_selections, read_variables
 from pymc_moms.numerics import ess
 from pymc_moms.results import inclusion
@@ -96,7 +97,8 @@ def estimates(
     fit : InferenceData or DataTree
         The result of sampling or enumeration.
     var_names : str or list of str, optional
-        The selectable variables to show. By default, all of them but `Subspaces`.
+        The selectable variables to show. By default, all of them but `Subspaces`. In a fit with
+        nothing to select, such as one of `average`, any variables, and by default all.
     prob : float, default 0.95
         The probability of the equal-tailed intervals.
     intercept : bool, default False
@@ -108,7 +110,8 @@ def estimates(
     DataFrame
         ``mean``, ``sd``, ``lower`` and ``upper`` average over all models, so they count the draws
         at 0. The same four with the ending ``_if_in`` count only the draws that include the
-        coefficient. ``draws_in`` is the number of those, and with none the four are NaN.
+        coefficient. ``draws_in`` is the number of those, and with none the four are NaN. A fit
+        with nothing to select has only the first four columns.
 
     Examples
     --------
@@ -117,6 +120,8 @@ def estimates(
     [-0.48, -0.94]
     """
     tail = 0.5 * (1 - check_share("prob", prob))
+    if not stored_records(fit) and (posterior := get_group(fit, "posterior")):
+        return _parameter_rows(posterior, as_list(var_names), tail)
     variables = read_selections(fit, var_names)
     table = pd.concat([_coefficient_rows(each, tail) for each in variables])
     for name in ("intercept", "Intercept") if intercept else ():
@@ -151,15 +156,32 @@ def _coefficient_rows(variable: Variable, tail: float) -> pd.DataFrame:
 
 def _intercept_rows(variable: Variable, name: str, label: str, tail: float) -> pd.DataFrame:
     """The rows of `estimates` for the intercept `name` of the fit that `variable` is from."""
-    array = variable.array(name)
-    coords = itertools.product(*(map(str, array[dim].values) for dim in array.dims[2:]))
-    labels = [f"{label}[{', '.join(each)}]" if each else label for each in coords]
-    draws = array.values.reshape(-1, len(labels))
+    labels, draws = _by_element(variable.array(name), label)
     columns = describe_draws(draws, tail)
     if variable.exact is not None and name in variable.exact:
         columns["mean"] = float(variable.exact[name])
     columns |= {f"{key}_if_in": value for key, value in columns.items()}
     return pd.DataFrame(columns | {"draws_in": len(draws)}, labels)
+
+
+def _parameter_rows(posterior: xr.Dataset, names: list[str], tail: float) -> pd.DataFrame:
+    """The rows of `estimates` for a fit with nothing to select."""
+    known = list(map(str, posterior.data_vars))
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"`var_names` has {listing(unknown)}, which the posterior lacks. "
+            f"{suggestion(unknown[0], known)}"
+        )
+    found = (_by_element(posterior[name], name) for name in names or known)
+    return pd.concat(pd.DataFrame(describe_draws(draws, tail), labels) for labels, draws in found)
+
+
+def _by_element(array: xr.DataArray, label: str) -> tuple[list[str], np.ndarray]:
+    """A label for each element of a variable, and its draws with a column for each."""
+    array = array.transpose("chain", "draw", ...)
+    coords = itertools.product(*(map(str, array[dim].values) for dim in array.dims[2:]))
+    labels = [f"{label}[{', '.join(each)}]" if each else label for each in coords]
+    return labels, array.values.reshape(math.prod(array.shape[:2]), len(labels)).astype(float)
 
 
 def describe_draws(draws: np.ndarray, tail: float) -> dict[str, Any]:
