@@ -1,4 +1,7 @@
-"""The conjugate linear model: exact enumeration, three compiled samplers, ANOVA and prediction."""
+"""The conjugate linear model: exact enumeration, three compiled samplers, ANOVA and prediction.
+
+`marginal` gives the marginal likelihood of any of their fits.
+"""
 
 from pymc_moms.linear.enumeration.enumerate_models import enumerate_models
 from pymc_moms.linear.factorial.analysis import anova

@@ -131,6 +131,8 @@ def build_fit(
     constants["beta_centre"] = "beta_column", problem.centre
     constants["beta_length"] = "beta_column", problem.length
     constants["beta_weight"] = problem.total_weight
+    if data.weights is not None:
+        constants["beta_log_weights"] = np.log(data.weights).sum()
     if table is not None:
         constants["beta_table"] = ("row", "beta_variable"), table
     if data.predictors is not None:

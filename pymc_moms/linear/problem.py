@@ -14,6 +14,7 @@ from pymc_moms.data import cautions
 from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.evidence.closed_form import BIC, Mixing, read_mixing
+from pymc_moms.fit.variables import TermSelection
 from pymc_moms.formula.design import Design
 from pymc_moms.space.arguments import build_space
 from pymc_moms.space.design_matrix import compress, limit_to_full_rank, standardize
@@ -68,6 +69,13 @@ class Problem:
                 "the response exactly, so the error variance is 0 and Bayes factors are infinite. "
                 "Remove the predictor that the response was computed from."
             )
+
+
+def stored_problem(variable: TermSelection) -> Problem:
+    """The problem that a linear fit holds, without its labels and units."""
+    space, columns = variable.space, variable.constants["beta_columns"].values
+    labels, zeros = [""] * len(space.term), np.zeros(len(columns))
+    return Problem(labels, space, Mixing(*variable.mixing), columns, zeros, zeros + 1, zeros, 1)
 
 
 class Options(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_moms.common.checks import check_choice, check_count, check_share
 from pymc_moms.common.tasks import workers
+from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.evidence.scheduler import estimate_choices
 from pymc_moms.evidence.store import attach_estimator
 from pymc_moms.evidence.table import EstimateTable
@@ -187,7 +188,8 @@ def anova(
         else:
             _log.info("Sampling over the models.")
             drawn, estimator = sampler.sample(design, space, CHAINS, draws, pool, progressbar, rng)
-    fit = _build_fit(factorial, reduced, space, rows, formula, drawn, enumerated, rng)
+    weighed = enumerated if estimator is None else estimator.log_total
+    fit = _build_fit(factorial, reduced, space, rows, formula, drawn, weighed, rng)
     if estimator is not None:
         table = EstimateTable(read_variables(fit))
         estimate_choices(estimator, table, cores=cores, executor=executor, progressbar=progressbar)
@@ -208,10 +210,14 @@ def _build_fit(
     rows: Rows,
     formula: str,
     drawn: ModelDraws,
-    enumerated: Enumeration | None,
+    weighed: Enumeration | Estimate | None,
     rng: np.random.Generator,
 ) -> Fit:
-    """The fit in the user's units (docs/format.md), with a draw of the effects for each model."""
+    """The fit in the user's units (docs/format.md), with a draw of the effects for each model.
+
+    `weighed` has every model's weight; or, for a sampled fit, the log of their sum.
+    """
+    enumerated = weighed if isinstance(weighed, Enumeration) else None
     levels = [factorial.to_levels(each) for each in factorial.fixed]
     design, unit = reduced.design, reduced.unit
     effects = draw_effects(design, drawn.models, drawn.log_g, new_workspace(design), rng)
@@ -237,6 +243,9 @@ def _build_fit(
         means = slab.cell_means(space.term, intercept, beta, list(slab.levels))
         groups["posterior"]["cell_mean"] = ("chain", "draw", *cells), means
         groups["posterior"].coords.update(cells)
+    if isinstance(weighed, Estimate):
+        groups["constant_data"]["beta_log_total"] = weighed.value
+        groups["constant_data"]["beta_log_total_mcse"] = weighed.error
     if enumerated is None:
         return make_fit(groups)
 

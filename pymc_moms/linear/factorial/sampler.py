@@ -258,7 +258,16 @@ class AnovaEstimator(Estimator):
         self.points = int(draws * np.clip(2e5 / posterior.design.cost, 1, 8)) + 500
         # Every question shares the mass of all models, so none of them may lengthen its run.
         total = self._log_mass({}, Work(rng.spawn(1)[0]), self.points)()
-        self._log_total = Estimate(total.value, {object(): v for v in total.influence.values()})
+        self.log_total = Estimate(total.value, {object(): v for v in total.influence.values()})
+
+    def refined_log_total(self, tolerance: float, rng: np.random.Generator) -> Estimate:
+        """`log_total` from ever longer runs, up to a limit, until one is within `tolerance`."""
+        points = 2 * self.points
+        while True:
+            found = self._log_mass({}, Work(rng), points)()
+            if found.error <= tolerance or points >= (most := 100 * self.points):
+                return found
+            points = int(min(points * np.clip(1.5 * (found.error / tolerance) ** 2, 2, 10), most))
 
     def budget(self, choices: int | None) -> Budget:
         draws = self.points * (choices or 2)
@@ -266,7 +275,7 @@ class AnovaEstimator(Estimator):
 
     def start(self, question: Question, work: Work) -> LazyEstimate:
         # The mass of all models cancels between two events.
-        log_total = self._log_total if question.against is None else Estimate(0.0)
+        log_total = self.log_total if question.against is None else Estimate(0.0)
         return question.log_odds(functools.partial(self._log_probability, work, log_total))
 
     def _log_probability(self, work: Work, log_total: Estimate, event: Event) -> LazyEstimate:

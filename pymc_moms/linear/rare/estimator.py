@@ -21,7 +21,7 @@ from pymc_moms.evidence.scheduler import WEAK, estimate_choices
 from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import TermSelection, read_selections
-from pymc_moms.linear.problem import Problem
+from pymc_moms.linear.problem import Problem, stored_problem
 from pymc_moms.linear.rare import bridges
 from pymc_moms.linear.samplers.chains import WIDE_FROM
 from pymc_moms.numerics.tableau import SINGULAR
@@ -42,10 +42,8 @@ class LinearEstimator(Estimator):
     )
 
     def __init__(self, variable: TermSelection, rng: np.random.Generator) -> None:
-        space, columns = variable.space, variable.constants["beta_columns"].values
-        mixing, zeros = Mixing(*variable.mixing), np.zeros(len(columns))
-        labels = [""] * len(space.term)
-        self.problem = Problem(labels, space, mixing, columns, zeros, zeros + 1, zeros, 1)
+        self.problem = stored_problem(variable)
+        space, mixing = self.problem.space, self.problem.mixing
         self.rng, self.numbers_per_draw = rng, len(space.names) / 64 + 3
 
         beta = variable.values.reshape(-1, len(space.term))
