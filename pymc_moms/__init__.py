@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from pymc_moms.results.tables.sensitivity import sensitivity
     from pymc_moms.results.tables.summary import estimates, indicator_ess, summary
     from pymc_moms.sampling.bayes_factors import compute_bayes_factors
+    from pymc_moms.sampling.marginal_likelihood import marginal_likelihood
     from pymc_moms.sampling.sample import sample
 
 __version__ = "0.2.0"
@@ -72,6 +73,7 @@ __all__ = [
     "indicator_ess",
     "joint_inclusion",
     "linear",
+    "marginal_likelihood",
     "matched_models",
     "median_model",
     "model_size",
@@ -120,6 +122,7 @@ _HOMES = {
     "results.tables.sensitivity": ["sensitivity"],
     "results.tables.summary": ["estimates", "indicator_ess", "summary"],
     "sampling.bayes_factors": ["compute_bayes_factors"],
+    "sampling.marginal_likelihood": ["marginal_likelihood"],
     "sampling.sample": ["sample"],
 }
 """Where the names that load on first use are defined."""

@@ -9,7 +9,7 @@ import pymc_moms as moms
 from pymc_moms.fit.groups import get_group, make_fit
 from pymc_moms.fit.record import decode
 from pymc_moms.priors.graphs import interpret
-from tests.checks import QUIET, assert_mean, assert_pips
+from tests.checks import QUIET, assert_mean, assert_pips, assert_within
 from tests.oracles import brute_prior
 
 bmb = pytest.importorskip("bambi")
@@ -206,3 +206,19 @@ def test_a_mixed_model_written_by_hand_and_interpreted():
         bmb.interpret.slopes(source, fit, wrt="y", conditional="g"),
     ):
         assert np.isfinite(getattr(table, "summary", table)["estimate"]).all()
+
+
+@pytest.mark.slow
+def test_the_marginal_likelihood_of_a_bambi_fit():
+    normal = bmb.Prior("Normal", mu=0, sigma=2)
+    effects = bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=1))
+    priors = {"Intercept": normal, "x": normal, "1|site": effects, "sigma": 1.0}
+    model = bmb.Model("y ~ x + (1 | site)", DATA, priors=priors)
+    fit = model.fit(draws=250, tune=200, chains=2, cores=1, random_seed=1, **QUIET)
+    x, same = (DATA.x - DATA.x.mean()).to_numpy(), np.equal.outer(*[DATA.site.to_numpy()] * 2)
+    sds, step = np.linspace(0.005, 4.995, 500, retstep=True)
+    covariances = (4 + 4 * np.outer(x, x) + sd**2 * same + np.eye(60) for sd in sds)
+    likelihood = [stats.multivariate_normal(cov=each).pdf(DATA.y) for each in covariances]
+    found = moms.marginal_likelihood(fit, model, random_seed=1, progressbar=False)
+    truth = np.log(likelihood @ stats.halfnorm.pdf(sds) * step)
+    assert_within(found["log_ml"], truth, found["log_ml_mcse"])
