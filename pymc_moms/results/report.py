@@ -21,8 +21,9 @@ from pymc_moms.fit.record import (
     Unselected,
 )
 from pymc_moms.fit.variables import Names, Variable, in_choice_order, read_variables
-from pymc_moms.results import inclusion
+from pymc_moms.results import comparison_report, inclusion
 from pymc_moms.results.tables import display
+from pymc_moms.results.tables.comparison import read_comparison
 from pymc_moms.results.tables.summary import summary_rows
 
 _POWER = re.compile(r"e([+-]\d+)")
@@ -37,8 +38,8 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
 
     Parameters
     ----------
-    fit : InferenceData or DataTree
-        The result of sampling or enumeration.
+    fit : InferenceData, DataTree or DataFrame
+        The result of sampling or enumeration, or the table of `compare`.
     format : {"text", "markdown", "html", "latex"}, default "text"
         The markup. Labels are escaped, so they show as written. The LaTeX needs no package.
     var_names : str or list of str, optional
@@ -54,6 +55,9 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
         interval. The paragraph states the family and link, the rows used and dropped, any weights,
         the random effects, the priors, and the sampler with its diagnostics.
 
+        For a comparison it gives each model's probabilities, Bayes factor and marginal likelihood,
+        and the paragraph states the best model, the strength of the evidence, and the method.
+
     Examples
     --------
     >>> fit = moms.linear.enumerate_models(*moms.datasets.diabetes())
@@ -61,6 +65,13 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
     | Term | Prior | Posterior | Bayes factor | Log BF | Estimate | 95% interval |
     """
     check_choice("format", format, _FORMATS)
+    if isinstance(fit, pd.DataFrame):
+        if var_names is not None:
+            raise ValueError("`var_names` is for a fit. Of a comparison, pass the rows to report.")
+        table = read_comparison(fit, "fit")
+        rows, text = comparison_report.rows(table), comparison_report.paragraph(table, fit.attrs)
+        return _FORMATS[format](_Table(comparison_report.HEADER, rows, text))
+
     tail, variables = 0.5 * (1 - check_share("prob", prob)), read_variables(fit, var_names)
     table = pd.concat([summary_rows(each, by_term=True) for each in variables])
     for complaint in inclusion.complaints(table):
@@ -102,13 +113,10 @@ def _estimate_cells(
 
 def _evidence_cells(table: pd.DataFrame) -> tuple[list[list[str]], list[str]]:
     """Each term's cells about inclusion, and the footnotes. Advice to the user is left out."""
-    cells, error = display.evidence_cells(table), table["log_bf_mcse"].to_numpy()
+    cells = display.evidence_cells(table)
     notes = table["note"].str.split(";").str[0].str.replace("bf", "the Bayes factor")
     marks, lines = display.footnotes(table.assign(note=notes))
-    logs = [
-        f"{value} ± {shown.lstrip('<')}" if each > 0 else value
-        for value, shown, each in zip(cells["log_bf"], cells["log_bf_mcse"], error)
-    ]
+    logs = map(display.plus_minus, cells["log_bf"], cells["log_bf_mcse"])
     marked = [f"{value} {mark}".rstrip() for value, mark in zip(logs, marks)]
     rows = zip(cells["prior"], cells["pip"], cells["bf"], marked)
     return list(map(list, rows)), [f"{line}." for line in lines]

@@ -5,5 +5,6 @@
 - `selection`: rules for choosing terms, from the median model to credible sets.
 - `sensitivity`: inclusion under other priors.
 - `networks`: a network by node, and the nodes' positions in a picture.
+- `comparison`: the probabilities and Bayes factors of separately fitted models.
 - `display`: how numbers are rounded, and how the summary prints.
 """

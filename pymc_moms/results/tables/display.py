@@ -13,6 +13,8 @@ COLUMNS += ["log_bf", "log_bf_mcse"]
 WIDTH = 100
 MISSING = "-"
 LARGEST_ESS = 99_999
+THRESHOLDS = (3, 10, 100)
+"""The Bayes factors at which evidence is usually called moderate, strong and extreme."""
 _SPARE = ("ess", "mcse", "sd", "r_hat")
 """The columns that are hidden, in this order, to make room for long labels."""
 _LONGEST_LABEL = 40
@@ -103,6 +105,23 @@ def evidence_cells(table: pd.DataFrame) -> dict[str, list[str]]:
         "log_bf": [s + _fixed(v, p) for s, v, p in zip(signs, log_bf, places)],
         "log_bf_mcse": [_error(each, 2) for each in error],
     }
+
+
+def comparison_cells(table: pd.DataFrame) -> dict[str, list[str]]:
+    """The numbers of a comparison of models as text, by column."""
+    cells = evidence_cells(table.assign(pip=table["probability"], note=""))
+    log_ml = zip(table["log_ml"], table["log_ml_mcse"])
+    return cells | {
+        "probability": cells["pip"],
+        "mcse": [_error(each, 3) for each in table["mcse"]],
+        "log_ml": [_fixed(value, _decimals(error, 2)) for value, error in log_ml],
+        "log_ml_mcse": [_error(each, 2) for each in table["log_ml_mcse"]],
+    }
+
+
+def plus_minus(value: str, error: str) -> str:
+    """A cell with its error, unless that is 0 or unknown."""
+    return value if error in ("0", MISSING) else f"{value} ± {error.lstrip('<')}"
 
 
 def _error(error: float, most: int) -> str:
