@@ -1,6 +1,7 @@
 """The data sets that the benchmarks, tests and notebooks share. The response is the column `y`."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,14 @@ def verbagg():
         table[name] = table[name.split("_")].prod(axis=1)
     table["subject"], table["item"] = raw["id"].factorize()[0], raw["item"].factorize()[0]
     return table.assign(y=raw["r2"].eq("Y").astype(int))
+
+
+def turtles():
+    """Janzen, Tucker and Paukstis (2000), from bridgesampling: the survival of 244 hatchlings.
+
+    `x` is the weight at birth, and `clutch` runs from 1 to 31.
+    """
+    return pd.read_csv(Path(__file__).with_name("turtles.csv"))
 
 
 RECALL_EFFECTS = {

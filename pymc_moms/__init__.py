@@ -19,6 +19,7 @@ from pymc_moms.space.model_space import BetaBinomial
 if TYPE_CHECKING:
     from pymc_moms import calibration, linear, models
     from pymc_moms import sklearn as sklearn
+    from pymc_moms.comparisons.compare import compare
     from pymc_moms.comparisons.model_sets import (
         bayes_factor,
         inclusion_bayes_factor,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from pymc_moms.interop.bambi import select
     from pymc_moms.interop.factory import SpikeSlabPrior
     from pymc_moms.results.plots.coefficients import plot_coefficients, plot_means
+    from pymc_moms.results.plots.comparison import plot_comparison
     from pymc_moms.results.plots.inclusion import (
         plot_evidence,
         plot_inclusion,
@@ -65,6 +67,7 @@ __all__ = [
     "bayes_factor",
     "calibration",
     "centrality",
+    "compare",
     "compute_bayes_factors",
     "credible_sets",
     "datasets",
@@ -79,6 +82,7 @@ __all__ = [
     "model_size",
     "models",
     "plot_coefficients",
+    "plot_comparison",
     "plot_evidence",
     "plot_factor_structure",
     "plot_inclusion",
@@ -101,10 +105,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "comparisons.compare": ["compare"],
     "comparisons.model_sets": ["bayes_factor", "inclusion_bayes_factor", "matched_models"],
     "interop.bambi": ["select"],
     "interop.factory": ["SpikeSlabPrior"],
     "results.plots.coefficients": ["plot_coefficients", "plot_means"],
+    "results.plots.comparison": ["plot_comparison"],
     "results.plots.inclusion": [
         "plot_evidence",
         "plot_inclusion",

@@ -12,19 +12,17 @@ from pymc_moms.common.checks import check_choice
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import Names
 from pymc_moms.results.plots import style
-from pymc_moms.results.plots.style import BLUE, GREY, VERMILION, Axes
+from pymc_moms.results.plots.style import BLUE, GREY, LINEAR_UP_TO, VERMILION, Axes
+from pymc_moms.results.plots.widths import plot_widths
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.models import model_size, rank_models
 from pymc_moms.results.tables.sensitivity import WIDTHS, sensitivity
 from pymc_moms.results.tables.summary import summary
 from pymc_moms.space.model_space import BetaBinomial
 
-THRESHOLDS = (3, 10, 100)
-"""The Bayes factors at which evidence is usually called moderate, strong and extreme."""
-LINEAR_UP_TO = 6.0
 _SETTINGS = {
     "inclusion": "Prior inclusion probability",
-    "width": "Width of the slab, relative to the fit",
+    "width": "Width of the prior, relative to the fit",
 }
 
 
@@ -122,7 +120,8 @@ def plot_evidence(
     at, known = np.arange(len(table)), ~np.isnan(error)
     ax = style.axes(ax, height=0.6 + style.height_for(len(table)))
     low, high = min(1.5 * log_bf.min(), -LINEAR_UP_TO), max(1.5 * log_bf.max(), LINEAR_UP_TO)
-    _evidence_axis(ax, low, high)
+    style.evidence_axis(ax, low, high)
+    ax.set_xlabel("Log Bayes factor for inclusion")
     ax.hlines(at, 0, log_bf, color=GREY, linewidth=0.8)
     if known.any():
         caps = {"capsize": 3, "label": "± 2 MCSE"} if error[known].any() else {"label": "Exact"}
@@ -139,35 +138,6 @@ def plot_evidence(
     style.legend_beside(ax, fontsize="small")
     style.say_if_cut(ax, len(table), total, "best supported", pad=18)
     return ax
-
-
-def _evidence_axis(ax: Axes, low: float, high: float) -> None:
-    """Set up the axis of log Bayes factors: linear across the thresholds, and compressed beyond."""
-    reach = max(-low, high) / LINEAR_UP_TO
-    squeeze = min(1.0, 1.3 / max(np.log(reach), 1e-9))
-
-    def forward(x: np.ndarray) -> np.ndarray:
-        size = np.abs(x) / LINEAR_UP_TO
-        return np.sign(x) * (np.minimum(size, 1) + squeeze * np.log(np.maximum(size, 1)))
-
-    def inverse(y: np.ndarray) -> np.ndarray:
-        beyond = np.clip(np.abs(y) - 1, 0, 50 * squeeze) / squeeze
-        return LINEAR_UP_TO * np.clip(y, -1, 1) * np.exp(beyond)
-
-    ax.set_xscale("function", functions=(forward, inverse))
-    far = [each * 10**k for k in range(1, 9) for each in ((1, 2, 5) if reach < 20 else (1,))]
-    ticks = [0, 2, 4, 6, *(each for each in far if each > 10 or reach < 20)]
-    ticks = [tick for tick in sorted({*ticks, *(-each for each in ticks)}) if low <= tick <= high]
-    ax.set_xticks(ticks, [f"{tick:,}".replace("-", "−") for tick in ticks])
-    ax.set(xlim=(low, high), xlabel="Log Bayes factor for inclusion")
-    for edge in np.log(THRESHOLDS):
-        ax.axvspan(edge, high, color=BLUE, alpha=0.08, linewidth=0)
-        ax.axvspan(low, -edge, color=VERMILION, alpha=0.08, linewidth=0)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    names = [*(f"1/{each}" for each in THRESHOLDS), *map(str, THRESHOLDS), "BF"]
-    above = ax.get_xaxis_transform()
-    for x, name in zip(np.r_[-np.log(THRESHOLDS), np.log(THRESHOLDS), 0], names):
-        ax.text(x, 1.01, name, transform=above, ha="center", va="bottom", fontsize="x-small")
 
 
 def plot_running_inclusion(
@@ -229,17 +199,20 @@ def plot_sensitivity(
 
     An open marker is a value at which the importance weights cannot be trusted.
 
+    A table from `prior_sensitivity` of several fits is drawn as their log Bayes factors, with bars
+    of two Monte Carlo errors, over bands that begin at Bayes factors of 3, 10 and 100.
+
     Parameters
     ----------
     fit : InferenceData, DataTree or DataFrame
-        The result of sampling or enumeration, or a table from `sensitivity`.
+        The result of sampling or enumeration, or a table from `sensitivity` or `prior_sensitivity`.
     setting : {"inclusion", "width"}, default "inclusion"
         The part of the prior to vary.
     values : list of float or BetaBinomial, optional
         The inclusion priors to try, or the factors by which to stretch the slab. By default, five
         around the fitted prior. A table brings its own.
     max_terms : int, default 8
-        The most terms to show. Those that change most are kept.
+        The most terms to show. Those that change most are kept; or, of models, the best.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, those of a new figure.
 
@@ -254,6 +227,8 @@ def plot_sensitivity(
     >>> ax = moms.plot_sensitivity(fit, "width")
     """
     check_choice("setting", setting, _SETTINGS)
+    if isinstance(fit, pd.DataFrame) and "against" in fit:
+        return plot_widths(fit, max_terms, ax)
     tried: dict = {setting: WIDTHS if values is None and setting == "width" else values}
     table = fit if isinstance(fit, pd.DataFrame) else sensitivity(fit, **tried)
     table = table[table["setting"] == setting].drop_duplicates(["value", "term"])

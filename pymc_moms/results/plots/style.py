@@ -1,6 +1,6 @@
 """What the figures share: colours that colour-blind readers can tell apart, and safe labels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -18,6 +18,8 @@ SKY, PURPLE, GREY = "#56B4E9", "#CC79A7", "#8C8C8C"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE, "black", GREY)
 MARKERS = "os^Dv<>P"
 LONGEST_LABEL = 36
+LINEAR_UP_TO = 6.0
+"""The size of a log Bayes factor beyond which its axis is compressed."""
 LITERAL: dict[str, Any] = {"parse_math": False}
 """For text that holds a user's names, in which a dollar sign must stay a dollar sign."""
 
@@ -83,3 +85,38 @@ def label_ends(ax: Axes, heights: Sequence[float], labels: Sequence[str]) -> Non
     for k, y in zip(order, placed):
         pointer = line | {"color": colour(k)}
         ax.annotate(shorten(labels[k]), (1, heights[k]), (1.05, y), arrowprops=pointer, **text)
+
+
+def evidence_bands(span: Callable[..., Any], low: float, high: float) -> None:
+    """Shade the log Bayes factors beyond each threshold, with `ax.axvspan` or `ax.axhspan`."""
+    for edge in np.log(display.THRESHOLDS):
+        span(min(edge, high), high, color=BLUE, alpha=0.08, linewidth=0)
+        span(low, max(-edge, low), color=VERMILION, alpha=0.08, linewidth=0)
+
+
+def evidence_axis(ax: Axes, low: float, high: float) -> None:
+    """Set up the axis of log Bayes factors: linear across the thresholds, and compressed beyond."""
+    reach = max(-low, high) / LINEAR_UP_TO
+    squeeze = min(1.0, 1.3 / max(np.log(reach), 1e-9))
+
+    def forward(x: np.ndarray) -> np.ndarray:
+        size = np.abs(x) / LINEAR_UP_TO
+        return np.sign(x) * (np.minimum(size, 1) + squeeze * np.log(np.maximum(size, 1)))
+
+    def inverse(y: np.ndarray) -> np.ndarray:
+        beyond = np.clip(np.abs(y) - 1, 0, 50 * squeeze) / squeeze
+        return LINEAR_UP_TO * np.clip(y, -1, 1) * np.exp(beyond)
+
+    ax.set_xscale("function", functions=(forward, inverse))
+    far = [each * 10**k for k in range(1, 9) for each in ((1, 2, 5) if reach < 20 else (1,))]
+    ticks = [0, 2, 4, 6, *(each for each in far if each > 10 or reach < 20)]
+    ticks = [tick for tick in sorted({*ticks, *(-each for each in ticks)}) if low <= tick <= high]
+    ax.set_xticks(ticks, [f"{tick:,}".replace("-", "−") for tick in ticks])
+    ax.set_xlim(low, high)
+    evidence_bands(ax.axvspan, low, high)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    names = [*(f"1/{each}" for each in display.THRESHOLDS), *map(str, display.THRESHOLDS), "BF"]
+    above = ax.get_xaxis_transform()
+    for x, name in zip(np.r_[-np.log(display.THRESHOLDS), np.log(display.THRESHOLDS), 0], names):
+        if x <= high:
+            ax.text(x, 1.01, name, transform=above, ha="center", va="bottom", fontsize="x-small")
