@@ -19,6 +19,7 @@ from pymc_moms.space.model_space import BetaBinomial
 if TYPE_CHECKING:
     from pymc_moms import calibration, linear, models
     from pymc_moms import sklearn as sklearn
+    from pymc_moms.comparisons.average import average
     from pymc_moms.comparisons.compare import compare
     from pymc_moms.comparisons.model_sets import (
         bayes_factor,
@@ -64,6 +65,7 @@ __all__ = [
     "SpikeSlabPrior",
     "Subspaces",
     "adjacency",
+    "average",
     "bayes_factor",
     "calibration",
     "centrality",
@@ -105,6 +107,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "comparisons.average": ["average"],
     "comparisons.compare": ["compare"],
     "comparisons.model_sets": ["bayes_factor", "inclusion_bayes_factor", "matched_models"],
     "interop.bambi": ["select"],
