@@ -11,8 +11,10 @@ bridge_sampling.py   The bridge estimator (Meng and Wong, 1996) and its standard
 estimator.py         The interface of an estimator, which starts the runs that answer a question.
 scheduler.py         Which terms get an estimate, where the next draws go, and when to stop.
 table.py             The best estimate so far for each term, checked against the counts.
+reweighting.py       The change in a marginal likelihood under another prior, and when to trust it.
 store.py             The group of the fit that keeps the estimates, and the estimator.
 pymc_model/          The estimator for any PyMC model. Those for the linear model and the ANOVA are
                      `linear.rare.estimator` and `linear.factorial.sampler`.
+marginal/            The marginal likelihood of a PyMC model, from the same bridges and scheduler.
 closed_form.py       The linear model's exact Bayes factors under g-priors, which need no draws.
 """

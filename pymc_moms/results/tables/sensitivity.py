@@ -1,6 +1,5 @@
 """How inclusion depends on the prior, by importance sampling from the existing fit."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,8 +8,9 @@ import pandas as pd
 from scipy import stats
 from scipy.special import expit, logit, softmax
 
-from pymc_moms.common.checks import as_list, check_positive, check_share, listing
+from pymc_moms.common.checks import as_list, check_positive, check_share, listing, warn
 from pymc_moms.evidence.counts import exactly
+from pymc_moms.evidence.reweighting import least_effective
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.slabs import DistributionSlab, GSlab, JZSSlab, LinearSlab
 from pymc_moms.fit.variables import Names, TermSelection
@@ -19,9 +19,6 @@ from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.arguments import replace_inclusion
 from pymc_moms.space.model_space import BetaBinomial
 
-FEWEST_EFFECTIVE = 100
-SMALLEST_SHARE = 0.03
-"""Reliable weights amount to at least so many draws, and to this share of all draws."""
 WIDTHS = (0.5, 0.7, 1.0, 1.4, 2.0)
 
 # From PyTensor's names and parameters to a frozen distribution of SciPy.
@@ -51,6 +48,7 @@ def sensitivity(
     The fit is reweighted to each new prior, which is exact for an enumeration that stored all its
     models. It warns where the weights rest on too few draws to be trusted; fit that prior afresh.
     If you give neither `inclusion` nor `width`, both are varied around the fitted prior.
+    `prior_sensitivity` varies any other prior, and Bayes factors between fits.
 
     Parameters
     ----------
@@ -79,6 +77,8 @@ def sensitivity(
     >>> table.loc[table["term"] == "AGE", "pip"].round(2).tolist()
     [0.1, 0.08]
     """
+    if isinstance(fit, dict):
+        raise TypeError("`fit` is a dict. For Bayes factors between fits, use prior_sensitivity.")
     posterior = ModelPosterior(fit, var_names)
     prior = posterior.table["prior"].to_numpy()
     if inclusion is None and width is None:
@@ -87,23 +87,27 @@ def sensitivity(
         inclusion = [float(f"{each:.2g}") for each in expit(log_odds)]
         width = None if any(map(_why_width_is_fixed, posterior.selections)) else WIDTHS
     tables = [
-        _reweight(posterior, "inclusion", value, *_inclusion_log_ratio(posterior, value))
+        reweight(posterior, "inclusion", value, *_inclusion_log_ratio(posterior, value))
         for value in as_list(inclusion)
     ]
     for value in as_list(width):
         factor = check_positive("width", value)
-        log_ratio = sum(_width_log_ratio(posterior, each, factor) for each in posterior.selections)
-        tables.append(_reweight(posterior, "width", value, np.ravel(log_ratio), prior))
+        log_ratio = sum(width_log_ratio(posterior, each, factor) for each in posterior.selections)
+        tables.append(reweight(posterior, "width", value, np.ravel(log_ratio), prior))
     table = pd.concat(tables, ignore_index=True)
+    warn_of_weights(table)
+    return table
+
+
+def warn_of_weights(table: pd.DataFrame) -> None:
+    """Warn of the settings at which a table's rows are unreliable."""
     unreliable = table.loc[~table["reliable"], ["setting", "value"]].drop_duplicates()
     if len(unreliable):
         settings = listing(f"{setting} {value}" for setting, value in unreliable.to_numpy())
-        warnings.warn(
+        warn(
             f"The weights cannot be trusted at {settings}: that prior is too far from the fitted "
-            "one. Fit it afresh.",
-            stacklevel=2,
+            "one. Fit it afresh."
         )
-    return table
 
 
 def _inclusion_log_ratio(posterior: ModelPosterior, value: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +136,7 @@ def _why_width_is_fixed(variable: TermSelection) -> str:
     )
 
 
-def _width_log_ratio(
+def width_log_ratio(
     posterior: ModelPosterior, variable: TermSelection, factor: float
 ) -> np.ndarray:
     """The log ratio of the stretched slab's density to the fitted one's, at each draw."""
@@ -187,7 +191,7 @@ def _distribution_log_ratio(
     return np.bincount(draw, change, chains * draws).reshape(chains, draws)
 
 
-def _reweight(
+def reweight(
     posterior: ModelPosterior, setting: str, value: Any, log_ratio: np.ndarray, prior: np.ndarray
 ) -> pd.DataFrame:
     """The table's rows for one new prior, whose marginals are `prior`, by importance sampling."""
@@ -200,7 +204,7 @@ def _reweight(
     if not posterior.complete:
         sampled = weights[0 if posterior.stored is None else int(posterior.stored["ranked"]) :]
         draws = 1 / max(sampled @ sampled, 1e-300)
-        enough = draws >= max(FEWEST_EFFECTIVE, SMALLEST_SHARE * len(sampled))
+        enough = draws >= least_effective(len(sampled))
         # No weight can move a term that never changed, though the new prior might: `gain` is
         # about the factor by which it raises the odds of the side that was never seen.
         constant, old = np.minimum(inside, outside) == 0, posterior.table["prior"].to_numpy()
