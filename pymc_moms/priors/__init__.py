@@ -5,4 +5,5 @@ implements the interface in `selectable`, which is all that the sampler knows of
 
 They are built from `inclusion`, the prior over models, and `slab`, the continuous part. `updates`
 keeps them true of a model whose data change. `graphs` has the tools for PyTensor graphs.
+`stretch` makes any variable's prior wider or narrower.
 """
