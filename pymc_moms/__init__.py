@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         inclusion_bayes_factor,
         matched_models,
     )
+    from pymc_moms.comparisons.prior_sensitivity import prior_sensitivity
     from pymc_moms.interop.bambi import select
     from pymc_moms.interop.factory import SpikeSlabPrior
     from pymc_moms.results.plots.coefficients import plot_coefficients, plot_means
@@ -96,6 +97,7 @@ __all__ = [
     "plot_sensitivity",
     "plot_shrinkage",
     "plot_top_models",
+    "prior_sensitivity",
     "report",
     "sample",
     "select",
@@ -110,6 +112,7 @@ _HOMES = {
     "comparisons.average": ["average"],
     "comparisons.compare": ["compare"],
     "comparisons.model_sets": ["bayes_factor", "inclusion_bayes_factor", "matched_models"],
+    "comparisons.prior_sensitivity": ["prior_sensitivity"],
     "interop.bambi": ["select"],
     "interop.factory": ["SpikeSlabPrior"],
     "results.plots.coefficients": ["plot_coefficients", "plot_means"],
