@@ -19,7 +19,7 @@ def save_figure(coefficients: pd.DataFrame, path: str) -> None:
     """Plot each scenario's inclusion against the truth, and its ranks against uniformity."""
     grid = np.linspace(0, 1, 51)
     if "rank" not in coefficients:
-        raise ValueError("The figure shows ranks, and the `bayes-factors` scenarios have none.")
+        raise ValueError("The figure shows ranks, and the scenarios of error bars have none.")
     coefficients = coefficients.dropna(subset="rank").astype({"truly_in": bool})
     sizes = coefficients["scenario"].value_counts()
     height = max(4, 0.23 * len(sizes))

@@ -117,5 +117,6 @@ def replicator(name: str, error: float) -> Callable[[np.random.Generator], dict[
 
 def judge(rows: pd.DataFrame) -> dict[str, float]:
     """Compare the real errors with the reported ones. A bound, which has none, fails."""
-    ratio = float(np.sqrt(np.mean((rows["error"] / rows["mcse"]).to_numpy() ** 2)))
-    return {"error_ratio": ratio, "passed": LOWEST <= ratio <= HIGHEST}
+    z = (rows["error"] / rows["mcse"]).to_numpy()
+    ratio = float(np.sqrt(np.mean(z**2)))
+    return {"error_ratio": ratio, "mean_z": float(z.mean()), "passed": LOWEST <= ratio <= HIGHEST}

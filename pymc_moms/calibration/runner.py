@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_moms.calibration import error_bars
+from pymc_moms.calibration import error_bars, marginal_error_bars
 from pymc_moms.calibration import scenarios as models
 from pymc_moms.common.checks import as_list, check_choice, check_count
 from pymc_moms.common.process import filtering_warnings
@@ -30,7 +30,10 @@ _BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
     **{f"{each}/whole-chain": partial(models.whole_chain, each) for each in (*_KINDS, "subspaces")},
     **{f"regression/{each}": partial(models.regression_family, each) for each in _FAMILIES},
 }
-SCENARIOS = (*_BUILDERS, *error_bars.CASES)
+_ERROR_BARS = {
+    name: module.replicator for module in (error_bars, marginal_error_bars) for name in module.CASES
+}
+SCENARIOS = (*_BUILDERS, *_ERROR_BARS)
 """The names that `run` accepts."""
 
 BATCH = 100
@@ -45,10 +48,11 @@ class Report(NamedTuple):
     ----------
     table : DataFrame
         By scenario: the mean ``pip``, the share ``truly_in``, two p-values, and ``passed``.
-        The ``bayes-factors`` scenarios have ``error_ratio`` in place of the first four.
+        The ``bayes-factors`` and ``marginal-likelihood`` scenarios have ``error_ratio`` and
+        ``mean_z`` in place of the first four.
     coefficients : DataFrame
         By scenario, replication and coefficient: ``pip``, ``truly_in``, and the truth's ``rank``;
-        or the log Bayes factor's real ``error`` and its ``mcse``.
+        or the real ``error`` of a log Bayes factor or log marginal likelihood, and its ``mcse``.
 
     Examples
     --------
@@ -76,8 +80,9 @@ def run(
     each true value among its draws must be uniform. A scenario fails if either test has a p-value
     below 0.001, after Bonferroni's correction for its bins or coefficients.
 
-    The ``bayes-factors`` scenarios instead fit one data set with many seeds, at most 50. They fail
-    unless the real error of ``log_bf`` is 0.7 to 1.4 times ``log_bf_mcse``.
+    The ``bayes-factors`` and ``marginal-likelihood`` scenarios instead fit one data set with many
+    seeds, at most 50. They fail unless the real error of ``log_bf`` or ``log_ml`` is 0.7 to 1.4
+    times the reported one.
 
     Parameters
     ----------
@@ -92,7 +97,8 @@ def run(
     planted_error : float, default 0
         Added to the log acceptance ratio of every move that adds a term, and taken from that of
         every move that deletes one, as a wrong constant in a proposal density would be. It is
-        planted through the sampler's prior odds, which enter the ratio in just that way.
+        planted through the sampler's prior odds, which enter the ratio in just that way. In the
+        ``marginal-likelihood`` scenarios it is added to the estimate.
     progressbar : bool, default True
         Whether to show progress.
 
@@ -111,7 +117,7 @@ def run(
     for name in names:
         check_choice("scenarios", name, SCENARIOS)
     count = check_count("replications", replications, 20)
-    counts = {n: min(count, error_bars.SEEDS) if n in error_bars.CASES else count for n in names}
+    counts = {n: min(count, error_bars.SEEDS) if n in _ERROR_BARS else count for n in names}
     tasks = [
         (name, range(start, min(start + BATCH, counts[name])), random_seed, planted_error)
         for name in names
@@ -124,7 +130,7 @@ def run(
             advance(1)
     coefficients = pd.concat(batches, ignore_index=True)
     verdicts = {
-        name: (error_bars.judge if name in error_bars.CASES else _judge)(rows)
+        name: (error_bars.judge if name in _ERROR_BARS else _judge)(rows)
         for name, rows in coefficients.groupby("scenario", sort=False)
     }
     table = pd.DataFrame.from_dict(verdicts, orient="index")
@@ -134,8 +140,8 @@ def run(
 
 def _batch(name: str, replications: range, seed: int, error: float) -> pd.DataFrame:
     """Some replications of a scenario, each with a seed of its own."""
-    if name in error_bars.CASES:
-        number, replicate = list(error_bars.CASES).index(name), error_bars.replicator(name, error)
+    if name in _ERROR_BARS:
+        number, replicate = list(_ERROR_BARS).index(name), _ERROR_BARS[name](name, error)
     else:
         number, replicate = SCENARIOS.index(name), partial(_rank, _BUILDERS[name](error))
     pieces = []

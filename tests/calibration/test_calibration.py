@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 from pymc_moms import calibration
-from pymc_moms.calibration import error_bars
+from pymc_moms.calibration import error_bars, marginal_error_bars
 
 ERROR_BARS = [name for name in calibration.SCENARIOS if name.startswith("bayes-factors")]
+ALL_ERROR_BARS = [*ERROR_BARS, *marginal_error_bars.CASES]
 
 
 @pytest.mark.slow
@@ -25,15 +26,27 @@ def test_the_error_bars_of_bayes_factors_from_few_seeds():
     assert report.table["error_ratio"].between(*bounds).all(), report.table
 
 
+@pytest.mark.slow
+def test_the_error_bars_of_marginal_likelihoods_from_few_seeds():
+    """The scenarios are pooled, and the bounds grow with the Monte Carlo error as above."""
+    rng, names = np.random.default_rng(0), marginal_error_bars.CASES
+    replicators = [marginal_error_bars.replicator(name, 0.0) for name in names]
+    rows = pd.concat(pd.DataFrame(each(rng)) for each in replicators for _ in range(3))
+    verdict, widening = error_bars.judge(rows), np.sqrt(error_bars.SEEDS / len(rows))
+    lowest, highest = np.power([error_bars.LOWEST, error_bars.HIGHEST], widening)
+    assert lowest < verdict["error_ratio"] < highest, rows
+    assert abs(verdict["mean_z"]) < 4 / np.sqrt(len(rows)), rows
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("scenario", ERROR_BARS)
-def test_the_error_bars_of_bayes_factors(scenario):
+@pytest.mark.parametrize("scenario", ALL_ERROR_BARS)
+def test_the_error_bars(scenario):
     table = calibration.run(scenario, 50, progressbar=False).table
     assert table["passed"].all(), table
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", [s for s in calibration.SCENARIOS if s not in ERROR_BARS])
+@pytest.mark.parametrize("scenario", [s for s in calibration.SCENARIOS if s not in ALL_ERROR_BARS])
 def test_calibrated(scenario):
     report = calibration.run(scenario, 100 if "sample" in scenario else 20, progressbar=False)
     assert report.table["passed"].all(), report.table
