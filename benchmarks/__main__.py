@@ -18,6 +18,7 @@ def main():
         fine_mapping,
         gradients,
         linear,
+        marginal,
         networks,
         paper,
         scaling,
@@ -36,6 +37,9 @@ def main():
         "convergence": whole_chain.run_convergence,
         "fine-mapping": fine_mapping.run,
         "gradients": gradients.run,
+        "marginal": lambda: marginal.run(
+            options.models, options.seeds, options.peers, options.particles
+        ),
         "multimodal": accuracy.run,
         "paper": paper.run,
         "scaling": scaling.run,
@@ -45,6 +49,7 @@ def main():
     parser.add_argument("workloads", nargs="+", choices=[*compared, *others, "all"])
     parser.add_argument("--figure", help="where to save a figure of the ratios")
     parser.add_argument("--csv", help="where to save the table")
+    marginal.add_options(parser)
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", "Too few changes|The chains disagree")

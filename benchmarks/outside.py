@@ -16,6 +16,7 @@ R_PACKAGES = {
     "JAGS": ("rjags", "bugs.R"),
     "BayesFactor": ("BayesFactor", "bayesfactor.R"),
     "bgms": ("bgms", "bgms.R"),
+    "bridgesampling": ("bridgesampling", "bridgesampling.R"),
 }
 
 
