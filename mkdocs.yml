@@ -54,6 +54,8 @@ nav:
           - notebooks/6-from-bernoulli.md
           - notebooks/7-anova.md
           - notebooks/8-networks.md
+          - notebooks/9-growth-curves.md
+          - notebooks/10-meta-analysis.md
   - How-to guides:
       - Set up an analysis:
           - overview.md
@@ -69,6 +71,7 @@ nav:
           - results.md
           - diagnostics.md
           - evidence.md
+          - comparing.md
       - Work with other tools:
           - interop.md
           - migrating.md
@@ -77,6 +80,7 @@ nav:
       - Methods:
           - method.md
           - evidence-method.md
+          - comparing-method.md
           - modes-method.md
           - anova-method.md
           - networks-method.md
@@ -94,6 +98,7 @@ nav:
           - api/linear.md
           - api/models.md
           - api/tables.md
+          - api/comparing.md
           - api/figures.md
           - api/networks.md
           - api/interop.md
