@@ -1,6 +1,7 @@
 """The marginal likelihoods of several fits: read where they are stored, and otherwise computed."""
 
-from collections.abc import Hashable, Mapping
+import contextlib
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -89,7 +90,7 @@ class Candidate:
     def compute(
         self, declared: Declarations, tolerance: float, rng: np.random.Generator, progressbar: bool
     ) -> None:
-        """Compute and store the marginal likelihood. Errors get the fit's name."""
+        """Compute and store the marginal likelihood."""
         from pymc_moms.sampling.marginal_likelihood import update_marginal
 
         roles = improper = None
@@ -98,14 +99,21 @@ class Candidate:
             accepted = [*declared.improper, *before.improper]
             roles = before.potentials | declared.roles(self.names("potentials"))
             improper = [name for name in self.names("improper") if name in accepted]
-        try:
+        with naming(self.name):
             options = tolerance, roles, improper, rng, progressbar
             self.record = update_marginal(self.fit, self.model, *options)
-        except Unreliable as reason:
-            raise _untrusted(self.name, f", because {reason}") from None
-        except _REFUSALS as error:
-            kind = next(each for each in _REFUSALS if isinstance(error, each))
-            raise kind(f"In the fit {self.name!r}: {error}") from error
+
+
+@contextlib.contextmanager
+def naming(name: Hashable) -> Iterator[None]:
+    """Put the fit's name in any refusal."""
+    try:
+        yield
+    except Unreliable as reason:
+        raise _untrusted(name, f", because {reason}") from None
+    except _REFUSALS as error:
+        kind = next(each for each in _REFUSALS if isinstance(error, each))
+        raise kind(f"In the fit {name!r}: {error}") from error
 
 
 def _untrusted(name: Hashable, reason: str = "") -> ValueError:

@@ -1,7 +1,6 @@
 """How Bayes factors depend on the width of a named prior, by reweighting each fit's draws."""
 
-import contextlib
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from pymc_moms.common.checks import as_list, check_positive, listing, suggestion, warn
 from pymc_moms.comparisons.compare import check_fits, compare
-from pymc_moms.comparisons.marginals import Declarations
+from pymc_moms.comparisons.marginals import Candidate, Declarations, naming
 from pymc_moms.comparisons.prior_ratios import PriorRatios
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.fit.groups import Fit
@@ -89,34 +88,29 @@ def prior_sensitivity(
     if not isinstance(fits, Mapping) or hasattr(fits, "posterior"):
         return _of_inclusion(PriorRatios(fits, models), names, widths)
     check_fits(fits)
+    tolerance = check_positive("tolerance", tolerance)
     models, ratios, changes = _read_models(models, fits), {}, {}
     for name, fit in fits.items():
-        with _naming(name):
+        with naming(name):
             ratios[name] = PriorRatios(fit, models.get(name))
     _check_names(names, list(ratios.values()))
     for name, each in ratios.items():
-        with _naming(name):
+        with naming(name):
             changes[name] = list(map(each.log_mean, each.log_ratios(names, widths), widths))
 
     rng, declared = np.random.default_rng(random_seed), Declarations(potentials, improper)
     options: dict[str, Any] = dict(tolerance=tolerance, random_seed=rng, progressbar=progressbar)
-    for name in models:
-        with _naming(name):
-            _ensure_marginal(ratios[name], declared, **options)
+    for name in models:  # `compare` does not have these.
+        candidate = Candidate(name, fits[name])
+        candidate.model = ratios[name].model
+        if candidate.record is None and candidate.model is not None:
+            candidate.compute(declared, tolerance, rng, progressbar)
     fitted = compare(fits, potentials=potentials, improper=improper, **options)
     for name, each in ratios.items():
         if each.model is not None and (record := read_marginal(each.fit)):
-            with _naming(name):
+            with naming(name):
                 stretch.check_potentials(each.model, names, record.potentials)
     return _tabulate(fitted, changes, widths)
-
-
-@contextlib.contextmanager
-def _naming(name: Hashable) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"In the fit {name!r}: {error}") from None
 
 
 def _read_models(models: Any, fits: Mapping[Any, Fit]) -> Mapping[Any, Any]:
@@ -135,16 +129,6 @@ def _check_names(names: list[str], ratios: list[PriorRatios]) -> None:
         raise ValueError(
             f"`var_names` has {listing(unknown)}, which no fit has. {suggestion(unknown[0], known)}"
         )
-
-
-def _ensure_marginal(ratios: PriorRatios, declared: Declarations, **options: Any) -> None:
-    """Give a fit its marginal likelihood from the user's model, which `compare` does not have."""
-    from pymc_moms.sampling.marginal_likelihood import marginal_likelihood
-
-    if (model := ratios.model) is not None and read_marginal(ratios.fit) is None:
-        roles = declared.roles([each.name for each in model.potentials])
-        accepted = [name for name in declared.improper if name in ratios.names]
-        marginal_likelihood(ratios.fit, model, potentials=roles, improper=accepted, **options)
 
 
 def _tabulate(

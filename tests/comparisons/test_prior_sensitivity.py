@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_moms as moms
-from pymc_moms.fit.groups import make_fit
+from pymc_moms.fit.groups import get_group, make_fit
 from pymc_moms.fit.marginal import MarginalLikelihood, describe_data, write_marginal
 from tests.checks import assert_within
 from tests.linear.test_marginal import estimate, simulate
@@ -63,6 +63,18 @@ def test_a_prior_too_far_off_gives_no_number_and_a_gap_in_the_plot(three):
     shown = table[table["model"] == "null"].sort_values("width")[["width", "log_bf"]]
     np.testing.assert_allclose(ax.containers[1][0].get_xydata(), shown)
     plt.close(ax.figure)
+
+
+@pytest.mark.slow
+def test_a_fit_gets_its_marginal_likelihood_from_models_and_is_cautioned_once(monkeypatch):
+    fit, model = exact_fit(1)
+    fits = {"unit": make_fit({"posterior": get_group(fit, "posterior")})}
+    monkeypatch.setattr(MarginalLikelihood, "cautions", lambda *_: ["Take care."])
+    with pytest.warns(UserWarning, match="Take care") as caught:
+        table = moms.prior_sensitivity(fits, "mu", 2, models={"unit": model}, **QUIET)
+    said = [str(each.message) for each in caught if "Take care" in str(each.message)]
+    assert said == ["In the fit 'unit': Take care."]
+    assert_within(table["log_ml"], log_ml(2), table["log_ml_mcse"])
 
 
 def test_mistakes_name_their_cure(three):
