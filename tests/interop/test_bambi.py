@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -59,6 +61,19 @@ def aliased():
 MODELS["aliases"] = aliased
 
 
+@pytest.fixture
+def working_hsgp(monkeypatch):
+    """Bambi 0.21 passes `drop_first=False` to PyMC's HSGP, which lost that argument in 6.5.1."""
+    init = pm.gp.HSGP.__init__
+
+    def without_it(self, *args, drop_first=False, **kwargs):
+        assert not drop_first
+        init(self, *args, **kwargs)
+
+    if "drop_first" not in inspect.signature(init).parameters:
+        monkeypatch.setattr(pm.gp.HSGP, "__init__", without_it)
+
+
 def record(model):
     return decode(model["beta_moms"].get_value())
 
@@ -74,7 +89,7 @@ def evaluate(model, graphs, point):
         for each in MODELS
     ],
 )
-def test_the_full_model_is_bambis(kind):
+def test_the_full_model_is_bambis(kind, working_hsgp):
     """Its density is Bambi's, and from its variables Bambi predicts the mean that it used."""
     source = MODELS[kind]()
     described, model = str(source), moms.select(source, heredity=False)
