@@ -11,10 +11,9 @@ from pymc_moms.common.checks import as_list, check_choice, listing, suggestion, 
 from pymc_moms.comparisons.comparability import check_data, check_improper, observed_in
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.marginal import MarginalLikelihood, read_marginal
+from pymc_moms.fit.marginal import ROLES, MarginalLikelihood, read_marginal
 from pymc_moms.linear import marginal as linear
 
-ROLES = ("likelihood", "prior")
 _REFUSALS = (ValueError, TypeError, NotImplementedError)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_moms.evidence import reweighting
-from pymc_moms.evidence.estimates import UNKNOWN, Estimate
+from pymc_moms.evidence.estimates import UNKNOWN, Estimate, with_error
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import read_records
 from pymc_moms.fit.slabs import GSlab, JZSSlab, LinearSlab
@@ -115,4 +115,4 @@ class PriorRatios:
         if new @ new > 1 / reweighting.least_effective(len(new)):
             return UNKNOWN
         error = np.linalg.norm(new - old * new.sum() / max(old.sum(), 1e-300))
-        return Estimate(log_mean, {object(): np.array([error])})
+        return with_error(log_mean, float(error))

@@ -103,6 +103,11 @@ def _variance_of_sum(series: np.ndarray) -> float:
     return float(max(2 * pairs.sum() - covariance[0], covariance[0]))
 
 
+def with_error(value: float, error: float) -> Estimate:
+    """An estimate with this standard error, independent of every other."""
+    return Estimate(value, {object(): np.array([error])})
+
+
 def log_mean(values: np.ndarray, index: DrawIndex, unseen: float = 1.0) -> Estimate:
     """The log of the mean of numbers that are not negative, one for each draw.
 

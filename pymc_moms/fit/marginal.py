@@ -11,6 +11,8 @@ from pymc_moms.fit.groups import Fit, get_group, set_group
 from pymc_moms.fit.record import decode, encode
 
 GROUP = "marginal_likelihood"
+ROLES = ("likelihood", "prior")
+"""What a Potential may be declared to be part of."""
 SINGLE, DOUBLE = 2.0**-22, 1e-11
 """The relative rounding error allowed in data of single and of double precision."""
 

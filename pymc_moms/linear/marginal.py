@@ -13,7 +13,7 @@ from scipy.special import gammaln, logsumexp
 
 from pymc_moms.common.process import one_blas_thread
 from pymc_moms.common.tasks import progress
-from pymc_moms.evidence.estimates import Estimate
+from pymc_moms.evidence.estimates import Estimate, with_error
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.evidence.store import attached_estimator
 from pymc_moms.fit.groups import Fit, get_group
@@ -113,7 +113,7 @@ def _from_enumeration(
     # Z = Z(M) p(M) / p(M | y) for any model M, and the best comes first.
     log_total = log_prior[0] + float(models["log_bf"][0]) - math.log(probability[0])
     errors = (probability * models.get("log_bf_mcse", 0.0)).values
-    found = _with_error(log_total, float(np.linalg.norm(errors)))
+    found = with_error(log_total, float(np.linalg.norm(errors)))
     if (count := int(_required(variable.fit, "enumeration")["count"])) == len(log_prior):
         return found - Estimate(float(logsumexp(log_prior)))
     if count < math.exp(space.count()) - 0.5:  # Some had dependent columns.
@@ -131,8 +131,4 @@ def _sampled_anova_total(
     estimator = attached_estimator(variable.fit)
     if error > tolerance and isinstance(estimator, AnovaEstimator):
         return estimator.refined_log_total(tolerance, rng)
-    return _with_error(value, error)
-
-
-def _with_error(value: float, error: float) -> Estimate:
-    return Estimate(value, {object(): np.array([error])})
+    return with_error(value, error)

@@ -10,8 +10,7 @@ from pymc_moms.backend.normalization import catalogue, terms
 from pymc_moms.backend.normalization.joint import joint_mass, tied_together
 from pymc_moms.backend.normalization.marginals import Mass, mass_of, observed_mass
 from pymc_moms.common.checks import as_list, check_choice, listing, suggestion
-
-ROLES = ("likelihood", "prior")
+from pymc_moms.fit.marginal import ROLES
 
 
 class Constants(NamedTuple):
