@@ -1,0 +1,170 @@
+"""Summing discrete unknowns out of a density, where the graph shows that this is affordable.
+
+Elements that share an entry of some term form a *unit*, such as a site with its visits, or a row
+with its missing values. Given the other unknowns the units are independent. So if all take their
+k-th *state* at once, one evaluation gives each unit's weight for that state, and the density is the
+sum over units of the log of their total weight.
+"""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_moms.backend.analysis.affine import trace
+from pymc_moms.backend.discrete.batching import Gate, batched, without_gates
+from pymc_moms.backend.discrete.dependence import dependence
+from pymc_moms.backend.discrete.runs import sum_by_runs
+from pymc_moms.backend.discrete.terms import Terms, Values, evaluate
+from pymc_moms.priors.graphs import Graphs, Tensor
+
+MOST_STATES = 2**15
+MOST_WORK, ALWAYS_CHEAP = 32, 40_000
+"""The entries that a sum may evaluate: for each that depends on its unknowns, or else in all."""
+
+Bounds = dict[Tensor, np.ndarray]
+"""By variable, the least and the greatest value of each element, as two flat rows."""
+
+
+class Summation(NamedTuple):
+    """Some variables, summed out."""
+
+    tables: dict[Tensor, np.ndarray]
+    """By variable, its values in each state."""
+    units: dict[Tensor, np.ndarray]
+    """By variable, the unit of each element."""
+    terms: Graphs
+    """All the density's terms, without these variables."""
+    chances: Tensor
+    """By state and unit, the probability given the other unknowns."""
+    shape: tuple[int, int]
+    work: int
+    """The entries that are evaluated."""
+
+
+def sum_out(terms: Graphs, bounds: Bounds, point: Values) -> Summation | None:
+    """Sum out as many of these variables as is affordable, the longest first."""
+    best, chosen = None, Bounds()
+    for variable in sorted(bounds, key=lambda v: -bounds[v].size):
+        with contextlib.suppress(Exception):  # Whatever went wrong, Gibbs updates will do.
+            if found := _summation(terms, chosen | {variable: bounds[variable]}, point):
+                best, chosen[variable] = found, bounds[variable]
+    return best
+
+
+def _summation(all_terms: Graphs, bounds: Bounds, point: Values) -> Summation | None:
+    low, high = np.hstack(list(bounds.values()))
+    if not low.size or (high - low).max() >= MOST_STATES:
+        return None
+    variables = list(bounds)
+    dependent = trace(all_terms, variables).dependent
+    terms = Terms([each for each in all_terms if each in dependent], variables, point)
+    links = dependence(terms, variables)
+    unit, owners = _units(links)
+    if (states := _states(unit, low, high)) is None:
+        return None
+    values, exists = states
+    ends = np.cumsum([each.shape[1] for each in bounds.values()])[:-1]
+    tables = {
+        v: table.reshape(-1, *np.shape(point[v]))
+        for v, table in zip(variables, np.split(values, ends, axis=1))
+    }
+    owned = int((np.concatenate(owners) >= 0).sum())
+    parts = list(zip(terms.graphs, owners))
+    kept = [each for each in all_terms if each not in dependent]
+    kept += [term for term, owner in parts if (owner < 0).all()]
+    parts = [(term, owner) for term, owner in parts if (owner >= 0).any()]
+    found = _weights(parts, terms, tables, exists, max(MOST_WORK * owned, ALWAYS_CHEAP))
+    if found is None:
+        return None
+    weights, unowned, tables, work = found
+
+    weights = pt.switch(pt.isnan(weights), -np.inf, weights)
+    most = Gate(closed=True)(pt.maximum(weights.max(axis=0), np.float64(-1e300)))
+    shifted = pt.exp(weights - most)
+    total = shifted.sum(axis=0)
+    summed = [*unowned, most + pt.log(total)]
+    evaluate(without_gates(summed), point)  # A state may index past the end of an array.
+    units = dict(zip(variables, np.split(unit, ends)))
+    shape = len(tables[variables[0]]), exists.shape[1]
+    return Summation(tables, units, [*kept, *summed], shifted / total, shape, work)
+
+
+def _units(links: list[sparse.csr_array]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The unit of each element; and by term that of each entry, or −1."""
+    entries, elements = sparse.vstack(links, format="csr").nonzero()
+    firsts = np.r_[True, entries[1:] != entries[:-1]]
+    pairs = elements, elements[firsts][np.cumsum(firsts) - 1]
+    graph = sparse.coo_array((np.ones(len(elements), bool), pairs), [links[0].shape[1]] * 2)
+    unit = connected_components(graph, directed=False)[1].astype(int)
+    owners = [np.full(each.shape[0], -1) for each in links]
+    for owner, (entries, elements) in zip(owners, (each.nonzero() for each in links)):
+        owner[entries] = unit[elements]
+    return unit, owners
+
+
+def _states(unit: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """By state, the value of each element, and whether each unit has so many states."""
+    sizes = np.maximum(high - low + 1, 1)
+    counts = np.exp(np.bincount(unit, np.log(sizes)).clip(max=50)).round()
+    if counts.max() > MOST_STATES or counts.max() * len(unit) > MOST_WORK * max(len(unit), 2**14):
+        return None
+    # A state's number has a digit for each element of the unit.
+    order = np.argsort(unit, kind="stable")
+    place, reached = np.ones(len(unit), int), np.ones(len(counts), int)
+    rank = np.arange(len(unit)) - np.searchsorted(unit[order], unit[order])
+    for elements in (order[rank == k] for k in range(rank.max() + 1)):
+        place[elements] = reached[unit[elements]]
+        reached[unit[elements]] *= sizes[elements]
+    numbers = np.arange(max(int(counts.max()), 2))[:, None]
+    return low + numbers // place % sizes, numbers < counts
+
+
+def _weights(
+    parts: list[tuple[Tensor, np.ndarray]],
+    terms: Terms,
+    tables: dict[Tensor, np.ndarray],
+    exists: np.ndarray,
+    most_work: int,
+) -> tuple[Tensor, Graphs, dict[Tensor, np.ndarray], int] | None:
+    """The log weights by state and unit, and the entries of no unit; None if that is too much work.
+
+    Also returns the tables without the states that the data rule out, and the work.
+    """
+    others = trace(terms.graphs, [v for v in terms.point if v not in tables]).dependent
+    known, unowned, work = np.where(exists, 0.0, -np.inf), [], 0
+    for term, owner in (part for part in parts if part[0] not in others):
+        if len(exists) * len(owner) > 100 * most_work:
+            return None
+        graphs = _by_unit(batched([term], terms, tables)[0], owner, exists.shape)
+        found = evaluate(graphs, {})
+        known = known + found[graphs[0]]
+        unowned += [pt.constant(found[each]) for each in graphs[1:]]
+    if 1 < (possible := (known > -np.inf).any(axis=1)).sum() < len(known):
+        known, tables = known[possible], {v: table[possible] for v, table in tables.items()}
+
+    weights = pt.constant(known)
+    for term, owner in (part for part in parts if part[0] in others):
+        if known.shape[1] == 1 and (short := sum_by_runs(term, terms, tables)):
+            weights, work = weights + short[0][:, None], work + short[1]
+        elif (work := work + len(known) * len(owner)) <= most_work:
+            own, *rest = _by_unit(batched([term], terms, tables)[0], owner, known.shape)
+            weights, unowned = weights + own, unowned + rest
+    return (weights, unowned, tables, work) if work <= most_work else None
+
+
+def _by_unit(term: Tensor, owner: np.ndarray, shape: tuple[int, ...]) -> Graphs:
+    """A batched term summed by unit, and then its entries of no unit, if there are any."""
+    term, own = term.astype("float64"), np.flatnonzero(owner >= 0)
+    flat = term.reshape((shape[0], len(owner)))
+    if len(own) < len(owner):
+        values = flat[:, own]
+        return [_by_unit(values, owner[own], shape)[0], flat[0, np.flatnonzero(owner < 0)]]
+    width = math.ceil(len(owner) / shape[1])
+    if np.array_equal(owner, np.repeat(np.arange(shape[1]), width)):
+        return [flat.reshape((*shape, width)).sum(axis=2) if width > 1 else flat]
+    return [pt.inc_subtensor(pt.zeros(shape, "float64")[:, owner], flat)]
