@@ -20,6 +20,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_moms.backend.analysis.affine import find_products, find_scales, trace
 from pymc_moms.backend.analysis.hierarchy import Level, find_levels
 from pymc_moms.backend.compiler.function import Compiled
+from pymc_moms.backend.discrete import support
+from pymc_moms.backend.discrete.batching import without_gates
+from pymc_moms.backend.discrete.blocks import Blocks
+from pymc_moms.backend.discrete.plan import plan
+from pymc_moms.backend.discrete.summation import Summation
 from pymc_moms.backend.reference import refuse_randomness
 from pymc_moms.backend.variables import Point, Selected, Switched
 from pymc_moms.compat.pymc_internals import default_step
@@ -33,7 +38,8 @@ class Density:
     """The compiled functions of a model, and the variables that they read.
 
     Gradients are compiled only if `informed`. `carry` lists the other variables that may move with
-    the selectable ones; by default, all that PyMC would give to NUTS. `point` gives shapes.
+    the selectable ones; by default, all that PyMC would give to NUTS. `point` gives shapes. With
+    `discrete`, the discrete variables are summed out or moved by the chain, and not by other steps.
 
     Attributes
     ----------
@@ -41,7 +47,14 @@ class Density:
         The selectable variables: those with a model space, and then the `Subspaces`.
     locations, scales, held
         The model's other value variables: those that the shear shifts along with the coefficients,
-        those that only the moves within a model change, and those that the chain holds still.
+        those that only the moves within a model change, and those that no such move changes.
+    summation, blocks, stepped
+        The discrete variables that are summed out, which are not `held`. By held discrete variable,
+        its blocks and their function. And the held variables that need a step of PyMC's.
+    bounds
+        The least and greatest values of the discrete variables of both kinds.
+    rows, observations
+        The number of observed values, and the same counted once for each state that is summed over.
     variables, moving
         The selectable variables, locations and scales in a point's order; and their float64 copies.
     rest, slabs
@@ -65,11 +78,12 @@ class Density:
         informed: bool,
         carry: Sequence[Tensor] | None,
         point: Point,
+        discrete: bool = False,
     ) -> None:
         self.selected = sorted(selected, key=lambda each: each.prior.space is None)
         self.spaces = [each.prior.space for each in selected if each.prior.space]
         self.count = sum(len(space.term) for space in self.spaces)
-        self.observations = sum(
+        self.rows = self.observations = sum(
             np.size(value_of(model.rvs_to_values[rv]))
             for rv in set(model.observed_RVs)  # PyMC 5's posterior prediction lists them again.
             if _is_data(model.rvs_to_values[rv], model)
@@ -96,11 +110,28 @@ class Density:
         self.held = [v for v in self._others if v not in self.variables]
         plain = [v for v, columns in zip(values, self.columns) if columns is None]
         self.products = find_products(rest, plain, self.locations)
+        conditional, self.stepped = rest, self.held
+        self.summation: Summation | None = None
+        self.bounds: dict[Tensor, np.ndarray] = {}
+        blocks: dict[Tensor, Blocks] = {}
+        if discrete and any(map(support.is_discrete, self.held)):
+            blocks = self._plan_discrete(model, terms, [*slabs, *priors], point)
+        if self.summation is not None:
+            rest, smooth = (
+                self._in_terms_of_values(self.summation.terms, s) for s in (False, True)
+            )
 
-        # The moves work in double precision, whatever PyTensor is set to.
+        # The moves work in 64 bits, whatever PyTensor is set to.
         self.moving = [each.type.clone(dtype="float64")() for each in self.variables]
-        self._doubles = {v: new.astype(v.dtype) for v, new in zip(self.variables, self.moving)}
-        self.inputs = [*self.moving, *self.held]
+        wide = dict(zip(self.variables, self.moving))
+        wide |= {v: v.type.clone(dtype="int64")() for v in blocks}
+        self._doubles = {v: new.astype(v.dtype) for v, new in wide.items()}
+        self.summed: Graphs = list(self.summation.tables if self.summation else ())
+        self.inputs = [wide.get(v, v) for v in (*self.variables, *self.held, *self.summed)]
+        self.blocks = {
+            v: (each, self.compile(self._in_terms_of_values(each.terms, False)))
+            for v, each in blocks.items()
+        }
         self.rest = self.compile([_total(self._varying(rest))])
         self.slabs = self.compile([*slabs, *log_odds])
         self.remainder = _total([*priors, *(t for t in rest if t not in self._varying(rest))])
@@ -119,14 +150,22 @@ class Density:
         if differentiable:
             self._compile_gradients(rest, smooth, slabs, priors)
         if self.prior_gradient is not None:
-            self._compile_levels(model, rest, point)
-        functions = (self.rest, self.slabs, self.gradient, self.prior_gradient)
+            self._compile_levels(model, conditional, point)
+        functions = [self.rest, self.slabs, self.gradient, self.prior_gradient]
+        functions += [function for _, function in self.blocks.values()]
         self.obstacles = sorted({each.obstacle for each in functions if each and each.obstacle})
         """The operations that had to be left to Python."""
 
     @cached_property
     def compiled_remainder(self) -> Compiled:
         return self.compile([self.remainder])
+
+    @cached_property
+    def chances(self) -> Compiled | None:
+        """The function for `Summation.chances`."""
+        if self.summation is None:
+            return None
+        return self.compile(self._in_terms_of_values([self.summation.chances], False))
 
     def compile(self, outputs: Graphs) -> Compiled:
         """Compile graphs of the model's value variables, to be bound to a chain's buffers."""
@@ -137,6 +176,7 @@ class Density:
         return python_function(self.inputs, self._in_doubles(outputs))
 
     def _in_doubles(self, outputs: Graphs) -> Graphs:
+        outputs = without_gates(outputs) if self.summation else outputs
         return clone_replace(lowered(outputs, self._named), self._doubles)
 
     def valued(self, graphs: Graphs) -> Graphs:
@@ -199,14 +239,31 @@ class Density:
     def _check_switches(self, terms: Graphs, point: Point) -> None:
         """Refuse a model written as ``z * b`` in which `b` matters while `z` is 0."""
         switched = [each for each in self.selected if isinstance(each, Switched)]
-        if not switched or not terms:
-            return
+        for each in switched if terms else ():
+            each.check_hidden(terms, self._inputs_at(point))
+
+    def _inputs_at(self, point: Point) -> dict[Tensor, np.ndarray]:
+        """The values of the terms' inputs at a point, with every ``z * b`` switched on."""
         at = {value: point[value.name] for value in self._others}
         at |= {each.value: each.read(point) for each in self.selected}
-        for each in switched:
+        for each in (each for each in self.selected if isinstance(each, Switched)):
             at |= {each.value: each.natural(point), each.switch: np.ones(each.switch_shape, int)}
-        for each in switched:
-            each.check_hidden(terms, {k: np.asarray(v) for k, v in at.items()})
+        return {v: np.asarray(value, v.dtype) for v, value in at.items()}
+
+    def _plan_discrete(
+        self, model: pm.Model, terms: Graphs, others: Graphs, point: Point
+    ) -> dict[Tensor, Blocks]:
+        """Set `summation`, and put the other discrete variables first in `held`."""
+        at = self._inputs_at(point)
+        self.stepped = [v for v in self.held if not support.suits_gibbs(self._others[v])]
+        for v in filter(support.is_discrete, self.held):
+            ends = support.bounds(self._others[v], model)
+            self.bounds[v] = np.array([np.broadcast_to(end, at[v].shape).ravel() for end in ends])
+        # PyMC's steps would see a stale value of what is summed out.
+        self.summation, blocks = plan(terms, others, self.bounds, at, may_sum=not self.stepped)
+        self.held = [*blocks, *(v for v in self.held if v not in self.bounds)]
+        self.observations = max(self.rows, self.summation.work if self.summation else 0)
+        return blocks
 
     def _in_terms_of_values(self, graphs: Graphs, smooth: bool) -> Graphs:
         for each in self.selected if graphs else ():
@@ -261,6 +318,9 @@ class Density:
             return self._in_terms_of_values(self.valued(graphs), False)
 
         self.levels = find_levels(model, priors, rest, self.variables, valued)
+        self.levels = [
+            each for each in self.levels if set(self.summed).isdisjoint(ancestors(each[1:3]))
+        ]
         pairs = [(each.location, each.scale) for each in self.levels]
         self.parents = [
             [[v for v in self.variables if v in set(ancestors([each]))] for each in pair]

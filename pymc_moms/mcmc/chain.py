@@ -17,6 +17,7 @@ from pymc_moms.mcmc import sweeps
 from pymc_moms.mcmc.moves.subspace_jump import SubspaceProposals
 from pymc_moms.mcmc.state.dynamics import TREE_ROWS, Dynamics, Metric
 from pymc_moms.mcmc.state.hierarchy import Levels
+from pymc_moms.mcmc.state.integers import bind_integers
 from pymc_moms.mcmc.state.mixture import Jumps, Mixture
 from pymc_moms.mcmc.state.selection import new_selection, number_terms, widest_change
 from pymc_moms.mcmc.state.surrogate import MOST_REMEASURED, Approximation, Surrogate
@@ -40,8 +41,9 @@ class Chain:
     """A model's compiled log density, bound to the point and the work space of one chain.
 
     A point is one vector, laid out as `state.target` describes. A *whole point* goes on with the
-    variables that the chain holds still. All else here follows from the model's data and the last
-    point, so a chain is never saved. Variables named in `off_limits` are left to other steps.
+    held variables: first the `integers` that the chain updates, and then those of other steps. All
+    else here follows from the model's data and the last point, so a chain is never saved. Variables
+    named in `off_limits` are left to other steps.
 
     Attributes
     ----------
@@ -89,6 +91,7 @@ class Chain:
             dynamics=dynamics,
             gradients=dynamics.gradients,
             hierarchy=self.levels.hierarchy,
+            integers=self.integers,
             jumps=Jumps(_NO_MIXTURE, _INTS, _VECTOR, _MATRIX, _VECTOR),
             subspace_proposals=SubspaceProposals(_INTS, _MATRIX, _MATRIX),
             shear=_MATRIX,
@@ -107,7 +110,13 @@ class Chain:
         trial, evaluated, slabs = map(np.zeros, (self.edges[-1], OUTPUT + 1, self.values))
         views = [trial[span].reshape(shape) for span, shape in zip(self.spans, self.shapes)]
         self.held = {v: np.array(point[v.name], v.dtype, order="C") for v in density.held}
-        self.buffers = dict(zip(density.moving, views)) | self.held
+        integers = np.concatenate([_INTS, *(self.held[v].ravel() for v in density.blocks)])
+        ends = np.cumsum([self.held[v].size for v in density.blocks], dtype=int)
+        for variable, part in zip(density.blocks, np.split(integers, ends)):
+            self.held[variable] = part.reshape(self.held[variable].shape)
+        summed = [np.array(point[v.name], v.dtype, order="C") for v in density.summed]
+        self.buffers = dict(zip(density.inputs, [*views, *self.held.values(), *summed]))
+        self.integers, self._conditionals = bind_integers(density, self.buffers, integers)
         self.selection = new_selection(density.spaces)
         walked, discrepancy = np.full(self.values, -1.0), np.full(len(self.selection.terms), -1.0)
         self.report = MoveReport(np.zeros((KINDS, 2), np.int64), walked, discrepancy, np.zeros(5))
@@ -237,7 +246,8 @@ class Chain:
         """Make draws by calling these sweeps in turn. Returns their points and statistics."""
         if (key := tuple(order)) not in self._programs:
             self._programs[key] = sweeps.compile_program(key, self._type, numba.typeof(rng))
-        made = np.empty((draws, len(self.target.point))), np.empty((draws, sweeps.STATISTICS))
+        size = len(self.target.point) + len(self.integers.values)
+        made = np.empty((draws, size)), np.empty((draws, sweeps.STATISTICS))
         arguments = self._programs[key], self.state, rng, adapt, *made
         self._loop = self._loop or specialized(sweeps.run, arguments)
         self._loop(*arguments)
@@ -255,9 +265,11 @@ class Chain:
         return self.begin()
 
     def whole_point(self, point: np.ndarray | None = None) -> np.ndarray:
-        """This point, or else the chain's own, followed by the held variables' present values."""
-        point = self.target.point if point is None else point
-        return np.concatenate([point, *map(np.ravel, self.held.values())])
+        """This point, or else the chain's own, with the present held values that it lacks."""
+        whole = np.concatenate([self.target.point, *map(np.ravel, self.held.values())])
+        if point is not None:
+            whole[: len(point)] = point
+        return whole
 
     def put(self, point: np.ndarray) -> None:
         """Write a `whole_point` into `target.trial` and the held variables."""
@@ -311,7 +323,7 @@ class Chain:
     def raise_pending(self) -> None:
         """Raise the error, if any, that a function left to Python met inside compiled code."""
         gradients = self.gradient, self.exact_gradient, self._included_gradient, self.prior_gradient
-        others = self.levels.function, vars(self).get("remainder")
+        others = self.levels.function, vars(self).get("remainder"), *self._conditionals
         for function in (self.rest, self.slabs, *gradients, *others):
             if function is not None:
                 function.raise_pending()

@@ -25,8 +25,8 @@ Draws = tuple[np.ndarray, np.ndarray]
 
 
 def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
-    """The sweeps of one draw, in order: between models, between modes, and within the model."""
-    order: list[Any] = []
+    """The sweeps of one draw, in order: integers, between models and modes, within the model."""
+    order: list[Any] = [sweeps.gibbs, sweeps.begin] if len(chain.integers.values) else []
     if chain.count and warmup.tuning.walk_share > 0:
         order.append(sweeps.random_walk_sweep)
     if warmup.approximation is not None and warmup.tuning.between_models and chain.has_choices:
@@ -108,6 +108,8 @@ def precompile(chain: Chain) -> None:
         needed.append(sweeps.random_walk_sweep)
     if chain.gradient is not None and chain.has_choices:
         needed.append(sweeps.informed_sweep)
+    if len(chain.integers.values):
+        needed.append(sweeps.gibbs)
     if chain.values > chain.count:
         needed.append(sweeps.subspace_jump)
     if chain.levels.layers:

@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 from pymc_moms.mcmc.adaptation.step_size import adapt_step_size
 from pymc_moms.mcmc.moves.factor_rotation import factor_rotation
 from pymc_moms.mcmc.moves.flip import flip
+from pymc_moms.mcmc.moves.gibbs import gibbs
 from pymc_moms.mcmc.moves.interweave import interweave
 from pymc_moms.mcmc.moves.jump import jump
 from pymc_moms.mcmc.moves.mode_jump import mode_jump
@@ -29,6 +30,7 @@ from pymc_moms.mcmc.moves.swap import swap
 from pymc_moms.mcmc.moves.walk import walk
 from pymc_moms.mcmc.state.dynamics import Dynamics
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
+from pymc_moms.mcmc.state.integers import Integers
 from pymc_moms.mcmc.state.mixture import Jumps
 from pymc_moms.mcmc.state.selection import Selection, match
 from pymc_moms.mcmc.state.surrogate import Surrogate, refresh
@@ -62,6 +64,7 @@ class State(NamedTuple):
     dynamics: Dynamics
     gradients: Gradients
     hierarchy: Hierarchy
+    integers: Integers
     jumps: Jumps
     subspace_proposals: SubspaceProposals
     shear: np.ndarray
@@ -121,7 +124,7 @@ def informed_sweep(
 
 _BETWEEN_MODELS = random_walk_sweep, informed_sweep, scale_jump, subspace_jump, mode_jump
 _WITHIN_MODEL = factor_rotation, interweave, choose_step, nuts, check_step
-SWEEPS = (begin, *_BETWEEN_MODELS, *_WITHIN_MODEL)
+SWEEPS = (begin, gibbs, *_BETWEEN_MODELS, *_WITHIN_MODEL)
 """Every sweep that the loop can call. `sampler` chooses among them, and sets their order."""
 
 
@@ -169,7 +172,10 @@ def run(
     points: np.ndarray,
     statistics: np.ndarray,
 ) -> None:
-    """Fill each row of `points` and `statistics` with a draw: one pass through the `program`."""
+    """Fill each row of `points` and `statistics` with a draw: one pass through the `program`.
+
+    A row of `points` holds `Target.point`, and then `Integers.values`.
+    """
     target, report, stepping = state.target, state.report, state.tuning.stepping
     for draw in range(len(points)):
         for kind in range(len(report.counts)):
@@ -180,6 +186,8 @@ def run(
 
         for i in range(len(target.point)):
             points[draw, i] = target.point[i]
+        for i in range(len(state.integers.values)):
+            points[draw, len(target.point) + i] = state.integers.values[i]
         for i in range(len(report.trajectory)):
             statistics[draw, i] = report.trajectory[i]
         for i in range(2 * len(report.counts)):

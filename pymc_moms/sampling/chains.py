@@ -60,7 +60,7 @@ def run_chain(job: ChainTask, given: Sequence[str]) -> ChainResult:
     The batches change no draw. `given` names the variables whose starting values the user set.
     """
     chain = Chain(job.density, job.start)
-    made = [(np.zeros((0, len(chain.target.point))), np.zeros((0, sweeps.STATISTICS)))]
+    made = [(np.zeros((0, len(chain.whole_point()))), np.zeros((0, sweeps.STATISTICS)))]
     if not keep_going():
         return ChainResult(*made[0], None)
     chain.load(job.start)

@@ -211,6 +211,8 @@ def _integrate(
     if not model.free_RVs:
         return Estimate(ReferenceDensity(model).total({}))
     draws = PosteriorDraws(model, fit, sampled, rng, advance)
+    if not draws.target.spans:  # Every unknown has been summed out.
+        return Estimate(draws.target.chain.log_density())
     found = log_integral(draws.posterior(), tolerance, Work(rng))
     doubts += [each if fit is not None else f"in its prior, {each}" for each in draws.doubts]
     return found

@@ -174,7 +174,7 @@ def examine(model: pm.Model, chain: Chain, errors: list[int]) -> tuple[bool, tup
     if priors is not None:
         for point in [full] if (full == present).all() else [present, full]:
             of_errors, of_levels = _conflicts(chain, point, priors, errors, list(sizes))
-            conflict |= of_errors > chain.density.observations
+            conflict |= of_errors > chain.density.rows
             if in_conflict := [j for j, size in sizes.items() if of_levels > size]:
                 grids |= {j: point[j] + np.linspace(*LEVEL_SHIFTS, GRID_SIZE) for j in in_conflict}
                 start = chain.whole_point()

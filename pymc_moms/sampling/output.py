@@ -16,6 +16,7 @@ from pymc_moms.mcmc import sampler, sweeps
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state import tuning
 from pymc_moms.mcmc.state.dynamics import MOST_DOUBLINGS
+from pymc_moms.sampling.summed import States, put_state
 
 
 def recorded_variables(model: pm.Model, var_names: Any) -> list[Any]:
@@ -53,13 +54,15 @@ class Recorder:
         compiled = chain.density.compile([*graphs, chain.density.remainder])
         self.function = compiled.bind(chain.buffers, self.outputs)
 
-    def _evaluate(self, points: np.ndarray) -> list[np.ndarray]:
+    def _evaluate(self, points: np.ndarray, states: States | None) -> list[np.ndarray]:
         """A table for each variable, and one for `Density.remainder`, with a row for each point."""
         dtypes = [*(each.dtype for each in self.variables), float]
         tables = [np.empty((len(points), len(out)), t) for out, t in zip(self.outputs, dtypes)]
-        trial, pairs = self.chain.target.trial, list(zip(tables, self.outputs))
+        pairs = list(zip(tables, self.outputs))
         for draw, point in enumerate(points):
-            trial[:] = point
+            self.chain.put(point)
+            if states is not None:
+                put_state(self.chain, states.numbers[draw])
             if not self.function():
                 raise RuntimeError(
                     "A Deterministic raised an error at one of the draws. Find it, or leave it "
@@ -79,10 +82,16 @@ class Recorder:
         volume = {key: np.linalg.slogdet(gram[row][:, row])[1] for key, row in models.items()}
         return 0.5 * np.array([volume[row.tobytes()] for row in included])
 
-    def fit(self, points: np.ndarray, statistics: np.ndarray, attrs: dict[str, Any]) -> Fit:
+    def fit(
+        self,
+        points: np.ndarray,
+        statistics: np.ndarray,
+        states: States | None,
+        attrs: dict[str, Any],
+    ) -> Fit:
         """The fit with these points and statistics (see `mcmc.sweeps`), both by chain and draw."""
         leading, flat = points.shape[:2], np.concatenate(points)
-        *tables, remainder = self._evaluate(flat)
+        *tables, remainder = self._evaluate(flat, states)
         posterior = {
             variable.name: table.reshape(*leading, *shape)
             for variable, table, shape in zip(self.variables, tables, self.shapes)
@@ -91,6 +100,8 @@ class Recorder:
         lp = statistics[..., sweeps.LOG_DENSITY] + left_out.reshape(leading)
         coords, dims = coords_and_dims_for_inferencedata(self.model)
         stats = _sample_stats(statistics, lp)
+        if states is not None:  # The energy is that of the chain, which does not see them.
+            stats["lp"] = lp + states.log_chance.reshape(leading)
         if not self.chain.values:
             stats = {name: each for name, each in stats.items() if name not in OWN_STATISTICS}
         sample_stats = make_dataset(stats, coords, {}, attrs)

@@ -117,7 +117,9 @@ class PosteriorDraws:
             found.symmetry,
             found.folded,
             lambda count: fold(self._more(count)),
-            max(found.leapfrogs / USUAL_LEAPFROGS, PYTHON_COST if self.target.chain.held else 1),
+            max(
+                found.leapfrogs / USUAL_LEAPFROGS, PYTHON_COST if self.target.density.stepped else 1
+            ),
             self._estimator,
         )
 

@@ -20,7 +20,6 @@ from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.sampler import Draws
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.priors.graphs import without_c
-from pymc_moms.sampling.modes import integer_grids
 from pymc_moms.sampling.step import load_start, select_variables
 
 RESTART_TUNE = 500
@@ -47,15 +46,15 @@ def compile_posterior(
     variables = None if fit is None else [model[name] for name in records]
     with model:
         selected = select_variables(model, variables, switches, required=False)
-        density = Density(model, selected, True, None, start)
+        density = Density(model, selected, True, None, start, discrete=True)
     chain = Chain(density, start)
     load_start(model, chain, start)
-    return TargetPosterior(chain, start, (), integer_grids(model, chain))
+    return TargetPosterior(chain, start)
 
 
 def step_methods(model: pm.Model, density: Density) -> dict[Any, Any]:
     """PyMC's own step method for each variable that the chain cannot move."""
-    held = [model.values_to_rvs[value] for value in density.held]
+    held = [model.values_to_rvs[value] for value in density.stepped]
     methods = {rv: default_step(rv, False) for rv in held}
     for rv, method in methods.items():
         if not method.__module__.startswith("pymc.step_methods"):

@@ -12,6 +12,7 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fn
 from pymc.util import get_random_generator
 
 from pymc_moms.backend.density import MAX_INFORMED, Density, suits_nuts
+from pymc_moms.backend.discrete.support import suits_gibbs
 from pymc_moms.backend.reference import ReferenceDensity
 from pymc_moms.backend.variables import Point
 from pymc_moms.common.checks import check_count, listing
@@ -31,6 +32,7 @@ from pymc_moms.sampling.modes import find_modes
 from pymc_moms.sampling.output import Recorder, recorded_variables
 from pymc_moms.sampling.sampled_model import SampledModel, Sampler
 from pymc_moms.sampling.step import load_start, select_variables
+from pymc_moms.sampling.summed import draw_states
 
 
 def sample(
@@ -51,9 +53,10 @@ def sample(
     """Sample a PyMC model, with or without selectable variables, in compiled code.
 
     Each draw makes the moves between models, if there is anything to select, and then one NUTS move
-    on the included coefficients and all other parameters together. A model with discrete unknowns,
-    with no gradient, or with an operation that cannot be compiled goes through `pm.sample` instead,
-    with a warning. Ctrl-C returns the draws so far.
+    on the included coefficients and all other parameters together. Discrete unknowns are summed out
+    and drawn afterwards, or else get Gibbs updates. A model with no gradient, or with an operation
+    that cannot be compiled, goes through `pm.sample` instead, with a warning. Ctrl-C returns the
+    draws so far.
 
     Parameters
     ----------
@@ -109,7 +112,8 @@ def sample(
         refresh_priors(model)
         variables = recorded_variables(model, var_names)
         overrides = _read_initvals(model, initvals, chains)
-        *rngs, evidence_rng, search_rng = get_random_generator(random_seed).spawn(chains + 2)
+        generators = get_random_generator(random_seed).spawn(chains + 3)
+        *rngs, evidence_rng, search_rng, discrete_rng = generators
         starts = _starts(model, overrides, rngs)
 
         with progress("Compiling", None, progressbar):
@@ -142,13 +146,15 @@ def sample(
         with progress(title, chains * (tune + draws), progressbar) as advance:
             results = run_chains(jobs, given, executor, cores, advance)
             results = _common_length(results, draws, chains)
-        attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
         made = np.array([r.points for r in results]), np.array([r.statistics for r in results])
         warmup = results[0].warmup
         del results  # Each warm-up holds dense matrices over the coefficients.
-        fit = recorder.fit(*made, attrs)
+        states = draw_states(chain, made[0], discrete_rng)
+        attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
+        fit = recorder.fit(*made, states, attrs)
         SampledModel(model, Sampler(density, starts[0], warmup, modes), made[0]).attach_to(fit)
         _warn_of_trajectories(fit, target_accept)
+        _warn_of_stuck_integers(chain, made[0])
         if made[0].shape[1] >= FEWEST_DRAWS and not modes.are_all_sampled(chain, made[0]):
             computing.flag_modes(fit)
         if bayes_factors and _is_complete(fit, chains, draws):
@@ -162,15 +168,16 @@ def sample(
 def compile_model(model: pm.Model, point: Point) -> Density | str:
     """The model's compiled functions, or the reason why the whole chain cannot be compiled."""
     selected = select_variables(model, None, None, required=False)
-    if unsuited := [rv.name for rv in model.free_RVs if not (prior_of(rv) or suits_nuts(rv))]:
-        return f"NUTS cannot sample {listing(unsuited)}"
+    others = [rv for rv in model.free_RVs if not prior_of(rv)]
+    if unsuited := [rv.name for rv in others if not (suits_nuts(rv) or suits_gibbs(rv))]:
+        return f"neither NUTS nor Gibbs updates can sample {listing(unsuited)}"
     if sum(len(each.prior.space.term) for each in selected if each.prior.space) > MAX_INFORMED:
         return f"it has more than {MAX_INFORMED:,} selectable coefficients"
     with model:
-        density = Density(model, selected, True, None, point)
+        density = Density(model, selected, True, None, point, discrete=True)
     if density.obstacles:
         return f"numba cannot compile {listing(density.obstacles)}"
-    if density.prior_gradient is None or density.held:
+    if density.prior_gradient is None or density.stepped:
         return "its density has no gradient"
     return density
 
@@ -246,6 +253,20 @@ def _common_length(results: list[ChainResult], draws: int, chains: int) -> list[
     return [
         ChainResult(each.points[:length], each.statistics[:length], each.warmup) for each in kept
     ]
+
+
+def _warn_of_stuck_integers(chain: Chain, points: np.ndarray) -> None:
+    """Warn of a variable that a constraint may keep from changing by one element at a time."""
+    at = len(chain.target.point)
+    for variable, (blocks, _) in chain.density.blocks.items():
+        draws = points[..., at : (at := at + len(blocks.block))]
+        if blocks.block.any() and len(draws[0]) >= FEWEST_DRAWS and not np.ptp(draws, axis=1).any():
+            warnings.warn(
+                f"{variable.name!r} never changed. Its elements are updated one at a time, so if a "
+                "constraint ties them, such as a fixed total, the results are wrong. Compute one "
+                "element from the others instead.",
+                stacklevel=3,
+            )
 
 
 def _warn_of_trajectories(fit: Fit, target_accept: float) -> None:

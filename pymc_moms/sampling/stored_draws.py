@@ -5,6 +5,7 @@ import pymc as pm
 
 from pymc_moms.backend.compiler.function import Compiled
 from pymc_moms.backend.reference import forward_transforms
+from pymc_moms.evidence.marginal.discrete import FEW_ELEMENTS
 from pymc_moms.evidence.marginal.reference import breaks_stein
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
 from pymc_moms.fit.groups import Fit, get_group
@@ -65,7 +66,9 @@ def can_stand_for_posterior(fit: Fit, target: TargetPosterior, points: np.ndarra
     PyMC's short steps miss a mode that two integers must move to reach, and so do the profiles.
     """
     statistics = get_group(fit, "sample_stats")
-    if statistics is None or "log_marginal_likelihood" in statistics or len(target.grids) > 1:
+    small = [ends for ends in target.density.bounds.values() if ends.shape[1] <= FEW_ELEMENTS]
+    integers = sum(np.count_nonzero(high - low > 1) for low, high in small)
+    if statistics is None or "log_marginal_likelihood" in statistics or integers > 1:
         return False
     if "diverging" in statistics and statistics["diverging"].values.any():
         return False

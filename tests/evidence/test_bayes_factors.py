@@ -319,15 +319,14 @@ def test_an_unknown_inclusion_probability_and_slab_width():
 
 
 @slow
-def test_a_discrete_unknown_goes_through_pymcs_loop():
+def test_a_discrete_unknown_is_summed_out():
     z = np.array([9.0, 0.0])
     X, y = orthogonal(z)
     with pm.Model():
         wide = pm.Bernoulli("wide", 0.5)
         beta = moms.SpikeSlab("beta", pm.Normal.dist(), shape=2)
         pm.Normal("y", X @ beta, 1 + 0.02 * wide, observed=y)
-        with pytest.warns(UserWarning, match="PyMC's loop"):
-            fit = moms.sample(cores=1, **QUICK)
+        fit = moms.sample(cores=1, **QUICK)
     models, prior = brute_prior(2)
     evidence = [
         logsumexp(

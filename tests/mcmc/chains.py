@@ -9,11 +9,12 @@ from pymc_moms.sampling.step import select_variables
 INTERPRETED = Mode(linker="py", optimizer=None)
 
 
-def chain_of(model, informed=True, off_limits=()):
+def chain_of(model, informed=True, off_limits=(), discrete=False):
     """A chain at the model's initial point."""
     point = model.initial_point()
     with model:
-        density = Density(model, select_variables(model, None, None), informed, None, point)
+        selected = select_variables(model, None, None, required=False)
+        density = Density(model, selected, informed, None, point, discrete)
     chain = Chain(density, point, off_limits)
     chain.load(point)
     return chain

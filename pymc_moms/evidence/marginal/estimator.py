@@ -115,7 +115,7 @@ def _bridge(posterior: Posterior, work: Work) -> LazyEstimate:
         raise Unreliable("some of its unknowns never moved")
     ends, thinning = integrand.ends(x), _thinning(posterior, integrand)
     # Only point masses and discrete values can hold mass of which no weight gives a sign.
-    unseen = 1.0 if posterior.target.values or posterior.target.discrete else ROUNDING
+    unseen = 1.0 if posterior.target.values or len(posterior.target.discrete) else ROUNDING
 
     def connect(weights: Weights, fitted: np.ndarray, share: float) -> _Attempt:
         end = PosteriorRun(weights, bridged, posterior.more, posterior.cost, thinning)

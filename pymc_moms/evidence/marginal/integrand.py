@@ -11,7 +11,7 @@ from pymc_moms.evidence.estimator import MOST_NUMBERS
 from pymc_moms.evidence.marginal.discrete import DiscreteSum
 from pymc_moms.evidence.marginal.reference import Group
 from pymc_moms.evidence.marginal.symmetry import Symmetry
-from pymc_moms.evidence.pymc_model.target import TargetPosterior
+from pymc_moms.evidence.pymc_model.target import TargetPosterior, load
 from pymc_moms.mcmc.adaptation.irregular import NEAR
 from pymc_moms.mcmc.adaptation.line_search import find_ends
 from pymc_moms.mcmc.adaptation.proposals import off_points
@@ -23,20 +23,22 @@ from pymc_moms.numerics.jit import entry
 def log_joint(posterior: TargetPosterior, points: np.ndarray) -> np.ndarray:
     """The model's log density at whole points, with all its constants."""
     chain, found = posterior.chain, np.full(len(points), -np.inf)
-    points = np.ascontiguousarray(points)
+    points, integers = np.ascontiguousarray(points), chain.integers.values
     for rows in posterior.batches(points):
-        _log_joint(chain.target, chain.remainder.table, points[rows], found[rows])
+        _log_joint(chain.target, integers, chain.remainder.table, points[rows], found[rows])
     chain.raise_pending()
     return found
 
 
 @entry
-def _log_joint(target: Target, remainder: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+def _log_joint(
+    target: Target, integers: np.ndarray, remainder: np.ndarray, points: np.ndarray, out: np.ndarray
+) -> None:
     for row in range(len(points)):
+        load((target.trial, integers), points[row])
         finite = True
-        for i in range(len(target.trial)):
-            target.trial[i] = points[row, i]
-            finite &= np.isfinite(points[row, i])
+        for value in target.trial:
+            finite &= np.isfinite(value)
         if finite:
             out[row] = log_posterior(target, remainder)
 
@@ -83,8 +85,7 @@ class Integrand:
         chain, density = posterior.chain, posterior.density
         is_free = np.ones(draws.shape[1], bool)
         is_free[: posterior.values] = np.isinf(self._masses)
-        for _, span in posterior.discrete:
-            is_free[span] = False
+        is_free[posterior.discrete] = False
         self.free, column = np.flatnonzero(is_free), np.cumsum(is_free) - 1
         effects = {level.effects for level in density.levels}
         self.groups = [
@@ -92,7 +93,7 @@ class Integrand:
             for variable, span in posterior.spans.items()
             if is_free[span].any()
         ]
-        self._sum = DiscreteSum(posterior, draws, rng) if posterior.discrete else None
+        self._sum = DiscreteSum(posterior, draws, rng) if len(posterior.discrete) else None
         self.evaluations = self._sum.evaluations if self._sum else 1
         self.smooth = posterior.has_gradient and not chain.held
 

@@ -1,8 +1,9 @@
 """The target posterior: its log density at any points, and a sampler that can be constrained.
 
-A *point* is a flat vector: the selectable values, the other continuous unknowns, and then the
-variables that only PyMC's own steps can move. The *state* of a choice is 1 or 0 for a term. For an
-element of a `Subspaces` variable it is the number of its cell, which is a point or an interval.
+A *point* is a flat vector: the selectable values, the other continuous unknowns, the integers
+that are not summed out, and then the variables that only PyMC's own steps can move. The *state* of
+a choice is 1 or 0 for a term. For an element of a `Subspaces` variable it is the number of its
+cell, which is a point or an interval.
 """
 
 import math
@@ -20,20 +21,20 @@ from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.cells import find_cells
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes import mode_mixture
-from pymc_moms.mcmc.moves.integer_jump import integer_jump
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.target import OUTPUT, Gradients, call
-from pymc_moms.numerics.jit import entry
+from pymc_moms.numerics.jit import entry, inline
 
 Constraint = dict[int, int]
 """The state of each of some choices. It is an `Event` that names cells in place of subspaces."""
+Inputs = tuple[np.ndarray, np.ndarray]
+"""A chain's `Target.trial` and `Integers.values`."""
 
 
 class TargetPosterior:
     """A compiled model, with the layout of its points.
 
-    `steps` are PyMC's, for the variables that the chain holds still. `grids` are the ranges of the
-    integers among those, by position.
+    `steps` are PyMC's, for the variables that the chain cannot move.
 
     Attributes
     ----------
@@ -50,15 +51,9 @@ class TargetPosterior:
         lacks that normalizer, so no transport map may move these.
     """
 
-    def __init__(
-        self,
-        chain: Chain,
-        start: Point,
-        steps: Sequence[Any] = (),
-        grids: dict[int, np.ndarray] | None = None,
-    ) -> None:
+    def __init__(self, chain: Chain, start: Point, steps: Sequence[Any] = ()) -> None:
         self.density: Density = chain.density
-        self.start, self.steps, self.grids = start, steps, grids or {}
+        self.start, self.steps = start, steps
         self._this_thread = threading.local()
         self._this_thread.chain = chain
         self.values, self.size = chain.values, len(chain.target.point)
@@ -101,10 +96,9 @@ class TargetPosterior:
         return self.density.prior_gradient is not None
 
     @property
-    def discrete(self) -> list[tuple[np.ndarray, slice]]:
-        """Each discrete variable's buffer in this thread, and its place in a point."""
-        held = self.chain.held.items()
-        return [(buffer, self.spans[v]) for v, buffer in held if buffer.dtype.kind != "f"]
+    def discrete(self) -> np.ndarray:
+        """The positions of the integers in a point."""
+        return self.size + np.arange(len(self.chain.integers.values))
 
     @property
     def limits_size(self) -> bool:
@@ -154,12 +148,12 @@ class TargetPosterior:
         return sum((space.log_weight(included[:, a:b]) for space, a, b in parts), start)
 
     def batches(self, points: np.ndarray) -> Iterator[slice]:
-        """Rows that compiled code can take at once. The held variables are set for each batch."""
-        chain = self.chain
-        for row in range(len(points)) if chain.held else ():
+        """Rows that compiled code can take at once. Other steps' variables are set for each."""
+        chain, by_row = self.chain, len(self.density.held) > len(self.density.blocks)
+        for row in range(len(points)) if by_row else ():
             chain.put(points[row])
             yield slice(row, row + 1)
-        if not chain.held:
+        if not by_row:
             yield slice(None)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
@@ -169,9 +163,12 @@ class TargetPosterior:
         total[~np.isfinite(points).all(axis=1)] = -np.inf
         target, points = chain.target, np.ascontiguousarray(points)
         functions = target.slab_function, target.rest_function
-        buffers = target.trial, target.slabs, target.evaluated, chain.selection.log_odds
+        buffers = target.slabs, target.evaluated, chain.selection.log_odds
+        inputs = target.trial, chain.integers.values
         for rows in self.batches(points):
-            _add_log_densities(points[rows], functions, buffers, total[rows], log_odds[rows])
+            _add_log_densities(
+                points[rows], inputs, functions, buffers, total[rows], log_odds[rows]
+            )
         if self.density.obstacles:
             chain.raise_pending()
         # Where the inclusion probability is itself unknown, each point has its own prior odds.
@@ -198,8 +195,9 @@ class TargetPosterior:
         assert chain.exact_gradient is not None
         functions = chain.state.gradients._replace(rest_function=chain.exact_gradient.table)
         found = np.empty((len(points), self.size + 1))
+        inputs = chain.target.trial, chain.integers.values
         for rows in self.batches(points):
-            _gradients(points[rows], chain.target.trial, functions, found[rows])
+            _gradients(points[rows], inputs, functions, found[rows])
         chain.raise_pending()
         return found[:, -1], found[:, :-1]
 
@@ -216,21 +214,33 @@ class TargetPosterior:
         return np.array(points), np.array(statistics)
 
     def step_held_variables(self, rng: np.random.Generator) -> None:
-        """Update the variables that the chain holds still, by PyMC's steps and integer jumps."""
+        """Update the variables that the chain cannot move, by PyMC's steps."""
         chain = self.chain
-        held = {variable.name: buffer.copy() for variable, buffer in chain.held.items()}
+        held = {
+            variable.name: buffer.astype(variable.dtype) for variable, buffer in chain.held.items()
+        }
         point = chain.store(self.start | held, rng)
         for step in self.steps:
             point = step.step(point)[0]
         for variable, buffer in chain.held.items():
             buffer[...] = point[variable.name]
-        integer_jump(chain, self.grids, rng)
         chain.begin()
+
+
+@inline
+def load(inputs: Inputs, point: np.ndarray) -> None:
+    """Put a point where the model's functions read it."""
+    trial, integers = inputs
+    for i in range(len(trial)):
+        trial[i] = point[i]
+    for i in range(len(integers)):
+        integers[i] = point[len(trial) + i]
 
 
 @entry
 def _add_log_densities(
     points: np.ndarray,
+    inputs: Inputs,
     functions: tuple[np.ndarray, np.ndarray],
     buffers: tuple[np.ndarray, ...],
     total: np.ndarray,
@@ -240,11 +250,10 @@ def _add_log_densities(
 
     The loop is compiled because on a small model Python's share of a call is most of its cost.
     """
-    trial, slabs, known, present_odds = buffers
+    slabs, known, present_odds = buffers
     for row in range(len(points)):
         if total[row] > -math.inf:
-            for i in range(len(trial)):
-                trial[i] = points[row, i]
+            load(inputs, points[row])
             worked = call(functions[0]) and call(functions[1])
             total[row] += known[OUTPUT] if worked else -math.inf
             for i in range(len(slabs)):
@@ -254,16 +263,13 @@ def _add_log_densities(
 
 
 @entry
-def _gradients(
-    points: np.ndarray, trial: np.ndarray, functions: Gradients, out: np.ndarray
-) -> None:
+def _gradients(points: np.ndarray, inputs: Inputs, functions: Gradients, out: np.ndarray) -> None:
     """Fill each row with the gradient, which is 0 where it is not finite, and the log density."""
     results = functions.results
     for row in range(len(points)):
-        for i in range(len(trial)):
-            trial[i] = points[row, i]
+        load(inputs, points[row])
         worked = call(functions.rest_function) and call(functions.prior_function)
-        for i in range(len(trial)):
+        for i in range(len(inputs[0])):
             slope = results[0, i] + results[1, i]
             out[row, i] = slope if math.isfinite(slope) else 0.0
         out[row, -1] = results[0, -1] + results[1, -1] if worked else -math.inf

@@ -9,16 +9,12 @@ from scipy.special import logsumexp, softmax
 import pymc_moms as moms
 from pymc_moms.backend.density import Density
 from pymc_moms.mcmc.chain import Chain
-from pymc_moms.mcmc.moves.integer_jump import integer_jump
 from pymc_moms.sampling import modes
 from pymc_moms.sampling.step import select_variables
 from tests.checks import assert_mean
 from tests.mcmc.modes.test_modes import assert_log_bf, assert_withheld, sample
 
-pytestmark = [
-    pytest.mark.filterwarnings("error:.*(modes|disagree)"),
-    pytest.mark.filterwarnings("ignore:This model goes through"),
-]
+pytestmark = pytest.mark.filterwarnings("error:.*(modes|disagree|goes through)")
 
 LOGS = np.linspace(-5, 17, 2201)
 T = np.arange(200)
@@ -145,22 +141,6 @@ def test_a_profile_weighs_the_change_points():
     np.testing.assert_allclose(basins.shares[real], exact[real], rtol=0.1)
     stuck = np.tile(basins.start(0), (2, 100, 1))
     assert not basins._replace(shares=np.full(len(exact), 1 / len(exact))).chains_mix(stuck)
-
-
-def test_leaps_keep_the_conditional_distribution():
-    with pm.Model() as model:
-        b, k = moms.SpikeSlab("b", pm.Normal.dist()), pm.Poisson("k", 20)
-        pm.Normal("y", b + pm.math.cos(k / 2), 0.6, observed=0.5)
-    chain, rng, values = chain_of(model), np.random.default_rng(0), np.arange(8, 36)
-    draws = []
-    for _ in range(2000):
-        integer_jump(chain, {1: values}, rng)
-        draws.append(int(*chain.held.values()))
-    chances = softmax(
-        stats.poisson.logpmf(values, 20) + stats.norm.logpdf(0.5, np.cos(values / 2), 0.6)
-    )
-    cuts = np.array([12, 16, 20, 24, 28])
-    assert_mean(np.array(draws)[None, :, None] <= cuts, chances @ (values[:, None] <= cuts))
 
 
 @pytest.mark.slow

@@ -1,0 +1,77 @@
+"""The shared test of `test_moves`, for the updates of integers: exact draws must stay exact."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from pymc_moms.mcmc import sweeps
+from pymc_moms.mcmc.state.integers import LISTED, SLICED
+from tests.checks import assert_within
+from tests.mcmc.chains import chain_of
+from tests.mcmc.moves.test_moves import STARTS
+
+Y = np.array([0.9, -0.4, 0.3])
+TABLE = np.array([0.0, 1.0, -1.0, 0.5])
+
+
+def prior(rng, size):
+    counts = rng.poisson([0.7, 4, 3000], (size, 3))
+    signed = rng.integers(-300, 200, (size, 1))
+    index = rng.poisson(1.5, (size, 3))
+    chain = rng.integers(0, [2, 3, 4], (size, 3))
+    mean = np.cos(counts / [1, 1, 40]) + np.sin(signed / 50) + TABLE[index.clip(max=3)]
+    sticky = np.exp(-np.abs(np.diff(chain)).sum(axis=1))
+    likelihood = np.exp(-0.5 * (Y - mean - chain / 2) ** 2 / 4).prod(axis=1) * sticky
+    return np.hstack([counts, signed, index, chain]), likelihood * (index <= 3).all(axis=1)
+
+
+def model():
+    """Counts of unlike sizes, a signed integer, an index that can fail, and a chain of states."""
+    with pm.Model() as made:
+        counts = pm.Poisson("counts", [0.7, 4, 3000])
+        signed = pm.DiscreteUniform("signed", -300, 199)
+        index = pm.Poisson("index", 1.5, shape=3)
+        chain = pm.DiscreteUniform("chain", 0, np.array([1, 2, 3]))
+        pm.Potential("sticky", -abs(pt.diff(chain)))
+        mean = pt.cos(counts / [1, 1, 40]) + pt.sin(signed / 50) + pt.as_tensor(TABLE)[index]
+        pm.Normal("y", mean + chain / 2, 2, observed=Y)
+    return made
+
+
+@pytest.mark.parametrize("listed", [True, False], ids=["as planned", "all sliced"])
+def test_gibbs_preserves_the_posterior(listed, monkeypatch):
+    monkeypatch.setattr("pymc_moms.backend.discrete.plan.sum_out", lambda *_: None)
+    chain, rng, kept = chain_of(model(), discrete=True), np.random.default_rng(0), []
+    assert [each.block.max() + 1 for each, _ in chain.density.blocks.values()] == [1, 1, 1, 2]
+    assert chain.integers.blocks[:, LISTED].tolist() == [SLICED, SLICED, SLICED, 4, 4]
+    chain.integers.blocks[:, LISTED] *= listed
+    while sum(map(len, kept)) < 4 * STARTS:
+        values, likelihood = prior(rng, 200_000)
+        kept.append(values[rng.random(len(values)) < likelihood])
+    starts = np.vstack(kept)[: 4 * STARTS]
+    ends = np.empty(starts.shape)
+    for start, end in zip(starts, ends):
+        chain.integers.values[:] = start
+        end[:] = chain.run([sweeps.gibbs], 3, rng, False)[0][-1]
+
+    assert ((ends != starts).mean(axis=0) > 0.2).all()
+    cuts = np.quantile(starts, [0.1, 0.5, 0.9], axis=0)
+
+    def features(values):
+        scores = (values - starts.mean(axis=0)) / starts.std(axis=0)
+        pairs = (scores[:, :, None] * scores[:, None])[:, *np.triu_indices(values.shape[1])]
+        return np.column_stack([scores, pairs, *(values <= cut for cut in cuts)])
+
+    changes = features(ends) - features(starts)
+    assert_within(changes.mean(axis=0), 0, changes.std(axis=0) / np.sqrt(len(starts)))
+
+
+def test_a_count_finds_its_posterior_from_far_away():
+    with pm.Model() as far:
+        pm.Poisson("n", 1e7, initval=1)
+    draws = chain_of(far, discrete=True).run([sweeps.gibbs], 2000, np.random.default_rng(0), False)[
+        0
+    ]
+    assert stats.kstest(draws[200::5, 0], stats.poisson(1e7).cdf).pvalue > 1e-4
