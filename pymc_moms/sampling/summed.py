@@ -1,13 +1,14 @@
 """Draws of the discrete unknowns that were summed out, each given a draw of the others."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_moms.evidence.pymc_model.target import Inputs, load
 from pymc_moms.mcmc.chain import Chain
-
-BATCH = 100_000
-"""The probabilities that are held at once."""
+from pymc_moms.mcmc.state.target import call
+from pymc_moms.numerics.jit import entry
 
 
 class States(NamedTuple):
@@ -22,24 +23,42 @@ def draw_states(chain: Chain, points: np.ndarray, rng: np.random.Generator) -> S
     density = chain.density
     if density.summation is None or density.chances is None:
         return None
-    count, units = density.summation.shape
-    points, output = np.concatenate(points), np.zeros(count * units)
-    function = density.chances.bind(chain.buffers, [output])
-    numbers = np.empty((len(points), units), np.min_scalar_type(count))
-    log_chance = np.empty(len(points))
-    length = max(BATCH // len(output), 1)
-    for first in range(0, len(points), length):
-        rows = slice(first, first + length)
-        chances = np.empty((len(points[rows]), count, units))
-        for point, table in zip(points[rows], chances):
-            chain.put(point)
-            function()
-            table.ravel()[:] = output
-        totals = np.cumsum(chances, axis=1) if count > 2 else chances[:, :1]
-        marks = rng.random((len(chances), 1, units)) * chances.sum(axis=1, keepdims=True)
-        numbers[rows] = drawn = (totals[:, : count - 1] <= marks).sum(axis=1)
-        log_chance[rows] = np.log(np.take_along_axis(chances, drawn[:, None], 1)).sum(axis=(1, 2))
-    return States(numbers, log_chance)
+    points, chances = np.concatenate(points), np.zeros(density.summation.shape)
+    function = density.chances.bind(chain.buffers, [chances.ravel()])
+    states = States(np.zeros((len(points), chances.shape[1]), np.uint16), np.zeros(len(points)))
+    inputs = chain.target.trial, chain.integers.values
+    _draw(points, inputs, function.table, chances, *states, rng)
+    function.raise_pending()
+    return states
+
+
+@entry
+def _draw(
+    points: np.ndarray,
+    inputs: Inputs,
+    function: np.ndarray,
+    chances: np.ndarray,
+    numbers: np.ndarray,
+    log_chance: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    for draw in range(len(points)):
+        load(inputs, points[draw])
+        call(function)
+        product = 1.0
+        for unit in range(chances.shape[1]):
+            # No branch depends on the random number, as the processor could not predict it.
+            left, state = rng.random(), 0
+            for k in range(len(chances) - 1):
+                left -= chances[k, unit]
+                state += left >= 0
+            while state and not chances[state, unit] > 0:  # The total has been rounded down.
+                state -= 1
+            numbers[draw, unit] = state
+            product *= chances[state, unit]
+            if product < 1e-200:
+                log_chance[draw], product = log_chance[draw] + math.log(product), 1.0
+        log_chance[draw] += math.log(product)
 
 
 def put_state(chain: Chain, numbers: np.ndarray) -> None:

@@ -2,14 +2,24 @@
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 
 from pymc_moms.backend.normalization.catalogue import family
 from pymc_moms.backend.normalization.terms import shape_of
 from pymc_moms.compat.pymc_internals import default_step
-from pymc_moms.priors.graphs import Tensor, has_dims, is_random, value_of, with_observations
+from pymc_moms.priors.graphs import (
+    Tensor,
+    has_dims,
+    interpret,
+    is_random,
+    value_of,
+    with_observations,
+)
 
 ENDLESS = 2**52
 """Stands for an end that is not known. Up to here a float holds every integer."""
+_MOST_TRIED = 5000
 _COUNTS = {"Poisson", "NegBinomial", "NegativeBinomial", "Geometric", "DiscreteWeibull"}
 _FIXED_TOTALS = {"Multinomial", "DirichletMultinomial"}
 
@@ -32,14 +42,24 @@ def bounds(rv: Tensor, model: pm.Model) -> tuple[np.ndarray | int, np.ndarray | 
     if has_dims(rv) or not hasattr(rv.owner.op, "dist_params"):
         return -ENDLESS, ENDLESS
     parameters = with_observations(rv.owner.op.dist_params(rv.owner), model)
-
-    def fixed(k: int, otherwise: int) -> np.ndarray | int:
-        return otherwise if is_random(parameters[k]) else np.asarray(value_of(parameters[k]), int)
-
     if name == "Categorical":
         return 0, shape_of(parameters[0])[-1] - 1
     if name in ("Binomial", "BetaBinomial"):
-        return 0, fixed(0, ENDLESS)
+        return 0, _extreme(parameters[0], model, 1)
     if name == "DiscreteUniform":
-        return fixed(0, -ENDLESS), fixed(1, ENDLESS)
+        return _extreme(parameters[0], model, -1), _extreme(parameters[1], model, 1)
     return 0 if name in _COUNTS else -ENDLESS, ENDLESS
+
+
+def _extreme(end: Tensor, model: pm.Model, side: int) -> np.ndarray | int:
+    """The least (−1) or greatest (1) value of an end, which may depend on one other integer."""
+    if not is_random(end):
+        return np.asarray(value_of(end), int)
+    parent, *others = [v for v in ancestors([end], model.free_RVs) if v in model.free_RVs] or [end]
+    if others or parent.ndim or parent not in model.free_RVs or not is_discrete(parent):
+        return side * ENDLESS
+    low, high = bounds(parent, model)
+    if high - low > _MOST_TRIED:
+        return side * ENDLESS
+    function = interpret([value := parent.type()], clone_replace(end, {parent: value}))
+    return side * np.max([side * function(k) for k in range(low, high + 1)], axis=0).astype(int)

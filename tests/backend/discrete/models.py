@@ -144,6 +144,13 @@ def two_change_points(b):
     pm.Poisson("y", rates[(at[:, None] <= T).sum(axis=0)], observed=COUNTS)
 
 
+@case((10, 1))
+def one_change_after_another(b):
+    first = pm.DiscreteUniform("first", 12, 15)
+    second = pm.DiscreteUniform("second", first + 1, 16)
+    pm.Poisson("y", pt.exp(b[0] * (first <= T) + b[1] * (second <= T)), observed=COUNTS)
+
+
 @case((39, 1))
 def broken_stick(b):
     bent = pt.maximum(T - pm.DiscreteUniform("at", 1, 39), 0) / 40
