@@ -14,6 +14,7 @@ def main():
     from benchmarks import (
         anova,
         bayes_factors,
+        discrete,
         figure,
         fine_mapping,
         gradients,
@@ -31,7 +32,8 @@ def main():
     compared = {}
     for module in (linear, step, whole_chain, anova, networks):
         compared |= module.BENCHMARKS
-    others = networks.OTHERS | {
+    others = networks.OTHERS | discrete.OTHERS
+    others |= {
         "anova-scaling": anova.scaling,
         "bayes-factors": bayes_factors.run,
         "convergence": whole_chain.run_convergence,

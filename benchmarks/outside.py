@@ -14,6 +14,7 @@ R_PACKAGES = {
     "BAS": ("BAS", "bas.R"),
     "NIMBLE": ("nimble", "bugs.R"),
     "JAGS": ("rjags", "bugs.R"),
+    "JAGS, any model": ("rjags", "jags.R"),
     "BayesFactor": ("BayesFactor", "bayesfactor.R"),
     "bgms": ("bgms", "bgms.R"),
     "bridgesampling": ("bridgesampling", "bridgesampling.R"),
