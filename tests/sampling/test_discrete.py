@@ -18,7 +18,7 @@ from tests.checks import assert_mean, assert_within, round_trip
 
 pytestmark = pytest.mark.filterwarnings("error:.*(goes through|divergence|disagree|never changed)")
 SEEDED = {"random_seed": 1, "progressbar": False}
-GRID = np.linspace(-5, 5, 201)
+GRID = np.linspace(-5, 5, 121)
 
 
 def unknowns():
@@ -160,6 +160,30 @@ def test_a_saved_fit_has_the_joint_density_and_can_go_on(case, tmp_path):
     assert_within(row["log_bf"], log_bf, row["log_bf_mcse"])
     found = moms.marginal_likelihood(fit, model, **SEEDED)
     assert_within(found["log_ml"], log_ml, found["log_ml_mcse"])
+
+
+@SLOW
+def test_a_hidden_markov_chain_agrees_with_forward_filtering():
+    rng, moves = np.random.default_rng(5), np.array([[0.9, 0.1], [0.2, 0.8]])
+    y = 1.5 * (np.cumsum(rng.random(150) < 0.1) % 2) + rng.normal(size=150)
+    with pm.Model():
+        b, z = moms.SpikeSlab("b", pm.HalfNormal.dist()), pm.Bernoulli("z", 0.5, shape=150)
+        pm.Potential("moves", pt.as_tensor(np.log(2 * moves))[z[:-1], z[1:]])
+        pm.Normal("y", b * z, observed=y)
+        fit = moms.sample(**SEEDED)
+    grid = np.linspace(0, 5, 1001)
+    forward, log_likelihood = np.full((len(grid), 2), 0.5), 0
+    for value in y:
+        forward = forward * stats.norm.pdf(value, np.outer(grid, [0, 1]))
+        log_likelihood += np.log(forward.sum(axis=1))
+        forward = forward / forward.sum(axis=1, keepdims=True) @ moves
+    kept = logsumexp(log_likelihood + stats.halfnorm.logpdf(grid)) + np.log(grid[1])
+    row = moms.summary(fit).iloc[0]
+    assert_within(row["log_bf"], kept - log_likelihood[0], row["log_bf_mcse"])
+    found = moms.marginal_likelihood(fit, potentials="likelihood", **SEEDED)
+    assert_within(
+        found["log_ml"], np.logaddexp(kept, log_likelihood[0]) - np.log(2), found["log_ml_mcse"]
+    )
 
 
 @SLOW

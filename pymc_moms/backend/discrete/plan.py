@@ -23,11 +23,13 @@ def plan(
     }
     summation = sum_out(terms, free, point) if may_sum else None
     left = [v for v in bounds if summation is None or v not in summation.tables]
-    plain = {v: find_blocks([*terms, *others], v, point) for v in left}
+    plain = {v: find_blocks([*terms, *others], v, bounds[v], point) for v in left}
     if summation is None or not left:
         return summation, plain
     summed = [*without_gates(summation.terms), *others]
-    blocks = {v: find_blocks(summed, v, point) for v in left}
+    blocks = {v: find_blocks(summed, v, bounds[v], point) for v in left}
     if all(blocks[v].block.max() <= plain[v].block.max() + FEW_BLOCKS for v in left):
         return summation, blocks
-    return None, {v: plain.get(v) or find_blocks([*terms, *others], v, point) for v in bounds}
+    return None, {
+        v: plain.get(v) or find_blocks([*terms, *others], v, bounds[v], point) for v in bounds
+    }

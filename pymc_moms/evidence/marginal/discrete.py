@@ -11,9 +11,8 @@ import math
 import numpy as np
 
 from pymc_moms.evidence.estimator import Unreliable
-from pymc_moms.evidence.pymc_model.target import TargetPosterior
-from pymc_moms.mcmc.state.integers import FIRST, LAST, Integers, tabulate
-from pymc_moms.mcmc.state.mixture import pick
+from pymc_moms.evidence.pymc_model.target import TargetPosterior, load
+from pymc_moms.mcmc.state.integers import FIRST, IS_TREE, LISTED, Integers, draw_block, table_size
 from pymc_moms.numerics.jit import entry
 
 MOST_EVALUATIONS = 50_000
@@ -34,41 +33,38 @@ class DiscreteSum:
     def __init__(
         self, posterior: TargetPosterior, draws: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self._chain, self._rng, self._positions = posterior.chain, rng, posterior.discrete
-        integers, density = self._chain.integers, posterior.density
+        self._posterior, self._rng = posterior, rng
+        integers, density = posterior.chain.integers, posterior.density
         self._windows = np.hstack(
             [_windows(draws[:, posterior.spans[v]], density.bounds[v]) for v in density.blocks]
         )
         widths = np.diff(self._windows, axis=0)[0, integers.elements] + 1
-        self._counts = np.maximum.reduceat(widths, integers.blocks[:, FIRST])
-        self.evaluations = 1 + int(self._counts.sum())
+        self._blocks = blocks = integers.blocks.copy()
+        blocks[:, LISTED] = np.maximum.reduceat(widths, blocks[:, FIRST])
+        self.evaluations = 1 + int((blocks[:, LISTED] ** (1 + blocks[:, IS_TREE])).sum())
         if self.evaluations > MOST_EVALUATIONS:
             raise Unreliable(
                 f"its discrete unknowns take over {MOST_EVALUATIONS:,} values in all. Sum them out "
                 "of the model, as pm.Mixture does"
             )
-        sizes = integers.blocks[:, LAST] - integers.blocks[:, FIRST]
-        self._table = np.zeros((sizes * self._counts).max())
+        self._table = np.zeros(table_size(blocks))
         count = int(np.clip(CHEAP // self.evaluations, 1, MOST_BASES))
-        self._bases = draws[np.linspace(0, len(draws) - 1, count).astype(int)]
-        found = [self._log_conditionals(draws[-1], base, False) for base in self._bases]
-        if np.allclose(found, found[0]):
-            self._bases = self._bases[:1]
+        bases = draws[np.linspace(0, len(draws) - 1, count).astype(int)][:, posterior.discrete]
+        bases = np.ascontiguousarray(bases, np.int64)
+        found = [self._log_proposal(draws[-1:].copy(), base[None], False) for base in bases]
+        self._bases = bases[:1] if np.allclose(found, found[0]) else bases
         self.evaluations *= len(self._bases)
 
-    def log_proposal(self, point: np.ndarray, draw: bool) -> float:
-        """log q(k | θ) at a point; with `draw`, after drawing its discrete values from q."""
-        bases = self._bases[self._rng.permutation(len(self._bases))]
-        found = [self._log_conditionals(point, b, draw and not k) for k, b in enumerate(bases)]
-        return float(np.logaddexp.reduce(found)) - math.log(len(bases))
+    def log_proposal(self, points: np.ndarray, draw: bool) -> np.ndarray:
+        """log q(k | θ) at points; with `draw`, after drawing their discrete values from q."""
+        return self._log_proposal(points, self._bases, draw)
 
-    def _log_conditionals(self, point: np.ndarray, base: np.ndarray, draw: bool) -> float:
-        integers, values = self._chain.integers, point[self._positions]
-        self._chain.put(point)
-        integers.values[:] = base[self._positions]
-        total = _scan(integers, self._windows, self._counts, self._table, values, draw, self._rng)
-        point[self._positions] = values
-        return total
+    def _log_proposal(self, points: np.ndarray, bases: np.ndarray, draw: bool) -> np.ndarray:
+        chain, found = self._posterior.chain, np.empty(len(points))
+        state = chain.target.trial, chain.integers, self._blocks, self._windows, self._table
+        for rows in self._posterior.batches(points):
+            _scan(*state, bases, points[rows], draw, found[rows], self._rng)
+        return found - math.log(len(bases))
 
 
 def _windows(draws: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -82,23 +78,31 @@ def _windows(draws: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 @entry
 def _scan(
+    trial: np.ndarray,
     integers: Integers,
+    blocks: np.ndarray,
     windows: np.ndarray,
-    counts: np.ndarray,
     table: np.ndarray,
-    values: np.ndarray,
+    bases: np.ndarray,
+    points: np.ndarray,
     draw: bool,
+    out: np.ndarray,
     rng: np.random.Generator,
-) -> float:
-    """Set each block in turn to these `values` or to new ones, and add up the log conditionals."""
-    total = 0.0
-    for block, count in zip(integers.blocks, counts):
-        tabulate(integers, block, windows, count, table)
-        for i, j in enumerate(integers.elements[block[FIRST] : block[LAST]]):
-            chances = table[i * count : (i + 1) * count]
-            k = pick(chances, rng) if draw else int(values[j]) - windows[0, j]
-            if not 0 <= k < count:
-                return -math.inf
-            values[j] = integers.values[j] = windows[0, j] + k
-            total += math.log(chances[k])
-    return total
+) -> None:
+    """For each point, the log of the sum over the bases of the product of the conditionals."""
+    size = len(integers.values)
+    for row in range(len(points)):
+        load((trial, integers.values), points[row])
+        given, first = points[row, len(trial) : len(trial) + size], int(rng.random() * len(bases))
+        out[row] = -math.inf
+        for turn in range(len(bases)):
+            total, drawing = 0.0, draw and turn == 0
+            for j in range(size):
+                integers.values[j] = bases[(first + turn) % len(bases), j]
+            for block in blocks:
+                total += draw_block(
+                    integers, block, windows, table, given[: 0 if drawing else size], rng
+                )
+            for j in range(size if drawing else 0):
+                given[j] = integers.values[j]
+            out[row] = np.logaddexp(out[row], total)

@@ -125,7 +125,8 @@ class Integrand:
     def _evaluate(self, points: np.ndarray, draw: bool) -> np.ndarray:
         if self._sum is None:
             return log_joint(self._posterior, points)
-        log_proposal = [self._sum.log_proposal(point, draw) for point in points]
+        points = np.ascontiguousarray(points)
+        log_proposal = self._sum.log_proposal(points, draw)
         return log_joint(self._posterior, points) - log_proposal
 
     def ends(self, x: np.ndarray) -> np.ndarray:

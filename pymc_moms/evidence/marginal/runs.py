@@ -34,8 +34,8 @@ class Weights:
     ) -> None:
         self.integrand, self.reference, self.work = integrand, reference, work
         self._reflect = reflect
-        # Sums over discrete unknowns run in one compiled loop, and compete with draws in Python.
-        self.cost = EVALUATION_COST * (1 + reflect) * max(integrand.evaluations / 12, 1)
+        # Sums over discrete unknowns read only a part of the density, and make draws dearer too.
+        self.cost = EVALUATION_COST * (1 + reflect) * max(integrand.evaluations / 4, 1)
         self.batch = max(BATCH_NUMBERS // max(reference.size, 50), 64)
 
     def at_normal(self, z: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Updates of the discrete unknowns that are not summed out, a block of elements at a time.
 
-An element with few values is drawn from its full conditional distribution (Geman and Geman, 1984).
+A block with few values is drawn from its full conditional distribution (Geman and Geman, 1984).
 Any other takes a slice step with shrinkage (Neal, 2003). For that, the integer k stands for the
 interval k ± 1/2, and the slice is taken along y = asinh(x). A window of fixed width in y suits
 counts of any size, so there is nothing to tune. Neither update has an acceptance ratio.
@@ -16,10 +16,9 @@ from pymc_moms.mcmc.state.integers import (
     LISTED,
     SLICED,
     Integers,
+    draw_block,
     evaluate_block,
-    tabulate,
 )
-from pymc_moms.mcmc.state.mixture import pick
 from pymc_moms.numerics.jit import inline, kernel, routine
 
 WINDOW = 2.0
@@ -34,15 +33,10 @@ _LOWER, _UPPER, _ORIGIN, _DENSITY, _LEVEL, _TRIAL = range(6)
 def gibbs(integers: Integers, rng: np.random.Generator) -> None:
     """Update every element once. The densities in `Target` are then out of date."""
     for block in integers.blocks:
-        count = block[LISTED]
-        if count == SLICED:
+        if block[LISTED] == SLICED:
             _slice_step(integers, block, rng)
-        elif count > 1:
-            tabulate(integers, block, integers.bounds, count, integers.table)
-            for i, j in enumerate(integers.elements[block[FIRST] : block[LAST]]):
-                k = pick(integers.table[i * count : (i + 1) * count], rng)
-                if integers.table[i * count + k] > 0:
-                    integers.values[j] = integers.bounds[0, j] + k
+        elif block[LISTED] > 1:
+            draw_block(integers, block, integers.bounds, integers.table, integers.density[:0], rng)
 
 
 @inline

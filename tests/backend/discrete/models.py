@@ -170,9 +170,9 @@ def counts_and_classes(b):
 
 
 @case(None, z=2)
-def hidden_chain(b):
+def hidden_ring(b):
     z = pm.Bernoulli("z", 0.5, shape=40)
-    pm.Potential("sticky", pt.eq(z[1:], z[:-1]) * 1.5)
+    pm.Potential("sticky", pt.eq(z, z[T - 1]) * 1.5)
     pm.Poisson("y", pt.exp(b[z]), observed=COUNTS)
 
 

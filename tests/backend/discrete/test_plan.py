@@ -14,7 +14,7 @@ from pymc_moms.sampling.summed import put_state
 from tests.backend.discrete.models import MODELS
 from tests.mcmc.chains import chain_of
 
-QUICK = {"occupancy", "two_missing_in_a_row", "two_change_points", "hidden_chain"}
+QUICK = {"occupancy", "two_missing_in_a_row", "two_change_points", "hidden_ring"}
 NAMES = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in MODELS]
 
 

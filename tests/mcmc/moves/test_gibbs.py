@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from pymc_moms.mcmc import sweeps
-from pymc_moms.mcmc.state.integers import LISTED, SLICED
+from pymc_moms.mcmc.state.integers import IS_TREE, LISTED, SLICED
 from tests.checks import assert_within
 from tests.mcmc.chains import chain_of
 from tests.mcmc.moves.test_moves import STARTS
@@ -20,33 +20,37 @@ def prior(rng, size):
     counts = rng.poisson([0.7, 4, 3000], (size, 3))
     signed = rng.integers(-300, 200, (size, 1))
     index = rng.poisson(1.5, (size, 3))
-    chain = rng.integers(0, [2, 3, 4], (size, 3))
+    chain, ring = rng.integers(0, [2, 3, 4], (size, 3)), rng.integers(0, 2, (size, 3))
     mean = np.cos(counts / [1, 1, 40]) + np.sin(signed / 50) + TABLE[index.clip(max=3)]
-    sticky = np.exp(-np.abs(np.diff(chain)).sum(axis=1))
-    likelihood = np.exp(-0.5 * (Y - mean - chain / 2) ** 2 / 4).prod(axis=1) * sticky
-    return np.hstack([counts, signed, index, chain]), likelihood * (index <= 3).all(axis=1)
+    sticky = np.exp(-np.abs(chain[:, :2] - chain[:, 2:]).sum(axis=1))
+    sticky *= np.exp(-0.5 * (ring != ring[:, [1, 2, 0]]).sum(axis=1))
+    likelihood = np.exp(-0.5 * (Y - mean - chain / 2 - ring) ** 2 / 4).prod(axis=1) * sticky
+    return np.hstack([counts, signed, index, chain, ring]), likelihood * (index <= 3).all(axis=1)
 
 
 def model():
-    """Counts of unlike sizes, a signed integer, an index that can fail, and a chain of states."""
+    """Counts of unlike sizes, a signed integer, an index that can fail, a tree and a ring."""
     with pm.Model() as made:
         counts = pm.Poisson("counts", [0.7, 4, 3000])
         signed = pm.DiscreteUniform("signed", -300, 199)
         index = pm.Poisson("index", 1.5, shape=3)
         chain = pm.DiscreteUniform("chain", 0, np.array([1, 2, 3]))
-        pm.Potential("sticky", -abs(pt.diff(chain)))
+        pm.Potential("sticky", -abs(chain[:2] - chain[2]))
+        ring = pm.Bernoulli("ring", 0.5, shape=3)
+        pm.Potential("alike", -0.5 * pt.neq(ring, ring[[1, 2, 0]]))
         mean = pt.cos(counts / [1, 1, 40]) + pt.sin(signed / 50) + pt.as_tensor(TABLE)[index]
-        pm.Normal("y", mean + chain / 2, 2, observed=Y)
+        pm.Normal("y", mean + chain / 2 + ring, 2, observed=Y)
     return made
 
 
-@pytest.mark.parametrize("listed", [True, False], ids=["as planned", "all sliced"])
+@pytest.mark.parametrize("listed", [True, False], ids=["as planned", "the ring sliced"])
 def test_gibbs_preserves_the_posterior(listed, monkeypatch):
     monkeypatch.setattr("pymc_moms.backend.discrete.plan.sum_out", lambda *_: None)
     chain, rng, kept = chain_of(model(), discrete=True), np.random.default_rng(0), []
-    assert [each.block.max() + 1 for each, _ in chain.density.blocks.values()] == [1, 1, 1, 2]
-    assert chain.integers.blocks[:, LISTED].tolist() == [SLICED, SLICED, SLICED, 4, 4]
-    chain.integers.blocks[:, LISTED] *= listed
+    assert [each.block.max() + 1 for each, _ in chain.density.blocks.values()] == [1, 1, 1, 1, 3]
+    assert chain.integers.blocks[:, LISTED].tolist() == [SLICED, SLICED, SLICED, 4, 2, 2, 2]
+    assert chain.integers.blocks[3, IS_TREE]
+    chain.integers.blocks[4:, LISTED] *= listed
     while sum(map(len, kept)) < 4 * STARTS:
         values, likelihood = prior(rng, 200_000)
         kept.append(values[rng.random(len(values)) < likelihood])
