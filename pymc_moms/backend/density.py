@@ -318,9 +318,6 @@ class Density:
             return self._in_terms_of_values(self.valued(graphs), False)
 
         self.levels = find_levels(model, priors, rest, self.variables, valued)
-        self.levels = [
-            each for each in self.levels if set(self.summed).isdisjoint(ancestors(each[1:3]))
-        ]
         pairs = [(each.location, each.scale) for each in self.levels]
         self.parents = [
             [[v for v in self.variables if v in set(ancestors([each]))] for each in pair]

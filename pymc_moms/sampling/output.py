@@ -59,6 +59,7 @@ class Recorder:
         dtypes = [*(each.dtype for each in self.variables), float]
         tables = [np.empty((len(points), len(out)), t) for out, t in zip(self.outputs, dtypes)]
         pairs = list(zip(tables, self.outputs))
+        start = {v: self.chain.buffers[v].copy() for v in self.chain.density.summed}
         for draw, point in enumerate(points):
             self.chain.put(point)
             if states is not None:
@@ -70,6 +71,8 @@ class Recorder:
                 )
             for table, output in pairs:
                 table[draw] = output
+        for variable, values in start.items():  # Proposals may read these, as in any other chain.
+            self.chain.buffers[variable][...] = values
         return tables
 
     def _log_volumes(self, points: np.ndarray) -> np.ndarray:

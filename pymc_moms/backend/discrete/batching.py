@@ -9,6 +9,7 @@ from pytensor.graph import Apply, Op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import vectorize_node_fallback
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.backend.analysis.affine import kind
@@ -83,14 +84,9 @@ def _batched_node(node: Apply, new: dict[Tensor, Tensor], terms: Terms, count: i
     # PyTensor would loop over the rows. The positions mostly depend on data alone, so only they do.
     size = math.prod(terms.shape(first))
     numbers = pt.constant(np.arange(size).reshape(terms.shape(first)))
-    indices = {v: pt.tensor(dtype=v.dtype, shape=terms.shape(v)) for v in others if v in new}
-    given = [
-        pt.scalar_from_tensor(indices[v])
-        if v in new and not hasattr(v.type, "shape")
-        else indices.get(v, v)
-        for v in others
-    ]
-    positions = vectorize_graph(node.op(numbers, *given), {indices[v]: new[v] for v in indices})
+    core = node.op.make_node(numbers, *others)
+    looped = vectorize_node_fallback(node.op, core, numbers, *(new.get(v, v) for v in others))
+    positions = looped.outputs[0]
     if first in new:
         positions += size * np.arange(count).reshape(-1, *[1] * (positions.ndim - 1))
     return [new.get(first, first).ravel()[positions]]
