@@ -65,6 +65,7 @@ nav:
           - regression.md
           - anova.md
           - networks.md
+          - discrete.md
           - modes.md
           - dask.md
       - Read the results:
