@@ -228,7 +228,7 @@ def scalar_function(name: str, arguments: int) -> tuple[str, list[str]]:
 @functools.cache
 def routine(name: str) -> str:
     """The symbol of a BLAS or LAPACK routine."""
-    library = "blas" if name == "dgemm" else "lapack"
+    library = "blas" if name in ("dgemm", "dtrmm") else "lapack"
     return _from_scipy(f"linalg.cython_{library}", name, r"void \(((char|int|\w+_d) \*(, )?)+\)")
 
 
