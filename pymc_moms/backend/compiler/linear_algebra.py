@@ -13,6 +13,7 @@ from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Strided, Unsupport
 from pymc_moms.backend.compiler.redundancy import distinct_rows, rotate
 
 _FEWEST_FOR_BLAS = 4_000  # Multiplications.
+_SMALLEST_BLOCK = 16
 _FORTRAN = -2  # The fastest axis of a matrix in Fortran's order.
 
 
@@ -201,11 +202,43 @@ def cholesky(matrix: Array, lower: bool) -> Array:
     return Array(ir.select(worked, factor, math.nan), (n, n))
 
 
+def _invert_triangle(out: Buffer, n: int, start: int, size: int) -> Node:
+    """Invert a diagonal block of a lower triangle of order `n` in place. False if it is singular.
+
+    The inverse of [[A, 0], [B, C]] has −C⁻¹ B A⁻¹ in its corner. OpenBLAS's own routine does not
+    split a small matrix like this, and takes three times as long.
+    """
+    first = Strided(out, start * (n + 1), ())
+    if size <= max(_SMALLEST_BLOCK, n // 8 + 1):
+        return _lapack("dtrtri", out, b"L", b"N", size, first, n)
+    top, bottom = size // 2, size - size // 2
+    worked = _invert_triangle(out, n, start, top) & _invert_triangle(out, n, start + top, bottom)
+    corner, last = (first._replace(offset=first.offset + top * step) for step in (1, n + 1))
+    for side, sign, block in ((b"R", 1.0, first), (b"L", -1.0, last)):
+        _call("dtrmm", [out], side, b"L", b"N", b"N", bottom, top, sign, block, n, corner, n)
+    return worked
+
+
+def _inverse(factor: Array) -> Array:
+    """The inverse of the matrix that has this lower Cholesky factor."""
+    n, out = _order(factor), arrays.copy(factor, _FORTRAN)
+    worked = _invert_triangle(out, n, 0, n) & _lapack("dlauum", out, b"L", n, out, n)
+    half, mirrored = (arrays.whole(out, (n, n), fastest).node for fastest in (_FORTRAN, -1))
+    inverse = ir.select(ir.known(np.tri(n, dtype=bool)), half, mirrored)
+    return Array(ir.select(worked, inverse, math.nan), (n, n))
+
+
+def _is_identity(matrix: Array) -> bool:
+    return matrix.node.op == "known" and np.array_equal(matrix.node.detail, np.eye(matrix.shape[0]))
+
+
 def solve(factor: Array, right: Array, lower: bool, unit_diagonal: bool | None) -> Array:
     """Solve with a triangular matrix; or, if `unit_diagonal` is None, with its Cholesky product."""
     n, shape = _order(factor), right.shape
     if shape[0] != n or right.size == 0:
         raise Unsupported("a system that is empty or does not fit")
+    if unit_diagonal is None and _is_identity(right):
+        return _inverse(factor if lower else transpose(factor))
     count = right.size // n
     out = arrays.copy(arrays.reshape(right, (n, count)), _FORTRAN)
     if unit_diagonal is None:
