@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
@@ -25,6 +24,7 @@ from pymc_moms.backend.discrete.batching import without_gates
 from pymc_moms.backend.discrete.blocks import Blocks
 from pymc_moms.backend.discrete.plan import plan
 from pymc_moms.backend.discrete.summation import Summation
+from pymc_moms.backend.gradient import gradient_of
 from pymc_moms.backend.reference import refuse_randomness
 from pymc_moms.backend.variables import Point, Selected, Switched
 from pymc_moms.compat.pymc_internals import default_step
@@ -331,7 +331,7 @@ class Density:
 
 def _gradient(total: Tensor, variables: Graphs) -> Graphs | None:
     try:
-        return pytensor.grad(total, variables, disconnected_inputs="ignore")
+        return gradient_of(total, variables)
     except (NotImplementedError, NullTypeGradError):
         return None
 
