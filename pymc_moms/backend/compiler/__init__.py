@@ -7,7 +7,7 @@ rest of the package needs only `function.Compiled`, which falls back on PyTensor
 1. `rewrites` makes the graph numerically stable.
 2. `lowering` and `scalars` translate it into the expressions of `ir`, with the help of `arrays`,
    `linear_algebra` and `elementary`. `numba_ops` supplies operations without a rule.
-3. `redundancy` saves work that the data make unnecessary.
+3. `redundancy` saves work that the data make unnecessary, and `reuse` what the last call has done.
 4. `loops` fuses the expressions into loops.
 5. `codegen` places their buffers and writes them as LLVM's text, which `machine` assembles.
 """

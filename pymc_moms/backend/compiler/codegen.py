@@ -162,7 +162,10 @@ class _Function(Builder):
         self.start(after, f"br {again}, label %{head}, label %{after}")
 
     @contextlib.contextmanager
-    def only_if(self, condition: Value) -> Iterator[None]:
+    def only_if(self, condition: Value | None) -> Iterator[None]:
+        if condition is None:
+            yield
+            return
         inside, after = self.label(), f"{self.label()}.end"
         self.start(inside, f"br {condition}, label %{inside}, label %{after}")
         yield
@@ -188,6 +191,7 @@ class _LoopNest:
             if not node.shape:
                 code.number(node)
         with contextlib.ExitStack() as outer:
+            outer.enter_context(code.only_if(loop.only_if and code.number(loop.only_if)))
             for axis in range(-len(loop.shape), 0):
                 if axis != loop.axis and loop.shape[axis] > 1:
                     stop = literal(loop.shape[axis])
@@ -346,11 +350,13 @@ def emit(steps: list[Loop | Call], failed: Node, storage: Storage) -> str:
     for step in steps:
         if isinstance(step, Loop):
             _LoopNest(code, step).write()
-        elif step.name is None:
-            code.borrowed(*step.arguments)
-        else:
-            arguments = [f"i8* {code.address(place)}" for place in step.arguments]
-            code.call(machine.routine(step.name), "void", arguments)
+            continue
+        with code.only_if(step.only_if and code.number(step.only_if)):
+            if step.name is None:
+                code.borrowed(*step.arguments)
+            else:
+                arguments = [f"i8* {code.address(place)}" for place in step.arguments]
+                code.call(machine.routine(step.name), "void", arguments)
     code.lines.append(f"ret {code.operate('select', code.number(failed), literal(0), literal(1))}")
     head = "define i64 @evaluate(i8** %table) nounwind {"
     return "\n".join([head, *code.lines, "}", *code.declarations.values()])

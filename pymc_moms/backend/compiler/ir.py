@@ -133,6 +133,8 @@ class Write:
     """Whether `place` gets the values combined so far along `axis`, as in a cumulative sum."""
     logarithms: bool = False
     """Whether what is summed along `axis` is log(1 + value), for values between 0 and 1."""
+    only_if: Node | None = None
+    """One truth value, known before level −1. If it is false, the last call's result stays."""
 
 
 @dataclass(eq=False)
@@ -148,6 +150,8 @@ class Call:
     level: int
     owner: Any = None
     """What keeps a borrowed function's code in memory."""
+    only_if: Node | None = None
+    """As for a `Write`."""
 
 
 _nodes: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()

@@ -17,6 +17,7 @@ class Loop:
     axis: int
     unless_zero: Node | None
     running: bool
+    only_if: Node | None
     writes: list[Write] = field(default_factory=list)
     reloaded: dict[Node, Node] = field(default_factory=dict)
     """Expressions that an earlier loop has computed, and where it left them."""
@@ -32,12 +33,12 @@ def roots(step: Write) -> list[Node]:
 
 def places_read(step: Write | Call, seen: set[Node] | None = None) -> list[Strided]:
     """The memory that a step reads. It skips the expressions in `seen`, and adds its own."""
-    if isinstance(step, Call):
-        return [each for each in step.arguments if isinstance(each, Strided)]
+    arguments, values = (step.arguments, []) if isinstance(step, Call) else ([], roots(step))
     seen = set() if seen is None else seen
-    nodes = list(ir.walk(roots(step), seen))
+    nodes = list(ir.walk([*values, step.only_if] if step.only_if else values, seen))
     seen.update(nodes)
-    return [node.detail for node in nodes if node.op in ("read", "gather")]
+    places = [node.detail for node in nodes if node.op in ("read", "gather")]
+    return places + [each for each in arguments if isinstance(each, Strided)]
 
 
 def needed(results: Iterable[Buffer]) -> list[Write | Call]:
@@ -85,7 +86,8 @@ def schedule(results: Iterable[Buffer]) -> list[Loop | Call]:
             found[step] = step
             continue
         shape = step.shape or (1,)
-        form = (shape, step.axis or ir.longest_axis(shape), step.unless_zero, step.running)
+        axis = step.axis or ir.longest_axis(shape)
+        form = (shape, axis, step.unless_zero, step.running, step.only_if)
         loop = found.setdefault((step.level, form), Loop(*form))
         assert isinstance(loop, Loop)
         loop.writes.append(step)
