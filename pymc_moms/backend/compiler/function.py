@@ -32,6 +32,7 @@ from pymc_moms.backend.compiler.ir import Buffer, Call, Node, Unsupported
 from pymc_moms.backend.compiler.loops import schedule
 from pymc_moms.backend.compiler.lowering import DTYPES, check, lower
 from pymc_moms.backend.compiler.redundancy import skip_unwanted
+from pymc_moms.backend.compiler.reuse import skip_unchanged
 from pymc_moms.backend.compiler.rewrites import stabilize
 from pymc_moms.common.checks import check_choice
 from pymc_moms.priors.graphs import Tensor, infer_shapes, interpret, is_distribution, value_of
@@ -104,6 +105,7 @@ class Program:
             ir.write(ir.read(verdict, 0, (), ()), failed, ())
             for slot, result in enumerate(results[:optional], slots.stop):
                 skip_unwanted(result, Buffer(result.dtype, result.size, slot), [*results, verdict])
+            skip_unchanged([*results, verdict])
             storage, steps = Storage(), schedule([*results, verdict])
             self.text = emit(steps, failed, storage)
             self._data = storage.pack()
