@@ -49,11 +49,18 @@ def _has_changed(inputs: set[Buffer]) -> Node:
     return ir.convert(ir.read(changed, 0, (), ()), "b")
 
 
-def skip_unchanged(results: Sequence[Buffer]) -> None:
-    """Let the steps that depend on no more than a factorization does run only if that changes."""
+def _entries(call: Call) -> int:
+    return max(place.buffer.size for place in call.arguments)
+
+
+def skip_unchanged(results: Sequence[Buffer]) -> int:
+    """Let the steps that depend on no more than a factorization does run only if that changes.
+
+    Returns the number of entries in the matrices whose factors are kept.
+    """
     steps = needed(results)
     calls = [step for step in steps if isinstance(step, Call) and step.name == "dpotrf"]
-    calls = [call for call in calls if max(x.buffer.size for x in call.arguments) >= _SMALLEST]
+    calls = [call for call in calls if _entries(call) >= _SMALLEST]
     sources = _sources(steps) if calls else {}
     for call in sorted(calls, key=lambda each: len(sources[each])):
         if call.only_if is None:
@@ -62,3 +69,4 @@ def skip_unchanged(results: Sequence[Buffer]) -> None:
                 # A step without sources may be another program's too, so it is left as it is.
                 if step.only_if is None and sources[step] and sources[step] <= sources[call]:
                     step.only_if = condition
+    return sum(map(_entries, calls))
