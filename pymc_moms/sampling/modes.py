@@ -131,7 +131,7 @@ def _search(
     masks = np.isin(covered, errors), np.isin(covered, held)
     search = Search(Objective(chain, covered), domain, point[covered], *masks, rng)
     search.release(np.isin(covered, np.setdiff1d(centred, noncentred)))
-    cost = chain.density.observations + 10 * len(point)
+    cost = chain.density.observations + 10 * len(point) + chain.density.rest.factorized
     affordable = 0 if chain.density.obstacles else WORK / cost
     most = int(np.clip(affordable, max(MOST_CALLS, 300 * len(covered)), 5 * MOST_CALLS))
     search.run(int(np.clip(affordable / 5, FEWEST_CALLS, 0.3 * most)), most)

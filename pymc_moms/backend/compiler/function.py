@@ -105,7 +105,7 @@ class Program:
             ir.write(ir.read(verdict, 0, (), ()), failed, ())
             for slot, result in enumerate(results[:optional], slots.stop):
                 skip_unwanted(result, Buffer(result.dtype, result.size, slot), [*results, verdict])
-            skip_unchanged([*results, verdict])
+            self.factorized = skip_unchanged([*results, verdict])
             storage, steps = Storage(), schedule([*results, verdict])
             self.text = emit(steps, failed, storage)
             self._data = storage.pack()
@@ -186,6 +186,11 @@ class Compiled:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_programs": {}, "_wrapped": None}
+
+    @property
+    def factorized(self) -> int:
+        """The number of entries in the large matrices that a call factorizes, once it is bound."""
+        return sum(each.factorized for each in self._programs.values() if each)
 
     def _fall_back(self, reason: str) -> None:
         from pymc_moms.backend.compiler.through_numba import compile_function
