@@ -162,14 +162,15 @@ class _Function(Builder):
         self.start(after, f"br {again}, label %{head}, label %{after}")
 
     @contextlib.contextmanager
-    def only_if(self, condition: Value | None) -> Iterator[None]:
-        if condition is None:
-            yield
-            return
+    def only_if(self, condition: Value) -> Iterator[None]:
         inside, after = self.label(), f"{self.label()}.end"
         self.start(inside, f"br {condition}, label %{inside}, label %{after}")
         yield
         self.start(after, f"br label %{after}")
+
+    def guarded(self, condition: Node | None) -> contextlib.AbstractContextManager[None]:
+        """The block for a step, which runs always or `only_if` its condition holds."""
+        return self.only_if(self.number(condition)) if condition else contextlib.nullcontext()
 
 
 class _LoopNest:
@@ -191,7 +192,7 @@ class _LoopNest:
             if not node.shape:
                 code.number(node)
         with contextlib.ExitStack() as outer:
-            outer.enter_context(code.only_if(loop.only_if and code.number(loop.only_if)))
+            outer.enter_context(code.guarded(loop.only_if))
             for axis in range(-len(loop.shape), 0):
                 if axis != loop.axis and loop.shape[axis] > 1:
                     stop = literal(loop.shape[axis])
@@ -351,7 +352,7 @@ def emit(steps: list[Loop | Call], failed: Node, storage: Storage) -> str:
         if isinstance(step, Loop):
             _LoopNest(code, step).write()
             continue
-        with code.only_if(step.only_if and code.number(step.only_if)):
+        with code.guarded(step.only_if):
             if step.name is None:
                 code.borrowed(*step.arguments)
             else:
