@@ -8,4 +8,5 @@
 - `design` is the entry point. It does all the above, and does it again for new rows.
 
 `saved` stores a design in a fit and reads it back. `factorial` arranges the terms for an ANOVA.
+`gaps` fills in missing predictors, for a model that then imputes them.
 """

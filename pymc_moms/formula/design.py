@@ -50,7 +50,7 @@ class Design:
         self.coding = Coding(contrasts, bool(heredity), centre)
         frame = ModelFrame(formula, data, **reading)
         self.response, self.additions, self.extras = frame.response, frame.additions, frame.extras
-        self.index, self.dropped = frame.index, frame.dropped
+        self.index, self.dropped, self.gaps = frame.index, frame.dropped, frame.gaps
         self.trials = self.additions.get("trials")
         self._code(frame.formula, frame.variables, quiet=False)
 

@@ -15,6 +15,7 @@ from pymc_moms.data import cautions
 from pymc_moms.data.columns import level_text, quoted, read_column, read_labels, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels, require_columns
 from pymc_moms.formula import functions
+from pymc_moms.formula.gaps import fill_gaps
 from pymc_moms.formula.syntax import Node, parse
 from pymc_moms.formula.terms import Formula, columns_in, expand
 from pymc_moms.formula.variables import Factor, Variables
@@ -33,6 +34,7 @@ class ModelFrame:
       Those called ``trials`` count the rows, as trials on the left side do.
     - `additions`: the roles that the caller can use, of those that a left side may give.
     - `revise`: changes the terms before any data are read for them.
+    - `fill`: whether to fill the predictors' gaps provisionally, for a model that imputes them.
 
     Its attributes are:
 
@@ -40,6 +42,7 @@ class ModelFrame:
     - `table`, `variables`: the clean columns of the right side, and what evaluates a variable.
     - `response`, `additions`, `extras`: columns on the same rows, as the user gave them.
     - `index`, `dropped`: what the data call those rows; and how many were left out, by the reason.
+    - `gaps`: for each column of `table` that was filled, whether each row was.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class ModelFrame:
         extras: Mapping[str, Any] | None = None,
         additions: Collection[str] = ("trials",),
         revise: Callable[[Formula], Formula] = lambda formula: formula,
+        fill: bool = False,
     ) -> None:
         if not isinstance(formula, str):
             raise TypeError(f"`formula` must be text such as 'y ~ a + b', not {type(formula)}.")
@@ -83,6 +87,7 @@ class ModelFrame:
         self._declared = {*factors, *_made_factors(self.formula.variables)}
         labels = {*self._declared, *_made_factors(left), *self.formula.groupings}
         cautions.refuse_header_rows(frame, set(used) - labels)
+        frame, gaps = fill_gaps(frame, self.formula, given, self._declared) if fill else (frame, {})
         tables = [frame[used], *(each.to_frame() for each in given.values())]
         keep = complete_rows(tables, missing, partial(_can_spare, self.formula, frame.columns))
         self.dropped = {"missing values": int((~keep).sum())}
@@ -91,6 +96,7 @@ class ModelFrame:
             keep[np.flatnonzero(keep)[empty]] = False
             self.dropped["having no trials"] = len(empty)
             rows = self._read(frame[used], given, keep)
+        self.gaps = {name: lacks[keep] for name, lacks in gaps.items() if lacks[keep].any()}
 
         self._warn_of_data(rows, frame, keep, [name for name in used if name not in self._declared])
         self._warn_of_factors()
