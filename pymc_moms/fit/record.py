@@ -43,6 +43,8 @@ class ModelDescription:
     rows: int | None = None
     dropped: dict[str, int] | None = None
     """The number of rows left out, by the reason."""
+    imputed: str | None = None
+    """What was assumed of missing predictors, in whole sentences."""
     totals: dict[str, int] | None = None
     """Counts such as of trials or events, by their noun."""
     weights: str | bool | None = None

@@ -253,7 +253,7 @@ def _data(fitted: ModelDescription) -> list[str]:
         text += f"; {' and '.join(parts) or 'none were dropped'}"
     weights = _column(fitted.weights)
     weighted = f"The rows had {weights} as weights, which divide the error variance."
-    return [f"{text}.", weighted] if fitted.weights else [f"{text}."]
+    return [each for each in (f"{text}.", fitted.weights and weighted, fitted.imputed) if each]
 
 
 def _likelihood(variable: Variable) -> list[str]:
