@@ -153,6 +153,15 @@ def is_declared_unimodal(variable: Tensor) -> bool:
     return getattr(variable.tag, "unimodal", False)
 
 
+def declare_part_of_prior(potential: Tensor) -> None:
+    """Declare that a Potential belongs to the prior, so that a user need not say so."""
+    potential.tag.part_of_prior = True
+
+
+def is_declared_part_of_prior(potential: Tensor) -> bool:
+    return getattr(potential.tag, "part_of_prior", False)
+
+
 def plain_value(value: Tensor) -> Tensor:
     """The ordinary tensor, of the same name, that stands for a value variable once `lowered`."""
     if not has_dims(value):

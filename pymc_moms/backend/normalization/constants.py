@@ -11,6 +11,7 @@ from pymc_moms.backend.normalization.joint import joint_mass, tied_together
 from pymc_moms.backend.normalization.marginals import Mass, mass_of, observed_mass
 from pymc_moms.common.checks import as_list, check_choice, listing, suggestion
 from pymc_moms.fit.marginal import ROLES
+from pymc_moms.priors.graphs import is_declared_part_of_prior
 
 
 class Constants(NamedTuple):
@@ -86,7 +87,14 @@ def _read_roles(model: pm.Model, potentials: Any) -> dict[str, str]:
     elif potentials is not None:
         check_choice("potentials", potentials, ROLES)
         potentials = dict.fromkeys(names, potentials)
-    if missing := [name for name in names if name not in (potentials or {})]:
+    settled = [each.name for each in model.potentials if is_declared_part_of_prior(each)]
+    potentials = dict.fromkeys(settled, "prior") | dict(potentials or {})
+    if wrong := [name for name in settled if potentials[name] != "prior"]:
+        raise ValueError(
+            f"The Potential {listing(wrong)} is part of the prior. Give `potentials` as a dict, "
+            "and leave it out."
+        )
+    if missing := [name for name in names if name not in potentials]:
         raise ValueError(
             f"The Potential {listing(missing)} may be part of the prior, which must then be "
             f"normalized, or of the likelihood. Pass potentials={{{missing[0]!r}: 'likelihood'}} "
