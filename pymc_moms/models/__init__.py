@@ -3,7 +3,8 @@
 - `regression` is in `formula_regression`, and `predict` in `prediction`. Both leave all that
   depends on the outcome to a family: `base_family` is the interface, `families` holds the
   definitions, and `responses` the checks of a response. `random_effects` and `anova_slab` hold
-  priors that any family can use.
+  priors that any family can use. `imputation` models missing predictors, and `imputed_terms` puts
+  them into the design.
 - `network` is in `networks/`.
 - `partial_credit` is in `item_response`.
 """

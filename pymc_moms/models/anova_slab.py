@@ -14,6 +14,7 @@ import scipy
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import AnovaSlab
+from pymc_moms.formula.coding import RandomTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import Effect, Factorial, random_effects
 from pymc_moms.models.random_effects import variable_name
@@ -77,10 +78,12 @@ def add_fixed_terms(
     return beta
 
 
-def add_random_terms(factorial: Factorial, design: Design, sigma: Any) -> Any:
+def add_random_terms(
+    factorial: Factorial, design: Design, random: list[RandomTerm], sigma: Any
+) -> Any:
     """Declare every grouping's effects, and return their share of the predictor."""
     model, predictor = pm.modelcontext(None), 0.0
-    for grouping, term in zip(design.groupings, design.random):
+    for grouping, term in zip(design.groupings, random):
         terms = [each for each in random_effects(design.formula) if each.by == grouping.by]
         name = variable_name(term)
         levels, effects = f"{name}_level", f"{name}_effect"

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_moms.common.checks import check_positive, listing
+from pymc_moms.common.checks import check_choice, check_positive, listing
 from pymc_moms.data.columns import read_numbers
+from pymc_moms.data.frames import as_frame
 from pymc_moms.fit.record import ModelDescription, RegressionRecord, Unselected
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import read_factorial, with_booleans
-from pymc_moms.models import anova_slab
+from pymc_moms.models import anova_slab, imputed_terms
 from pymc_moms.models.base_family import Family, add_parameter
 from pymc_moms.models.families import families_taking, find_family
+from pymc_moms.models.imputation import add_imputation
 from pymc_moms.models.random_effects import describe_random_term
 from pymc_moms.models.responses import Response
 from pymc_moms.priors.graphs import declare_unimodal, is_distribution
@@ -97,14 +99,17 @@ def regression(
         A ``.dist()`` in place of the default for ``"intercept"`` (at the predictors' means),
         ``"sigma"``, ``"nu"``, ``"alpha"``, ``"psi"``, ``"shape"``, ``"cutpoints"`` or ``"sd"``
         (of random effects).
-    missing : {"raise", "drop"}, default "raise"
-        Whether rows with missing values are refused or left out.
+    missing : {"raise", "drop", "impute"}, default "raise"
+        Whether rows with missing values are refused or left out, or missing predictors are
+        modelled jointly with the response, as missing at random. ``"impute"`` still leaves out
+        the rows without a response, with a warning.
 
     Returns
     -------
     pymc.Model
         It has ``beta`` and ``intercept`` (or ``cutpoints``) in the predictors' units, the family's
-        other parameters, and ``u_GROUP`` and ``u_GROUP_sd`` for each grouping.
+        other parameters, and ``u_GROUP`` and ``u_GROUP_sd`` for each grouping. The missing values
+        of an imputed column are ``COLUMN_imputed``.
 
     Examples
     --------
@@ -117,14 +122,19 @@ def regression(
     outcome, priors = find_family(family, link), dict(priors or {})
     is_anova = _is_anova(slab, scale, priors)
     _check_priors(priors, [*outcome.parameters, "sd"])
+    check_choice("missing", missing, ("raise", "drop", "impute"))
+    if is_anova:  # A gap hides the type of a column of truth values.
+        typed = as_frame(data, "data").convert_dtypes() if missing == "impute" else data
+        factors = with_booleans(factors, typed)
     design = Design(
         formula,
         data,
-        missing=missing,
+        missing="raise" if missing == "raise" else "drop",
+        fill=missing == "impute",
         heredity=heredity,
         centre=slab is None,
         contrasts="orthonormal" if is_anova else "treatment",
-        factors=with_booleans(factors, data) if is_anova else factors,
+        factors=factors,
         extras={"offset": offset, "trials": trials},
         additions=_UNSUITED,
     )
@@ -155,18 +165,22 @@ def regression(
         else:
             beta = anova_slab.add_fixed_terms(factorial, design, unit, dims="term", **space)
 
+        imputed, assumptions = add_imputation(design, offsets)
+        effects = imputed_terms.fixed_effects(design, imputed, means, beta)
+        random_terms = imputed_terms.random_terms(design, imputed)
+
         # On centred predictors, the intercept's prior means the same in every model and coding.
-        predictor = outcome.with_location((design.matrix - means) @ beta + offsets, given)
+        predictor = outcome.with_location(effects + offsets, given)
         uncentred = outcome.uncentre(given[outcome.location], means @ beta)
         pm.Deterministic(outcome.location, uncentred, dims=outcome.location_dim)
         if factorial is None:
             random = []
-            for term in design.random:
+            for term in random_terms:
                 sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * spread))
                 random.append(describe_random_term(term, sd_prior))
                 predictor += outcome.add_random_term(term, sd_prior, spread, response.values)
         else:
-            predictor += anova_slab.add_random_terms(factorial, design, unit)
+            predictor += anova_slab.add_random_terms(factorial, design, random_terms, unit)
             random = [Unselected(**d) for d in factorial.describe_random(outcome.effect_unit_name)]
         outcome.likelihood("y", predictor, given, response.values)
         if outcome.log_concave:
@@ -178,6 +192,7 @@ def regression(
             formula=design.formula.text,
             rows=len(design.index),
             dropped=design.dropped,
+            imputed=assumptions,
             totals={role.removesuffix("s"): int(each.sum()) for role, each in additions.items()},
             offset=_source(offset),
             random=random,

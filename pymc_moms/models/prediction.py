@@ -40,7 +40,8 @@ def predict(
     fit : InferenceData or DataTree
         A fit of a `regression` model, also after saving and loading.
     data : DataFrame, dict of columns or other table
-        The variables on the right side of the formula. One row may be a dict or a Series.
+        The variables on the right side of the formula, without missing values. One row may be a
+        dict or a Series.
     prob : float, default 0.95
         The probability of the equal-tailed intervals.
     random_effects : bool, default True
