@@ -63,6 +63,7 @@ nav:
           - priors.md
       - Fit a model:
           - regression.md
+          - missing.md
           - anova.md
           - networks.md
           - discrete.md
