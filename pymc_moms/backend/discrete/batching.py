@@ -9,11 +9,10 @@ from pytensor.graph import Apply, Op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.blockwise import vectorize_node_fallback
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.backend.analysis.affine import kind
-from pymc_moms.backend.discrete.terms import TAKING, Terms, rebuild
+from pymc_moms.backend.discrete.terms import TAKING, Terms, numbers, rebuild
 from pymc_moms.priors.graphs import Graphs, Tensor
 
 
@@ -81,12 +80,17 @@ def _batched_node(node: Apply, new: dict[Tensor, Tensor], terms: Terms, count: i
         return [node.op(value, *(pt.all(new.get(each, each)) for each in others))]
     if kind(node) not in TAKING or hasattr(node.op, "core_op") or new.keys().isdisjoint(others):
         return vectorize_graph(node.outputs, {v: new[v] for v in node.inputs if v in new})
-    # PyTensor would loop over the rows. The positions mostly depend on data alone, so only they do.
-    size = math.prod(terms.shape(first))
-    numbers = pt.constant(np.arange(size).reshape(terms.shape(first)))
-    core = node.op.make_node(numbers, *others)
-    looped = vectorize_node_fallback(node.op, core, numbers, *(new.get(v, v) for v in others))
-    positions = looped.outputs[0]
-    if first in new:
-        positions += size * np.arange(count).reshape(-1, *[1] * (positions.ndim - 1))
+    # PyTensor would loop over the rows. Positions in the flat array mostly depend on data alone.
+    lengths, (index, computed) = terms.shape(first), terms.index(node)
+    positions = numbers(lengths)[index]
+    firsts = math.prod(lengths) * np.arange(count) * (first in new)
+    positions = pt.constant(np.add.outer(firsts, positions))
+    for axis, (variable, used) in computed.items():
+        offsets = pt.constant(np.arange(lengths[axis]) * math.prod(lengths[axis + 1 :]))
+        rows = (
+            new[variable].reshape((count, -1))
+            if variable in new
+            else pt.as_tensor(variable).reshape((1, -1))
+        )
+        positions += offsets[rows[:, used]]
     return [new.get(first, first).ravel()[positions]]

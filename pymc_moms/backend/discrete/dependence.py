@@ -18,7 +18,6 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse
 
 from pymc_moms.backend.analysis.affine import kind
-from pymc_moms.backend.compiler.arrays import index_of
 from pymc_moms.backend.discrete.terms import (
     NORMALIZING,
     TAKING,
@@ -26,7 +25,7 @@ from pymc_moms.backend.discrete.terms import (
     Terms,
     Tied,
     evaluate,
-    index_variables,
+    numbers,
 )
 from pymc_moms.priors.graphs import Graphs, Tensor
 
@@ -55,17 +54,13 @@ class _Links(NamedTuple):
         return self.sets[rows]
 
 
-def _numbers(shape: Shape) -> np.ndarray:
-    return np.arange(math.prod(shape)).reshape(shape)
-
-
 def _union(parts: Sequence[_Links], shape: Shape) -> _Links:
     """Entry by entry, of arrays that broadcast to this shape."""
     spread = [each.at(np.broadcast_to(each.rows, shape)) for each in parts]
     if len(spread := [each for each in spread if each.sets.nnz] or spread[:1]) == 1:
         return spread[0]
     first, *others = (each.by_entry() for each in spread)
-    return _Links(sum(others, first), _numbers(shape))
+    return _Links(sum(others, first), numbers(shape))
 
 
 def _collect(links: _Links, targets: np.ndarray, shape: Shape) -> _Links:
@@ -73,7 +68,7 @@ def _collect(links: _Links, targets: np.ndarray, shape: Shape) -> _Links:
     rows, targets = (each.ravel() for each in np.broadcast_arrays(links.rows, targets))
     size = math.prod(shape), links.sets.shape[0]
     adding = sparse.csr_array((np.ones(len(rows), bool), (targets, rows)), size)
-    return _Links(adding @ links.sets, _numbers(shape))
+    return _Links(adding @ links.sets, numbers(shape))
 
 
 def _reduce(links: _Links, axes: Sequence[int] | None) -> _Links:
@@ -81,7 +76,7 @@ def _reduce(links: _Links, axes: Sequence[int] | None) -> _Links:
     ndim = links.rows.ndim
     axes = range(ndim) if axes is None else [axis % ndim for axis in np.ravel(axes).astype(int)]
     shape = tuple(1 if axis in axes else n for axis, n in enumerate(links.rows.shape))
-    return _collect(links, _numbers(shape), shape)
+    return _collect(links, numbers(shape), shape)
 
 
 def _on_one_matrix(parts: Sequence[_Links]) -> list[_Links]:
@@ -99,7 +94,7 @@ class _Analysis:
         identity = sparse.csr_array(sparse.identity(sum(sizes), bool))
         self._none = sparse.csr_array((1, sum(sizes)), dtype=bool)
         self._found = {
-            each: _Links(identity, first + _numbers(terms.shape(each)))
+            each: _Links(identity, first + numbers(terms.shape(each)))
             for each, first in zip(sources, np.cumsum([0, *sizes]))
             if each in terms.values
         }
@@ -175,42 +170,27 @@ class _Analysis:
         parts = _on_one_matrix([self.links(each) for each in inputs])
         return parts[0].at(np.concatenate([np.atleast_1d(each.rows) for each in parts], axis))
 
-    def _index(self, node: Apply) -> tuple[list[Any], dict[int, tuple[int, Tensor]]]:
-        """The index with zeros for what is computed; and by axis, those places and variables."""
-        given = node.inputs[1 + (kind(node) in UPDATING) :]
-        index = list(index_of(node.op, [self._terms.values[each] for each in given]))
-        computed, axis = {}, 0
-        for place, variable in enumerate(index_variables(node)):
-            if not isinstance(variable, slice) and variable in self._terms.unknown:
-                computed[axis], index[place] = (place, variable), np.zeros_like(index[place])
-            is_mask = getattr(index[place], "dtype", None) == "bool"
-            axis += np.ndim(index[place]) if is_mask else index[place] is not None
-        return index, computed
-
     def _take(self, node: Apply, shape: Shape) -> _Links:
         """A computed index can reach anything along its axis, and counts itself too."""
-        table, (index, computed) = self.links(node.inputs[0]), self._index(node)
+        table, (index, computed) = self.links(node.inputs[0]), self._terms.index(node)
         if computed and table.sets.nnz:
             reduced = _reduce(table, list(computed))
             table = reduced.at(np.broadcast_to(reduced.rows, table.rows.shape))
-        parts, lengths = [table.at(table.rows[tuple(index)])], table.rows.shape
-        for axis, (place, variable) in computed.items():
+        parts = [table.at(table.rows[index])]
+        for variable, used in computed.values():
             own = self.links(variable)
-            along = own.rows.reshape(-1, *[1] * (len(lengths) - axis - 1))
-            along = np.broadcast_to(along, (*lengths[:axis], len(along), *lengths[axis + 1 :]))
-            counting = (*index[:place], _numbers(own.rows.shape), *index[place + 1 :])
-            parts.append(own.at(along[counting]))
+            parts.append(own.at(own.rows.ravel()[used]))
         return _union(parts, shape)
 
     def _update(self, node: Apply, shape: Shape) -> _Links:
-        index, computed = self._index(node)
+        index, computed = self._terms.index(node)
         if computed:
             raise Tied
         old, new = map(self.links, node.inputs[:2])
         if not node.op.set_instead_of_inc:
-            return _union([old, _collect(new, _numbers(shape)[tuple(index)], shape)], shape)
+            return _union([old, _collect(new, numbers(shape)[index], shape)], shape)
         old, new = _on_one_matrix([old, new])
-        old.rows[tuple(index)] = new.rows
+        old.rows[index] = new.rows
         return old
 
 

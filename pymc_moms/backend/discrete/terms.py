@@ -1,5 +1,6 @@
 """A density's terms, as arrays of *entries* whose shapes are known and whose sum is the density."""
 
+import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -55,7 +56,11 @@ def evaluate(graphs: Graphs, point: Values) -> Values:
         return dict(zip(every, lower(given, every, [])))
 
 
-def index_variables(node: Apply) -> tuple[Any, ...]:
+def numbers(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _index_variables(node: Apply) -> tuple[Any, ...]:
     """What stands between the brackets of an operation that is `TAKING` or `UPDATING`."""
     return index_of(node.op, node.inputs[1 + (kind(node) in UPDATING) :])
 
@@ -63,7 +68,7 @@ def index_variables(node: Apply) -> tuple[Any, ...]:
 def _has_unknown_shape(node: Apply, unknown: Collection[Tensor]) -> bool:
     deciding = list(node.inputs[_SIZED_BY.get(kind(node), slice(0))])
     if kind(node) in TAKING | UPDATING and not hasattr(node.op, "core_op"):
-        for entry in index_variables(node):
+        for entry in _index_variables(node):
             if isinstance(entry, slice):
                 deciding += [entry.start, entry.stop, entry.step]
             elif getattr(entry, "dtype", None) == "bool":
@@ -110,6 +115,27 @@ class Terms:
 
     def shape(self, tensor: Tensor) -> tuple[int, ...]:
         return np.shape(self.values[tensor])
+
+    def index(self, node: Apply) -> tuple[tuple, dict[int, tuple[Tensor, np.ndarray]]]:
+        """An operation's index, with zeros for the parts that are computed from unknowns.
+
+        Also by axis each such part, and which of its entries each entry of the result uses.
+        """
+        given = node.inputs[1 + (kind(node) in UPDATING) :]
+        index = list(index_of(node.op, [self.values[each] for each in given]))
+        places, axis = {}, 0
+        for place, variable in enumerate(_index_variables(node)):
+            if not isinstance(variable, slice) and variable in self.unknown:
+                places[axis], index[place] = (place, variable), np.zeros_like(index[place])
+            is_mask = getattr(index[place], "dtype", None) == "bool"
+            axis += np.ndim(index[place]) if is_mask else index[place] is not None
+        computed, lengths = {}, self.shape(node.inputs[0])
+        for axis, (place, variable) in places.items():
+            own = numbers(self.shape(variable))
+            along = own.reshape(-1, *[1] * (len(lengths) - axis - 1))
+            along = np.broadcast_to(along, (*lengths[:axis], own.size, *lengths[axis + 1 :]))
+            computed[axis] = variable, along[(*index[:place], own, *index[place + 1 :])]
+        return tuple(index), computed
 
     def _inline(self, terms: Graphs) -> Graphs:
         dependent = trace(terms, self._integers).dependent
