@@ -25,6 +25,7 @@ from pymc_moms.mcmc.state.target import OUTPUT, REST, SLABS, Gradients, Target
 from pymc_moms.mcmc.state.tuning import KINDS, MoveReport, Tuning
 from pymc_moms.numerics.cholesky import new_factor
 from pymc_moms.numerics.jit import specialized
+from pymc_moms.numerics.packed import Packed
 from pymc_moms.numerics.tableau import Tableau, new_tableau
 from pymc_moms.priors.graphs import Tensor, value_of
 
@@ -100,7 +101,7 @@ class Chain:
             products=self._pack_products(off_limits),
             step_factor=np.ones(1),
         )
-        self._type = numba.typeof(self.state)
+        self._packed = Packed(self.state)
         self._programs: dict[tuple, np.ndarray] = {}
         self._loop: Any = None
 
@@ -233,22 +234,22 @@ class Chain:
         return Jumps(mixture, self.remainder.table, shares, work, self.target.point.copy())
 
     def update(self, **parts: Any) -> None:
-        """Replace parts of the state. Only they are type-checked, which costs more than a draw."""
+        """Replace parts of the state. Only they are packed anew, which costs more than a draw."""
         for name, part in parts.items():
             if part is not getattr(self.state, name):
-                expected = self._type[self.state._fields.index(name)]
-                assert numba.typeof(part) == expected, f"the sweeps take no such {name}"
-                self.state = self.state._replace(**{name: part})
+                packed = Packed(self.state._replace(**{name: part}), like=self._packed)
+                assert packed.type == self._packed.type, f"the sweeps take no such {name}"
+                self.state, self._packed = packed.value, packed
 
     def run(
         self, order: Sequence[Any], draws: int, rng: np.random.Generator, adapt: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Make draws by calling these sweeps in turn. Returns their points and statistics."""
         if (key := tuple(order)) not in self._programs:
-            self._programs[key] = sweeps.compile_program(key, self._type, numba.typeof(rng))
+            self._programs[key] = sweeps.compile_program(key, self._packed.type, numba.typeof(rng))
         size = len(self.target.point) + len(self.integers.values)
         made = np.empty((draws, size)), np.empty((draws, sweeps.STATISTICS))
-        arguments = self._programs[key], self.state, rng, adapt, *made
+        arguments = self._programs[key], self._packed, rng, adapt, *made
         self._loop = self._loop or specialized(sweeps.run, arguments)
         self._loop(*arguments)
         return made

@@ -45,6 +45,7 @@ from pymc_moms.mcmc.state.tuning import (
     count_attempt,
 )
 from pymc_moms.numerics.jit import address_of, call_routine, entry, routine
+from pymc_moms.numerics.packed import read_field
 from pymc_moms.numerics.tableau import clear, follow
 from pymc_moms.numerics.vectors import copy
 
@@ -128,17 +129,17 @@ SWEEPS = (begin, gibbs, *_BETWEEN_MODELS, *_WITHIN_MODEL)
 """Every sweep that the loop can call. `sampler` chooses among them, and sets their order."""
 
 
-def _parts_of(sweep: Any) -> list[int]:
-    """The positions in `State` of the parts that a sweep's signature names."""
+def _parts_of(sweep: Any) -> list[str]:
+    """The parts of `State` that a sweep's signature names."""
     *names, _rng = inspect.signature(sweep).parameters
-    return [State._fields.index(name) for name in names]
+    return names
 
 
 def compile_program(order: Sequence[Any], state_type: Any, rng_type: Any) -> np.ndarray:
     """Compile these sweeps. Returns a row for each: its number in `SWEEPS`, and its address."""
     program = np.zeros((len(order), 2), np.int64)
     for row, sweep in zip(program, order):
-        signature = (*(state_type[part] for part in _parts_of(sweep)), rng_type)
+        signature = (*(state_type.fields[part] for part in _parts_of(sweep)), rng_type)
         row[:] = SWEEPS.index(sweep), address_of(sweep, signature)
     return program
 
@@ -153,11 +154,11 @@ def _call_sweep(typing: Any, number: Any, address: Any, state: Any, rng: Any) ->
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         call = typing.resolve_value_type(call_routine)
         for k, parts in enumerate(map(_parts_of, SWEEPS)):
-            kind = types.Tuple([*(state[part] for part in parts), rng])
+            kind = types.Tuple([*(state.fields[part] for part in parts), rng])
             emit = context.get_function(call, call.get_call_type(typing, (address, kind), {}))
             with builder.if_then(builder.icmp_signed("==", values[0], values[0].type(k))):
-                chosen = [builder.extract_value(values[2], part) for part in parts] + [values[3]]
-                emit(builder, [values[1], context.make_tuple(builder, kind, chosen)])
+                chosen = [read_field(context, builder, state, values[2], part) for part in parts]
+                emit(builder, [values[1], context.make_tuple(builder, kind, [*chosen, values[3]])])
         return context.get_dummy_value()
 
     return types.none(number, address, state, rng), generate
