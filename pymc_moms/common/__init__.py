@@ -1,1 +1,1 @@
-"""Checks of arguments, parallel tasks and settings of the process, for every other folder."""
+"""Checks of arguments, parallel tasks, notices and settings of the process, for all folders."""

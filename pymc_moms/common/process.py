@@ -1,4 +1,4 @@
-"""Warning filters and BLAS threads: settings of the whole process that a fit must put back.
+"""Warning filters, BLAS threads and the garbage collector: settings that a fit must put back.
 
 A context manager restores what it found. When two threads overlap, the second finds the first one's
 change, and restores that for good. Here the first to enter saves, and the last to leave restores.
@@ -6,6 +6,7 @@ change, and restores that for good. Here the first to enter saves, and the last 
 
 import contextlib
 import functools
+import gc
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -46,6 +47,21 @@ def filtering_warnings(
     with keeping_warning_filters, warnings.catch_warnings():
         warnings.filterwarnings(action, message, category)
         yield
+
+
+@contextlib.contextmanager
+def _collector_off() -> Iterator[None]:
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+without_garbage_collection = _Shared(_collector_off)
+"""For a compiler or an import, which make millions of objects that the collector scans in vain."""
 
 
 @functools.cache

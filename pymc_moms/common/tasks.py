@@ -19,8 +19,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import cloudpickle
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
+from pymc_moms.common import notices
 from pymc_moms.common.checks import check_count
 from pymc_moms.common.process import keeping_warning_filters, one_blas_thread
 
@@ -47,8 +47,11 @@ def _no_bar(amount: float) -> None:
 class _Task:
     """A call that gives the same result in any thread or process."""
 
-    def __init__(self, call: Callable[[], Any], stop: threading.Event, advance: Advance) -> None:
+    def __init__(
+        self, call: Callable[[], Any], stop: threading.Event, advance: Advance, show_notices: bool
+    ) -> None:
         self.call, self.stop, self.advance, self.reported = call, stop, advance, 0.0
+        self.show_notices = show_notices
 
     def __reduce__(self) -> tuple:
         # A process pool uses plain pickle, which cannot take the functions in a model's graph.
@@ -57,14 +60,14 @@ class _Task:
     def run(self) -> Any:
         outer, _this_thread.task = getattr(_this_thread, "task", None), self
         try:
-            with one_blas_thread():
+            with one_blas_thread(), notices.inheriting(self.show_notices):
                 return self.call()
         finally:
             _this_thread.task = outer
 
 
 def _unpickled(call: bytes) -> _Task:
-    return _Task(cloudpickle.loads(call), threading.Event(), _no_bar)
+    return _Task(cloudpickle.loads(call), threading.Event(), _no_bar, False)
 
 
 def keep_going(done: float = 0) -> bool:
@@ -100,10 +103,10 @@ class Workers:
         Each task advances the bar by `size` in all. A failure is raised without waiting its turn.
         """
         queue: deque[Future] = deque()
-        tasks = iter(tasks)
+        tasks, show = iter(tasks), notices.wanted()
         while True:
             for arguments in itertools.islice(tasks, MAX_PENDING - len(queue)):
-                task = _Task(functools.partial(function, *arguments), self._stop, advance)
+                task = _Task(functools.partial(function, *arguments), self._stop, advance, show)
                 queue.append(self._executor.submit(_Task.run, task))
                 self._pending[queue[-1]] = task
             if not queue:
@@ -167,8 +170,10 @@ def progress(title: str, total: float | None, show: bool) -> Iterator[Advance]:
     if not (show and _display.acquire(blocking=False)):
         yield _no_bar
         return
-    clock = TimeRemainingColumn(elapsed_when_finished=True)
     try:
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+        clock = TimeRemainingColumn(elapsed_when_finished=True)
         with Progress(title, BarColumn(), TaskProgressColumn(), clock) as bar:
             task = bar.add_task(title, total=total)
             yield lambda amount: bar.advance(task, amount)

@@ -8,30 +8,32 @@ import contextlib
 import functools
 import hashlib
 import logging
-import re
 from collections.abc import Callable
 from typing import Any
 
 import numba
-import pytensor
 from llvmlite import ir
 from numba import types
+from numba.core import event
 from numba.extending import intrinsic
+
+from pymc_moms.common import notices
+from pymc_moms.compat.installed import version
 
 CHECKED_VERSIONS = ((0, 61), (0, 68))
 CHECKED = CHECKED_VERSIONS[0] <= numba.version_info.short <= CHECKED_VERSIONS[1]
-CACHE_CHECKED = (2, 38) <= tuple(map(int, re.findall(r"\d+", pytensor.__version__)[:2])) <= (3, 4)
+CACHE_CHECKED = (2, 38) <= version("pytensor") <= (3, 4)
 _loaded: dict[str, Any] = {}
 
 if CHECKED:
-    from pymc_moms.compat.numba_linking import Deferred, Whole
+    from pymc_moms.compat.numba_linking import Compact, Deferred, Whole
 
     _BARE = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     _OPTIONS: dict[str, dict[str, Any]] = {
         "kernel": {"pipeline_class": Deferred, **_BARE},
         "inline": {"pipeline_class": Deferred, "forceinline": True, **_BARE},
         "entry": {"pipeline_class": Whole, "no_cfunc_wrapper": True},
-        "routine": {"pipeline_class": Whole, **_BARE},
+        "routine": {"pipeline_class": Compact, **_BARE},
         "counting": {"_nrt": True},
     }
 else:
@@ -44,9 +46,32 @@ else:
     )
 
 
+class _Announcer(event.Listener):
+    """Tells the user when numba compiles. Loading from a cache is no such event."""
+
+    def on_start(self, happening: Any) -> None:
+        notices.announce_kernels()
+
+    on_end = on_start
+
+
+event.register("numba:compile", _Announcer())
+
+
 def private_options(kind: str) -> dict[str, Any]:
     """The undocumented arguments of `numba.njit` for one of the decorators in `numerics.jit`."""
     return _OPTIONS[kind] if CHECKED else {}
+
+
+def once_for_all_constants(kernel: Any) -> Any:
+    """Keep numba from compiling a kernel again for each constant integer or flag that it gets."""
+    if CHECKED and hasattr(kernel, "get_call_template"):
+        usual, constant = kernel.get_call_template, types.IntegerLiteral | types.BooleanLiteral
+        kernel.get_call_template = lambda arguments, keywords: usual(
+            [each.literal_type if isinstance(each, constant) else each for each in arguments],
+            keywords,
+        )
+    return kernel
 
 
 def cached(jit: Callable[..., Any], function: Any, stamp: str) -> Any:
@@ -65,7 +90,17 @@ def cached(jit: Callable[..., Any], function: Any, stamp: str) -> Any:
             index = compiled._cache._cache_file
             # The version is read first. The rest of an old index may name classes that are gone.
             index._source_stamp, index._version = stamp, f"{numba.__version__}+{stamp}"
+            compiled._cache.load_overload = functools.partial(_load, compiled._cache)
     return compiled
+
+
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """Load a cached function, without first importing all that numba would need to compile one."""
+    from numba.core.runtime import rtsys
+
+    rtsys.initialize(context)
+    with cache._guard_against_spurious_io_errors():
+        return cache._load_overload(signature, context)
 
 
 def specialized(function: Any, arguments: tuple) -> Callable[..., Any]:
@@ -120,6 +155,7 @@ def cached_c_function(source: str, signature: Any, names: dict[str, Any]) -> Any
     if not CACHE_CHECKED:
         exec(source, names)
         return numba.cfunc(signature)(names["evaluate"])
+    import pytensor
     from pytensor.link.numba import cache
 
     inner = names["function"]

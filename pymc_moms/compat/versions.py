@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
-PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+from pymc_moms.compat.installed import PYMC_6 as PYMC_6
 
 TUNE_STATISTIC = "tune" in pm.NUTS.stats_dtypes_shapes
 """Early releases of 5.28 find the end of warm-up in the first step's statistics."""

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numba
 
 from pymc_moms.compat.numba_internals import address_of as address_of
-from pymc_moms.compat.numba_internals import cached, private_options
+from pymc_moms.compat.numba_internals import cached, once_for_all_constants, private_options
 from pymc_moms.compat.numba_internals import call_routine as call_routine
 from pymc_moms.compat.numba_internals import specialized as specialized
 
@@ -36,7 +36,7 @@ def _imported(file: Path) -> frozenset[Path]:
 @functools.cache
 def _source_stamp(file: Path) -> str:
     """A digest of every file that a kernel in `file` can call into, which keys its cache."""
-    files = {file, _PACKAGE / "compat" / "numba_linking.py"}
+    files = {file, _PACKAGE / "compat" / "numba_linking.py", _PACKAGE / "numerics" / "packed.py"}
     while further := frozenset().union(*map(_imported, files)) - files:
         files |= further
     return hashlib.sha256(b"".join(each.read_bytes() for each in sorted(files))).hexdigest()
@@ -58,12 +58,12 @@ def kernel(function: F) -> F:
     Without numba's reference counting, a named tuple of arrays is passed at no cost. There is no
     Python wrapper, which halves the compilation: to call one from Python, wrap it in `numba.njit`.
     """
-    return _compile("kernel", function)
+    return once_for_all_constants(_compile("kernel", function))
 
 
 def inline(function: F) -> F:
     """Compile a `kernel` that is small and hot enough to be merged into each caller."""
-    return _compile("inline", function)
+    return once_for_all_constants(_compile("inline", function))
 
 
 def counting(function: F) -> F:

@@ -11,7 +11,8 @@ import pymc_moms as moms
 
 ROOT = Path(moms.__file__).parent
 PRIVATE = re.compile(
-    r"numba\.core(?! import cgutils)|\b_nrt\b|no_c\w+_wrapper|forceinline|pipeline_class"
+    r"numba\.core(?! import cgutils|\.typing\.templates import AttributeTemplate)"
+    r"|\b_nrt\b|no_c\w+_wrapper|forceinline|pipeline_class"
     r"|\.overloads|\.call_conv|\._cache\b|\.targetctx|import numba_linking|numba_linking import"
 )
 FUTURE = """
@@ -46,7 +47,7 @@ def run(code, *options):
 
 def test_only_the_gated_files_reach_into_numba():
     reaching = {file.name for file in ROOT.rglob("*.py") if PRIVATE.search(file.read_text("utf-8"))}
-    assert reaching == {"numba_internals.py", "numba_linking.py"}
+    assert reaching == {"numba_internals.py", "numba_linking.py", "numba_lowering.py"}
 
 
 @pytest.mark.slow
