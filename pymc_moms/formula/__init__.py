@@ -4,9 +4,10 @@
 - `terms` expands the tree into terms, and holds the heredity rule.
 - `variables` evaluates the variables of the terms, with the `functions` allowed.
 - `model_frame` takes those steps on a user's table, and checks the table.
-- `coding` turns fixed and random terms into columns.
+- `coding` turns fixed and random terms into columns, with a factor's `contrasts`.
 - `design` is the entry point. It does all the above, and does it again for new rows.
 
-`saved` stores a design in a fit and reads it back. `factorial` arranges the terms for an ANOVA.
+`saved` stores a design in a fit and reads it back, and `format_1` translates an older one.
+`factorial` arranges the terms for an ANOVA.
 `gaps` fills in missing predictors, for a model that then imputes them.
 """

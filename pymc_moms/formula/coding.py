@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy
-from formulae.categorical import Treatment
 
 from pymc_moms.common.checks import listing, warn
 from pymc_moms.data.columns import read_labels
+from pymc_moms.formula.contrasts import Treatment
 from pymc_moms.formula.syntax import Node
 from pymc_moms.formula.terms import Block, Term, lower_order_terms, term_name
 from pymc_moms.formula.variables import Factor, Variables
@@ -60,11 +60,9 @@ class CodedVariable:
             suffixes = [f"contrast {j}" for j in range(1, len(levels))]
         else:
             order = sorted(levels) if style == "sorted" and not self.value.arranged else levels
-            scheme = self.value.contrast or Treatment()
-            code = scheme.code_with_intercept if every_level else scheme.code_without_intercept
-            coded, row = code(order), {level: j for j, level in enumerate(order)}
-            self.contrasts = coded.matrix[[row[level] for level in levels]].astype(float)
-            suffixes = coded.labels
+            matrix, suffixes = (self.value.contrast or Treatment()).code(order, every_level)
+            row = {level: j for j, level in enumerate(order)}
+            self.contrasts = matrix[[row[level] for level in levels]]
         self.labels = [f"{self.name}[{suffix}]" for suffix in suffixes]
 
     def columns(self, value: Factor | np.ndarray) -> np.ndarray:

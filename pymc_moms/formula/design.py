@@ -1,7 +1,7 @@
 """A formula and its data as a design: columns, the terms that group them, and their heredity."""
 
 import collections
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,7 +152,11 @@ class Design:
         A record of format 1 can have two readings. `misfit` then says how badly a reading's matrix
         agrees with the rest of the fit. `trials` are those by which the fitted rows were counted.
         """
-        records = [record] if "terms" in record else saved.upgrade(record)
+        records: Sequence[Mapping[str, Any]] = [record]
+        if "terms" not in record:
+            from pymc_moms.formula.format_1 import upgrade  # It imports formulae, which is slow.
+
+            records = upgrade(record)
         designs = [cls._rebuild(each, values, trials) for each in records]
         return min(designs, key=lambda each: misfit(each.matrix)) if designs[1:] else designs[0]
 

@@ -4,15 +4,15 @@ Each function has a stated signature, so no argument reaches numpy's `out` or th
 """
 
 import difflib
+import functools
 from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 import scipy
-from formulae.categorical import Sum, Treatment
-from formulae.transforms import TRANSFORMS
 
 from pymc_moms.data.columns import quoted
+from pymc_moms.formula.contrasts import Sum, Treatment
 from pymc_moms.formula.syntax import Node
 
 MAX_SIZE = 1000
@@ -277,10 +277,20 @@ def _complement(direction: np.ndarray) -> np.ndarray:
     return (np.eye(len(mirror)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))[:, 1:]
 
 
+def _in_formulae(name: str) -> Any:
+    """The class of one of formulae's transforms, or None if the installed version lacks it."""
+    from formulae.transforms import TRANSFORMS  # Slow to import, and seldom needed.
+
+    return TRANSFORMS.get(name)
+
+
+def _borrowed(name: str) -> Any:
+    return _in_formulae(name)()
+
+
+_BORROWED = ("center", "poly", "cr", "cc", "tp")
 BASES: Table = {"scale": Scale, "standardize": Scale, "bs": BSpline, "ns": NaturalSpline}
-BASES |= {
-    name: TRANSFORMS[name] for name in ("center", "poly", "cr", "cc", "tp") if name in TRANSFORMS
-}
+BASES |= {name: functools.partial(_borrowed, name) for name in _BORROWED}
 """Transforms with a state, such as a spline's knots, which the fitted rows set for new ones."""
 
 FACTORS = ("C", "T", "S", "factor", "as.factor", "ordered", "as.ordered", "relevel")
@@ -334,10 +344,14 @@ def is_constant(node: Node, parent: Node, columns: Collection[str]) -> bool:
     return node.value not in columns
 
 
+def _is_known(function: str) -> bool:
+    return function in _KNOWN and (function not in _BORROWED or _in_formulae(function) is not None)
+
+
 def check(variable: Node, columns: Collection[str]) -> None:
     """Refuse a variable that uses anything outside these tables, before it is evaluated."""
     for node in variable.walk():
-        if node.kind == "call" and node.value not in _KNOWN:
+        if node.kind == "call" and not _is_known(node.value):
             raise node.error(
                 f"{node.name!r} cannot be evaluated: a formula knows no function {node.value!r}"
                 f"{' here' * (node.value in _INSTEAD)}. {_advice(node, columns)}"

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulae.categorical import Encoding, Sum, Treatment
 
 from pymc_moms.common.checks import listing
 from pymc_moms.data.columns import level_text
 from pymc_moms.formula import functions
+from pymc_moms.formula.contrasts import Contrast, Sum, Treatment
 from pymc_moms.formula.syntax import Node
 
 MOST_TRIALS = 1_000_000
@@ -24,7 +24,7 @@ class Factor(NamedTuple):
 
     codes: np.ndarray
     levels: list[str]
-    contrast: Encoding | None = None
+    contrast: Contrast | None = None
     arranged: bool = False
     """Whether the levels' order is that of numbers, or was given in the formula."""
 
@@ -222,7 +222,7 @@ def _numeric(value: Any) -> Any:
     if isinstance(value, Factor):
         levels = listing(value.levels, 4)
         raise TypeError(f"it needs numbers, and has a factor with levels {levels}")
-    if isinstance(value, str | Encoding):
+    if isinstance(value, str | Contrast):
         raise TypeError(f"it needs numbers, and has {value!r}. A column's name goes in backticks")
     return float(value) if isinstance(value, bool) else value
 

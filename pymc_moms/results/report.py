@@ -339,7 +339,7 @@ def _recover_description(variable: Variable) -> ModelDescription | None:
 def _upgraded(design: dict[str, Any]) -> dict[str, Any]:
     """A saved design in the current format, if it can be read."""
     if "terms" not in design:
-        from pymc_moms.formula.saved import upgrade
+        from pymc_moms.formula.format_1 import upgrade
 
         with contextlib.suppress(ValueError):
             return upgrade(design)[0]
