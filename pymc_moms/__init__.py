@@ -7,17 +7,12 @@ The public interface is `__all__` here and in `linear`, `models`, `datasets`, `c
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pymc_moms import datasets
+from pymc_moms.common import notices as _notices
+from pymc_moms.common.process import without_garbage_collection as _without_garbage_collection
 from pymc_moms.interop import registry as _registry
-from pymc_moms.priors.g_prior import JZS, GPrior
-from pymc_moms.priors.spike_slab import SpikeSlab
-from pymc_moms.priors.subspaces import Subspaces
-from pymc_moms.sampling import convergence as _convergence
-from pymc_moms.sampling.step import MoMS
-from pymc_moms.space.model_space import BetaBinomial
 
 if TYPE_CHECKING:
-    from pymc_moms import calibration, linear, models
+    from pymc_moms import calibration, datasets, linear, models
     from pymc_moms import sklearn as sklearn
     from pymc_moms.comparisons.average import average
     from pymc_moms.comparisons.compare import compare
@@ -29,6 +24,9 @@ if TYPE_CHECKING:
     from pymc_moms.comparisons.prior_sensitivity import prior_sensitivity
     from pymc_moms.interop.bambi import select
     from pymc_moms.interop.factory import SpikeSlabPrior
+    from pymc_moms.priors.g_prior import JZS, GPrior
+    from pymc_moms.priors.spike_slab import SpikeSlab
+    from pymc_moms.priors.subspaces import Subspaces
     from pymc_moms.results.plots.coefficients import plot_coefficients, plot_means
     from pymc_moms.results.plots.comparison import plot_comparison
     from pymc_moms.results.plots.inclusion import (
@@ -54,6 +52,8 @@ if TYPE_CHECKING:
     from pymc_moms.sampling.bayes_factors import compute_bayes_factors
     from pymc_moms.sampling.marginal_likelihood import marginal_likelihood
     from pymc_moms.sampling.sample import sample
+    from pymc_moms.sampling.step import MoMS
+    from pymc_moms.space.model_space import BetaBinomial
 
 __version__ = "0.2.0"
 
@@ -115,6 +115,9 @@ _HOMES = {
     "comparisons.prior_sensitivity": ["prior_sensitivity"],
     "interop.bambi": ["select"],
     "interop.factory": ["SpikeSlabPrior"],
+    "priors.g_prior": ["JZS", "GPrior"],
+    "priors.spike_slab": ["SpikeSlab"],
+    "priors.subspaces": ["Subspaces"],
     "results.plots.coefficients": ["plot_coefficients", "plot_means"],
     "results.plots.comparison": ["plot_comparison"],
     "results.plots.inclusion": [
@@ -136,20 +139,23 @@ _HOMES = {
     "sampling.bayes_factors": ["compute_bayes_factors"],
     "sampling.marginal_likelihood": ["marginal_likelihood"],
     "sampling.sample": ["sample"],
+    "sampling.step": ["MoMS"],
+    "space.model_space": ["BetaBinomial"],
 }
-"""Where the names that load on first use are defined."""
+"""Where each name is defined."""
 
-_convergence.install()
+_notices.show_the_log()
 _registry.install()
 
 
 def __getattr__(name: str) -> Any:
-    # These bring numba, formulae, matplotlib and much of SciPy, so they load when first used.
-    if name in ("linear", "models", "calibration", "sklearn"):
-        return importlib.import_module(f"{__name__}.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    # Each name loads when first used, so that no script waits for a library that it does not need.
+    with _without_garbage_collection:
+        if name in ("linear", "models", "datasets", "calibration", "sklearn"):
+            return importlib.import_module(f"{__name__}.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -8,9 +8,12 @@ import sys
 import tomllib
 from pathlib import Path
 
+import cloudpickle
+import pymc as pm
 import pytest
 
 import pymc_moms as moms
+from pymc_moms.compat.installed import PYMC_6
 
 ROOT = Path(moms.__file__).parent
 LAYERS = [
@@ -113,19 +116,45 @@ def run(code, **environment):
     ).stdout
 
 
-def test_importing_loads_no_kernel_or_heavy_library():
+def test_declaring_a_prior_loads_no_kernel_or_heavy_library():
     loaded = run(
-        "import sys, pymc; before = set(sys.modules); import pymc_moms; "
+        "import sys, pymc; before = set(sys.modules); from pymc_moms import MoMS, SpikeSlab; "
         "print(*set(sys.modules) - before)"
     ).split()
-    assert not [
-        name
-        for name in loaded
-        if name.startswith(
-            ("numba", "formulae", "matplotlib", "scipy.special", "pymc_moms.mcmc.moves")
-        )
-        or name.startswith(("bambi", "pymc_extras", "sklearn", "pymc_moms.mcmc.moves"))
-    ]
+    heavy = ("numba", "formulae", "matplotlib", "scipy.special", "bambi", "pymc_extras", "sklearn")
+    assert not [name for name in loaded if name.startswith((*heavy, "pymc_moms.mcmc.moves"))]
+
+
+def test_exact_linear_fits_leave_pymc_unimported():
+    code = """
+import logging, sys
+import pymc_moms as moms
+X, y = moms.datasets.diabetes()
+fits = [moms.linear.enumerate_models(X, y)]
+logging.getLogger("pymc").handlers[0].setStream(sys.stdout)
+table = X.assign(y=y, sex=X["SEX"] > 1, old=X["AGE"] > 50)
+fits += [moms.linear.anova("y ~ sex * old", table)]
+for fit in fits:
+    print(moms.summary(fit))
+print(*{type(fit).__name__ for fit in fits}, *sys.modules)
+"""
+    *shown, last = run(code).splitlines()
+    kind, *loaded = last.split()
+    assert kind == ("DataTree" if PYMC_6 else "InferenceData")
+    assert any("terms to select" in line for line in shown)  # The log is shown without PyMC too.
+    # ArviZ 0, whose class the fit has under PyMC 5, imports the last three itself.
+    slow = {"pymc", "pytensor", "formulae"} | (
+        {"matplotlib", "scipy.stats", "scipy.optimize"} if PYMC_6 else set()
+    )
+    assert not slow & set(loaded)
+
+
+def test_an_unpickled_model_gets_the_step(tmp_path):
+    with pm.Model() as model:
+        moms.SpikeSlab("beta", pm.Normal.dist(), shape=2)
+    (tmp_path / "model").write_bytes(cloudpickle.dumps(model))
+    code = f"import pickle, pymc; pickle.load(open({str(tmp_path / 'model')!r}, 'rb')); "
+    assert "MoMS" in run(code + "print(pymc.STEP_METHODS)")
 
 
 @pytest.mark.slow

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import dict_to_dataset
 
 from pymc_moms.common.process import filtering_warnings
-from pymc_moms.compat.versions import PYMC_6
+from pymc_moms.compat.installed import PYMC_6
 
 Fit = Any
 """What `pm.sample` returns: `arviz.InferenceData` on PyMC 5, `xarray.DataTree` on PyMC 6."""
@@ -28,6 +26,9 @@ def make_dataset(
     arrays: dict[str, Any], coords: dict, dims: dict, attrs: dict, sampled: bool = True
 ) -> xr.Dataset:
     """One group of a fit, labelled as PyMC labels it. `sampled` arrays are by chain and draw."""
+    import pymc as pm  # The linear model's fits, and all results, do without it.
+    from pymc.backends.arviz import dict_to_dataset
+
     options: dict[str, Any] = {"inference_library" if PYMC_6 else "library": pm}
     if not sampled:
         options["sample_dims" if PYMC_6 else "default_dims"] = []

@@ -6,10 +6,11 @@ jumps if it has a `partition`. A new kind subclasses `Prior` or `TermPrior`, and
 """
 
 import abc
+import importlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,12 @@ class Prior(abc.ABC):
     declared_labels: list[str] | None = None
     fitted: ModelDescription | None = None
     """The description of the whole model, for `report`, if a model builder gave one."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        # However a prior comes to be, by unpickling too, `pm.sample` must from then on know its
+        # step. The step imports this file, so it is loaded by name.
+        importlib.import_module("pymc_moms.sampling.step")
+        return super().__new__(cls)
 
     @property
     @abc.abstractmethod

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.groups import Fit, get_group
@@ -66,7 +65,7 @@ def _mixes_badly(series: np.ndarray) -> np.ndarray:
     """Whether each series fails on rank-normalized R-hat or bulk ESS (Vehtari et al., 2021)."""
     flags, (chains, draws) = np.zeros(series.shape[2], bool), series.shape[:2]
     for part in chunks(series):
-        ranks = rankdata(series[..., part].reshape(chains * draws, -1).T, axis=1).T
+        ranks = pd.DataFrame(series[..., part].reshape(chains * draws, -1)).rank().to_numpy()
         scores = ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(chains, draws, -1)
         r_hat, effective = ess.r_hat(scores), ess.ess(scores)
         # Among many well-mixed series, some pass 1.01 by chance.

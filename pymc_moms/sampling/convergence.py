@@ -39,5 +39,5 @@ def _for_selection(original: Callable[[Fit, Any], list]) -> Callable[[Fit, Any],
 
 
 def install() -> None:
-    """Put the check in PyMC's place. Importing the package does so."""
+    """Put the check in PyMC's place. Importing the `MoMS` step does so."""
     wrap_convergence_checks(_for_selection)

@@ -18,12 +18,14 @@ from rich.table import Column
 
 from pymc_moms.backend.variables import Point, Selected, Switched
 from pymc_moms.common.checks import as_list, check_choice, check_count, listing
+from pymc_moms.common.notices import compiling_the_model
 from pymc_moms.common.process import keeping_warning_filters
 from pymc_moms.compat.pymc_internals import find_neighbours, foreign_variables, narrow_metrics
 from pymc_moms.compat.versions import TUNE_STATISTIC, Step
 from pymc_moms.priors.graphs import Tensor
 from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.updates import refresh_priors
+from pymc_moms.sampling import convergence
 
 if TYPE_CHECKING:
     from pymc_moms.backend.reference import ReferenceDensity
@@ -144,7 +146,7 @@ class MoMS(Step):
         point = model.initial_point() if initial_point is None else initial_point
         if carry is not None:
             carry = [model.rvs_to_values[rv] for rv in _free_variables(model, "carry", carry)]
-        with model, keeping_warning_filters:
+        with model, keeping_warning_filters, compiling_the_model():
             self._density = Density(model, self._selected, proposal == "informed", carry, point)
         if self._density.obstacles:
             warnings.warn(
@@ -155,7 +157,8 @@ class MoMS(Step):
         self._explicit_carry = carry is not None
         self._off_limits: set[str] = set()
         self.start_chain(get_random_generator(rng))
-        chain = Chain(self._density, point)
+        with compiling_the_model():
+            chain = Chain(self._density, point)
         if initial_point is not None:
             load_start(model, chain, point)
         self._start = point
@@ -347,3 +350,4 @@ def select_variables(
 
 
 STEP_METHODS.append(MoMS)
+convergence.install()

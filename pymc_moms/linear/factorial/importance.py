@@ -11,7 +11,6 @@ from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from pymc_moms.common.tasks import keep_going
 from pymc_moms.linear.factorial.balanced import ERROR
@@ -40,6 +39,8 @@ class Accuracy(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def _sobol(dimensions: int, start: int, stop: int) -> np.ndarray:
+    from scipy.stats import qmc  # Slow to import, and a small design has no need of it.
+
     engine = qmc.Sobol(dimensions, scramble=False, bits=BITS)
     if start:
         engine.fast_forward(start)
