@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
+import scipy
 from scipy.special import logsumexp, softmax
 
 from pymc_moms.mcmc.adaptation import curvature, line_search
