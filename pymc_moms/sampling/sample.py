@@ -16,6 +16,7 @@ from pymc_moms.backend.discrete.support import suits_gibbs
 from pymc_moms.backend.reference import ReferenceDensity
 from pymc_moms.backend.variables import Point
 from pymc_moms.common.checks import check_count, listing
+from pymc_moms.common.notices import compiling_the_model
 from pymc_moms.common.process import filtering_warnings, keeping_warning_filters, one_blas_thread
 from pymc_moms.common.tasks import progress
 from pymc_moms.fit.groups import Fit, get_group
@@ -116,7 +117,7 @@ def sample(
         *rngs, evidence_rng, search_rng, discrete_rng = generators
         starts = _starts(model, overrides, rngs)
 
-        with progress("Compiling", None, progressbar):
+        with compiling_the_model():
             density = compile_model(model, starts[0])
             if isinstance(density, Density):
                 chain = Chain(density, starts[0])

@@ -148,7 +148,7 @@ def test_the_progress_bar_fits_80_columns(model, monkeypatch):
     monkeypatch.setattr(rich, "_console", console)
     moms.sample(10, model=model, **SHORT | {"progressbar": True})
     lines = console.file.getvalue().splitlines()
-    assert "Compiling" in lines[0] and "100%" in lines[-1] and max(map(len, lines)) <= 80
+    assert "Sampling" in lines[0] and "100%" in lines[-1] and max(map(len, lines)) <= 80
 
 
 @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
