@@ -16,6 +16,7 @@ from pymc_moms.evidence.pymc_model.target import TargetPosterior, by_pattern
 from pymc_moms.mcmc.adaptation import mass_matrix
 from pymc_moms.mcmc.adaptation.proposals import Warmup, off_points
 from pymc_moms.mcmc.state.dynamics import SD
+from pymc_moms.numerics import submatrices
 
 MOST_EVALUATIONS = 25
 
@@ -133,6 +134,21 @@ class PrecisionSolver:
         return solution
 
 
+class SmallSolver:
+    """`PrecisionSolver` for a few values, with an inverse for each point in place of a loop."""
+
+    def __init__(self, precision: np.ndarray, active: np.ndarray) -> None:
+        models, number = submatrices.distinct_rows(active)
+        root = np.linalg.inv(np.linalg.cholesky(submatrices.padded(precision, models)))
+        self.inverses = (root.transpose(0, 2, 1) @ root * models[:, :, None])[number]
+
+    def by_point(self, vectors: np.ndarray) -> np.ndarray:
+        return (self.inverses @ vectors[..., None])[..., 0]
+
+    def shared(self, matrix: np.ndarray, points: int) -> np.ndarray:
+        return self.inverses @ matrix
+
+
 class PreparedPoints(NamedTuple):
     """Points with their coordinates and factorized precisions, which a map uses many times."""
 
@@ -140,7 +156,7 @@ class PreparedPoints(NamedTuple):
     coordinates: np.ndarray
     active: np.ndarray
     """By coordinate: whether it moves. A value on a point mass does not."""
-    solver: PrecisionSolver
+    solver: PrecisionSolver | SmallSolver
 
 
 class Transport:
@@ -179,8 +195,9 @@ class Transport:
         """Prepare points for `apply`, reusing the factors of points `like` them in their models."""
         if like is not None:
             return like._replace(points=points, coordinates=self._coordinates(points))
-        active = self._active(points)
-        solver = PrecisionSolver(self.geometry.precision, active[:, : self.posterior.values])
+        active, values = self._active(points), self.posterior.values
+        kind = SmallSolver if values <= submatrices.WIDEST else PrecisionSolver
+        solver = kind(self.geometry.precision, active[:, :values])
         return PreparedPoints(points, self._coordinates(points), active, solver)
 
     def apply(
