@@ -23,6 +23,7 @@ from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes import mode_mixture
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.target import OUTPUT, Gradients, call
+from pymc_moms.numerics import submatrices
 from pymc_moms.numerics.jit import entry, inline
 
 Constraint = dict[int, int]
@@ -180,6 +181,10 @@ class TargetPosterior:
     def _half_log_determinants(self, points: np.ndarray) -> np.ndarray:
         """The term ½ log det XᵀX of a g-prior, over the columns that each point includes."""
         gram, halves = self.chain.target.gram.matrix, np.zeros(len(points))
+        if 0 < len(gram) <= submatrices.WIDEST:
+            models, number = submatrices.distinct_rows(points[:, : len(gram)] != 0)
+            signs, log_determinants = np.linalg.slogdet(submatrices.padded(gram, models))
+            return np.where(signs > 0, 0.5 * log_determinants, -np.inf)[number]
         known = self._known_determinants
         for members, rows in by_pattern(points[:, : len(gram)] != 0) if len(gram) else ():
             if (half := known.get(key := members.tobytes())) is None:
