@@ -3,6 +3,7 @@
 Each function takes a constrained chain, and gives odds or probabilities under its constraint.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -11,7 +12,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_moms.evidence.estimates import Estimate, LazyEstimate, log_expit, log_sum_exp
-from pymc_moms.evidence.estimator import Unreliable
+from pymc_moms.evidence.estimator import FAILURES, FINE_ERROR, Unreliable
+from pymc_moms.evidence.pymc_model import normal_reference
 from pymc_moms.evidence.pymc_model.bridge_sequence import bridge_sequence, frozen_at
 from pymc_moms.evidence.pymc_model.constrained_chain import ConstrainedChain
 from pymc_moms.evidence.pymc_model.target import Constraint
@@ -22,6 +24,8 @@ COMMON = 0.3
 """A constraint that this share of the draws meet is simply counted."""
 MOST_CELLS = 16
 """The combinations of cells that the subspaces of one event may fall into."""
+AGREEMENT = 5.0
+"""Two estimates agree if they are within so many of the larger standard error."""
 
 
 def question_odds(chain: ConstrainedChain, question: Question) -> LazyEstimate:
@@ -40,10 +44,28 @@ def question_odds(chain: ConstrainedChain, question: Question) -> LazyEstimate:
 def choice_odds(chain: ConstrainedChain, choice: int) -> list[LazyEstimate]:
     """The log odds that a term is in, or of each subspace of an element against the rest."""
     if choice < chain.posterior.terms:
-        return [term_odds(chain, choice)[0]]
+        return [_sharpened(*term_odds(chain, choice))]
     subspaces = [cell.subspace for cell in chain.posterior.cells[choice]]
     log_masses = _cell_masses(chain, choice)[0]
     return [odds_of_group(log_masses, subspaces, each) for each in sorted(set(subspaces))]
+
+
+def _sharpened(
+    log_odds: LazyEstimate, outside: ConstrainedChain, inside: ConstrainedChain
+) -> LazyEstimate:
+    """A term's log odds from each side's own mass, if that needs fewer draws than these bridges.
+
+    The bridges have led the way to both sides, and they check the answer.
+    """
+    if not normal_reference.suits(inside) or log_odds().error <= FINE_ERROR:
+        return log_odds
+    inside.work.limit += inside.work.share  # A failure here must not cost the first answer.
+    with contextlib.suppress(*FAILURES):
+        log_in, log_out = map(normal_reference.log_mass, (inside, outside))
+        old, new = log_odds(), log_in() - log_out()
+        if new.error < old.error and abs(new.value - old.value) < AGREEMENT * old.error:
+            return lambda: log_in() - log_out()
+    return log_odds
 
 
 def sum_over_cells(

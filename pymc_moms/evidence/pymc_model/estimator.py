@@ -41,6 +41,8 @@ MINOR_MODES = 0.02
 """A bridge sequence follows one mode, so the others may hold no more of the posterior than this."""
 SMALL_MODEL = 30
 """With more unknowns, a mixture fits too loosely to be tried before a bridge sequence."""
+MOST_SPARE = 1.0
+"""The draws spent on errors below the tolerance, as a multiple of those that the fit took."""
 MOST_KEPT_NUMBERS = 1e7
 """The floats of posterior draws that stay in memory for as long as the fit does."""
 
@@ -109,7 +111,9 @@ class ModelEstimator(Estimator):
             return budget
         # A far-off term takes several chains, but the hard ones together must not take all day.
         start_limit = max(4 * effort / choices, 1000 * self.thinning)
-        return budget._replace(start_limit=start_limit, start_total=3 * effort)
+        # At the end of `sample`, finer errors than the tolerance are not worth a longer wait.
+        spare = min(spare, MOST_SPARE * self.effort)
+        return budget._replace(spare=spare, start_limit=start_limit, start_total=3 * effort)
 
     def posterior_chain(self, work: Work) -> ConstrainedChain:
         """The unconstrained chain from which one question's others descend."""
