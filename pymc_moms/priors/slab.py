@@ -1,5 +1,6 @@
 """Slabs, the continuous parts of a selectable prior: checking, evaluating and describing them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.common.process import filtering_warnings
-from pymc_moms.compat.pymc_internals import printed_name
+from pymc_moms.compat.pymc_internals import default_transform, printed_name
 from pymc_moms.fit.slabs import FAMILIES, DistributionSlab, describe_family
 from pymc_moms.priors import graphs
 from pymc_moms.priors.graphs import Tensor, is_distribution, is_random, value_of
@@ -135,6 +136,14 @@ def typical_value(dist: Tensor) -> Tensor:
     if "Mixture" in type(dist.owner.op).__name__ and len(dist.owner.inputs) > 3:
         return typical_value(dist.owner.inputs[2])  # A mixture's mean may fall between its parts.
     return support_point(dist)
+
+
+def support_ends(dist: Tensor) -> Sequence[Any]:
+    """The lower and upper ends of a slab, or None where its graph shows none."""
+    transform: Any = default_transform(dist) if is_distribution(dist) else None
+    if hasattr(transform, "args_fn"):
+        return transform.args_fn(*dist.owner.inputs)
+    return (0.0, 1.0) if getattr(transform, "name", None) == "logodds" else (None, None)
 
 
 def log_density_where(dist: Tensor, value: Tensor, inside: Tensor) -> Tensor:

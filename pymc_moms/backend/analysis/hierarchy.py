@@ -3,17 +3,23 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_moms.backend.analysis.affine import kind
-from pymc_moms.priors.graphs import Tensor, is_distribution
+from pymc_moms.backend.analysis.affine import kind, trace
+from pymc_moms.priors.graphs import Tensor, is_distribution, is_random, value_of
+from pymc_moms.priors.slab import shape_of, support_ends
 
 _LOCATION_AND_SCALE = {"normal", "t", "studentt", "laplace", "cauchy", "logistic", "halfnormal"}
 _VIEWS = {"DimShuffle", "AdvancedSubtensor", "AdvancedSubtensor1"}
+_VAGUE = 1e10
+"""The scale given to the start of a random walk, if its distribution has none."""
+
+Valued = Callable[[list[Tensor]], list[Tensor]]
 
 
 class Level(NamedTuple):
@@ -26,6 +32,12 @@ class Level(NamedTuple):
     location: Tensor
     scale: Tensor
     centred: bool
+    unit: Any = 1.0
+    """The scale of non-centred effects before they are multiplied."""
+    ends: tuple[bool, bool] = (False, False)
+    """Whether `location`, and `location` plus `scale`, are unknown ends of a slab."""
+    correlated: bool = False
+    """Whether the prior has correlations, of which `scale` says nothing."""
 
 
 def _location_and_scale(rv: Tensor, transformed: bool) -> tuple[Tensor, Tensor] | None:
@@ -48,6 +60,21 @@ def _location_and_scale(rv: Tensor, transformed: bool) -> tuple[Tensor, Tensor] 
     return None
 
 
+def _of_random_walk(rv: Tensor, effects: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The same for a random walk, in which each value's location follows the one before it."""
+    if type(rv.owner.op).__name__ != "RandomWalkRV" or rv.owner.op.ndim_supp != 1:
+        return None
+    start, steps = (_location_and_scale(each, False) for each in rv.owner.inputs[:2])
+    if steps is None:
+        return None
+    by_time = pt.moveaxis(effects, -1, 0)
+    zeros = pt.zeros(np.roll(shape_of(rv), 1).tolist())
+    start = start or (pt.zeros(()), pt.as_tensor(_VAGUE))
+    location = pt.concatenate([zeros[:1] + start[0], by_time[:-1] + steps[0]])
+    scale = pt.concatenate([zeros[:1] + start[1], zeros[1:] + steps[1]])
+    return pt.moveaxis(location, 0, -1), pt.moveaxis(scale, 0, -1)
+
+
 def _factors(variable: Tensor) -> list[Tensor]:
     product = variable.owner is not None and kind(variable.owner) == "Mul"
     return [f for each in variable.owner.inputs for f in _factors(each)] if product else [variable]
@@ -66,26 +93,90 @@ def _source(variable: Tensor) -> tuple[Tensor, bool]:
     return variable, aligned
 
 
-def _multiplier(terms: list[Tensor], effects: Tensor, unknown: set[Tensor]) -> Tensor | None:
-    """The `sd` of ``sd * z`` or ``x * sd * z[group]``, where `effects` is z."""
-    for node in reversed(list(toposort(terms))):
-        factors = _factors(node.outputs[0]) if kind(node) == "Mul" else []
-        own = next((each for each in factors if _source(each)[0] is effects), None)
-        if own is None:
-            continue
-        sds = []
-        for each in factors:
-            parents, flat = unknown.intersection(ancestors([each])), each.type.broadcastable
-            stretches = any(a and not b for a, b in zip(own.type.broadcastable, flat))
-            if not parents or effects in parents:
+def _is_mixed_from(variable: Tensor, effects: Tensor, unknown: set[Tensor]) -> bool:
+    """Whether a factor is a known linear map of all the effects, such as their cumulative sum."""
+    if unknown.intersection(ancestors([variable])) != {effects}:
+        return False
+    affine = trace([variable], [effects]).affine
+    picked = [v for v in affine if v.owner and "Subtensor" in kind(v.owner)]
+    return variable in affine and all(_source(each)[0] is not each for each in picked)
+
+
+def _product(node: Any) -> list[Tensor]:
+    """The factors of a product. Those of ``(basis * sd) @ z`` are z and sd."""
+    if kind(node) == "Dot" and (vector := _source(node.inputs[1])[0]).ndim == 1:
+        by_column = [v for v in _factors(node.inputs[0]) if v.type.broadcastable[:-1] == (True,)]
+        if not kind(node.inputs[1].owner or node).startswith("Advanced"):
+            return [vector, *(each[0] for each in by_column)]
+    return _factors(node.outputs[0]) if kind(node) == "Mul" else []
+
+
+def _unshuffled(own: Tensor, sds: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """A factor without its new or transposed axes, and others in the same layout."""
+    while (node := own.owner) and kind(node) == "DimShuffle" and not node.op.drop:
+        order = [node.op.new_order.index(axis) for axis in range(node.inputs[0].ndim)]
+        own, sds = node.inputs[0], [each.dimshuffle(order) for each in sds]
+    return own, sds
+
+
+def _is_slice(variable: Tensor, effects: Tensor) -> bool:
+    node = variable.owner
+    return node is not None and kind(node) == "Subtensor" and node.inputs[0] is effects
+
+
+def _lines_up(sd: Tensor, own: Tensor, effects: Tensor) -> bool:
+    """Whether an array that multiplies `own`, which is made of the effects, has their layout."""
+    node, flat = own.owner, sd.type.broadcastable
+    if node is not None and kind(node) == "CumOp" and node.inputs[0] is effects:
+        return flat[node.op.axis or 0]
+    return own is effects or (_source(own) == (effects, True) and flat[0])
+
+
+def _multiplier(
+    terms: list[Tensor], effects: Tensor, rv: Tensor, unknown: set[Tensor]
+) -> Tensor | None:
+    """The `sd` of ``sd * z``, ``x * sd * z[group]`` or ``sd * z.cumsum()``, where `effects` is z.
+
+    Failing that, slices of z may each have their own.
+    """
+
+    def is_sd(factor: Tensor, own: Tensor) -> bool:
+        parents, flat = unknown.intersection(ancestors([factor])), factor.type.broadcastable
+        stretches = any(a and not b for a, b in zip(own.type.broadcastable, flat))
+        return bool(parents) and effects not in parents and not stretches
+
+    sliced = None
+    for factors in map(_product, reversed(list(toposort(terms)))):
+        for factor in factors:
+            part = _is_slice(_unshuffled(factor, [])[0], effects)
+            if not (part or _is_mixed_from(factor, effects, unknown)):
                 continue
-            if all(flat):
-                sds.append(each.ravel()[0])
-            elif not stretches and (own is effects or (_source(own)[1] and flat[0])):
-                sds.append(each)
-        if sds:
-            return functools.reduce(operator.mul, sds)
-    return None
+            own, sds = _unshuffled(factor, [each for each in factors if is_sd(each, factor)])
+            sds = [
+                each.ravel()[0] if all(each.type.broadcastable) else each
+                for each in sds
+                if part or all(each.type.broadcastable) or _lines_up(each, own, effects)
+            ]
+            if sds and not part:
+                return functools.reduce(operator.mul, sds)
+            if sds:
+                so_far = pt.ones(shape_of(rv)) if sliced is None else sliced
+                piece = own.owner.op(so_far, *own.owner.inputs[1:])
+                sliced = pt.set_subtensor(piece, functools.reduce(operator.mul, sds))
+    return sliced
+
+
+def _bounded_level(
+    effects: Tensor, ends: Sequence[Any], unknown: set[Tensor], valued: Valued
+) -> Level | None:
+    """The level of a slab with an unknown end. Its location and scale span the slab."""
+    graphs: list[Any] = [None if v is None else valued([pt.as_tensor(v)])[0] for v in ends]
+    lower, upper = graphs
+    low, high = (v is not None and not unknown.isdisjoint(ancestors([v])) for v in graphs)
+    if not (low or high):
+        return None
+    scale = pt.ones(()) if lower is None or upper is None else upper - lower
+    return Level(effects, upper - 1 if lower is None else lower, scale, True, ends=(low, high))
 
 
 def find_levels(
@@ -93,17 +184,30 @@ def find_levels(
     priors: dict[Tensor, Tensor],
     terms: list[Tensor],
     unknown: Sequence[Tensor],
-    valued: Callable[[list[Tensor]], list[Tensor]],
+    valued: Valued,
 ) -> list[Level]:
     """The levels whose scale is `unknown`. `priors` has each candidate's distribution."""
     levels, moving = [], set(unknown)
     for effects, rv in priors.items():
-        found = _location_and_scale(rv, model.rvs_to_transforms.get(rv) is not None)
+        free, transformed = rv in model.free_RVs, model.rvs_to_transforms.get(rv) is not None
+        ends = (None, None) if free else support_ends(rv)
+        if level := _bounded_level(effects, ends, moving, valued):
+            levels.append(level)
+            continue
+        if effects.ndim and all(end is not None for end in ends):  # As in ``t * beta``.
+            sd = _multiplier(terms, effects, rv, moving)
+            if sd is not None and sd.ndim == 0:
+                levels.append(Level(effects, pt.zeros(()), 1 / sd, False))
+            continue
+        walk = _of_random_walk(rv, effects) if free and not transformed else None
+        found = walk or _location_and_scale(rv, transformed)
         if found is None or effects.ndim == 0:
             continue
         location, scale = valued([pt.as_tensor(each) for each in found])
         if moving.intersection(ancestors([scale])):
-            levels.append(Level(effects, location, scale, True))
-        elif rv in model.free_RVs and (sd := _multiplier(terms, effects, moving)) is not None:
-            levels.append(Level(effects, pt.zeros(()), 1 / sd, False))
+            correlated = getattr(rv.owner.op, "name", None) == "multivariate_normal"
+            levels.append(Level(effects, location, scale, True, correlated=correlated))
+        elif free and (sd := _multiplier(terms, effects, rv, moving)) is not None:
+            unit = 1.0 if is_random(found[1]) else value_of(pt.as_tensor(found[1]))
+            levels.append(Level(effects, location if walk else pt.zeros(()), 1 / sd, False, unit))
     return levels

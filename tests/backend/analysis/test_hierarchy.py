@@ -9,6 +9,7 @@ from pymc_moms.mcmc.chain import Chain
 from pymc_moms.sampling.sample import compile_model
 
 GROUP, X = np.arange(12) % 3, np.linspace(-1, 2, 12)
+BASIS = np.column_stack([X, X**2])
 SDS = np.array([0.5, 4.0])
 # The effects' shape, their share of the predictor, and the SD that each should be given.
 WAYS = {
@@ -19,6 +20,16 @@ WAYS = {
     "broadcast": (3, lambda sd, z: ((sd[0] * z)[:, None] + X.reshape(3, 4)).ravel(), 0.5),
     "by column": ((3, 2), lambda sd, z: (sd * z)[GROUP].sum(axis=1), SDS),
     "rows, then by column": ((3, 2), lambda sd, z: (z[GROUP] * sd * X[:, None]).sum(axis=1), SDS),
+    "summed": (12, lambda sd, z: sd[1] * z.cumsum(), 4.0),
+    "summed from 0": (11, lambda sd, z: sd[0] * pm.math.concatenate([[0.0], z]).cumsum(), 0.5),
+    "summed by row": ((2, 6), lambda sd, z: (sd[:, None] * z.cumsum(1)).ravel(), SDS[:, None]),
+    "weights of a basis": (2, lambda sd, z: BASIS @ (sd * z), SDS),
+    "scaled basis": (2, lambda sd, z: (BASIS * sd) @ z, SDS),
+    "by slice": (
+        (3, 2),
+        lambda sd, z: (sd[0] * z[:, 0])[GROUP] + X * (sd[1] * z[:, 1])[GROUP],
+        SDS,
+    ),
 }
 
 
