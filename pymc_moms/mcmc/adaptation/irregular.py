@@ -125,6 +125,6 @@ def _moving_ends(chain: Chain, support: np.ndarray, snapshots: Sequence[np.ndarr
     now, then = chain.whole_point(), snapshots[0]
     chain.put(then)
     inside = np.where(then[: chain.values] != 0, then[: chain.values], chain.typical())
-    before = line_search.find_ends(lambda values: chain.slabs_at(values, then) > -np.inf, inside)
+    before = line_search.find_support(chain, inside, then)
     chain.put(now)
     return (before != support) & (np.abs(support) < FAR)

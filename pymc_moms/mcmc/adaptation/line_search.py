@@ -73,16 +73,23 @@ def find_ends(holds: Callable[[np.ndarray], np.ndarray], inside: np.ndarray) -> 
     for side in (-1e100, 1e100):
         near, far = inside.copy(), np.full(len(inside), side)
         endless = holds(far)
+        tiny = np.full(len(inside), np.sign(side) * 1e-301)
+        at_zero = (inside * side < 0) & holds(-tiny) & ~holds(tiny)
         near, far = ordered(near.view(np.int64)), ordered(far.view(np.int64))
-        for _ in range(0 if endless.all() else 64):
+        for _ in range(0 if (endless | at_zero).all() else 64):
             middle = near // 2 + far // 2
             within = holds(ordered(middle).view(float))
             near, far = np.where(within, middle, near), np.where(within, far, middle)
         end = np.where(endless, side, ordered(far).view(float))
-        ends.append(np.where(np.abs(end) < 1e-300, 0.0, end))
+        ends.append(np.where(at_zero | (np.abs(end) < 1e-300), 0.0, end))
     return np.array(ends)
 
 
-def find_support(chain: Chain, inside: np.ndarray) -> np.ndarray:
-    """The ends of the interval around `inside` on which each slab has density."""
-    return find_ends(lambda values: chain.slabs_at(values) > -np.inf, inside)
+def find_support(chain: Chain, inside: np.ndarray, point: np.ndarray | None = None) -> np.ndarray:
+    """The interval around `inside` on which each slab has density, as in `slabs_at`."""
+
+    def has_density(values: np.ndarray) -> np.ndarray:
+        return chain.slabs_at(values, point) > -np.inf
+
+    # PyMC's typical value for a positive distribution that is truncated near 0 is negative.
+    return find_ends(has_density, np.where(has_density(inside), inside, 1e-9 * np.abs(inside)))
