@@ -6,6 +6,7 @@ needs no second derivatives, smooths over kinks, and forms no matrix over the ra
 slabs' own curvature is left out, since it depends on the model.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -55,7 +56,8 @@ class _Hessian:
         step = np.zeros(len(self.chain.target.point))
         step[positions] = steps
         pairs = zip(self._gradients, self.snapshots)
-        return np.mean([here - self._gradient(each, step) for here, each in pairs], axis=0)
+        changes = [here - self._gradient(each, step) for here, each in pairs]
+        return sum(changes[1:], changes[0]) / len(changes)
 
     def _gradient(self, snapshot: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The gradient at a step from a snapshot. The slabs count only for hyperparameters."""
@@ -63,7 +65,7 @@ class _Hessian:
         chain.put(snapshot)
         chain.target.trial[:] += step
         worked = chain.gradient is not None and chain.gradient()
-        gradient = chain.results[0, :-1] * (1.0 if worked else np.nan)
+        gradient = chain.results[0, :-1].copy() if worked else np.full(len(step), np.nan)
         if chain.has_hyperparameters and chain.prior_gradient and not step[:values].any():
             gradient[values:] += chain.results[1, values:-1] if chain.prior_gradient() else np.nan
         return gradient
@@ -81,7 +83,7 @@ class _Hessian:
                 if np.isfinite(change).all():
                     products.append(change / share)
                     break
-        return np.mean(products, axis=0) if products else np.zeros_like(step)
+        return sum(products[1:], products[0]) / len(products) if products else np.zeros_like(step)
 
     def along(self, positions: np.ndarray | int, steps: np.ndarray | float) -> np.ndarray:
         """Minus the Hessian times a vector that has `steps` at these positions, and 0 elsewhere."""
@@ -100,12 +102,13 @@ def _single_sd(hessian: _Hessian, position: int) -> float:
     step = np.zeros(len(hessian.chain.target.point))
     while 1e-30 < guess < 1e15 and long > 1.3 * short:
         step[position] = 0.5 * guess
-        change = np.mean([hessian.across(each, step)[position] for each in hessian.snapshots])
-        excess = np.sqrt(np.nan_to_num(2 * guess * abs(change), nan=np.inf))
+        changes = [hessian.across(each, step)[position] for each in hessian.snapshots]
+        excess = math.sqrt(2 * guess * abs(sum(changes)) / len(changes))
+        excess = math.inf if math.isnan(excess) else excess
         if 0.8 < excess < 1.25:
             return guess / excess
         short, long = (guess, long) if excess < 1 else (short, guess)
-        guess /= np.clip(excess, 1e-3, 1e3)
+        guess /= min(max(excess, 1e-3), 1e3)
         if not 1.1 * short < guess < long / 1.1 or long < 30 * short:
             guess = np.sqrt(short * long)
     return short if long < np.inf else 0.0
@@ -165,6 +168,14 @@ def _refine(
         sd[block] = np.maximum(safe, 1e-4 * typical) ** -0.5
     ties[block] = (noise * sd[block] ** 2) ** 2
     return ties
+
+
+def ties_among(chain: Chain, snapshot: np.ndarray, block: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """For each of these positions, the summed squares of its partial correlations with the rest."""
+    hessian, sd = _Hessian(chain, [snapshot]), sd[block]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(block)))
+    probes = [hessian.times_short(block, 1e-4 * each * sd)[block] * each for each in signs]
+    return np.var(probes, axis=0, ddof=1) / np.mean(np.square(probes), axis=0)
 
 
 def _divide(

@@ -21,19 +21,27 @@ PINNED = 0.97
 even if the scale is half as wide."""
 SLOW = 0.4
 """The autocorrelation above which a hyperparameter is worth interweaving."""
+END_ROUNDS = 6
+"""A slab's end has a density that falls away from a wall, which one slice explores poorly."""
 
 
 def _metric(
     chain: Chain, found: Curvature, precision: np.ndarray, spread: np.ndarray, breaks: np.ndarray
 ) -> Metric:
-    """A metric with these blocks, in which no scale is held still yet."""
+    """A metric with these blocks, which holds still only what moves the ends of slabs."""
     size = len(chain.target.point)
     scales = np.zeros((4, size))
     scales[SD], scales[WIDTH] = np.where(found.sd > 0, found.sd, 1.0), 1.0
     scales[WIDTH, : chain.values] = spread
     still, anchors = np.zeros(size, bool), np.full(size, -1)
     blocks = found.dense, found.diagonal, np.ascontiguousarray(precision)
-    return Metric(*blocks, found.shear, scales, breaks, still, anchors)
+    breaks, ends = breaks.copy(), np.full((chain.values, 2), -1)
+    for level, layer in zip(chain.density.levels, chain.levels.layers):
+        for side in np.flatnonzero(level.ends) if len(layer.bounds) else ():
+            values = chain.levels.hierarchy.effects[layer.entries]
+            breaks[values, side], ends[values, side] = np.inf, np.r_[layer.entries]
+            still[layer.bounds] = True
+    return Metric(*blocks, found.shear, scales, breaks, still, anchors, ends)
 
 
 def diagonal_metric(chain: Chain, sd: np.ndarray, breaks: np.ndarray) -> Metric:
@@ -161,7 +169,11 @@ def plan_interweaving(
     needed = slow | metric.still[parameters] | (before[0] > 0)
     for layer, width in zip(chain.levels.layers, widths):
         needed |= (width > WIDE) & np.isin(parameters, layer.scales)
+    rounds = needed * 1.0
+    for level, layer in zip(chain.density.levels, chain.levels.layers):
+        if layer.selectable and (any(level.ends) or not level.centred):
+            rounds[np.isin(parameters, np.r_[layer.scales, layer.bounds])] = END_ROUNDS
     slices = 4 * np.sqrt(squares / len(draws))
     selectable = parameters < chain.values
     slices[selectable] = 4 * metric.scales[WIDTH, parameters[selectable]]
-    return np.array([needed, np.where(slices > 0, slices, before[1])], float)
+    return np.array([rounds, np.where(slices > 0, slices, before[1])], float)

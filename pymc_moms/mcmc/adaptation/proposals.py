@@ -1,15 +1,17 @@
 """What warm-up has learnt, and how the surrogate, the metric and the proposals are fitted to it."""
 
+import operator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_moms.mcmc.adaptation import curvature, line_search, mass_matrix, step_size
 from pymc_moms.mcmc.adaptation.irregular import Irregular
+from pymc_moms.mcmc.adaptation.latent_fit import LatentFit, fit_latent
 from pymc_moms.mcmc.adaptation.move_counts import Plan
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.moves.subspace_jump import SubspaceProposals
-from pymc_moms.mcmc.state.dynamics import Metric
+from pymc_moms.mcmc.state.dynamics import Metric, Whitening
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.surrogate import Approximation
 from pymc_moms.mcmc.state.target import OUTPUT
@@ -21,6 +23,8 @@ EARLY_FITS, FULL_MODEL_DRAWS = (5, 20), 50
 """The draws of the first refits, and the draw at which the chain leaves the full model."""
 MANY = 100
 """With more coefficients, measuring each one again costs more than the draws in between."""
+SHORTEST_STEP = 0.03
+"""With a latent Gaussian that fits, the step size of NUTS is several times this."""
 SD_TO_SCALE = 2.4
 """A random walk on a Normal reaches the target rate at this many SDs."""
 
@@ -43,6 +47,8 @@ class Warmup:
     irregular: Irregular
     draw: int = 0
     metric: Metric | None = None
+    latent: LatentFit | None = None
+    """If there is one, NUTS and the informed moves take their blocks and their shear from it."""
     approximation: Approximation | None = None
     subspace_proposals: SubspaceProposals | None = None
     mixture: Mixture | None = None
@@ -55,6 +61,17 @@ class Warmup:
         """Give a chain's sweeps these proposals, with new work space for those that are new."""
         state, dynamics = chain.state, chain.state.dynamics
         fitted, metric = self.approximation, self.metric
+        sources = fitted, metric, self.latent
+        if self.latent and all(map(operator.is_, sources, chain.levels.sources)):
+            fitted, metric = state.surrogate.approximation if fitted else None, dynamics.metric
+        elif self.latent and metric:
+            latent, whitening, metric = self.latent.for_chain(metric)
+            dynamics = dynamics._replace(whitening=whitening)
+            fitted = fitted and fitted._replace(shear=metric.shear[-chain.values :])
+            chain.update(latent=latent)
+        elif dynamics.whitening.address:
+            dynamics = dynamics._replace(whitening=Whitening())
+        chain.levels.sources = sources
         if fitted is not None and fitted is not state.surrogate.approximation:
             matrix = fitted.curvature.copy() if len(state.surrogate.measured) else fitted.curvature
             surrogate = state.surrogate._replace(
@@ -232,9 +249,30 @@ def _fit_metric(
         before = warmup.tuning.interweaving * [[warmup.draw > FULL_MODEL_DRAWS], [1]]
         interweaving = mass_matrix.plan_interweaving(chain, warmup.metric, widths, points, before)
         warmup.tuning = warmup.tuning._replace(interweaving=interweaving)
+        _fit_latent(warmup, chain, recent, found)
     if warmup.draw <= 3 * FULL_MODEL_DRAWS:
         step_size.restart(warmup.tuning.stepping)
     return found
+
+
+def _fit_latent(
+    warmup: Warmup, chain: Chain, snapshots: list[np.ndarray], found: curvature.Curvature
+) -> None:
+    """Fit the latent Gaussian, or review it. One that leaves NUTS with tiny steps is given up."""
+    assert warmup.metric is not None
+    had, stepping = warmup.latent, warmup.tuning.stepping
+    if had is None or warmup.draw <= 3 * FULL_MODEL_DRAWS:
+        warmup.latent = fit_latent(chain, snapshots, found, warmup.metric, had is not None)
+    else:
+        serves = stepping[step_size.LOG_AVERAGE] > np.log(SHORTEST_STEP)
+        warmup.latent = had.with_shape(snapshots) if serves else None
+    if (had is None) != (warmup.latent is None):
+        step_size.restart(stepping)
+    if warmup.latent:  # Only the slabs' hyperparameters are still interweaved.
+        parameters = chain.levels.hierarchy.parameters
+        of_slabs = [j for each in chain.levels.layers if each.selectable for j in each.scales]
+        replaced = np.setdiff1d(np.r_[warmup.latent.field, warmup.latent.latent.scales], of_slabs)
+        warmup.tuning.interweaving[0, np.isin(parameters, replaced)] = 0.0
 
 
 def _central_point(chain: Chain, snapshots: list[np.ndarray]) -> np.ndarray:

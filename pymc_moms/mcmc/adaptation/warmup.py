@@ -22,6 +22,7 @@ from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.modes.mode_mixture import centres, expected_shares
 from pymc_moms.mcmc.moves.nuts import nuts
 from pymc_moms.mcmc.state.dynamics import MOST_DOUBLINGS
+from pymc_moms.mcmc.state.latent import follow_scales
 from pymc_moms.mcmc.state.mixture import Mixture
 from pymc_moms.mcmc.state.tuning import ACCEPTANCE, DIVERGED, STEP_SIZE, Tuning
 
@@ -173,11 +174,12 @@ def _fit_step_factors(warmup: Warmup, chain: Chain) -> None:
         return
     point, start, rng = chain.target.point, chain.target.point.copy(), np.random.default_rng(0)
     replace(warmup, tuning=warmup.tuning._replace(doublings=_TRIAL_DOUBLINGS)).equip(chain)
+    sweeps = [follow_scales, nuts] if warmup.latent else [nuts]
     for k, centre in zip(visited, centres(chain, mixture, visited)):
         for factor in _STEP_FACTORS:
             point[:], chain.state.step_factor[0], factors[k] = centre, factor, factor
             chain.begin()
-            found = chain.run([nuts], _TRIAL_DRAWS, rng, False)[1]
+            found = chain.run(sweeps, _TRIAL_DRAWS, rng, False)[1]
             if not (found[:, DIVERGED].any() or found[:, ACCEPTANCE].mean() < 0.75):
                 break
     factors[mixture.first[1:] - 1] = np.minimum.reduceat(factors, mixture.first[:-1])

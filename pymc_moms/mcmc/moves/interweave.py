@@ -21,7 +21,7 @@ MOST_SHRINKINGS = 30
 
 
 @kernel
-def _log_density(target: Target, gradients: Gradients) -> float:
+def log_density(target: Target, gradients: Gradients) -> float:
     """The log density at `trial`, with the priors that depend on hyperparameters."""
     worked = call(gradients.prior_function) and call(target.rest_function)
     total = gradients.results[1, -1] + target.evaluated[OUTPUT]
@@ -59,15 +59,16 @@ def interweave(
     tuning: Tuning,
     rng: np.random.Generator,
 ) -> None:
-    """Update each hyperparameter twice. It leaves `target.evaluated` stale, as NUTS does."""
+    """Update the hyperparameters in both forms. Like NUTS, it leaves `target.evaluated` stale."""
     current = math.nan
     for parameter, position in enumerate(hierarchy.parameters):
-        chance, width = tuning.interweaving[0, parameter], tuning.interweaving[1, parameter]
+        rounds, width = int(tuning.interweaving[0, parameter]), tuning.interweaving[1, parameter]
         excluded = position < len(target.slabs) and target.point[position] == 0
-        if excluded or target.frozen[position] or not rng.random() < chance:
+        if excluded or target.frozen[position] or rounds == 0:
             continue
-        current = _log_density(target, gradients) if math.isnan(current) else current
-        for standardized in range(2):
+        current = log_density(target, gradients) if math.isnan(current) else current
+        for turn in range(2 * rounds):
+            standardized = turn % 2
             if standardized:
                 call(hierarchy.function)
                 copy(hierarchy.location_scale[2], hierarchy.location_scale[0])
@@ -78,7 +79,7 @@ def interweave(
             for _ in range(MOST_SHRINKINGS):
                 value = target.trial[position] = left + (right - left) * rng.random()
                 log_jacobian = _move_effects(target, hierarchy, parameter) if standardized else 0.0
-                found = _log_density(target, gradients)
+                found = log_density(target, gradients)
                 if found + log_jacobian > level:
                     copy(target.point, target.trial)
                     current = found

@@ -21,8 +21,9 @@ import numpy as np
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
 from pymc_moms.mcmc.state.target import Gradients, Target, call
 from pymc_moms.numerics.bounds import constrain, unconstrain
-from pymc_moms.numerics.jit import inline, kernel
-from pymc_moms.numerics.vectors import dot, subtract
+from pymc_moms.numerics.jit import call_routine, inline, kernel
+from pymc_moms.numerics.sparse_cholesky import SparseFactor
+from pymc_moms.numerics.vectors import copy, dot, subtract
 
 MOST_DOUBLINGS = 10
 TREE_ROWS = 8 + 3 * (MOST_DOUBLINGS + 2)
@@ -54,6 +55,21 @@ class Metric(NamedTuple):
     """By position: the hyperparameters that NUTS holds still and leaves to interweaving."""
     anchors: np.ndarray
     """By position of an effect: the position of the unknown mean that it shrinks to, or −1."""
+    ends: np.ndarray = np.zeros((0, 2), np.int64)
+    """By selectable value: for each unknown end of its slab the entry in `Hierarchy`, or −1."""
+
+
+class Whitening(NamedTuple):
+    """A sparse mass matrix in place of the diagonal block, if there is a `state.latent` field."""
+
+    factor: SparseFactor = SparseFactor(np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0))
+    differences: np.ndarray = np.zeros((0, 2), np.int64)
+    """Pairs of members of the block: one that the model sums, and the one before it."""
+    multiplier: np.ndarray = np.zeros(0)
+    """By member: 1 over the SD that multiplies it, if it is non-centred."""
+    work: np.ndarray = np.zeros(0)
+    address: int = 0
+    """Of `latent.unwhiten`, so that other models need not compile it; or 0."""
 
 
 class Dynamics(NamedTuple):
@@ -69,6 +85,7 @@ class Dynamics(NamedTuple):
     """What `lay_out` and `place` compute, in the rows named at the top of this file."""
     tree: np.ndarray
     """The trajectory, in the rows that `moves.nuts` names."""
+    whitening: Whitening = Whitening()
 
 
 @inline
@@ -130,6 +147,12 @@ def lay_out(target: Target, dynamics: Dynamics, hierarchy: Hierarchy) -> int:
             for end in metric.breaks[position]:
                 lower = max(lower, end) if end < value else lower
                 upper = min(upper, end) if end > value else upper
+        if position < len(metric.ends):
+            table, (low, high) = hierarchy.location_scale, metric.ends[position]
+            if low >= 0 and table[0, low] < value:
+                lower = max(lower, table[0, low])
+            if high >= 0 and table[0, high] + table[1, high] > value:
+                upper = min(upper, table[0, high] + table[1, high])
         width = metric.scales[WIDTH, position] * work[STRETCH, position]
         work[ORIGIN, s] = unconstrain(value, lower, upper, width)
         work[LOWER, s], work[UPPER, s] = lower, upper
@@ -166,8 +189,13 @@ def place(target: Target, dynamics: Dynamics, coordinates: np.ndarray) -> float:
             shift[position - values] += step
             if len(metric.diagonal) > 0:
                 subtract(shift, -step, metric.shear[member])
+    block, whitening = coordinates[count:], dynamics.whitening
+    if whitening.address:
+        copy(whitening.work, block)
+        block = whitening.work
+        call_routine(whitening.address, (whitening, block, False))
     for i, position in enumerate(metric.diagonal):
-        shift[position - values] += metric.scales[SD, position] * coordinates[count + i]
+        shift[position - values] += metric.scales[SD, position] * block[i]
     for position in range(values, len(target.point)):
         stretch, anchor = work[STRETCH, position], metric.anchors[position]
         change = stretch * work[SHIFT, position]
@@ -209,4 +237,6 @@ def log_density(
         gradient[s] = (slope - dot(gradient[:s], dynamics.factor[s])) / dynamics.factor[s, s]
     for i, position in enumerate(metric.diagonal):
         gradient[count + i] = metric.scales[SD, position] * work[SHIFT, position]
+    if dynamics.whitening.address:
+        call_routine(dynamics.whitening.address, (dynamics.whitening, gradient[count:], True))
     return results[0, -1] + results[1, -1] + log_jacobian

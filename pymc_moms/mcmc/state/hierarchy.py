@@ -48,6 +48,10 @@ class Layer(NamedTuple):
     centred: bool
     holdable: bool
     """Whether NUTS may hold its scale still, since interweaving updates all that it depends on."""
+    selectable: bool
+    """Whether the effects are selectable values, so that the level is their slab."""
+    bounds: np.ndarray
+    """The positions of the hyperparameters that move the ends of a slab, if NUTS may hold them."""
 
 
 class Levels:
@@ -70,6 +74,8 @@ class Levels:
             found = [positions[v].ravel() for v in variables if positions[v].size <= most]
             return np.concatenate([np.zeros(0, np.int64), *found])
 
+        self.sources: tuple = (None,) * 3
+        """The proposals that `Warmup.equip` gave this chain last."""
         self.layers: list[Layer] = []
         # By position of a hyperparameter, the levels that depend on it.
         followers: dict[int, list[int]] = {}
@@ -78,9 +84,13 @@ class Levels:
             scales = flat(of_scale, LARGEST_HYPERPARAMETER)
             locations = flat(of_location, LARGEST_LOCATION)
             holdable = len(scales) == len(flat(of_scale)) and bool((scales >= values).all())
+            bounds = np.union1d(scales, locations)
+            held = holdable and len(locations) == len(flat(of_location)) and any(level.ends)
+            bounds = bounds if held and (bounds >= values).all() else bounds[:0]
             scales = scales[(scales < density.count) | (scales >= values)]
             locations = locations[locations >= values]
-            self.layers.append(Layer(span, scales, level.centred, holdable))
+            of_slab = bool((positions[level.effects] < values).any())
+            self.layers.append(Layer(span, scales, level.centred, holdable, of_slab, bounds))
             for position in {*scales, *locations}:
                 followers.setdefault(int(position), []).append(k)
 

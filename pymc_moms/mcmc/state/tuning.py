@@ -28,7 +28,7 @@ class Tuning(NamedTuple):
     stepping: np.ndarray
     """The step size of NUTS, and the state of its adaptation."""
     interweaving: np.ndarray
-    """Two rows, by hyperparameter: the chance of interweaving it, and the width of its slices."""
+    """Two rows, by hyperparameter: how often a draw interweaves it, and the width of its slices."""
     barker: bool = False
     """Whether moves between models use Barker's acceptance rule, and not Metropolis's."""
     swaps: int = 0
