@@ -30,6 +30,7 @@ def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
     if chain.count and warmup.tuning.walk_share > 0:
         order.append(sweeps.random_walk_sweep)
     if warmup.approximation is not None and warmup.tuning.between_models and chain.has_choices:
+        order += [sweeps.follow_scales] if warmup.latent else []
         order.append(sweeps.informed_sweep)
         order += [sweeps.scale_jump] if len(chain.levels.hierarchy.selectable) else []
     if warmup.approximation is not None and len(chain.state.products):
@@ -40,6 +41,7 @@ def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
         order += [sweeps.mode_jump, sweeps.begin]
     if warmup.metric is not None:
         order += [sweeps.interweave] if warmup.tuning.interweaving[0].any() else []
+        order += [sweeps.marginal_scales, sweeps.follow_scales] if warmup.latent else []
         if warmup.mixture is not None and (warmup.mixture.step_factor < 1).any():
             order += [sweeps.choose_step, sweeps.nuts, sweeps.check_step]
         else:

@@ -20,6 +20,7 @@ from pymc_moms.mcmc.moves.flip import flip
 from pymc_moms.mcmc.moves.gibbs import gibbs
 from pymc_moms.mcmc.moves.interweave import interweave
 from pymc_moms.mcmc.moves.jump import jump
+from pymc_moms.mcmc.moves.marginal_scales import marginal_scales
 from pymc_moms.mcmc.moves.mode_jump import mode_jump
 from pymc_moms.mcmc.moves.mode_step import check_step, choose_step
 from pymc_moms.mcmc.moves.nuts import nuts
@@ -31,6 +32,7 @@ from pymc_moms.mcmc.moves.walk import walk
 from pymc_moms.mcmc.state.dynamics import Dynamics
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
 from pymc_moms.mcmc.state.integers import Integers
+from pymc_moms.mcmc.state.latent import Latent, follow_scales
 from pymc_moms.mcmc.state.mixture import Jumps
 from pymc_moms.mcmc.state.selection import Selection, match
 from pymc_moms.mcmc.state.surrogate import Surrogate, refresh
@@ -76,6 +78,7 @@ class State(NamedTuple):
     """The products of loadings and scores, packed as `factor_rotation` reads them."""
     step_factor: np.ndarray
     """One number, by which `moves.mode_step` multiplies the step size of NUTS."""
+    latent: Latent = Latent()
 
 
 @routine
@@ -125,7 +128,7 @@ def informed_sweep(
 
 _BETWEEN_MODELS = random_walk_sweep, informed_sweep, scale_jump, subspace_jump, mode_jump
 _WITHIN_MODEL = factor_rotation, interweave, choose_step, nuts, check_step
-SWEEPS = (begin, gibbs, *_BETWEEN_MODELS, *_WITHIN_MODEL)
+SWEEPS = (begin, gibbs, *_BETWEEN_MODELS, *_WITHIN_MODEL, marginal_scales, follow_scales)
 """Every sweep that the loop can call. `sampler` chooses among them, and sets their order."""
 
 
