@@ -113,4 +113,6 @@ class Profiler:
             self._sd = sds[peak]
             masses[k] += self._correlation_correction(points[peak])
         self.chain.go_to(points[peaks[np.argmax(masses)]])
+        if not np.isfinite(np.max(masses)):  # No search came near a maximum.
+            return None
         return Basins(position, values[valleys], softmax(masses), points[peaks])
