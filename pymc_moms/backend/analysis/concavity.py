@@ -49,6 +49,7 @@ def has_one_mode(model: pm.Model, selected: Sequence[Selected], scales: Collecti
     owned = {rv for each in selected for rv in each.owned}
     others = [rv for rv in model.free_RVs if rv not in owned and rv not in scales]
     priors = [each for each in others if not is_declared_unimodal(each)]
+    priors = [part for each in priors for part in _parts(each)]
     for each in selected:
         priors += [] if is_declared_unimodal(each.variable) else each.prior.slabs(*each.parameters)
     observed = [v for v in (*model.observed_RVs, *model.potentials) if not is_declared_unimodal(v)]
@@ -69,6 +70,11 @@ def has_one_mode(model: pm.Model, selected: Sequence[Selected], scales: Collecti
     varying = [(g, links) for g, (_, links) in zip(graphs, allowed) if g in found.dependent]
     linked = all(_link(graph, found) in links for graph, links in varying)
     return linked and _are_factors(graphs, scales, found.dependent, model)
+
+
+def _parts(dist: Tensor) -> list[Tensor]:
+    """A random walk is as concave as its start and its steps."""
+    return dist.owner.inputs[:2] if kind(dist.owner) == "RandomWalkRV" else [dist]
 
 
 def _family(dist: Tensor) -> str:
