@@ -11,7 +11,7 @@ from scipy.special import expit
 import pymc_moms as moms
 
 
-def _beta(select, family, *parameters, shape, inclusion=0.5):
+def coefficients(select, family, *parameters, shape, inclusion=0.5):
     if select:
         return moms.SpikeSlab("beta", family.dist(*parameters), inclusion, shape=shape)
     return family("beta", *parameters, shape=shape)
@@ -31,7 +31,7 @@ def media_mix(select=True, weeks=156, channels=6):
     effects = response(rng.uniform(0.2, 0.6, channels), rng.uniform(0.6, 2, channels))
     sales = 3 + 0.3 * season + effects @ [1.5, 0.9, 0.5, 0.25, 0, 0] + rng.normal(0, 0.25, weeks)
     with pm.Model() as model:
-        beta = _beta(select, pm.HalfNormal, 1.5, shape=channels)
+        beta = coefficients(select, pm.HalfNormal, 1.5, shape=channels)
         decay, half = pm.Beta("decay", 2, 3, shape=channels), pm.Gamma("half", 3, 2, shape=channels)
         mean = pm.Normal("intercept", 3, 2) + pm.Normal("season") * season
         pm.Normal("y", mean + response(decay, half) @ beta, pm.HalfNormal("sigma"), observed=sales)
@@ -46,7 +46,7 @@ def random_effect_sds(select=True, groups=40, each=10):
     slopes = [1, 0.5, -0.5, 0] + rng.normal(size=(groups, 4)) * [0.8, 0.4, 0.2, 0]
     y = (X * slopes[group]).sum(axis=1) + rng.normal(size=len(group))
     with pm.Model() as model:
-        beta = _beta(select, pm.HalfNormal, 1, shape=4)
+        beta = coefficients(select, pm.HalfNormal, 1, shape=4)
         slopes = pm.Normal("fixed", 0, 2, shape=4) + beta * pm.Normal("z", shape=(groups, 4))
         pm.Normal("y", (X * slopes[group]).sum(axis=1), pm.HalfNormal("sigma", 2), observed=y)
     return model
@@ -60,7 +60,7 @@ def survival(select=True, rows=400):
     ends = rng.uniform(0.2, 2 * np.quantile(times, 0.75), rows)
     with pm.Model() as model:
         scale = pm.math.exp(
-            pm.Normal("intercept", 0, 5) + X @ _beta(select, pm.Normal, 0, 0.5, shape=10)
+            pm.Normal("intercept", 0, 5) + X @ coefficients(select, pm.Normal, 0, 0.5, shape=10)
         )
         latent = pm.Weibull.dist(pm.LogNormal("shape", 0, 0.5), scale)
         pm.Censored("y", latent, lower=None, upper=ends, observed=np.minimum(times, ends))
@@ -74,7 +74,7 @@ def gaussian_process(select=True, rows=100):
     X = rng.normal(size=(rows, 6)) + np.cos(time[:, None] * rng.uniform(0.3, 1.5, 6))
     y = np.sin(time) + X @ [0.6, -0.3, 0.12, 0, 0, 0] + rng.normal(0, 0.4, rows)
     with pm.Model() as model:
-        beta = _beta(select, pm.Normal, 0, 1, shape=6)
+        beta = coefficients(select, pm.Normal, 0, 1, shape=6)
         kernel = pm.gp.cov.ExpQuad(1, pm.InverseGamma("length", 5, 8))
         covariance = pm.HalfNormal("height", 2) ** 2 * kernel(time[:, None])
         covariance += pm.HalfNormal("sigma") ** 2 * np.eye(rows)
@@ -89,7 +89,7 @@ def candidates(select=True, rows=2000, columns=1000):
     effects = rng.choice([-1, 1], 20) * np.linspace(0.25, 0.8, 20)
     y = rng.binomial(1, expit(X[:, 7 :: columns // 20] @ effects))
     with pm.Model() as model:
-        beta = _beta(select, pm.Normal, 0, 0.5, shape=columns, inclusion=20 / columns)
+        beta = coefficients(select, pm.Normal, 0, 0.5, shape=columns, inclusion=20 / columns)
         pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 2.5) + X @ beta, observed=y)
     return model
 

@@ -6,6 +6,7 @@ and the SDs, over warm-up and sampling in one chain. Compilation and Bayes facto
 
 import functools
 import importlib.util
+import itertools
 from time import perf_counter
 
 import arviz as az
@@ -37,23 +38,25 @@ def smallest_ess(fit, names=None):
     return float(np.min(sizes))
 
 
-def ours(model, draws):
-    moms.sample(1, tune=60, chains=1, model=model, bayes_factors=False, **QUIET)
-    return moms.sample(draws, chains=1, model=model, bayes_factors=False, **QUIET)
+def ours(model, draws, seeds=(1,)):
+    """A fit for each seed, after a short one that compiles every move."""
+    moms.sample(1, tune=160, chains=1, model=model, bayes_factors=False, **QUIET)
+    options = {"chains": 1, "model": model, "bayes_factors": False, "progressbar": False}
+    return [moms.sample(draws, random_seed=seed, **options) for seed in seeds]
 
 
-def nutpie_runs(model, draws, metrics):
+def nutpie_runs(model, draws, metrics, seeds=(1,)):
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
-    for metric in metrics:
+    for metric, seed in itertools.product(metrics, seeds):
         began = perf_counter()
         fit = nutpie.sample(
             compiled,
             draws=draws,
             tune=1000,
             chains=1,
-            seed=1,
+            seed=seed,
             progress_bar=False,
             adaptation=metric,
         )
@@ -73,7 +76,7 @@ def _row(sampler, fit, seconds, **more):
 
 
 def _compare(name, selecting, full_models, draws, metrics=("diag", "low_rank")):
-    fit, truth = ours(selecting(), draws), stored_pips(name)
+    (fit,), truth = ours(selecting(), draws), stored_pips(name)
     pips = fit.posterior["beta_included"].mean(["chain", "draw"]).values
     error = np.nan if truth is None else np.abs(pips - truth.to_numpy()).max()
     yield _row("moms.sample", fit, fit.posterior.attrs["sampling_time"], error=error)
