@@ -18,6 +18,7 @@ def main():
         figure,
         fine_mapping,
         gradients,
+        hard,
         linear,
         marginal,
         networks,
@@ -30,7 +31,7 @@ def main():
     from benchmarks.multimodal import accuracy
 
     compared = {}
-    for module in (linear, step, whole_chain, anova, networks):
+    for module in (linear, step, whole_chain, hard, anova, networks):
         compared |= module.BENCHMARKS
     others = networks.OTHERS | discrete.OTHERS
     others |= {
