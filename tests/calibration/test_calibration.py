@@ -31,7 +31,7 @@ def test_the_error_bars_of_marginal_likelihoods_from_few_seeds():
     """The scenarios are pooled, and the bounds grow with the Monte Carlo error as above."""
     rng, names = np.random.default_rng(0), marginal_error_bars.CASES
     replicators = [marginal_error_bars.replicator(name, 0.0) for name in names]
-    rows = pd.concat(pd.DataFrame(each(rng)) for each in replicators for _ in range(3))
+    rows = pd.concat(pd.DataFrame(each(own)) for each in replicators for own in rng.spawn(3))
     verdict, widening = error_bars.judge(rows), np.sqrt(error_bars.SEEDS / len(rows))
     lowest, highest = np.power([error_bars.LOWEST, error_bars.HIGHEST], widening)
     assert lowest < verdict["error_ratio"] < highest, rows

@@ -156,13 +156,13 @@ def opaque(value):
     return np.array(value)
 
 
-@pytest.mark.parametrize("obstacle", ["discrete", "opaque"])
+@pytest.mark.parametrize("obstacle", ["multinomial", "opaque"])
 def test_other_models_go_through_pymcs_loop_with_one_warning(obstacle):
     with pm.Model():
         beta = moms.SpikeSlab("beta", pm.Normal.dist())
         pm.Normal("y", opaque(beta) if obstacle == "opaque" else beta, observed=2.0)
-        if obstacle == "discrete":
-            pm.Poisson("count", 3)
+        if obstacle == "multinomial":
+            pm.Multinomial("counts", 3, [0.5, 0.5])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = moms.sample(1000, cores=1, **SHORT)
