@@ -6,7 +6,7 @@ The subsets are split into independent tasks, whose results add up to the same w
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,12 +17,24 @@ from scipy.special import logit
 from pymc_moms.common.checks import check_count, check_positive
 from pymc_moms.common.tasks import Workers, progress, workers
 from pymc_moms.evidence import store
-from pymc_moms.evidence.closed_form import Mixing, new_table
+from pymc_moms.evidence.closed_form import Mixing
 from pymc_moms.fit.groups import Fit
 from pymc_moms.linear import output
 from pymc_moms.linear.draws import SIZE, draw_within
 from pymc_moms.linear.enumeration import subsets
-from pymc_moms.linear.enumeration.subsets import KEY, LOG_WEIGHT, REFERENCE, Models, Sums, Tree
+from pymc_moms.linear.enumeration.parts import Parts, Tree, tasks
+from pymc_moms.linear.enumeration.reservoir import (
+    KEY,
+    LOG_BAYES_FACTOR,
+    LOG_WEIGHT,
+    UNEXPLAINED,
+    Models,
+    contents,
+    largest,
+)
+from pymc_moms.linear.enumeration.stack import new_stack
+from pymc_moms.linear.enumeration.subsets import REFERENCE, Sums
+from pymc_moms.linear.enumeration.table import new_table
 from pymc_moms.linear.problem import Options, Problem, define
 from pymc_moms.mcmc.state.selection import pack
 
@@ -117,7 +129,7 @@ def enumerate_models(
         Independent posterior draws to add, in each of 4 chains. Intervals and predictions use
         them; probabilities, means and SDs do not.
     max_models : float, default 2**32
-        A larger enumeration is refused. The default takes several minutes.
+        A larger enumeration is refused. The default takes about three minutes on one core.
     cores : int, optional
         Threads to use; all cores by default.
     executor : concurrent.futures.Executor or Dask client, optional
@@ -262,8 +274,8 @@ def _stored_models(
         included,
         ranked=len(values if everything else best.values),
         probability=np.exp(values[order, LOG_WEIGHT] - log_total),
-        log_bf=values[order, subsets.LOG_BAYES_FACTOR],
-        unexplained=values[order, subsets.UNEXPLAINED],
+        log_bf=values[order, LOG_BAYES_FACTOR],
+        unexplained=values[order, UNEXPLAINED],
         weight=weight[order] / weight.sum(),
     )
 
@@ -279,7 +291,7 @@ def _arrange(problem: Problem) -> tuple[Tree, np.ndarray, np.ndarray]:
     columns = np.argsort(place[space.term], kind="stable")[: space.width[terms].sum()]
     vectors = problem.columns[np.r_[columns, -1]]
     tree = Tree(
-        columns=vectors,
+        columns=np.ascontiguousarray(vectors),
         noise=problem.noise[columns],
         shift=_certain_slopes(vectors, problem.mixing.rows),
         starts=np.cumsum([0, *space.width[terms]]),
@@ -312,42 +324,20 @@ def _with_reference(tree: Tree, mixing: Mixing, always: int, count: float) -> Tr
     deepest, most_models = min(tree.max_terms, always + 6), min(count / 100, 2e5)
     while depth < deepest and math.comb(free, depth + 1 - always) < most_models:
         depth += 1
-    small = _run_part(tree._replace(max_terms=depth), mixing, np.arange(always), always)
-    return tree._replace(reference=small.sums.scalars[REFERENCE], negligible=1e-9 / count)
+    small = tree._replace(max_terms=depth, negligible=np.inf)
+    results = (_run_task(small, mixing, each) for each in tasks(small, always, most_models, np.inf))
+    reference = max(each.sums.scalars[REFERENCE] for each in results)
+    return tree._replace(reference=reference, negligible=1e-9 / count)
 
 
-def _split(tree: Tree, always: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Parts that cover each model once: the terms that are in, and the first term left open."""
-    terms, links = len(tree.log_odds), tree.parents
-    parents = [set(links[links[t] : links[t + 1]].tolist()) for t in range(terms)]
-    pending = [(list(range(always)), always)]
-    while pending:
-        path, first = pending.pop()
-        available = set(path)
-        for term in range(first, terms):
-            available.update([term] if parents[term] <= available else [])
-        open_terms = len(available) - len(path)
-        room = min(open_terms, tree.max_terms - len(path))
-        if room > 0 and sum(math.comb(open_terms, k) for k in range(room + 1)) > MODELS_PER_TASK:
-            term = min(available.difference(path))
-            pending += [(path, term + 1), ([*path, term], term + 1)]
-        else:
-            yield np.array(path, np.int64), first
-
-
-def _run_part(
-    tree: Tree, mixing: Mixing, path: np.ndarray, first: int, best: int = 1, sample: int = 1
-) -> Result:
-    """Enumerate one part from `_split`, keeping `best` models and a sample of `sample`."""
+def _run_task(tree: Tree, mixing: Mixing, parts: Parts, best: int = 1, sample: int = 1) -> Result:
+    """Enumerate some parts, keeping `best` models and a sample of `sample`."""
     # Each thread has its own table of Bayes factors, which its tasks fill between them.
     if getattr(_this_thread, "key", None) != (key := (mixing, tree.max_columns)):
         _this_thread.key, _this_thread.table = key, new_table(*key)
-    terms, columns, stack = len(tree.log_odds), len(tree.shift), subsets.new_stack(tree)
-    lengths = (terms, terms, columns, columns, terms + 1, terms**2)
-    sums = Sums._make([*map(np.zeros, lengths), np.array([tree.reference, 0.0, 0.0])])
-    top, drawn = (subsets.new_reservoir(size, len(stack.mask)) for size in (best, sample))
-    subsets.walk(tree, _this_thread.table, stack, path, first, (sums, top, drawn))
-    return Result(sums, subsets.contents(top, best), subsets.contents(drawn, sample))
+    out = subsets.new_output(tree, best, sample)
+    subsets.walk(tree, _this_thread.table, new_stack(tree, parts), parts, out)
+    return Result(out.sums, contents(out.best, best), contents(out.sample, sample))
 
 
 def _run_all(
@@ -359,11 +349,11 @@ def _run_all(
     best: int = 1,
     sample: int = 1,
 ) -> Result:
-    """Enumerate the tree's `count` models in parallel, and add up the parts in a fixed order."""
-    parts = _split(tree, int(problem.space.always.sum()))
-    tasks, total = ((tree, problem.mixing, *part, best, sample) for part in parts), None
+    """Enumerate the tree's `count` models in parallel, and add up the tasks in a fixed order."""
+    divided = tasks(tree, int(problem.space.always.sum()), count, MODELS_PER_TASK)
+    arguments, total = ((tree, problem.mixing, parts, best, sample) for parts in divided), None
     with progress("Enumerating", count, progressbar and count > MODELS_PER_TASK) as advance:
-        for result in pool.map(_run_part, tasks):
+        for result in pool.map(_run_task, arguments):
             total = result if total is None else _combine(total, result, best, sample)
             advance(result.sums.scalars[subsets.MODELS])
     assert total is not None
@@ -371,12 +361,12 @@ def _run_all(
 
 
 def _combine(one: Result, other: Result, best: int, sample: int) -> Result:
-    """The result of two parts together, in units of the larger reference weight."""
+    """The result of two tasks together, in units of the larger reference weight."""
     references = np.array([each.sums.scalars[REFERENCE] for each in (one, other)])
     factors = np.exp(references - references.max()) if references.max() > -np.inf else np.zeros(2)
     totals = [factors[0] * a + factors[1] * b for a, b in zip(one.sums[:-1], other.sums[:-1])]
     scalars = one.sums.scalars + other.sums.scalars
     scalars[REFERENCE] = references.max()
-    top = subsets.largest([one.best, other.best], best)
-    drawn = subsets.largest([one.sample, other.sample], sample)
+    top = largest([one.best, other.best], best)
+    drawn = largest([one.sample, other.sample], sample)
     return Result(Sums._make([*totals, scalars]), top, drawn)
