@@ -62,6 +62,8 @@ def new_selection(spaces: Sequence[ModelSpace]) -> Selection:
         row[: len(space.size_weight)] = space.size_weight
 
     def links(kind: str) -> np.ndarray:
+        if not any(space.requires for space in spaces):  # There may be very many empty lists.
+            return np.full(offsets[-1] + 1, offsets[-1] + 1)
         each = zip(spaces, offsets)
         return pack([[t + o for t in row] for space, o in each for row in getattr(space, kind)])
 
