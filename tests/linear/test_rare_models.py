@@ -6,10 +6,12 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_moms as moms
-from pymc_moms.evidence.estimator import Unreliable
+from pymc_moms.evidence.estimator import Unreliable, Work
 from pymc_moms.linear import enumerate_models
-from pymc_moms.linear.rare import bridges
+from pymc_moms.linear.problem import Options, define
+from pymc_moms.linear.rare import bridges, model_chain, reduction
 from pymc_moms.linear.rare.estimator import LinearEstimator
+from pymc_moms.linear.samplers import chains, collapsed
 from tests import oracles
 from tests.checks import assert_within, quiet_summary, round_trip
 
@@ -74,6 +76,57 @@ def test_the_remedies_for_poor_overlap(remedy, monkeypatch):
     monkeypatch.setattr(bridges, "LEAST_OVERLAP", 0.25)
     assert_evidence(sample(X[:60], Y[:60], draws=300), enumerate_models(X[:60], Y[:60]), 0.4)
     assert used
+
+
+def half_strong(rows=100, columns=18):
+    """Dropping any of the first half doubles the error variance, and so changes all other odds."""
+    rng = np.random.default_rng(2)
+    predictors = rng.normal(size=(rows, columns)) + 0.5 * rng.normal(size=(rows, 1))
+    return predictors, predictors[:, : columns // 2].sum(axis=1) + rng.normal(size=rows)
+
+
+@pytest.mark.parametrize("route", ["whole", "reduced", "wide"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"g": "bic", "inclusion": moms.BetaBinomial(1, 1)},
+        {"g": 100, "inclusion": 0.1, "max_size": 11},
+        {"requires": {0: [10], 11: [1], 12: [11]}, "groups": np.minimum(np.arange(18), 15)},
+    ],
+    ids=["jzs", "bic", "sparse", "links"],
+)
+def test_strong_terms_among_weak_ones(options, route, monkeypatch):
+    data = half_strong()
+    fit = sample(*data, bayes_factors=False, **options)
+    if route != "whole":
+        monkeypatch.setattr(model_chain, "FEWEST", 1)
+        monkeypatch.setattr(model_chain, "MARGIN", 15.0)
+    if route == "wide":
+        monkeypatch.setattr(chains, "WIDE_FROM", 1)
+        monkeypatch.setattr(collapsed, "PERMANENT", 2)
+        monkeypatch.setattr(collapsed, "TEMPORARY", 6)
+    moms.compute_bayes_factors(fit, random_seed=1, progressbar=False)
+    assert_evidence(fit, enumerate_models(*data, **options), 0.1)
+
+
+def test_a_term_that_another_could_replace_is_not_certain():
+    predictors, response = half_strong(rows=400)
+    predictors[:, -1] = predictors[:, 0] + 0.01 * predictors[:, -1]
+    problem, _ = define(predictors, response, Options(requires={1: [9]}))
+    certain = reduction.certain_terms(problem, np.arange(18) < 11, model_chain.MARGIN)
+    assert np.flatnonzero(certain).tolist() == list(range(1, 10))
+
+
+def test_the_pilots_take_draws_from_all_the_fit():
+    """A new chain from the last draw could spend a whole pilot in a minor mode."""
+    problem, _ = define(*half_strong(), Options())
+    models = np.repeat(np.arange(18) < np.c_[9:13], 1000, axis=0)
+    shared = model_chain.SharedChain(problem, models, True, Work(np.random.default_rng(0)))
+    shared.grow(model_chain.PILOT)
+    assert set(shared.models().sum(axis=1)) == {9, 10, 11, 12}
+    shared.grow(4000)
+    assert shared.models().sum() == models.sum()
 
 
 MANY_STRONG = X[:200, 5:], X[:200, 5:] @ np.linspace(1, 3, 12) + RNG.normal(size=200)
@@ -144,7 +197,7 @@ def test_a_tolerance_buys_longer_chains_where_the_pilots_fail(diabetes, monkeypa
     )
 
     def long_only(chain, event):
-        if chain.size <= bridges.PILOT:
+        if chain.size <= model_chain.PILOT:
             raise Unreliable
         return original(chain, event)
 

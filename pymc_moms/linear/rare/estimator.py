@@ -6,7 +6,6 @@ are in closed form, for all the columns in one matrix product. The other terms n
 """
 
 import functools
-import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,10 +22,12 @@ from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.variables import TermSelection, read_selections
 from pymc_moms.linear.problem import Problem, stored_problem
 from pymc_moms.linear.rare import bridges
+from pymc_moms.linear.rare.model_chain import PILOT, PosteriorChain, SharedChain
 from pymc_moms.linear.samplers.chains import WIDE_FROM
 from pymc_moms.numerics.tableau import SINGULAR
 
 TOLERANCE = 0.045
+"""The error aimed at for a single question."""
 SCREENED_DRAWS = 100
 _MOST_AT_ONCE = 2_000_000
 """The size of the largest matrix of products, in floats."""
@@ -54,32 +55,35 @@ class LinearEstimator(Estimator):
             self._g = variable.array("beta_g").values.ravel()[kept]
         elif mixing.kind in (JZS, HYPER):  # Screening is given g, so it needs draws of a random g.
             self.policy = self.policy._replace(screen_first=False)
-        self._shared = bridges.ModelChain(self.problem, {}, self._models[-1], Work(rng.spawn(1)[0]))
-        self._lock = threading.Lock()
+        # The other samplers can stay long in a model that the collapsed one would leave.
+        models, usable = variable.included.reshape(self.draws, -1), variable.method == "collapsed"
+        self._shared = SharedChain(self.problem, models, usable, Work(rng.spawn(1)[0]))
 
     def budget(self, choices: int | None) -> Budget:
-        each = 3 * 8192.0
-        if choices is not None:
-            slowness = 16 if self.problem.count >= WIDE_FROM else 1
-            each = 1.5 * self.draws / (slowness * (1 + choices // 4))
-        return Budget(
-            each * (choices or 1), on_request=2**17, tolerance=TOLERANCE, per_question=each
-        )
+        if choices is None:
+            return Budget(3 * 8192.0, on_request=2**17, tolerance=TOLERANCE)
+        # After the pilots, up to half as much work as the fit's. Its draws cost as much as these
+        # if it is wide, and otherwise a few times more.
+        wide = self.problem.count >= WIDE_FROM
+        more, spare = (0.5 * self.draws, 0.0) if wide else (2.0 * self.draws, 0.5 * self.draws)
+        return Budget(choices * PILOT + more, on_request=2**17, spare=spare)
 
     def start(self, question: Question, work: Work) -> LazyEstimate:
+        pilot = PILOT if work.share > 4 * PILOT else PILOT // 2
+
         @functools.cache
-        def posterior(size: int) -> bridges.PosteriorChain:
-            return bridges.PosteriorChain(self._shared, self._lock, work, size)
+        def posterior(size: int) -> PosteriorChain:
+            return PosteriorChain(self._shared, work, size)
 
         def log_probability(event: Event) -> LazyEstimate:
             try:
-                if (pilot := bridges.log_probability(posterior(bridges.PILOT), event))().trusted:
-                    return pilot
+                if (found := bridges.log_probability(posterior(pilot), event))().trusted:
+                    return found
             except Unreliable:
                 pass
             # Longer chains may overlap where the pilots did not.
             size = 2**16 if self.tolerance else int(min(work.share / 2, 8192))
-            if size < 1.5 * bridges.PILOT:
+            if size < 1.5 * pilot:
                 raise Unreliable
             return bridges.log_probability(posterior(size), event)
 

@@ -12,8 +12,9 @@ from pymc_moms.evidence.bridge_sampling import bridge_estimate
 from pymc_moms.evidence.estimates import UNKNOWN, DrawIndex, Estimate, log_mean
 from pymc_moms.evidence.estimator import Work
 from pymc_moms.linear.problem import Problem
-from pymc_moms.linear.rare.bridges import PILOT, ModelChain, log_weights
+from pymc_moms.linear.rare.model_chain import PILOT, ModelChain
 from pymc_moms.linear.rare.reference import Reference
+from pymc_moms.linear.rare.weights import log_weights
 from pymc_moms.linear.samplers.chains import WIDE_FROM, has_full_rank
 
 LEAST_OVERLAP = 10
@@ -31,7 +32,7 @@ def log_total_weight(
     # A reference flatters the draws that it was fitted to, so the bridge takes the others.
     fitted, bridged = models[:, :half].reshape(-1, terms), models[:, half:].reshape(-1, terms)
     most = MOST_WIDE_DRAWS if problem.count >= WIDE_FROM else MOST_DRAWS
-    chain = ModelChain(problem, {}, models[-1, -1].copy(), Work(rng))
+    chain = ModelChain(problem, {}, models[-1, -1].copy(), Work(rng), models.mean(axis=(0, 1)))
     while True:
         found = UNKNOWN
         if len(bridged) >= PILOT:

@@ -11,7 +11,7 @@ from pymc_moms.linear.problem import Problem
 from pymc_moms.linear.samplers import collapsed, moms, rjmcmc
 from pymc_moms.linear.samplers import state as shared
 from pymc_moms.linear.samplers.collapsed import SweepPlan
-from pymc_moms.linear.samplers.state import UNEXPLAINED, LinearState, whole_state
+from pymc_moms.linear.samplers.state import PROJECTED, UNEXPLAINED, LinearState, whole_state
 from pymc_moms.numerics.partners import find_correlated_indicators, find_partners
 from pymc_moms.numerics.qr import triangle
 from pymc_moms.numerics.tableau import SINGULAR
@@ -31,6 +31,10 @@ class LinearChain(NamedTuple):
     sweeps: int
     start: np.ndarray | None = None
     """The model that the chain starts in, if not a random one."""
+    projected: int = 0
+    """For the collapsed sampler, how many columns of every model were projected out of the rest."""
+    known: np.ndarray | None = None
+    """Each term's share of some earlier draws. Working sets keep the terms that those found."""
 
 
 def run_chain(
@@ -156,6 +160,7 @@ def _collapsed(
 ) -> Iterator[Batch]:
     """The collapsed sampler on all columns. Its warm-up learns which terms to flip together."""
     space, state = problem.space, whole_state(problem, start)
+    state.scalars[PROJECTED] = run.projected
     terms, sets = state.selection.terms, find_partners(state.tableau.matrix, space.term, space.free)
 
     def stage(draws: int, plan: SweepPlan) -> Iterator[Batch]:
@@ -184,6 +189,7 @@ def _collapsed_wide(
 ) -> Iterator[Batch]:
     """The collapsed sampler on working sets. Its warm-up scans all columns for likely terms."""
     space, state = problem.space, shared.new_state(problem, start)
+    state.scalars[PROJECTED] = run.projected
     working = np.flatnonzero(start[space.term])
     vectors, response = problem.columns[working], problem.columns[-1]
     state = shared.on_working_set(problem, state, working, vectors @ vectors.T, vectors @ response)
@@ -196,6 +202,8 @@ def _collapsed_wide(
             averaged += draw > 12
             chance += (collapsed.entry_chance(problem, state) - chance) / max(averaged, 1)
             size = int(state.selection.tally[0, 0])
+            if run.known is not None:
+                chance = np.maximum(chance, run.known[space.term])
             sets = collapsed.WorkingSets(problem, chance, size)
             likely = space.free & (chance[space.first] > 0.01)
             partners = find_partners(sets.matrix, space.term[sets.columns], likely)

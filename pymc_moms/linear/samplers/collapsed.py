@@ -59,7 +59,7 @@ def _log_bayes_factor(state: LinearState, explained: float, added: int, log1p_g:
     left = state.scalars[UNEXPLAINED]
     after = max(left - explained, 1e-12 * left)
     if is_criterion(state.mixing):
-        size = tab.size(state.tableau)
+        size = shared.model_width(state)
         return criterion(state.mixing, size + added, after) - criterion(state.mixing, size, left)
     ratio = (after + 1 / state.scalars[G]) / (left + 1 / state.scalars[G])
     return -0.5 * (added * log1p_g + (state.mixing.rows - 1) * math.log(ratio))

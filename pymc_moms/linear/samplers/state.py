@@ -18,8 +18,9 @@ from pymc_moms.numerics.tableau import Tableau
 from pymc_moms.numerics.vectors import copy, dot, subtract
 
 # Entries of `LinearState.scalars`: 1 − R², g and σ; the rounding error and the largest 1 − R² since
-# the tableau was last built; and the flips tried and made since the last draw.
-UNEXPLAINED, G, SIGMA, ROUNDING, PEAK, TRIED, MOVED = range(7)
+# the tableau was last built; the flips tried and made since the last draw; and the columns that
+# are in every model but were projected out of the problem.
+UNEXPLAINED, G, SIGMA, ROUNDING, PEAK, TRIED, MOVED, PROJECTED = range(8)
 MOST_ROUNDING = 1e6
 """Rounding error, in units of machine precision, at which the tableau is built afresh."""
 
@@ -55,7 +56,7 @@ def new_state(problem: Problem, included: np.ndarray) -> LinearState:
     selection.included[:] = included
     selection.tally[0] += [included.sum(), -space.width[included].sum()]
     tableau = tab.new_tableau(np.zeros((0, 0)), np.zeros(0), 0, model.widest_change([space]))
-    scalars, mixing = np.zeros(7), problem.mixing
+    scalars, mixing = np.zeros(8), problem.mixing
     scalars[G] = mixing.scale
     residual, position = np.zeros(problem.columns.shape[1]), np.zeros(problem.count, np.int64)
     return LinearState(problem.columns, tableau, selection, mixing, scalars, residual, position)
@@ -87,6 +88,12 @@ def whole_state(
     return on_working_set(problem, state, np.arange(problem.count), gram, linear)
 
 
+@inline
+def model_width(state: LinearState) -> int:
+    """The number of columns in the model."""
+    return tab.size(state.tableau) + int(state.scalars[PROJECTED])
+
+
 @kernel
 def rebuild(state: LinearState) -> None:
     """Sweep the included columns again, from the cross-products."""
@@ -99,8 +106,10 @@ def rebuild(state: LinearState) -> None:
     for j in selection.changed[:count]:
         explained += tableau.cross[j] ** 2 / tableau.diagonal[j]
         tab.pivot(tableau, j)
-    state.scalars[UNEXPLAINED] = 1 - explained
-    if explained > 0.999:
+    response = state.columns[len(state.columns) - 1]
+    total = dot(response, response)
+    state.scalars[UNEXPLAINED] = total - explained
+    if explained > 0.999 * total:
         _refine(state)
     state.scalars[ROUNDING], state.scalars[PEAK] = 0.0, state.scalars[UNEXPLAINED]
 
@@ -196,7 +205,7 @@ def update_g(state: LinearState, rng: np.random.Generator) -> None:
     """Two Metropolis steps on log g, with the coefficients and σ integrated out."""
     if state.mixing.kind == FIXED or is_criterion(state.mixing):
         return
-    mixing, size, unexplained = state.mixing, tab.size(state.tableau), state.scalars[UNEXPLAINED]
+    mixing, size, unexplained = state.mixing, model_width(state), state.scalars[UNEXPLAINED]
     log_g = math.log(state.scalars[G])
     log_density = log_posterior(mixing, log_g, size, unexplained)
     for width in (2.4, 5.0):
@@ -211,12 +220,12 @@ def update_g(state: LinearState, rng: np.random.Generator) -> None:
 def draw_parameters(state: LinearState, scalars: np.ndarray, rng: np.random.Generator) -> None:
     """A Gibbs step: draw σ given the model and g, and then the included coefficients."""
     tableau, mixing, unexplained = state.tableau, state.mixing, state.scalars[UNEXPLAINED]
-    size, g = tab.size(tableau), state.scalars[G]
+    size, g = model_width(state), state.scalars[G]
     if is_criterion(mixing):
         g = closed_form.criterion_g(mixing, size, unexplained)
     sigma = draw_sigma(closed_form.rows_left(mixing, size), g, unexplained, scalars, rng)
     state.scalars[SIGMA] = sigma
-    shrinkage, deviation = g / (1 + g), state.spare[:size]
+    shrinkage, deviation = g / (1 + g), state.spare[: tab.size(tableau)]
     tab.factorize(tableau, state.factor)
     tab.draw_deviation(state.factor, deviation, rng)
     for j in range(len(state.beta)):
