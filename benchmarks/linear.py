@@ -8,10 +8,14 @@ from time import perf_counter
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import pymc_moms as moms
 from benchmarks import outside, workloads
+from benchmarks.bayes_factors import _timed as timing
 from benchmarks.truth import stored_pips
+from pymc_moms.common.tasks import Workers
+from pymc_moms.linear.samplers import sample as driver
 
 SEEDS = 10
 
@@ -33,12 +37,12 @@ def enumeration():
     )
     yield {"sampler": "enumerate_models", "ours": True, "rate": 2**24 / seconds}
     if outside.command("BAS"):
-        (run,) = outside.run("BAS", small, g="jzs", inclusion=0.5, iterations=0, seeds=1)
+        runs = outside.run("BAS", small, g="jzs", inclusion=0.5, iterations=0, seeds=3)
         yield {
             "sampler": "BAS",
             "ours": False,
-            "rate": 2**16 / run["seconds"],
-            "error": np.abs(run["pip"] - truth).max(),
+            "rate": 2**16 / np.median([run["seconds"] for run in runs]),
+            "error": np.abs(runs[0]["pip"] - truth).max(),
         }
 
 
@@ -97,6 +101,56 @@ def _compare(name, methods, peers, g="jzs", inclusion=0.5, **settings):
                 peer, table, g=g, inclusion=inclusion, iterations=iterations, seeds=SEEDS
             )
             yield _score(peer, False, runs, truth.to_numpy())
+
+
+def _simulated(rows, columns, effects, correlation=0.0):
+    """SIMULATED: so many effects of one error SD, and neighbouring columns that may correlate."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, columns))
+    X[:, 1:] *= (1 - correlation**2) ** 0.5
+    X = lfilter([1.0], [1.0, -correlation], X, axis=1)
+    chosen = rng.choice(columns, effects, replace=False)
+    return X, X[:, chosen] @ rng.choice([-1, 1], effects) + rng.normal(size=rows)
+
+
+def _cost_of_bayes_factors(data, seed, **options):
+    """One default fit's seconds in its chains and in its Bayes factors, and the strong terms."""
+    seconds = {}
+    with (
+        timing(Workers, "map_until_interrupted", seconds),
+        timing(driver, "add_bayes_factors", seconds),
+    ):
+        table = moms.summary(timed(moms.linear.sample, *data, random_seed=seed, **options)[0])
+    return *seconds.values(), table[table["pip"] > 0.999]
+
+
+def bayes_factors(seeds=3):
+    """What the Bayes factors of `linear.sample` cost beside its chains, and their real error."""
+    cases = {
+        "diabetes": (moms.datasets.diabetes(), {}),
+        "30 of 100, correlated": (_simulated(500, 100, 30, 0.9), {}),
+        "100 of 200": (_simulated(1000, 200, 100), {}),
+        "100 of 450": (_simulated(1500, 450, 100), {}),
+        "30 of 2,000": (_simulated(500, 2000, 30), {"inclusion": 0.015}),
+    }
+    _cost_of_bayes_factors(cases["diabetes"][0], 0)
+    rows = {}
+    for name, (data, options) in cases.items():
+        runs = [_cost_of_bayes_factors(data, seed, **options) for seed in range(seeds)]
+        chains, factors, tables = zip(*runs)
+        log_bf, mcse = (
+            pd.concat([table[column] for table in tables], axis=1, join="inner")
+            for column in ("log_bf", "log_bf_mcse")
+        )
+        rows[name] = {
+            "chains": np.median(chains),
+            "bayes_factors": np.median(factors),
+            "ratio": np.median(np.divide(factors, chains)),
+            "median_mcse": np.median(mcse),
+            "largest_mcse": np.max(mcse.to_numpy()),
+            "spread_over_mcse": (log_bf.var(axis=1) / (mcse**2).mean(axis=1)).mean() ** 0.5,
+        }
+    print(pd.DataFrame(rows).T.round(3).to_string())
 
 
 LONGER = {"draws": 2000, "sweeps": 10}
