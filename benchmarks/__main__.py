@@ -37,6 +37,7 @@ def main():
     others |= {
         "anova-scaling": anova.scaling,
         "bayes-factors": bayes_factors.run,
+        "bayes-factors-linear": linear.bayes_factors,
         "convergence": whole_chain.run_convergence,
         "fine-mapping": fine_mapping.run,
         "gradients": gradients.run,
