@@ -110,6 +110,11 @@ def test_strong_terms_among_weak_ones(options, route, monkeypatch):
     assert_evidence(fit, enumerate_models(*data, **options), 0.1)
 
 
+def test_faint_terms_whose_odds_change_with_a_strong_one():
+    data = half_strong(rows=500, columns=22)
+    assert_evidence(sample(*data), enumerate_models(*data), 0.1)
+
+
 def test_a_term_that_another_could_replace_is_not_certain():
     predictors, response = half_strong(rows=400)
     predictors[:, -1] = predictors[:, 0] + 0.01 * predictors[:, -1]
