@@ -19,7 +19,8 @@ from benchmarks.discrete_workloads import MODELS, latent_class
 from benchmarks.whole_chain import smallest_ess
 
 SEEDS = 1, 2, 3
-DRAWS, SLOW_DRAWS = 10_000, 1000
+DRAWS, SLOW_DRAWS = 10_000, 600
+"""The second is for PyMC's steps where they update one element at a time."""
 KEPT = "beta", "intercept", "sigma", "share", "at"
 SLOPES = "for (k in 1:terms) { beta_included[k] ~ dbern(0.5); slope[k] ~ dnorm(0, 1) }\n"
 SLOPES += "beta <- beta_included * slope\n"
@@ -83,8 +84,9 @@ def _jags(name, model, seed):
         known=data | {"terms": terms},
         start=start,
         kept=["beta_included", *(each for each in KEPT if each in model.named_vars)],
-        **{"seed": seed, "tune": 1000, "draws": DRAWS if name == "change-point" else 2000},
-        glm=False,
+        seed=seed,
+        tune=1000 if name == "change-point" else 300,
+        draws=DRAWS if name == "change-point" else 2000,
     )
     draws = {k: (("chain", "draw", f"{k}_dim"), np.array([v])) for k, v in found["draws"].items()}
     return _row("JAGS", SimpleNamespace(posterior=xr.Dataset(draws)), found["seconds"])
@@ -109,9 +111,9 @@ def _runs(name):
         fit = _ours(model, seed)
         yield _row("moms.sample", fit, fit.posterior.attrs["sampling_time"])
     for seed in SEEDS:
-        draws = DRAWS if name == "change-point" else SLOW_DRAWS
+        draws, tune = (DRAWS, 1000) if name == "change-point" else (SLOW_DRAWS, SLOW_DRAWS // 3)
         options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
-        fit = pm.sample(draws, model=build(select=False), random_seed=seed, **options)
+        fit = pm.sample(draws, tune=tune, model=build(select=False), random_seed=seed, **options)
         yield _row("pm.sample", fit, fit.posterior.attrs["sampling_time"])
     if outside.command("JAGS, any model"):
         yield from (_jags(name, model, seed) for seed in SEEDS)

@@ -1,7 +1,6 @@
 # Times JAGS on the model in a job, from the start of its adaptation to the last draw.
 paths <- commandArgs(trailingOnly = TRUE)
 job <- jsonlite::fromJSON(paths[1])
-if (job$glm) rjags::load.module("glm", quiet = TRUE)
 start <- c(job$start, .RNG.name = "base::Mersenne-Twister", .RNG.seed = job$seed)
 sampler <- rjags::jags.model(textConnection(job$code), job$known, start, n.adapt = 0, quiet = TRUE)
 seconds <- system.time({

@@ -133,7 +133,7 @@ def change_point(b):
 @case((39, 1))
 def change_point_in_shuffled_rows(b):
     at = pm.Categorical("at", logit_p=pm.Normal("tilt") * np.linspace(0, 1, 39))
-    pm.Poisson("y", pt.exp(b[(RNG.permutation(T) > at).astype(int)]), observed=COUNTS)
+    pm.Poisson("y", pt.exp(b[(T * 7 % 40 > at).astype(int)]), observed=COUNTS)
 
 
 @case((55, 1))
@@ -179,7 +179,7 @@ def hidden_ring(b):
 @case(None, z=20)
 def all_in_every_row(b):
     z = pm.Bernoulli("z", 0.5, shape=20)
-    pm.Normal("y", X @ b + RNG.normal(size=(4, 20)) @ z, observed=Y)
+    pm.Normal("y", X @ b + np.sin(np.arange(80)).reshape(4, 20) @ z, observed=Y)
 
 
 @case(None, n=1, z=1)
