@@ -51,8 +51,8 @@ class Density:
     summation, blocks, stepped
         The discrete variables that are summed out, which are not `held`. By held discrete variable,
         its blocks and their function. And the held variables that need a step of PyMC's.
-    bounds
-        The least and greatest values of the discrete variables of both kinds.
+    bounds, unordered
+        The least and greatest values of the discrete variables of both kinds; and the Categoricals.
     rows, observations
         The number of observed values, and the same counted once for each state that is summed over.
     variables, moving
@@ -113,6 +113,7 @@ class Density:
         conditional, self.stepped = rest, self.held
         self.summation: Summation | None = None
         self.bounds: dict[Tensor, np.ndarray] = {}
+        self.unordered = {v for v in self.held if support.is_unordered(self._others[v])}
         blocks: dict[Tensor, Blocks] = {}
         if discrete and any(map(support.is_discrete, self.held)):
             blocks = self._plan_discrete(model, terms, [*slabs, *priors], point)

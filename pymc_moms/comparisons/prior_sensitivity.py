@@ -13,6 +13,7 @@ from pymc_moms.comparisons.prior_ratios import PriorRatios
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.marginal import read_marginal
+from pymc_moms.fit.record import read_records
 from pymc_moms.priors import stretch
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.sensitivity import WIDTHS, reweight, warn_of_weights
@@ -172,7 +173,8 @@ def _of_inclusion(ratios: PriorRatios, names: list[str], widths: list[float]) ->
     _check_names(names, [ratios])
     posterior, tables = ModelPosterior(ratios.fit), []
     if ratios.model is not None:
-        stretch.check_inclusion(ratios.model, names)
+        indicators = [each.indicator for each in read_records(ratios.fit).values()]
+        stretch.check_inclusion(ratios.model, names, indicators)
     prior = posterior.table["prior"].to_numpy()
     for width, log_ratio in zip(widths, ratios.log_ratios(names, widths)):
         tables.append(reweight(posterior, "width", width, log_ratio, prior))

@@ -78,10 +78,10 @@ def check_potentials(model: pm.Model, names: list[str], roles: Mapping[str, str]
             raise _refusal(tied[0], why)
 
 
-def check_inclusion(model: pm.Model, names: list[str]) -> None:
+def check_inclusion(model: pm.Model, names: list[str], indicators: list[str | None]) -> None:
     """Refuse variables on which a prior over models depends, as the prior odds would change."""
     for rv in model.free_RVs:
-        selects = isinstance(prior_of(rv), TermPrior) or isinstance(rv.owner.op, pm.Bernoulli)
+        selects = isinstance(prior_of(rv), TermPrior) or rv.name in indicators
         if selects and (tied := _among_ancestors(model, names, rv.owner.inputs[-1])):
             raise _refusal(tied[0], f"the prior odds of {rv.name!r} would change with it")
 

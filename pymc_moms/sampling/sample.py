@@ -22,6 +22,7 @@ from pymc_moms.common.tasks import progress
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.mcmc import sampler
 from pymc_moms.mcmc.chain import Chain
+from pymc_moms.mcmc.state.integers import FUNCTION, LISTED, SLICED
 from pymc_moms.priors.graphs import without_c
 from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.updates import refresh_priors
@@ -257,15 +258,16 @@ def _common_length(results: list[ChainResult], draws: int, chains: int) -> list[
 
 
 def _warn_of_stuck_integers(chain: Chain, points: np.ndarray) -> None:
-    """Warn of a variable that a constraint may keep from changing by one element at a time."""
-    at = len(chain.target.point)
-    for variable, (blocks, _) in chain.density.blocks.items():
+    """Warn of a variable that never changed, unless it was drawn whole, among all its values."""
+    at, layout = len(chain.target.point), chain.integers.blocks
+    for number, (variable, (blocks, _)) in enumerate(chain.density.blocks.items()):
         draws = points[..., at : (at := at + len(blocks.block))]
-        if blocks.block.any() and len(draws[0]) >= FEWEST_DRAWS and not np.ptp(draws, axis=1).any():
+        local = blocks.number > 1 or SLICED in layout[layout[:, FUNCTION] == number, LISTED]
+        if local and len(draws[0]) >= FEWEST_DRAWS and not np.ptp(draws, axis=1).any():
             warnings.warn(
-                f"{variable.name!r} never changed. Its elements are updated one at a time, so if a "
-                "constraint ties them, such as a fixed total, the results are wrong. Compute one "
-                "element from the others instead.",
+                f"{variable.name!r} never changed. Unless the data leave it only that value, the "
+                "results are wrong. If a fixed total ties its elements, compute one from the "
+                "others. If its values lie far apart, choose among them with a Categorical.",
                 stacklevel=3,
             )
 

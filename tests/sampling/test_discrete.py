@@ -217,6 +217,16 @@ def test_a_model_may_have_no_continuous_unknown(prior):
 
 
 @SLOW
+def test_the_width_of_a_slab_that_a_latent_state_depends_on_can_be_varied():
+    model, weights, values = occupancy()
+    fit = moms.sample(model=model, **SEEDED)
+    found = moms.prior_sensitivity(fit, "b", width=[0.5])
+    narrower = exact(lambda a, b: weights(a, 0.5 * b), values)[0]
+    pip, draws = expit(narrower), found["draws"].iloc[-1]
+    assert_within(found["pip"].iloc[-1], pip, np.sqrt(pip * (1 - pip) / draws))
+
+
+@SLOW
 def test_a_fixed_total_is_left_to_pymc_or_warned_of():
     with pm.Model():
         pm.Normal("y", pm.Normal("a") + pm.Multinomial("n", 6, [0.5, 0.5]), observed=[2, 4])

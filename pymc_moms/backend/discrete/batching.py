@@ -11,8 +11,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_moms.backend.analysis.affine import kind
-from pymc_moms.backend.discrete.terms import TAKING, Terms, numbers, rebuild
+from pymc_moms.backend.analysis.affine import kind, trace
+from pymc_moms.backend.discrete.terms import TAKING, UPDATING, Terms, Tied, numbers, rebuild
 from pymc_moms.priors.graphs import Graphs, Tensor
 
 
@@ -51,13 +51,17 @@ def without_gates(graphs: Graphs) -> Graphs:
 
 
 def batched(graphs: Graphs, terms: Terms, tables: dict[Tensor, np.ndarray]) -> Graphs:
-    """Parts of the terms, for each row of these variables' tables of values."""
+    """Parts of the terms, for each row of these variables' tables of values. May raise `Tied`."""
     count = len(next(iter(tables.values())))
     new = {v: pt.constant(np.asarray(table, v.dtype)) for v, table in tables.items()}
     sloped = {v for v in terms.unknown if getattr(v, "dtype", "").startswith("float")}
+    others = trace(graphs, [v for v in terms.point if v not in tables]).dependent
     for node in toposort(graphs):
         if new.keys().isdisjoint(node.inputs):
             continue
+        # An index or an assertion that failed in one row would take the other rows with it.
+        if any(each in new and each in others for each in _can_fail(node)):
+            raise Tied
         shape = (count, *terms.shape(node.outputs[0]))
         joining = [each for each in node.inputs if each in sloped and each not in new]
         if isinstance(node.op, Elemwise):
@@ -69,6 +73,12 @@ def batched(graphs: Graphs, terms: Terms, tables: dict[Tensor, np.ndarray]) -> G
         for old, output in zip(node.outputs, outputs):
             new[old] = pt.specify_shape(output, (count, *terms.shape(old)))
     return [new[each] for each in graphs]
+
+
+def _can_fail(node: Apply) -> Graphs:
+    if kind(node) in UPDATING:
+        return node.inputs[2:]
+    return node.inputs[1:] if kind(node) in TAKING or isinstance(node.op, CheckAndRaise) else []
 
 
 def _batched_node(node: Apply, new: dict[Tensor, Tensor], terms: Terms, count: int) -> Graphs:

@@ -41,6 +41,10 @@ class Blocks(NamedTuple):
     parent: np.ndarray
     """With `depth`, each element's place in a tree. Without one, all are roots at depth 0."""
 
+    @property
+    def number(self) -> int:
+        return int(self.block.max(initial=-1)) + 1
+
 
 def find_blocks(all_terms: Graphs, variable: Tensor, bounds: np.ndarray, point: Values) -> Blocks:
     dependent, size = trace(all_terms, [variable]).dependent, bounds.shape[1]

@@ -176,19 +176,19 @@ class _Analysis:
         if computed and table.sets.nnz:
             reduced = _reduce(table, list(computed))
             table = reduced.at(np.broadcast_to(reduced.rows, table.rows.shape))
-        parts = [table.at(table.rows[index])]
-        for variable, used in computed.values():
-            own = self.links(variable)
-            parts.append(own.at(own.rows.ravel()[used]))
-        return _union(parts, shape)
+        return _union([table.at(table.rows[index]), *self._of_indices(computed)], shape)
+
+    def _of_indices(self, computed: dict[int, tuple[Tensor, np.ndarray]]) -> list[_Links]:
+        parts = [(self.links(variable), used) for variable, used in computed.values()]
+        return [own.at(own.rows.ravel()[used]) for own, used in parts]
 
     def _update(self, node: Apply, shape: Shape) -> _Links:
         index, computed = self._terms.index(node)
-        if computed:
-            raise Tied
         old, new = map(self.links, node.inputs[:2])
-        if not node.op.set_instead_of_inc:
-            return _union([old, _collect(new, numbers(shape)[index], shape)], shape)
+        if computed or not node.op.set_instead_of_inc:
+            reach = tuple(1 if axis in computed else n for axis, n in enumerate(shape))
+            parts, targets = [new, *self._of_indices(computed)], numbers(reach)[index]
+            return _union([old, *(_collect(each, targets, reach) for each in parts)], shape)
         old, new = _on_one_matrix([old, new])
         old.rows[index] = new.rows
         return old

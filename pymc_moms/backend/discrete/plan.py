@@ -28,7 +28,7 @@ def plan(
         return summation, plain
     summed = [*without_gates(summation.terms), *others]
     blocks = {v: find_blocks(summed, v, bounds[v], point) for v in left}
-    if all(blocks[v].block.max() <= plain[v].block.max() + FEW_BLOCKS for v in left):
+    if all(blocks[v].number <= plain[v].number + FEW_BLOCKS for v in left):
         return summation, blocks
     return None, {
         v: plain.get(v) or find_blocks([*terms, *others], v, bounds[v], point) for v in bounds

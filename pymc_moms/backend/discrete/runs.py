@@ -19,7 +19,7 @@ from pymc_moms.backend.discrete.terms import Terms, evaluate
 from pymc_moms.priors.graphs import Tensor
 
 MOST_PATTERNS, MOST_RUNS = 8, 6
-MOST_NUMBERS = 3e7
+MOST_NUMBERS = 1e7
 """States times entries, which are all compared once."""
 
 Tables = dict[Tensor, np.ndarray]

@@ -22,7 +22,7 @@ from pymc_moms.backend.discrete.runs import sum_by_runs
 from pymc_moms.backend.discrete.terms import Terms, Values, evaluate
 from pymc_moms.priors.graphs import Graphs, Tensor
 
-MOST_STATES = 2**15
+MOST_STATES, MOST_ATTEMPTS = 2**15, 5
 MOST_WORK, ALWAYS_CHEAP = 32, 40_000
 """The entries that a sum may evaluate: for each that depends on its unknowns, or else in all."""
 
@@ -47,19 +47,25 @@ class Summation(NamedTuple):
 
 
 def sum_out(terms: Graphs, bounds: Bounds, point: Values) -> Summation | None:
-    """Sum out as many of these variables as is affordable, the longest first."""
-    best, chosen = None, Bounds()
-    for variable in sorted(bounds, key=lambda v: -bounds[v].size):
+    """Sum out all these variables if that is affordable, or else some of the longest."""
+
+    def attempt(variables: Graphs) -> Summation | None:
         with contextlib.suppress(Exception):  # Whatever went wrong, Gibbs updates will do.
-            if found := _summation(terms, chosen | {variable: bounds[variable]}, point):
-                best, chosen[variable] = found, bounds[variable]
+            return _summation(terms, {v: bounds[v] for v in variables}, point)
+        return None
+
+    finite = [
+        v for v, (low, high) in bounds.items() if 0 <= (high - low).max(initial=-1) < MOST_STATES
+    ]
+    best = attempt(finite) if finite else None
+    if best is None and len(finite) > 1:
+        for variable in sorted(finite, key=lambda v: -bounds[v].size)[:MOST_ATTEMPTS]:
+            best = attempt([*(best.tables if best else ()), variable]) or best
     return best
 
 
 def _summation(all_terms: Graphs, bounds: Bounds, point: Values) -> Summation | None:
     low, high = np.hstack(list(bounds.values()))
-    if not low.size or (high - low).max() >= MOST_STATES:
-        return None
     variables = list(bounds)
     dependent = trace(all_terms, variables).dependent
     terms = Terms([each for each in all_terms if each in dependent], variables, point)

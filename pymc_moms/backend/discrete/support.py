@@ -5,7 +5,7 @@ import pymc as pm
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_moms.backend.normalization.catalogue import family
+from pymc_moms.backend.normalization.catalogue import family, unwrap
 from pymc_moms.backend.normalization.terms import shape_of
 from pymc_moms.compat.pymc_internals import default_step
 from pymc_moms.priors.graphs import (
@@ -13,6 +13,7 @@ from pymc_moms.priors.graphs import (
     has_dims,
     interpret,
     is_random,
+    lowered,
     value_of,
     with_observations,
 )
@@ -20,6 +21,7 @@ from pymc_moms.priors.graphs import (
 ENDLESS = 2**52
 """Stands for an end that is not known. Up to here a float holds every integer."""
 _MOST_TRIED = 5000
+_BOUNDED = {"Categorical", "Binomial", "BetaBinomial", "DiscreteUniform"}
 _COUNTS = {"Poisson", "NegBinomial", "NegativeBinomial", "Geometric", "DiscreteWeibull"}
 _FIXED_TOTALS = {"Multinomial", "DirichletMultinomial"}
 
@@ -34,21 +36,25 @@ def suits_gibbs(rv: Tensor) -> bool:
     return usual and family(rv) not in _FIXED_TOTALS
 
 
+def is_unordered(rv: Tensor) -> bool:
+    """Whether neighbouring values need be no more alike than any others."""
+    return family(rv) == "Categorical"
+
+
 def bounds(rv: Tensor, model: pm.Model) -> tuple[np.ndarray | int, np.ndarray | int]:
     """Ends that no element passes, whatever the other unknowns are. They broadcast to its shape."""
     name = family(rv)
     if name == "Bernoulli" or rv.dtype == "bool":
         return 0, 1
-    if has_dims(rv) or not hasattr(rv.owner.op, "dist_params"):
-        return -ENDLESS, ENDLESS
-    parameters = with_observations(rv.owner.op.dist_params(rv.owner), model)
+    if name not in _BOUNDED or (has_dims(rv) and name != "Categorical"):
+        return 0 if name in _COUNTS else -ENDLESS, ENDLESS
+    node = unwrap(lowered([rv], [])[0]).owner
+    parameters = with_observations(node.op.dist_params(node), model)
     if name == "Categorical":
         return 0, shape_of(parameters[0])[-1] - 1
-    if name in ("Binomial", "BetaBinomial"):
-        return 0, _extreme(parameters[0], model, 1)
     if name == "DiscreteUniform":
         return _extreme(parameters[0], model, -1), _extreme(parameters[1], model, 1)
-    return 0 if name in _COUNTS else -ENDLESS, ENDLESS
+    return 0, _extreme(parameters[0], model, 1)
 
 
 def _extreme(end: Tensor, model: pm.Model, side: int) -> np.ndarray | int:
@@ -62,4 +68,7 @@ def _extreme(end: Tensor, model: pm.Model, side: int) -> np.ndarray | int:
     if high - low > _MOST_TRIED:
         return side * ENDLESS
     function = interpret([value := parent.type()], clone_replace(end, {parent: value}))
-    return side * np.max([side * function(k) for k in range(low, high + 1)], axis=0).astype(int)
+    try:
+        return side * np.max([side * function(k) for k in range(low, high + 1)], axis=0).astype(int)
+    except IndexError:  # Something else must rule that value out.
+        return side * ENDLESS

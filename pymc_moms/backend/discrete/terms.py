@@ -95,7 +95,7 @@ class Terms:
     Attributes
     ----------
     graphs
-        The terms, followed by those checks that have other shapes than their term.
+        The terms.
     values
         The value at the point of everything in them.
     unknown
@@ -108,8 +108,7 @@ class Terms:
         unknown = trace(terms, list(point)).dependent
         if any(_has_unknown_shape(node, unknown) for node in toposort(terms)):
             raise Tied
-        values = evaluate(terms, point)
-        self.graphs = [part for term in terms for part in self._by_entry(term, values)]
+        self.graphs = self._by_entry(terms, evaluate(terms, point))
         self.values = evaluate(self.graphs, point)
         self.unknown = trace(self.graphs, list(point)).dependent
 
@@ -148,10 +147,9 @@ class Terms:
 
         return rebuild(terms, rule)
 
-    def _by_entry(self, term: Tensor, values: Values) -> Graphs:
-        """A term with constants for its shapes, and its checks entry by entry."""
-        dependent, reached = trace([term], self._integers).dependent, set(self._integers)
-        checks: dict[Tensor, tuple[int, ...]] = {}
+    def _by_entry(self, terms: Graphs, values: Values) -> Graphs:
+        """The terms with constants for their shapes, and their checks entry by entry."""
+        dependent, reached = trace(terms, self._integers).dependent, set(self._integers)
         model = pm.Model.get_context(error_if_none=False)
         new: dict[Tensor, Tensor] = {}
 
@@ -164,15 +162,20 @@ class Terms:
             reached.update(node.outputs)
             if not isinstance(node.op, CheckParameterValue) or dependent.isdisjoint(node.inputs):
                 return None
-            for old in (c for each in node.inputs[1:] for c in _conditions(each)):
-                if model is None or model.check_bounds:
-                    checks[new.get(old, old)] = np.shape(values.get(old, ()))
-            return inputs[:1]
+            checked, shape = inputs[0], np.shape(values[node.inputs[0]])
+            checks = node.inputs[1:] if model is None or model.check_bounds else []
+            for old in (condition for each in checks for condition in _conditions(each)):
+                kept = _fitting_axes(np.shape(values[old]), shape) if old in dependent else 0
+                passes = pt.all(new.get(old, old), axis=tuple(range(kept, old.ndim)))
+                checked = pt.switch(passes, checked, -np.inf)
+            return [checked]
 
-        (whole,), apart = rebuild([term], rule), []
-        for check, shape in checks.items():
-            if shape == np.shape(values[term]) or (not shape and check not in dependent):
-                whole = pt.switch(check, whole, -np.inf)
-            else:
-                apart.append(pt.switch(check, 0.0, -np.inf).astype("float64"))
-        return [whole, *apart]
+        return rebuild(terms, rule)
+
+
+def _fitting_axes(check: tuple[int, ...], shape: tuple[int, ...]) -> int:
+    """The most leading axes of a check that broadcast to the shape of what it checks."""
+    for kept in range(min(len(check), len(shape)), 0, -1):
+        if all(a in (1, b) for a, b in zip(check[:kept], shape[-kept:])):
+            return kept
+    return 0

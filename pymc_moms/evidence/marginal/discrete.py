@@ -69,7 +69,7 @@ class DiscreteSum:
 
 def _windows(draws: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """The least and the greatest value to try for each element of one variable."""
-    if draws.shape[1] <= FEW_ELEMENTS and np.diff(bounds, axis=0).max() <= WHOLE_RANGE:
+    if draws.shape[1] <= FEW_ELEMENTS and np.diff(bounds, axis=0).max(initial=0) <= WHOLE_RANGE:
         return bounds
     low, high = draws.min(axis=0), draws.max(axis=0)
     margin = (high - low) // 2 + 2

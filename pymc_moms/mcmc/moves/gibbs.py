@@ -3,7 +3,8 @@
 A block with few values is drawn from its full conditional distribution (Geman and Geman, 1984).
 Any other takes a slice step with shrinkage (Neal, 2003). For that, the integer k stands for the
 interval k ± 1/2, and the slice is taken along y = asinh(x). A window of fixed width in y suits
-counts of any size, so there is nothing to tune. Neither update has an acceptance ratio.
+counts of any size, so there is nothing to tune. Half the windows are far wider, to cross a gap such
+as that between a zero-inflated count's two modes. Neither update has an acceptance ratio.
 """
 
 import math
@@ -21,7 +22,7 @@ from pymc_moms.mcmc.state.integers import (
 )
 from pymc_moms.numerics.jit import inline, kernel, routine
 
-WINDOW = 2.0
+NARROW, WIDEST = 2.0, 40.0
 MOST_SHRINKS = 200
 """Only a count too large for floats can need more. It then stays where it is."""
 
@@ -60,11 +61,12 @@ def _slice_step(integers: Integers, block: np.ndarray, rng: np.random.Generator)
     for j in own:
         proposal[j] = values[j]
     evaluate_block(integers, block)
+    width = NARROW if rng.random() < 0.5 else WIDEST * 0.2 ** rng.random()
     for j in own:
         x, row = values[j] + rng.random() - 0.5, integers.work[j]
         row[_ORIGIN] = row[_TRIAL] = math.asinh(x)
-        row[_LOWER] = row[_ORIGIN] - WINDOW * rng.random()
-        row[_UPPER], row[_DENSITY] = row[_LOWER] + WINDOW, integers.density[j]
+        row[_LOWER] = row[_ORIGIN] - width * rng.random()
+        row[_UPPER], row[_DENSITY] = row[_LOWER] + width, integers.density[j]
         row[_LEVEL] = row[_DENSITY] + _log_jacobian(x) + math.log(1 - rng.random())
     for _ in range(MOST_SHRINKS):
         waiting = False

@@ -70,7 +70,8 @@ def bind_integers(
         functions.append(function.bind(buffers, places))
         counts = np.bincount(blocks.block)
         listed = int(np.diff(density.bounds[variable], axis=0).max(initial=0)) + 1
-        if listed > max(MOST_LISTED, CHEAP_LIST / (len(counts) * density.observations + 100)):
+        most = max(MOST_LISTED, CHEAP_LIST / (len(counts) * density.observations + 100))
+        if listed > most and variable not in density.unordered:
             listed = SLICED
         listed = STILL if variable in density.stepped else listed
         ends = first + np.cumsum(counts)

@@ -133,7 +133,7 @@ def change_point(b):
 @case((39, 1))
 def change_point_in_shuffled_rows(b):
     at = pm.Categorical("at", logit_p=pm.Normal("tilt") * np.linspace(0, 1, 39))
-    pm.Poisson("y", pt.exp(b[(T * 7 % 40 > at).astype(int)]), observed=COUNTS)
+    pm.Poisson("y", pt.exp(b[(at < T * 7 % 40).astype(int)]), observed=COUNTS)
 
 
 @case((55, 1))
@@ -155,6 +155,51 @@ def one_change_after_another(b):
 def broken_stick(b):
     bent = pt.maximum(T - pm.DiscreteUniform("at", 1, 39), 0) / 40
     pm.Poisson("y", pt.exp(b[0] + b[1] * bent), observed=COUNTS)
+
+
+@case((2, 1))
+def a_check_in_an_unused_branch(b):
+    k, scale = pm.Bernoulli("k", 0.5), pm.HalfNormal("scale")
+    either = pm.logp(pm.Normal.dist(X @ b, k * scale), Y), pm.logp(pm.Normal.dist(), Y)
+    pm.Potential("y", pt.switch(k, *either))
+
+
+@case((2, 4))
+def in_a_mixture(b):
+    rate = pt.exp(X @ b + pm.Bernoulli("z", 0.5, shape=4))
+    pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), rate, observed=[0, 2, 0, 1])
+
+
+@case((3, 4))
+def set_at_an_index(b):
+    z = pm.Categorical("z", [0.2, 0.3, 0.5], shape=4)
+    pm.Normal("y", pt.extra_ops.to_one_hot(z, 3)[:, 1:] @ b, observed=Y)
+
+
+@case((16, 1))
+def two_scalars_in_one_index(b):
+    first, second = pm.DiscreteUniform("first", 12, 15), pm.DiscreteUniform("second", 21, 24)
+    period = (first <= T).astype(int) + (second <= T)
+    pm.Poisson("y", pt.exp(pt.concatenate([b, [0.5]]))[period], observed=COUNTS)
+
+
+@case(None, j=1, k=1)
+def an_index_that_may_overflow(b):
+    j, k = pm.Bernoulli("j", 0.5, initval=0), pm.Poisson("k", 1)
+    pm.Potential("inside", pt.switch(j + k < 4, 0, -np.inf))
+    pm.Normal("y", (X @ b)[j + k], observed=1.0)
+
+
+@case((2, 4), none=0)
+def an_empty_variable(b):
+    pm.Poisson("none", 1, shape=0)
+    pm.Normal("y", b[pm.Bernoulli("z", 0.5, shape=4)], observed=Y)
+
+
+@case(None, n=1)
+def a_truncated_count(b):
+    n = pm.Truncated("n", pm.Poisson.dist(pt.exp(X @ b)), lower=1)
+    pm.Normal("y", n, observed=Y)
 
 
 @case(None, n=1)

@@ -34,6 +34,8 @@ STEPS = [
     lambda a: a[np.arange(3)[:, None], Z],
     lambda a: a[Z[0, 0]] + X,
     lambda a: X[Z, Z.T] + a,
+    lambda a: pt.set_subtensor(a[np.arange(3), Z[0]], 1.0),
+    lambda a: pt.inc_subtensor(X[Z[:, 1]], a),
     lambda a: pt.diagonal(a) * X,
 ]
 

@@ -43,7 +43,7 @@ def test_the_plan_has_the_models_density(name):
     chain, rng = chain_of(model := build(), discrete=True), np.random.default_rng(1)
     density, exact = chain.density, functools.partial(summed_density, ReferenceDensity(model))
     assert (density.summation and density.summation.shape) == shape
-    assert {v.name: each.block.max() + 1 for v, (each, _) in density.blocks.items()} == blocks
+    assert {v.name: each.number for v, (each, _) in density.blocks.items()} == blocks
 
     point = chain.whole_point()
     size = len(chain.target.point)

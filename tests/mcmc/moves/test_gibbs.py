@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymc_moms.mcmc import sweeps
 from pymc_moms.mcmc.state.integers import IS_TREE, LISTED, SLICED
-from tests.checks import assert_within
+from tests.checks import assert_mean, assert_within
 from tests.mcmc.chains import chain_of
 from tests.mcmc.moves.test_moves import STARTS
 
@@ -47,7 +47,7 @@ def model():
 def test_gibbs_preserves_the_posterior(listed, monkeypatch):
     monkeypatch.setattr("pymc_moms.backend.discrete.plan.sum_out", lambda *_: None)
     chain, rng, kept = chain_of(model(), discrete=True), np.random.default_rng(0), []
-    assert [each.block.max() + 1 for each, _ in chain.density.blocks.values()] == [1, 1, 1, 1, 3]
+    assert [each.number for each, _ in chain.density.blocks.values()] == [1, 1, 1, 1, 3]
     assert chain.integers.blocks[:, LISTED].tolist() == [SLICED, SLICED, SLICED, 4, 2, 2, 2]
     assert chain.integers.blocks[3, IS_TREE]
     chain.integers.blocks[4:, LISTED] *= listed
@@ -70,6 +70,22 @@ def test_gibbs_preserves_the_posterior(listed, monkeypatch):
 
     changes = features(ends) - features(starts)
     assert_within(changes.mean(axis=0), 0, changes.std(axis=0) / np.sqrt(len(starts)))
+
+
+def test_a_zero_inflated_count_reaches_both_its_modes():
+    with pm.Model() as inflated:
+        pm.ZeroInflatedPoisson("n", 0.7, [40, 300], initval=[40, 300])
+    chain = chain_of(inflated, discrete=True)
+    assert_mean(
+        chain.run([sweeps.gibbs], 50_000, np.random.default_rng(0), False)[0][None] > 0, [0.7] * 2
+    )
+
+
+def test_unordered_labels_are_all_listed_however_many():
+    with pm.Model() as many:
+        z = pm.Categorical("z", np.ones(80) / 80, shape=600)
+        pm.Normal("y", pm.Normal("a") + z * 37 % 80, observed=np.zeros(600))
+    assert chain_of(many, discrete=True).integers.blocks[:, LISTED].tolist() == [80]
 
 
 def test_a_count_finds_its_posterior_from_far_away():
