@@ -15,6 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
+from numba.np import numpy_support
 
 _WORD = ir.IntType(64)
 
@@ -143,7 +144,7 @@ def read_field(context: Any, builder: Any, kind: PackedType, table: Any, name: s
         return read(0, form)
     # With no owner, the array is left out of numba's reference counting.
     array, position = form(None), context.data_model_manager[field].get_field_position
-    itemsize, count = _WORD(np.dtype(str(field.dtype)).itemsize), _WORD(1)
+    itemsize, count = _WORD(numpy_support.as_dtype(field.dtype).itemsize), _WORD(1)
     data = read(0, form.elements[position("data")])
     for axis in reversed(range(field.ndim)):
         length = read(1 + axis, _WORD)

@@ -14,6 +14,7 @@ from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state.dynamics import SD, SHARE, Metric, Whitening
 from pymc_moms.mcmc.state.latent import TERM, Latent, unwhiten
 from pymc_moms.numerics.jit import address_of
+from pymc_moms.numerics.packed import Packed
 from pymc_moms.numerics.sparse_cholesky import minimum_degree_order, new_sparse_factor, slots_of
 
 SLOW = 0.8
@@ -46,7 +47,7 @@ class LatentFit(NamedTuple):
             ellipse=np.zeros((3, len(latent.scales))),
             work=np.zeros((len(border) + 4, len(field))),
         )
-        signature = numba.typeof(whitening), numba.float64[::1], numba.boolean
+        signature = Packed(whitening).type, numba.float64[::1], numba.boolean
         whitening = whitening._replace(
             factor=whitening.factor._replace(values=whitening.factor.values.copy()),
             multiplier=np.ones(len(field)),
