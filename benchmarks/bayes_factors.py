@@ -44,12 +44,12 @@ def _timed(owner, name, seconds):
     return mock.patch.object(owner, name, call)
 
 
-def measure(name):
+def measure(name, seed):
     if name == "diabetes":
         model, truth = _diabetes()
     else:
         model, truth = step.by_hand(getattr(workloads, name)()), REFERENCES.get(name, np.nan)
-    options, seconds = {"model": model, "cores": 1, "random_seed": 1, "progressbar": False}, {}
+    options, seconds = {"model": model, "cores": 1, "random_seed": seed, "progressbar": False}, {}
     moms.sample(1, tune=60, chains=1, **options)
     with _timed(driver, "run_chains", seconds), _timed(bayes_factors, "after_chains", seconds):
         table = moms.summary(moms.sample(**options))
@@ -64,4 +64,7 @@ def measure(name):
 
 
 def run(names=("diabetes", "pima", "verbagg", "recall")):
-    print(pd.DataFrame({name: measure(name) for name in names}).T.round(3).to_string())
+    """Medians over three seeds, or one for the largest model."""
+    seeds = {name: [1] if name == "recall" else [1, 2, 3] for name in names}
+    rows = {name: pd.DataFrame(measure(name, s) for s in seeds[name]).median() for name in names}
+    print(pd.DataFrame(rows).T.round(3).to_string())

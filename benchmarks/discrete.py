@@ -16,9 +16,8 @@ import xarray as xr
 import pymc_moms as moms
 from benchmarks import outside
 from benchmarks.discrete_workloads import MODELS, latent_class
-from benchmarks.whole_chain import smallest_ess
+from benchmarks.whole_chain import SEEDS, smallest_ess
 
-SEEDS = 1, 2, 3
 DRAWS, SLOW_DRAWS = 10_000, 600
 """The second is for PyMC's steps where they update one element at a time."""
 KEPT = "beta", "intercept", "sigma", "share", "at"

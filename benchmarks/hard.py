@@ -12,7 +12,7 @@ import pymc as pm
 
 from benchmarks import workloads
 from benchmarks.untuned import coefficients
-from benchmarks.whole_chain import nutpie_runs, ours, smallest_ess
+from benchmarks.whole_chain import SEEDS, median_row, nutpie_runs, ours, with_times
 
 
 def _effects(name, sd, size, form):
@@ -109,32 +109,22 @@ MODELS = {
     "hsgp": (hsgp, FORMS),
     "unknown-end": (unknown_end, FORMS),
 }
-SEEDS, DRAWS = (1, 2, 3), 1000
+DRAWS = 1000
 SLOW_METRIC = {"nested", "random-walk"}
 """Here nutpie takes at least 50 times as long with its low-rank metric, for little gain."""
 
 
-def _row(sampler, runs):
-    """The medians over the seeds' fits and times. The effects are left out of the ESS."""
-    fits, seconds = zip(*runs)
-    names = [name for name in fits[0].posterior.data_vars if name[0] != "z" and name[-2:] != "__"]
-    ess = np.array([smallest_ess(fit, set(names) - {"beta_included"}) for fit in fits])
-    return {
-        "sampler": sampler,
-        "ours": sampler.startswith("moms"),
-        "rate": np.median(ess / seconds),
-        "seconds": np.median(seconds),
-        "ess": np.median(ess),
-        "steps": np.median([fit.sample_stats["n_steps"].mean() for fit in fits]),
-        "divergences": np.median([fit.sample_stats["diverging"].sum() for fit in fits]),
-    }
+def _watched(fit):
+    """The effects are left out of the ESS."""
+    names = set(fit.posterior.data_vars) - {"beta_included"}
+    return [name for name in names if name[0] != "z" and name[-2:] != "__"]
 
 
 def compare(name):
     build, forms = MODELS[name]
     for form in forms:
         fits = ours(build(form), DRAWS, SEEDS)
-        yield _row(f"moms.sample, {form}", [(f, f.posterior.attrs["sampling_time"]) for f in fits])
+        yield median_row(f"moms.sample, {form}", with_times(fits), _watched)
     if importlib.util.find_spec("nutpie") is None:
         print("nutpie is not installed, so there is no peer.")
         return
@@ -142,7 +132,8 @@ def compare(name):
     for form in FORMS:
         runs = list(nutpie_runs(build(form, select=False), DRAWS, metrics, SEEDS))
         for metric in metrics:
-            yield _row(f"nutpie, {metric}, {form}", [run[1:] for run in runs if run[0] == metric])
+            own = [run[1:] for run in runs if run[0] == metric]
+            yield median_row(f"nutpie, {metric}, {form}", own, _watched)
 
 
 BENCHMARKS = {name: functools.partial(compare, name) for name in MODELS}

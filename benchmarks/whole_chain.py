@@ -19,6 +19,7 @@ from benchmarks import step, untuned, workloads
 from benchmarks.truth import stored_pips
 
 QUIET = {"random_seed": 1, "progressbar": False}
+SEEDS = 1, 2, 3
 LATENT = ("subject", "item", "z", "beta_included")
 
 
@@ -63,32 +64,41 @@ def nutpie_runs(model, draws, metrics, seeds=(1,)):
         yield metric, fit, perf_counter() - began
 
 
-def _row(sampler, fit, seconds, **more):
-    steps, rate = float(fit.sample_stats["n_steps"].mean()), smallest_ess(fit) / seconds
-    own = sampler == "moms.sample"
+def median_row(sampler, runs, watched=lambda fit: None):
+    """The medians over pairs of a fit and its time. `watched` names the variables for the ESS."""
+    fits, seconds = zip(*runs)
+    ess = np.array([smallest_ess(fit, watched(fit)) for fit in fits])
     return {
         "sampler": sampler,
-        "ours": own,
-        "rate": rate,
-        "seconds": seconds,
-        "steps": steps,
-    } | more
+        "ours": sampler.startswith("moms"),
+        "rate": np.median(ess / seconds),
+        "seconds": np.median(seconds),
+        "ess": np.median(ess),
+        "steps": np.median([fit.sample_stats["n_steps"].mean() for fit in fits]),
+        "divergences": np.median([fit.sample_stats["diverging"].sum() for fit in fits]),
+    }
 
 
-def _compare(name, selecting, full_models, draws, metrics=("diag", "low_rank")):
-    (fit,), truth = ours(selecting(), draws), stored_pips(name)
-    pips = fit.posterior["beta_included"].mean(["chain", "draw"]).values
+def with_times(fits):
+    return [(fit, fit.posterior.attrs["sampling_time"]) for fit in fits]
+
+
+def _compare(name, selecting, full_models, draws, metrics=("diag", "low_rank"), seeds=SEEDS):
+    fits, truth = ours(selecting(), draws, seeds), stored_pips(name)
+    pips = fits[0].posterior["beta_included"].mean(["chain", "draw"]).values
     error = np.nan if truth is None else np.abs(pips - truth.to_numpy()).max()
-    yield _row("moms.sample", fit, fit.posterior.attrs["sampling_time"], error=error)
+    yield median_row("moms.sample", with_times(fits)) | {"error": error}
     if importlib.util.find_spec("nutpie") is None:
         print("nutpie is not installed, so the peer is PyMC's NUTS.")
     for label, build in full_models.items():
         if importlib.util.find_spec("nutpie") is None:
             fit = pm.sample(draws, chains=1, model=build(), **QUIET)
-            yield _row(f"NUTS{label}", fit, fit.posterior.attrs["sampling_time"])
+            yield median_row(f"NUTS{label}", with_times([fit]))
             continue
-        for metric, fit, seconds in nutpie_runs(build(), draws, metrics):
-            yield _row(f"nutpie, {metric}{label}", fit, seconds)
+        runs = list(nutpie_runs(build(), draws, metrics, seeds))
+        for metric in metrics:
+            own = [run[1:] for run in runs if run[0] == metric]
+            yield median_row(f"nutpie, {metric}{label}", own)
 
 
 def _tuned(name, draws, **options):
@@ -101,7 +111,8 @@ def _tuned(name, draws, **options):
 
 def _untuned(name):
     build = untuned.MODELS[name]
-    return _compare(name, build, {"": lambda: build(select=False)}, 1000)
+    large = {"metrics": ["diag"], "seeds": [1]} if name == "candidates" else {}
+    return _compare(name, build, {"": lambda: build(select=False)}, 1000, **large)
 
 
 def convergence(name):
@@ -129,7 +140,7 @@ def run_convergence():
 
 BENCHMARKS = {
     "pima-whole": lambda: _tuned("pima", 20_000),
-    "verbagg-whole": lambda: _tuned("verbagg", 2000),
-    "recall-whole": lambda: _tuned("recall", 1000, metrics=["diag"]),
+    "verbagg-whole": lambda: _tuned("verbagg", 2000, seeds=[1]),
+    "recall-whole": lambda: _tuned("recall", 1000, metrics=["diag"], seeds=[1]),
     **{name: functools.partial(_untuned, name) for name in untuned.MODELS},
 }
