@@ -23,7 +23,7 @@ from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.mcmc import sampler
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state.integers import FUNCTION, LISTED, SLICED
-from pymc_moms.priors.graphs import without_c
+from pymc_moms.priors.graphs import free_variables, without_c
 from pymc_moms.priors.selectable import prior_of
 from pymc_moms.priors.updates import refresh_priors
 from pymc_moms.results.diagnostics import FEWEST_DRAWS, check_health
@@ -163,7 +163,9 @@ def sample(
             computing.after_chains(
                 fit, chain, starts[0], made, warmup, evidence_rng, cores, progressbar
             )
-        check_health(fit, [rv.name for rv in model.free_RVs if not prior_of(rv)])
+        # What was summed out is drawn exactly, and mixes as well as the rest does.
+        others = [rv for v, rv in free_variables(model).items() if v not in density.summed]
+        check_health(fit, [rv.name for rv in others if not prior_of(rv)])
         return fit
 
 

@@ -7,7 +7,6 @@ sum over units of the log of their total weight.
 """
 
 import contextlib
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_moms.backend.analysis.affine import trace
 from pymc_moms.backend.discrete.batching import Gate, batched, without_gates
 from pymc_moms.backend.discrete.dependence import dependence
-from pymc_moms.backend.discrete.runs import sum_by_runs
+from pymc_moms.backend.discrete.runs import Tables, sum_by_runs
 from pymc_moms.backend.discrete.terms import Terms, Values, evaluate
 from pymc_moms.priors.graphs import Graphs, Tensor
 
@@ -33,7 +32,7 @@ Bounds = dict[Tensor, np.ndarray]
 class Summation(NamedTuple):
     """Some variables, summed out."""
 
-    tables: dict[Tensor, np.ndarray]
+    tables: Tables
     """By variable, its values in each state."""
     units: dict[Tensor, np.ndarray]
     """By variable, the unit of each element."""
@@ -79,21 +78,26 @@ def _summation(all_terms: Graphs, bounds: Bounds, point: Values) -> Summation | 
         v: table.reshape(-1, *np.shape(point[v]))
         for v, table in zip(variables, np.split(values, ends, axis=1))
     }
-    owned = int((np.concatenate(owners) >= 0).sum())
-    parts = list(zip(terms.graphs, owners))
+    pairs = list(zip(terms.graphs, owners))
+    most_work = max(MOST_WORK * int((np.concatenate(owners) >= 0).sum()), ALWAYS_CHEAP)
     kept = [each for each in all_terms if each not in dependent]
-    kept += [term for term, owner in parts if (owner < 0).all()]
-    parts = [(term, owner) for term, owner in parts if (owner >= 0).any()]
-    found = _weights(parts, terms, tables, exists, max(MOST_WORK * owned, ALWAYS_CHEAP))
-    if found is None:
+    if shared := [(term, owner < 0) for term, owner in pairs if (owner < 0).any()]:
+        # Entries of no unit are set apart, but a product with a design still has all its rows.
+        if len(exists) * sum(map(len, owners)) > most_work:
+            return None
+        kept += [terms.part(*each) for each in shared]
+        pairs = [(terms.part(t, o >= 0), o[o >= 0]) for t, o in pairs if (o >= 0).any()]
+        terms = Terms([term for term, _ in pairs], variables, point)
+        owners = [owner for _, owner in pairs]
+    if (found := _weights(terms, owners, tables, exists, most_work)) is None:
         return None
-    weights, unowned, tables, work = found
+    weights, tables, work = found
 
     weights = pt.switch(pt.isnan(weights), -np.inf, weights)
     most = Gate(closed=True)(pt.maximum(weights.max(axis=0), np.float64(-1e300)))
     shifted = pt.exp(weights - most)
     total = shifted.sum(axis=0)
-    summed = [*unowned, most + pt.log(total)]
+    summed = [most + pt.log(total)]
     evaluate(without_gates(summed), point)  # A state may index past the end of an array.
     units = dict(zip(variables, np.split(unit, ends)))
     shape = len(tables[variables[0]]), exists.shape[1]
@@ -131,25 +135,19 @@ def _states(unit: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.nda
 
 
 def _weights(
-    parts: list[tuple[Tensor, np.ndarray]],
-    terms: Terms,
-    tables: dict[Tensor, np.ndarray],
-    exists: np.ndarray,
-    most_work: int,
-) -> tuple[Tensor, Graphs, dict[Tensor, np.ndarray], int] | None:
-    """The log weights by state and unit, and the entries of no unit; None if that is too much work.
+    terms: Terms, owners: list[np.ndarray], tables: Tables, exists: np.ndarray, most_work: int
+) -> tuple[Tensor, Tables, int] | None:
+    """The log weights by state and unit; None if that is too much work.
 
     Also returns the tables without the states that the data rule out, and the work.
     """
     others = trace(terms.graphs, [v for v in terms.point if v not in tables]).dependent
-    known, unowned, work = np.where(exists, 0.0, -np.inf), [], 0
+    parts, known, work = list(zip(terms.graphs, owners)), np.where(exists, 0.0, -np.inf), 0
     for term, owner in (part for part in parts if part[0] not in others):
         if len(exists) * len(owner) > 100 * most_work:
             return None
-        graphs = _by_unit(batched([term], terms, tables)[0], owner, exists.shape)
-        found = evaluate(graphs, {})
-        known = known + found[graphs[0]]
-        unowned += [pt.constant(found[each]) for each in graphs[1:]]
+        graph = _by_unit(batched([term], terms, tables)[0], owner, exists.shape)
+        known = known + evaluate([graph], {})[graph]
     if 1 < (possible := (known > -np.inf).any(axis=1)).sum() < len(known):
         known, tables = known[possible], {v: table[possible] for v, table in tables.items()}
 
@@ -158,19 +156,13 @@ def _weights(
         if known.shape[1] == 1 and (short := sum_by_runs(term, terms, tables)):
             weights, work = weights + short[0][:, None], work + short[1]
         elif (work := work + len(known) * len(owner)) <= most_work:
-            own, *rest = _by_unit(batched([term], terms, tables)[0], owner, known.shape)
-            weights, unowned = weights + own, unowned + rest
-    return (weights, unowned, tables, work) if work <= most_work else None
+            weights += _by_unit(batched([term], terms, tables)[0], owner, known.shape)
+    return (weights, tables, work) if work <= most_work else None
 
 
-def _by_unit(term: Tensor, owner: np.ndarray, shape: tuple[int, ...]) -> Graphs:
-    """A batched term summed by unit, and then its entries of no unit, if there are any."""
-    term, own = term.astype("float64"), np.flatnonzero(owner >= 0)
-    flat = term.reshape((shape[0], len(owner)))
-    if len(own) < len(owner):
-        values = flat[:, own]
-        return [_by_unit(values, owner[own], shape)[0], flat[0, np.flatnonzero(owner < 0)]]
-    width = math.ceil(len(owner) / shape[1])
+def _by_unit(term: Tensor, owner: np.ndarray, shape: tuple[int, ...]) -> Tensor:
+    """A batched term, summed by unit."""
+    flat, width = term.astype("float64").reshape((shape[0], len(owner))), len(owner) // shape[1]
     if np.array_equal(owner, np.repeat(np.arange(shape[1]), width)):
-        return [flat.reshape((*shape, width)).sum(axis=2) if width > 1 else flat]
-    return [pt.inc_subtensor(pt.zeros(shape, "float64")[:, owner], flat)]
+        return flat.reshape((*shape, width)).sum(axis=2) if width > 1 else flat
+    return pt.inc_subtensor(pt.zeros(shape, "float64")[:, owner], flat)

@@ -1,5 +1,6 @@
 """A density's terms, as arrays of *entries* whose shapes are known and whose sum is the density."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -12,6 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_moms.backend.analysis.affine import kind, trace
 from pymc_moms.backend.compiler.arrays import index_of
@@ -114,6 +116,21 @@ class Terms:
 
     def shape(self, tensor: Tensor) -> tuple[int, ...]:
         return np.shape(self.values[tensor])
+
+    def part(self, term: Tensor, entries: np.ndarray) -> Tensor:
+        """Some of a term's entries. Its last elementwise operations are done for those alone."""
+        shape = self.shape(term)
+
+        @functools.cache
+        def restricted(tensor: Tensor) -> Tensor:
+            node, own = tensor.owner, self.shape(tensor)
+            if math.prod(own) == 1:
+                return tensor.ravel()[0]
+            if node and isinstance(node.op, Elemwise) and node.nout == 1 and own == shape:
+                return node.op(*map(restricted, node.inputs))
+            return tensor.ravel()[np.broadcast_to(numbers(own), shape).ravel()[entries]]
+
+        return term if entries.all() else restricted(term)
 
     def index(self, node: Apply) -> tuple[tuple, dict[int, tuple[Tensor, np.ndarray]]]:
         """An operation's index, with zeros for the parts that are computed from unknowns.
