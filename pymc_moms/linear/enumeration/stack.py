@@ -37,8 +37,9 @@ SHIFT, NOISE, RECIPROCAL, FIRST, SECOND = range(5)
 # For each term: whether it is in, whether the part leaves it open, and the sum of the weights of
 # the models that add it.
 INCLUDED, OPEN, INSIDE = range(3)
-# Rows of `Stack.shared`: the term that leads to the next level, the depth, and the terms' hash.
-TERM, DEPTH, HASH = range(3)
+# Rows of `Stack.shared`: the term that leads to the next level, the depth, the terms' hash, and at
+# level 0 the entries of a vector that come before its coefficients.
+TERM, DEPTH, HASH, ENTRIES = range(4)
 
 
 class Stack(NamedTuple):
@@ -79,7 +80,7 @@ def new_stack(tree: Tree, parts: Parts) -> Stack:
         levels=new_lanes(room + 1, 5),
         depths=new_lanes(depth, 5),
         terms=new_lanes(len(width), 3),
-        shared=np.zeros((3, room + 1), np.int64),
+        shared=np.zeros((4, room + 1), np.int64),
         hashes=np.zeros(LANES, np.int64),
     )
 
@@ -194,9 +195,39 @@ def start(tree: Tree, stack: Stack, paths: np.ndarray, first: Pointer) -> bool:
         _extend_inverse(inverse, inverse, pivot, entries, depth, here[RECIPROCAL])
         depth += 1
     root[LOG_ODDS] = where(dependent, -math.inf, root[LOG_ODDS])
-    numbers(stack.shared, DEPTH)[0] = depth
+    numbers(stack.shared, DEPTH)[0], numbers(stack.shared, ENTRIES)[0] = depth, entries
     _load(lanes(stack.vectors), stack, numbers(tree.columns, len(tree.shift)), entries)
     return any_lane(dependent)
+
+
+@kernel
+def shorten(tree: Tree, stack: Stack, first: int) -> None:
+    """Rotate the response and the columns from a term on into as few entries as they number.
+
+    They are replaced by the triangle of their QR factorization, which has the same fits and loses
+    no digits. Level 1 holds it meanwhile. It pays only if the walk goes some levels deep.
+    """
+    vectors, entries, end = stack.vectors, tree.columns.shape[1], len(tree.shift)
+    count, depth = end - numbers(tree.starts)[first] + 1, numbers(stack.shared, DEPTH)[0]
+    if len(vectors) < 6 or 4 * count > 3 * entries:
+        return
+    for place in range(1, count):
+        _load(lanes(vectors, 0, place), stack, numbers(tree.columns, end - place), entries)
+    for i in range(count):
+        pivot, own = lanes(vectors, 0, i), lanes(vectors, 1, i)
+        own[i] = squared = dot(pivot, pivot, entries)
+        for lane in range(LANES):
+            numbers(vectors, 1, i, i)[lane] = math.sqrt(numbers(vectors, 1, i, i)[lane])
+        reciprocal = where(squared > 1e-200, 1 / squared, 0)
+        for place in range(i + 1, count):
+            other = lanes(vectors, 0, place)
+            slope = dot(pivot, other, entries) * reciprocal
+            for k in range(entries):
+                other[k] -= slope * pivot[k]
+            lanes(vectors, 1, place)[i], own[place] = slope * own[i], filled(0.0)
+        for k in range(count + depth):
+            pivot[k] = own[k] if k < count else pivot[entries + k - count]
+    numbers(stack.shared, ENTRIES)[0] = count
 
 
 @inline
@@ -204,13 +235,18 @@ def push(tree: Tree, stack: Stack, level: int, term: int) -> tuple[bool, bool]:
     """Extend the models at this level by a term, in the lanes that allow it.
 
     Returns whether any lane did, and whether any found its columns dependent. At each level the
-    terms must be tried in turn from the last, because that is when level 0 loads their columns.
+    terms must be tried in turn from the last, because that is when level 0 loads their columns,
+    unless `shorten` has.
     """
-    vectors, entries, starts = stack.vectors, tree.columns.shape[1], numbers(tree.starts)
+    vectors, entries, starts = (
+        stack.vectors,
+        numbers(stack.shared, ENTRIES)[0],
+        numbers(tree.starts),
+    )
     first, stop, depths = starts[term], starts[term + 1], numbers(stack.shared, DEPTH)
     # Columns are placed by counting back from here. With room for one term, all share its places.
     end = stop if len(vectors) == 2 else len(tree.shift)
-    for column in range(first, stop if level == 0 else first):
+    for column in range(first, stop if level == 0 and entries == tree.columns.shape[1] else first):
         _load(lanes(vectors, 0, end - column), stack, numbers(tree.columns, column), entries)
 
     old, new = lanes(stack.levels, level), lanes(stack.levels, level + 1)

@@ -13,6 +13,7 @@ from pymc_moms.linear.enumeration.parts import Parts, Tree
 from pymc_moms.linear.enumeration.reservoir import Reservoir, new_reservoir, offer, priority
 from pymc_moms.linear.enumeration.stack import (
     DEPTH,
+    ENTRIES,
     FIRST,
     HASH,
     INCLUDED,
@@ -29,6 +30,7 @@ from pymc_moms.linear.enumeration.stack import (
     Stack,
     dot,
     push,
+    shorten,
     start,
 )
 from pymc_moms.linear.enumeration.table import Table, look_up
@@ -145,7 +147,11 @@ def _store(stack: Stack, paths: np.ndarray, level: int, out: Output) -> None:
 @inline
 def _visit(tree: Tree, table: Table, stack: Stack, level: int, out: Output) -> None:
     """Add the models at this level to the sums, and leave their weights on the stack."""
-    scalars, found, entries = numbers(out.sums.scalars), lanes(out.found), tree.columns.shape[1]
+    scalars, found, entries = (
+        numbers(out.sums.scalars),
+        lanes(out.found),
+        numbers(stack.shared, ENTRIES)[0],
+    )
     here, fitted = lanes(stack.levels, level), lanes(stack.vectors, level)
     left = dot(fitted, fitted, entries)
     left = found[_UNEXPLAINED] = where(left > 1e-32, where(left < 1, left, 1), 1e-32)
@@ -226,6 +232,7 @@ def _walk(tree: Tree, table: Table, stack: Stack, parts: Parts, row: int, out: O
     for lane in range(len(paths)):
         first = min(first, numbers(parts.first, row)[lane])
     scalars[DEFICIENT] += start(tree, stack, paths, numbers(parts.first, row))
+    shorten(tree, stack, first)
     # A literal 0 would have numba compile each function that takes the level twice.
     level, term, is_new = int(np.int64(0)), terms - 1, True
     while True:
