@@ -240,8 +240,11 @@ class Density:
     def _check_switches(self, terms: Graphs, point: Point) -> None:
         """Refuse a model written as ``z * b`` in which `b` matters while `z` is 0."""
         switched = [each for each in self.selected if isinstance(each, Switched)]
-        for each in switched if terms else ():
-            each.check_hidden(terms, self._inputs_at(point))
+        if not switched or not terms:
+            return
+        at = self._inputs_at(point)
+        for each in switched:
+            each.check_hidden(terms, at)
 
     def _inputs_at(self, point: Point) -> dict[Tensor, np.ndarray]:
         """The values of the terms' inputs at a point, with every ``z * b`` switched on."""

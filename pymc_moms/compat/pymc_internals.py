@@ -154,6 +154,11 @@ def default_step(variable: Any, has_gradient: bool) -> Any:
     return max(STEP_METHODS, key=lambda method: method._competence(variable, has_gradient))
 
 
+def has_usual_step(variable: Any) -> bool:
+    """Whether its step is one of PyMC's own, and not another package's, such as BART's."""
+    return bool(default_step(variable, False).__module__.startswith("pymc.step_methods"))
+
+
 def default_transform(variable: Any) -> Any:
     """The transform that PyMC gives a variable by default, or None."""
     with filtering_warnings("ignore", "No safe default transform"):

@@ -8,7 +8,7 @@ from pymc.initial_point import make_initial_point_fn
 
 from pymc_moms.backend.density import Density
 from pymc_moms.common.tasks import Advance
-from pymc_moms.compat.pymc_internals import default_step
+from pymc_moms.compat.pymc_internals import default_step, has_usual_step
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
 from pymc_moms.fit.groups import Fit, get_group
@@ -55,11 +55,10 @@ def compile_posterior(
 def step_methods(model: pm.Model, density: Density) -> dict[Any, Any]:
     """PyMC's own step method for each variable that the chain cannot move."""
     held = [model.values_to_rvs[value] for value in density.stepped]
-    methods = {rv: default_step(rv, False) for rv in held}
-    for rv, method in methods.items():
-        if not method.__module__.startswith("pymc.step_methods"):
+    for rv in held:
+        if not has_usual_step(rv):
             raise Unreliable(f"{rv.name!r} needs a sampler that keeps a state of its own")
-    return methods
+    return {rv: default_step(rv, False) for rv in held}
 
 
 def add_steps(model: pm.Model, target: TargetPosterior, rng: np.random.Generator) -> None:

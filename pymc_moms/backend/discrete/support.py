@@ -7,7 +7,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_moms.backend.normalization.catalogue import family, unwrap
 from pymc_moms.backend.normalization.terms import shape_of
-from pymc_moms.compat.pymc_internals import default_step
+from pymc_moms.compat.pymc_internals import has_usual_step
 from pymc_moms.priors.graphs import (
     Tensor,
     has_dims,
@@ -32,8 +32,7 @@ def is_discrete(variable: Tensor) -> bool:
 
 def suits_gibbs(rv: Tensor) -> bool:
     """Whether a variable is discrete, has no step of its own, and can change by one element."""
-    usual = is_discrete(rv) and default_step(rv, False).__module__.startswith("pymc.step_methods")
-    return usual and family(rv) not in _FIXED_TOTALS
+    return is_discrete(rv) and has_usual_step(rv) and family(rv) not in _FIXED_TOTALS
 
 
 def is_unordered(rv: Tensor) -> bool:
