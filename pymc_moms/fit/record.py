@@ -51,6 +51,8 @@ class ModelDescription:
     offset: Any = None
     slab: str | None = None
     """In words, where the record has no `Slab`."""
+    elements: str | None = None
+    """What has the slab, if not coefficients: any whole sentences, and then the next's subject."""
     random: list[Unselected] | None = None
     priors: list[Unselected] | None = None
 

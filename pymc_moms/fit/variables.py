@@ -224,7 +224,9 @@ class TermSelection(Variable):
 
     def describe_prior(self) -> str:
         slab, models = self.record.describe_slab(), self._describe_model_prior()
-        return f"The included coefficients of {self.name} had {slab}, and {models}."
+        elements = self.record.fitted and self.record.fitted.elements
+        subject = elements or f"The included coefficients of {self.name}"
+        return f"{subject} had {slab}, and {models}."
 
     def _describe_model_prior(self) -> str:
         space = self.space
@@ -329,7 +331,9 @@ def read_variables(fit: Fit, var_names: Names = None) -> list[Variable]:
             f"{suggestion(unknown[0], list(records))}"
         )
     names = [name for name in records if name in wanted or not wanted]
-    alone = len(names) == 1
+    # The terms of one formula have distinct names, whichever variable holds them.
+    described = [records[name].fitted for name in names]
+    alone = len(names) == 1 or all(each and each.formula for each in described)
     variables = [_KINDS[records[name].kind](fit, name, records[name], alone) for name in names]
     for variable in variables:
         _check_sampler(variable, is_only_variable=len(records) == 1)
