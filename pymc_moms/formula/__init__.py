@@ -5,6 +5,7 @@
 - `variables` evaluates the variables of the terms, with the `functions` allowed.
 - `model_frame` takes those steps on a user's table, and checks the table.
 - `coding` turns fixed and random terms into columns, with a factor's `contrasts`.
+- `smooths` reads ``s(x)``, and makes its penalized basis.
 - `design` is the entry point. It does all the above, and does it again for new rows.
 
 `saved` stores a design in a fit and reads it back, and `format_1` translates an older one.

@@ -13,16 +13,19 @@ from pymc_moms.data.frames import complete_rows, require_columns
 from pymc_moms.formula import functions, saved
 from pymc_moms.formula.coding import Coding, Grouping, RandomTerm, code_terms
 from pymc_moms.formula.model_frame import ModelFrame, read_outcome
+from pymc_moms.formula.smooths import CodedSmooth
 from pymc_moms.formula.terms import Formula, columns_in, requirements
 from pymc_moms.formula.variables import Variables
 
 
 class Rows(NamedTuple):
-    """New rows as a design codes them: fixed columns, offset and random effects."""
+    """New rows as a design codes them: fixed columns, offset, random effects and curves."""
 
     matrix: np.ndarray
     offset: np.ndarray | None
     random: list[RandomTerm]
+    curves: dict[str, np.ndarray]
+    """By the name of a curve's draws, the matrix from its values at the knots to these rows."""
 
 
 class Design:
@@ -33,7 +36,7 @@ class Design:
 
     - `terms`, `matrix`: each selectable term's coding, and all their columns.
     - `labels`, `groups`: each column's label, and the name of its term.
-    - `offset`, `random`: the rest of the right side, on the same rows.
+    - `offset`, `random`, `smooths`: the rest of the right side, on the same rows.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class Design:
         """Make the columns of the fitted rows. `quiet` silences warnings already given."""
         self.formula, self.variables, self.table = formula, variables, variables.table
         self.predictors = columns_in(formula.variables, self.table.columns)
+        self.smooths = [CodedSmooth(each, variables) for each in formula.smooths]
         self.terms = code_terms(formula.terms, variables, self.coding, quiet=quiet)
         self.labels = [label for term in self.terms for label in term.labels]
         self.groups = [term.name for term in self.terms for _ in term.labels]
@@ -70,7 +74,7 @@ class Design:
             Grouping([b for b in self.formula.random if b.by == by], variables, self.coding, quiet)
             for by in dict.fromkeys(block.by for block in self.formula.random)
         ]
-        self.matrix = np.column_stack([term.matrix for term in self.terms])
+        self.matrix = _side_by_side([term.matrix for term in self.terms], len(self.table))
         self.offset = self._offset(self.variables)
         self.random = [each.evaluate(self.variables) for each in self.groupings]
 
@@ -95,8 +99,10 @@ class Design:
             for name, column in rows.items()
         }
         new = self.variables.on(pd.DataFrame(table, index=rows.index))
-        matrix = np.column_stack([term.evaluate(new) for term in self.terms])
-        return Rows(matrix, self._offset(new), [g.evaluate(new) for g in self.groupings if random])
+        curves = {each.draws_name: each.evaluate(new) for each in self.smooths}
+        matrix = _side_by_side([term.evaluate(new) for term in self.terms], len(rows))
+        groupings = [each.evaluate(new) for each in self.groupings if random]
+        return Rows(matrix, self._offset(new), groupings, curves)
 
     def evaluate_addition(self, role: str, frame: pd.DataFrame) -> pd.Series:
         """A column that the left side gives, such as the trials, in new rows."""
@@ -177,6 +183,10 @@ class Design:
                     "the version of formulae that made the fit, or fit it again."
                 )
         return design
+
+
+def _side_by_side(matrices: list[np.ndarray], rows: int) -> np.ndarray:
+    return np.column_stack(matrices) if matrices else np.zeros((rows, 0))
 
 
 def _spelling_key(name: str, without_brackets: bool) -> frozenset[str]:

@@ -313,7 +313,7 @@ CONSTANTS: dict[str, Any] = {
 }
 
 _INSTEAD = {
-    "s": "For a spline write bs(x, df=5).",
+    "s": "A curve is a term of its own, on the right side. For a basis write bs(x, df=5).",
     **dict.fromkeys(["cr", "cc", "tp"], "It needs formulae 0.9, or write ns(x, df=4)."),
     "Q": "Put the name in backticks.",
     "interaction": "Write a:b.",

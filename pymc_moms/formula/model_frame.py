@@ -35,6 +35,7 @@ class ModelFrame:
     - `additions`: the roles that the caller can use, of those that a left side may give.
     - `revise`: changes the terms before any data are read for them.
     - `fill`: whether to fill the predictors' gaps provisionally, for a model that imputes them.
+    - `curves`, `select_groups`: whether the caller takes ``s(x)``, and selects random effects.
 
     Its attributes are:
 
@@ -56,6 +57,8 @@ class ModelFrame:
         additions: Collection[str] = ("trials",),
         revise: Callable[[Formula], Formula] = lambda formula: formula,
         fill: bool = False,
+        curves: bool = False,
+        select_groups: bool = False,
     ) -> None:
         if not isinstance(formula, str):
             raise TypeError(f"`formula` must be text such as 'y ~ a + b', not {type(formula)}.")
@@ -69,6 +72,7 @@ class ModelFrame:
         expanded, written = expand(tree := parse(formula), formula, list(frame.columns), named)
         require_columns(frame, [*written, *named, *factors], "The data lack")
         self.formula = revise(expanded)
+        _check_selectable(self.formula, curves, select_groups)
         _check_formula(self.formula, frame.columns, additions)
 
         left = [self.formula.response, *self.formula.additions.values()]
@@ -101,7 +105,7 @@ class ModelFrame:
         self._warn_of_data(rows, frame, keep, [name for name in used if name not in self._declared])
         self._warn_of_factors()
         _warn_of_powers(tree)
-        _log.info("%s", self.formula.describe())
+        _log.info("%s", self.formula.describe(select_groups))
 
     def _read(self, frame: pd.DataFrame, extras: dict[str, Any], keep: np.ndarray) -> pd.DataFrame:
         """Set the attributes from the rows to `keep`, and return those rows as given."""
@@ -188,10 +192,23 @@ def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> b
     return any(names.isdisjoint(columns_in([*left, *term], columns)) for term in formula.terms)
 
 
+def _check_selectable(formula: Formula, curves: bool, select_groups: bool) -> None:
+    """Refuse a formula with nothing to select, or with a curve that the caller cannot fit."""
+    if formula.smooths and not curves:
+        smooth = formula.smooths[0]
+        raise smooth.call.error(
+            f"A penalized curve needs models.regression. Here, write bs({smooth.variable.source}, "
+            "df=5) for a spline that is one term."
+        )
+    if not (formula.terms or formula.smooths or (select_groups and formula.random)):
+        cure = " To select its random effects, pass select_groups=True to models.regression."
+        raise ValueError(
+            f"The formula {formula.text!r} has no term to select.{cure * bool(formula.random)}"
+        )
+
+
 def _check_formula(formula: Formula, columns: Collection[str], additions: Collection[str]) -> None:
-    """Refuse a formula without terms, with a constant term, or with a misused response."""
-    if not formula.terms:
-        raise ValueError(f"The formula {formula.text!r} has no term to select.")
+    """Refuse a formula with a constant term, or with a misused response."""
     for each in (variable for term in formula.terms for variable in term):
         if not columns_in([each], columns):
             texts = [n.value for n in each.walk() if n.kind == "text" and n.value in columns]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moms.formula import functions
+from pymc_moms.formula.smooths import read_smooth
 from pymc_moms.formula.syntax import Node, parse
 from pymc_moms.formula.terms import Block, Formula, Term
 
@@ -26,7 +27,8 @@ def write(formula: Formula, table: pd.DataFrame) -> tuple[dict[str, Any], np.nda
         "formula": formula.text,
         "response": formula.response.source,
         "additions": {role: each.source for role, each in formula.additions.items()},
-        "terms": sources(formula.terms),
+        # A release without curves refuses one among the terms, and would overlook a new key.
+        "terms": sources([*formula.terms, *((each.call,) for each in formula.smooths)]),
         "offsets": [each.source for each in formula.offsets],
         "random": [
             {"by": by, "intercept": intercept, "terms": sources(terms)}
@@ -59,6 +61,10 @@ def read(record: Mapping[str, Any], values: np.ndarray) -> tuple[Formula, pd.Dat
 
     response = parse(record["response"])  # Never evaluated again.
     additions = {role: variable(each) for role, each in record["additions"].items()}
-    fixed, offsets = terms(record["terms"]), [variable(each) for each in record["offsets"]]
+    firsts = [parse(term[0]) for term in record["terms"]]
+    smooths = tuple(read_smooth(each) for each in firsts if each.calls("s"))
+    fixed = terms([term for term, first in zip(record["terms"], firsts) if not first.calls("s")])
+    offsets = [variable(each) for each in record["offsets"]]
     random = [Block(tuple(b["by"]), b["intercept"], terms(b["terms"])) for b in record["random"]]
-    return Formula(record["formula"], response, additions, fixed, offsets, random), table
+    formula = Formula(record["formula"], response, additions, fixed, offsets, random)
+    return formula._replace(smooths=smooths), table

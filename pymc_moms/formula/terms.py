@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from pymc_moms.data.columns import quoted
 from pymc_moms.formula import functions
+from pymc_moms.formula.smooths import Smooth, read_smooth
 from pymc_moms.formula.syntax import Node, Token
 
 MAX_TERMS = 10_000
@@ -37,6 +38,12 @@ class Block(NamedTuple):
         effects = " + ".join([str(int(self.intercept)), *map(term_name, self.terms)])
         return f"({effects} | {':'.join(self.by)})"
 
+    @property
+    def term_names(self) -> list[str]:
+        """Its intercept and slopes as selectable terms, such as ``x | subject``."""
+        effects = ["1"] * self.intercept + list(map(term_name, self.terms))
+        return [f"{each} | {':'.join(self.by)}" for each in effects]
+
 
 class Formula(NamedTuple):
     """An expanded formula: its response, fixed terms, offsets and random effects."""
@@ -50,24 +57,28 @@ class Formula(NamedTuple):
     random: list[Block]
     dotted: frozenset[str] = frozenset()
     """The columns that are predictors only because `.` brought them in."""
+    smooths: tuple[Smooth, ...] = ()
+    """The curves. The straight line of each is among `terms`, unless it was taken away."""
 
     @property
     def variables(self) -> list[Node]:
         """The variables of the right side, without the groupings."""
         terms = [*self.terms, *(term for block in self.random for term in block.terms)]
+        terms += [(each.variable,) for each in self.smooths]
         return list(dict.fromkeys([*(each for term in terms for each in term), *self.offsets]))
 
     @property
     def groupings(self) -> list[str]:
         return list(dict.fromkeys(name for block in self.random for name in block.by))
 
-    def describe(self) -> str:
+    def describe(self, select_groups: bool = False) -> str:
         """The terms in a sentence, for the log."""
-        count = len(self.terms)
-        shown = ", ".join(map(term_name, self.terms[:50]))
+        names = [*map(term_name, self.terms), *(each.name for each in self.smooths)]
+        names += [name for block in self.random for name in block.term_names if select_groups]
+        count, shown = len(names), ", ".join(names[:50])
         shown += f" and {count - 50} more" * (count > 50)
         others = [f"offset({each.name})" for each in self.offsets]
-        others += [block.name for block in self.random]
+        others += [block.name for block in self.random if not select_groups]
         text = f"The formula has {count} term{'s' * (count > 1)} to select: {shown}."
         return text + f" Every model has {', '.join(others)}." * bool(others)
 
@@ -142,10 +153,17 @@ def expand(
     outcomes = columns_in([response, *additions.values()], known)
     algebra = _Algebra(known, [c for c in columns if c not in outcomes and c not in reserved])
 
-    terms, offsets, bars = [], [], []
+    terms, offsets, bars, smooths = [], [], [], []
     for term in algebra.terms(right).values():
         special = next((each for each in term if each.calls("offset") or _is_bar(each)), None)
-        if special is None:
+        if curve := next((each for each in term if each.calls("s")), None):
+            if len(term) > 1:
+                raise curve.error(
+                    "A curve cannot be part of an interaction. Add it with '+', or for curves by "
+                    "group write g * ns(x, df=4)."
+                )
+            smooths.append(read_smooth(curve))
+        elif special is None:
             terms.append(term)
         elif len(term) > 1:
             what = "A random effect" if _is_bar(special) else "An offset"
@@ -161,10 +179,13 @@ def expand(
         raise algebra.intercept_at.error(
             "This removes the intercept, which is in every model. Leave it in."
         )
+    for j, smooth in enumerate(smooths):
+        if smooth.variable in [other.variable for other in smooths[:j]]:
+            raise smooth.call.error(f"It has {smooth.name} twice, with another k. Keep one.")
     named = set(columns_in(algebra.written, known))
     random = _distinct([block for bar in bars for block in _read_bar(bar, algebra)])
     dotted = frozenset(columns_in(itertools.chain(*terms), known)) - named
-    formula = Formula(text, response, additions, terms, offsets, random, dotted)
+    formula = Formula(text, response, additions, terms, offsets, random, dotted, tuple(smooths))
     return formula, list(dict.fromkeys([*outcomes, *columns_in(algebra.written, known)]))
 
 
@@ -255,6 +276,9 @@ class _Algebra:
             return terms if node.value == "+" else {}
         if node.kind in ("chain", "prefix") and not _is_bar(node):
             return self.chain(node, adding)
+        if node.calls("s"):  # It brings its straight line along, and is taken away without it.
+            line = self.variable(read_smooth(node).variable, adding)
+            return dict(map(self.single, [line, node] if adding else [node]))
         return dict([self.single(self.variable(node, adding))])
 
     def variable(self, node: Node, adding: bool) -> Node:
@@ -378,7 +402,7 @@ def _read_bar(bar: Node, algebra: _Algebra) -> list[Block]:
     algebra.intercept = True
     effects = list(algebra.terms(bar.args[0]).values())
     for each in (variable for term in effects for variable in term):
-        if _is_bar(each) or each.calls("offset"):
+        if _is_bar(each) or each.calls("offset", "s"):
             raise each.error("This cannot stand inside a random effect. Add it with '+'.")
     intercept = algebra.intercept
     if not effects and not intercept:

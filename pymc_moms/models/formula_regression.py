@@ -1,4 +1,4 @@
-"""Generalized linear mixed models from a formula, with selection over the fixed terms."""
+"""Generalized linear mixed models from a formula, with selection over their terms."""
 
 import numbers
 from collections.abc import Mapping
@@ -13,14 +13,13 @@ from pymc_moms.data.frames import as_frame
 from pymc_moms.fit.record import ModelDescription, RegressionRecord, Unselected
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import read_factorial, with_booleans
-from pymc_moms.models import anova_slab, imputed_terms
+from pymc_moms.models import anova_slab, curves, effect_sds, imputed_terms, selected_groups
 from pymc_moms.models.base_family import Family, add_parameter
 from pymc_moms.models.families import families_taking, find_family
 from pymc_moms.models.imputation import add_imputation
 from pymc_moms.models.random_effects import describe_random_term
 from pymc_moms.models.responses import Response
 from pymc_moms.priors.graphs import declare_unimodal, is_distribution
-from pymc_moms.priors.selectable import describe_model
 from pymc_moms.space.design_matrix import standardize
 
 _UNSUITED = {
@@ -46,12 +45,13 @@ def regression(
     requires: Any = None,
     max_size: int | None = None,
     heredity: bool = True,
+    select_groups: bool = False,
     offset: Any = None,
     trials: Any = None,
     priors: Mapping[str, Any] | None = None,
     missing: str = "raise",
 ) -> pm.Model:
-    """Build a generalized linear mixed model in which each fixed term may be in or out.
+    """Build a generalized linear mixed model in which each term may be in or out.
 
     Sample it with `pymc_moms.sample`. The manual's page on regression lists the default priors.
 
@@ -59,7 +59,8 @@ def regression(
     ----------
     formula : str
         Such as ``"y ~ a * b + offset(log(t)) + (1 + a | subject)"``. It means what it does in R
-        and lme4. A factor is one term, which enters with all its columns.
+        and lme4. A factor is one term, which enters with all its columns. ``s(x)`` gives two:
+        the line ``x``, and the penalized curve ``s(x)`` that departs from it.
     data : DataFrame, dict of columns or other table
         The variables that the formula names, with a row for each observation.
     family : str, default "gaussian"
@@ -88,17 +89,20 @@ def regression(
     requires : dict, optional
         ``{term: [parents]}``: a term may be in only with its parents. This adds to `heredity`.
     max_size : int, optional
-        The most terms in a model, counting those that are always in.
+        The most fixed terms in a model, counting those that are always in.
     heredity : bool, default True
         Whether an interaction may be in only with its lower-order terms.
+    select_groups : bool, default False
+        Whether each random intercept and slope is a term too, such as ``"1 | g"`` and ``"x | g"``.
+        A slope requires its intercept. Otherwise random effects are in every model.
     offset : array or str, optional
         A column that is added to the linear predictor, or its name in `data`.
     trials : int, array or str, optional
         The binomial family's number of trials: one number, a column, or its name in `data`.
     priors : dict, optional
         A ``.dist()`` in place of the default for ``"intercept"`` (at the predictors' means),
-        ``"sigma"``, ``"nu"``, ``"alpha"``, ``"psi"``, ``"shape"``, ``"cutpoints"`` or ``"sd"``
-        (of random effects).
+        ``"sigma"``, ``"nu"``, ``"alpha"``, ``"psi"``, ``"shape"``, ``"cutpoints"``, ``"sd"``
+        (of random effects) or ``"curve_sd"``.
     missing : {"raise", "drop", "impute"}, default "raise"
         Whether rows with missing values are refused or left out, or missing predictors are
         modelled jointly with the response, as missing at random. ``"impute"`` still leaves out
@@ -109,7 +113,8 @@ def regression(
     pymc.Model
         It has ``beta`` and ``intercept`` (or ``cutpoints``) in the predictors' units, the family's
         other parameters, and ``u_GROUP`` and ``u_GROUP_sd`` for each grouping. The missing values
-        of an imputed column are ``COLUMN_imputed``.
+        of an imputed column are ``COLUMN_imputed``. The selectable SDs are ``random_sd`` and
+        ``curve_sd``, and ``curve(x)`` has the values of ``s(x)`` at its knots.
 
     Examples
     --------
@@ -121,7 +126,7 @@ def regression(
     """
     outcome, priors = find_family(family, link), dict(priors or {})
     is_anova = _is_anova(slab, scale, priors)
-    _check_priors(priors, [*outcome.parameters, "sd"])
+    _check_priors(priors, [*outcome.parameters, "sd", "curve_sd"])
     check_choice("missing", missing, ("raise", "drop", "impute"))
     if is_anova:  # A gap hides the type of a column of truth values.
         typed = as_frame(data, "data").convert_dtypes() if missing == "impute" else data
@@ -137,6 +142,8 @@ def regression(
         factors=factors,
         extras={"offset": offset, "trials": trials},
         additions=_UNSUITED,
+        curves=True,
+        select_groups=select_groups,
     )
     factorial = read_factorial(design, scale) if is_anova else None
     response = outcome.read(design.response.set_axis(design.index))
@@ -146,20 +153,23 @@ def regression(
     if offset is not None:
         offsets = offsets + read_numbers(design.extras["offset"])
     # Empty cells can make a contrast constant: the ANOVA's prior allows it, `standardize` does not.
-    if is_anova:
+    if is_anova or not design.terms:
         means = design.variables.mean(design.matrix)
     else:
         means = standardize([design.matrix], design.labels, design.variables.trials).centre
     level, spread = outcome.typical(response.values, offsets, additions)
     outcome.check_options(is_anova, has_offset=bool(np.ndim(offsets)))
-    space = dict(inclusion=inclusion, groups=design.groups, requires=design.requirements(requires))
-    space.update(always=design.find(always), never=design.find(never), max_size=max_size)
+    selected = selected_groups.random_requirements(design) if select_groups else {}
+    spaces = effect_sds.divide_options(design, selected, inclusion, always, never, requires, max_size)
+    space = spaces[effect_sds.FIXED]
 
     with pm.Model(coords=outcome.coords(design.labels, response, slab is not None)) as model:
         parameters, described = _add_parameters(outcome, priors, level, spread, response)
         given = additions | parameters
         unit = outcome.effect_unit(given)
-        if factorial is None:
+        if not design.terms:
+            beta = np.zeros((0, *selected_groups.predictor_shape(outcome)))
+        elif factorial is None:
             scale = check_positive("scale", 1.0 if scale is None else scale)
             beta = outcome.add_slopes(design, slab, scale, unit, dims="term", **space)
         else:
@@ -173,8 +183,17 @@ def regression(
         predictor = outcome.with_location(effects + offsets, given)
         uncentred = outcome.uncentre(given[outcome.location], means @ beta)
         pm.Deterministic(outcome.location, uncentred, dims=outcome.location_dim)
-        if factorial is None:
-            random = []
+        random: list[Unselected] = []
+        own_fields = {}
+        if design.smooths:
+            share, own_fields[effect_sds.CURVES] = curves.add_curves(design, outcome, priors, spread, spaces)
+            predictor += share
+        if select_groups:
+            share, own_fields[effect_sds.RANDOM] = selected_groups.add_groups(
+                design, random_terms, outcome, priors, spread, spaces, factorial, unit
+            )
+            predictor += share
+        elif factorial is None:
             for term in random_terms:
                 sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * spread))
                 random.append(describe_random_term(term, sd_prior))
@@ -198,7 +217,7 @@ def regression(
             random=random,
             priors=described,
         )
-        describe_model(model["beta"], description)
+        effect_sds.describe(description, own_fields)
         _store_for_prediction(design, outcome, response.levels, offset, trials)
     return model
 

@@ -1,5 +1,6 @@
 """Predictions for new rows from a fit of `regression`."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import RegressionRecord
 from pymc_moms.formula.design import Design
 from pymc_moms.models.base_family import Family, Given
+from pymc_moms.models.effect_sds import CURVES, RANDOM
 from pymc_moms.models.families import families_taking, find_family
 from pymc_moms.models.random_effects import variable_name
 from pymc_moms.models.responses import read_trials
@@ -94,15 +96,16 @@ def predict(
     counts = np.ones(len(frame), int) if column is None else read_trials(column)
 
     given = {name: _draws(fit, name) for name in family.parameters}
-    beta = _draws(fit, "beta")
-    beta = family.slope_draws(beta.reshape(len(beta), len(design.labels), -1), record.levels)
+    beta = _slopes(fit, design, family, record.levels)
     draws, columns, *width = beta.shape  # `width` is empty if there is one linear predictor.
-    slopes = np.moveaxis(beta, 1, 0).reshape(columns, -1)
+    slopes = np.moveaxis(beta, 1, 0).reshape(columns, math.prod([draws, *width]))
     offsets = offsets.reshape(-1, *[1] * (beta.ndim - 1))
     rng, pieces = np.random.default_rng(random_seed), []
     for rows in np.array_split(np.arange(len(frame)), len(frame) * slopes.shape[1] // _BATCH + 1):
         predictor = (new.matrix[rows] @ slopes).reshape(len(rows), draws, *width)
         predictor += family.with_location(offsets[rows], given)
+        for name, basis in new.curves.items():
+            predictor += np.tensordot(basis[rows], _draws(fit, name), (1, 1))
         for term in new.random:
             effects = _draws(fit, variable_name(term)).reshape(draws, len(term.levels), -1, *width)
             by_row = effects[:, term.codes[rows]]
@@ -115,6 +118,15 @@ def predict(
             pieces.append(np.column_stack(curve))
     names = record.levels if family.predicts_levels else _COLUMNS
     return pd.DataFrame(np.vstack(pieces), frame.index, names if times is None else times)
+
+
+def _slopes(fit: Fit, design: Design, family: Family, levels: list[str]) -> np.ndarray:
+    """The family's `slope_draws`, of which there are none if the formula has no fixed term."""
+    if design.terms:
+        beta = _draws(fit, "beta")
+        return family.slope_draws(beta.reshape(len(beta), len(design.labels), -1), levels)
+    draws = len(_draws(fit, CURVES if design.smooths else RANDOM))
+    return family.slope_draws(np.zeros((draws, 0, max(len(levels), 2) - 1)), levels)
 
 
 def _summarize(
