@@ -75,6 +75,14 @@ def read_factor(column: pd.Series) -> pd.Series:
     return factor
 
 
+def describe_rows(column: pd.Series, odd: Any) -> str:
+    """The first odd value and its row, by the data's index, and how many more there are."""
+    found = column[np.broadcast_to(np.asarray(odd), column.shape)]
+    more = f", and {len(found) - 1:,} more {'rows do' if len(found) > 2 else 'row does'} not fit"
+    first, row = found.iloc[:1].tolist()[0], found.index[:1].tolist()[0]
+    return f"row {row!r} holds {first!r}" + more * (len(found) > 1)
+
+
 def level_text(level: Any) -> str:
     """A level as text, with 2.0 written as 2."""
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)

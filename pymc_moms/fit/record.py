@@ -45,9 +45,11 @@ class ModelDescription:
     """The number of rows left out, by the reason."""
     imputed: str | None = None
     """What was assumed of missing predictors, in whole sentences."""
-    totals: dict[str, int] | None = None
+    totals: dict[str, float] | None = None
     """Counts such as of trials or events, by their noun."""
     weights: str | bool | None = None
+    case_weights: str | bool | None = None
+    """Where weights that count cases came from. Those of `weights` divide the error variance."""
     offset: Any = None
     slab: str | None = None
     """In words, where the record has no `Slab`."""
@@ -144,6 +146,12 @@ class RegressionRecord(_Stored):
     offset: Any = False
     """Where the argument came from: a column's name, a number, True for an array, or False."""
     trials: Any = False
+    heterogeneity: bool | None = None
+    """With known standard errors: whether there is a residual SD beside them."""
+    strata: list[list[str]] | None = None
+    """In a Cox model, each stratum's level of every variable in ``strata()``."""
+    conditions: dict[str, str] | None = None
+    """Digests of what the likelihood takes as given, which compared fits must share."""
 
 
 @dataclass(frozen=True)
@@ -198,6 +206,14 @@ def read_record(codes: np.ndarray) -> Record:
     if slab := data["slab"]:
         data["slab"] = _from_json(SPECIAL_SLABS.get(slab["family"], DistributionSlab), slab)
     return _from_json(SelectionRecord, data | {"space": ModelSpace.from_record(data["space"])})
+
+
+def read_regression(fit: Fit) -> RegressionRecord | None:
+    """The record of a fit of `models.regression`, or None for any other fit."""
+    constants = get_group(fit, "constant_data")
+    if constants is None or "regression_record" not in constants:
+        return None
+    return RegressionRecord.from_codes(constants["regression_record"].values)
 
 
 def stored_records(fit: Fit) -> dict[str, np.ndarray]:

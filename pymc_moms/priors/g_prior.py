@@ -1,7 +1,7 @@
 """`GPrior` and `JZS`: Zellner's g-prior on the included coefficients, and a mixture over g."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,12 @@ Trials = np.ndarray | None
 """Each row's number of binomial trials, if there are any."""
 
 
+class Cases(NamedTuple):
+    """Each row's number of cases, to pass as `trials`. They are checked, and need not be whole."""
+
+    counts: Trials
+
+
 def _read_design(X: Any) -> pd.DataFrame:
     frame = as_frame(value_of(X) if isinstance(X, Variable) else X, "X")
     if frame.shape[1] > MAX_PREDICTORS:
@@ -44,6 +50,8 @@ def _read_design(X: Any) -> pd.DataFrame:
 
 
 def _read_trials(trials: Any, X: Any, frame: pd.DataFrame) -> Trials:
+    if isinstance(trials, Cases):
+        return trials.counts
     if trials is None:
         return None
     if is_random(trials):
@@ -58,8 +66,8 @@ def _read_trials(trials: Any, X: Any, frame: pd.DataFrame) -> Trials:
     return values
 
 
-def _observations(frame: pd.DataFrame, trials: Trials) -> int:
-    return len(frame) if trials is None else int(trials.sum())
+def _observations(frame: pd.DataFrame, trials: Trials) -> float:
+    return len(frame) if trials is None else float(trials.sum())
 
 
 def _centred_columns(
@@ -106,7 +114,7 @@ class ZellnerPrior(TermPrior):
     """`X`, if it or the trials depend on data or other variables of the model."""
     scale: float | None
     """The JZS scale, or None if g is the user's own."""
-    rows: int
+    rows: float
     """The number of observations: the rows, or their trials."""
     trials: Any = field(default=None, kw_only=True)
     """The `trials` argument as a graph, if there is a `source`."""

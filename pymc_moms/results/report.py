@@ -220,8 +220,8 @@ def _describe_methods(variables: Sequence[Variable], table: pd.DataFrame) -> str
     return " ".join([*sentences, _sampler(variables[0], table), "; ".join(legend) + "."])
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+def _count(number: float, noun: str) -> str:
+    return f"{number:,.10g} {noun}{'s' * (number != 1)}"
 
 
 def _model(fitted: ModelDescription) -> str:
@@ -253,7 +253,10 @@ def _data(fitted: ModelDescription) -> list[str]:
         text += f"; {' and '.join(parts) or 'none were dropped'}"
     weights = _column(fitted.weights)
     weighted = f"The rows had {weights} as weights, which divide the error variance."
-    return [each for each in (f"{text}.", fitted.weights and weighted, fitted.imputed) if each]
+    if fitted.case_weights:
+        weighted = f"The rows had {_column(fitted.case_weights)} as weights, which count cases."
+    has_weights = fitted.weights or fitted.case_weights
+    return [each for each in (f"{text}.", has_weights and weighted, fitted.imputed) if each]
 
 
 def _likelihood(variable: Variable) -> list[str]:
