@@ -10,5 +10,6 @@
 
 `saved` stores a design in a fit and reads it back, and `format_1` translates an older one.
 `factorial` arranges the terms for an ANOVA.
+`survival` reads ``Surv()`` and ``strata()``, and `case_weights` the weights that count rows.
 `gaps` fills in missing predictors, for a model that then imputes them.
 """

@@ -54,7 +54,7 @@ class Design:
         frame = ModelFrame(formula, data, **reading)
         self.response, self.additions, self.extras = frame.response, frame.additions, frame.extras
         self.index, self.dropped, self.gaps = frame.index, frame.dropped, frame.gaps
-        self.trials = self.additions.get("trials")
+        self.trials, self.weights = self.additions.get("trials"), frame.weights
         self._code(frame.formula, frame.variables, quiet=False)
 
     def _code(self, formula: Formula, variables: Variables, quiet: bool) -> None:
@@ -108,7 +108,8 @@ class Design:
         """A column that the left side gives, such as the trials, in new rows."""
         node = self.formula.additions[role]
         used = columns_in([node], frame.columns)
-        require_columns(frame, used, f"Pass `{role}`, since the new data lack")
+        lack = f"Pass `{role}`, since the new data lack"
+        require_columns(frame, used, "The new data lack" if role == "strata" else lack)
         complete_rows([frame[used]], None)
         return read_outcome(node, frame[used].reset_index(drop=True), fitting=False)
 

@@ -324,6 +324,8 @@ _INSTEAD = {
     **dict.fromkeys(
         ["cbind", "p", "prop", "proportion", "Surv"], "It belongs on the left of '~', by itself."
     ),
+    "strata": "It is a term of its own, on the right side.",
+    "frailty": "Write a random intercept, as (1 | g).",
     "trials": "It follows the response, as in successes | trials(n) ~ x.",
     **dict.fromkeys(
         ["rank", "lag", "diff", "cumsum", "np.cumsum", "np.diff", "np.sort", "np.roll"],
@@ -351,7 +353,8 @@ def _is_known(function: str) -> bool:
 def check(variable: Node, columns: Collection[str]) -> None:
     """Refuse a variable that uses anything outside these tables, before it is evaluated."""
     for node in variable.walk():
-        if node.kind == "call" and not _is_known(node.value):
+        is_strata = node is variable and node.calls("strata")
+        if node.kind == "call" and not _is_known(node.value) and not is_strata:
             raise node.error(
                 f"{node.name!r} cannot be evaluated: a formula knows no function {node.value!r}"
                 f"{' here' * (node.value in _INSTEAD)}. {_advice(node, columns)}"

@@ -1,6 +1,7 @@
 """A formula's variables on the complete rows of a table, checked but not yet coded as columns."""
 
 import logging
+import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -14,7 +15,7 @@ from pymc_moms.common.checks import as_list, listing, warn
 from pymc_moms.data import cautions
 from pymc_moms.data.columns import level_text, quoted, read_column, read_labels, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels, require_columns
-from pymc_moms.formula import functions
+from pymc_moms.formula import case_weights, functions
 from pymc_moms.formula.gaps import fill_gaps
 from pymc_moms.formula.syntax import Node, parse
 from pymc_moms.formula.terms import Formula, columns_in, expand
@@ -22,6 +23,7 @@ from pymc_moms.formula.variables import Factor, Variables
 
 _log = logging.getLogger("pymc")
 _ADDITIONS = {"trials": ("A number of trials", "binomial"), "event": ("A censored time", "weibull")}
+_ADDITIONS |= {"start": ("A start time", "cox"), "strata": ("strata()", "cox")}
 
 
 class ModelFrame:
@@ -36,6 +38,9 @@ class ModelFrame:
     - `revise`: changes the terms before any data are read for them.
     - `fill`: whether to fill the predictors' gaps provisionally, for a model that imputes them.
     - `curves`, `select_groups`: whether the caller takes ``s(x)``, and selects random effects.
+    - `counting`: whether the extra called ``weights`` counts cases. The attribute `weights` then
+      has their values, unless all are 1.
+    - `needs_terms`: whether to refuse a formula that has no term.
 
     Its attributes are:
 
@@ -59,6 +64,8 @@ class ModelFrame:
         fill: bool = False,
         curves: bool = False,
         select_groups: bool = False,
+        counting: bool = False,
+        needs_terms: bool = True,
     ) -> None:
         if not isinstance(formula, str):
             raise TypeError(f"`formula` must be text such as 'y ~ a + b', not {type(formula)}.")
@@ -72,7 +79,7 @@ class ModelFrame:
         expanded, written = expand(tree := parse(formula), formula, list(frame.columns), named)
         require_columns(frame, [*written, *named, *factors], "The data lack")
         self.formula = revise(expanded)
-        _check_selectable(self.formula, curves, select_groups)
+        _check_selectable(self.formula, curves, select_groups, needs_terms)
         _check_formula(self.formula, frame.columns, additions)
 
         left = [self.formula.response, *self.formula.additions.values()]
@@ -91,10 +98,17 @@ class ModelFrame:
         self._declared = {*factors, *_made_factors(self.formula.variables)}
         labels = {*self._declared, *_made_factors(left), *self.formula.groupings}
         cautions.refuse_header_rows(frame, set(used) - labels)
+        self._counting, weightless = counting and "weights" in given, {}
+        if self._counting:
+            to_impute = frame[self.predictors].isna().any(axis=1).to_numpy() & fill
+            counted, weights = case_weights.rows_to_use(given["weights"], to_impute)
+            weightless = {"having weight 0": len(frame) - len(np.unique(counted))}
+            frame, given = frame.iloc[counted], {k: v.iloc[counted] for k, v in given.items()}
+            given["weights"] = weights
         frame, gaps = fill_gaps(frame, self.formula, given, self._declared) if fill else (frame, {})
         tables = [frame[used], *(each.to_frame() for each in given.values())]
         keep = complete_rows(tables, missing, partial(_can_spare, self.formula, frame.columns))
-        self.dropped = {"missing values": int((~keep).sum())}
+        self.dropped = {"missing values": int((~keep).sum())} | weightless
         rows = self._read(frame[used], given, keep)
         if (empty := self._rows_without_trials()).size:
             keep[np.flatnonzero(keep)[empty]] = False
@@ -117,15 +131,19 @@ class ModelFrame:
         if (column := self.additions.get("trials", self.extras.get("trials"))) is not None:
             counts = read_numbers(column)
             trials = counts if ((counts >= 0) & (counts % 1 == 0)).all() and counts.any() else None
-        observations = len(rows) if trials is None else int(trials.sum())
+        weights = self.extras["weights"].to_numpy() if self._counting else np.ones(1)
+        self.weights = None if (weights == 1).all() else weights
+        if self.weights is not None:
+            trials = weights if trials is None else weights * trials
+        observations = len(rows) if trials is None else math.ceil(trials.sum())
         self.table = self._clean(rows, observations)
         self.variables = Variables(self.table, trials=trials)
         return rows
 
     def _rows_without_trials(self) -> np.ndarray:
         """The rows with no trials, if they must go because some level has no others."""
-        trials = self.variables.trials
-        if trials is None or trials.all() or (read_numbers(self.response) > trials).any():
+        trials, weights = self.variables.trials, 1 if self.weights is None else self.weights
+        if trials is None or trials.all() or (weights * read_numbers(self.response) > trials).any():
             return np.zeros(0, int)
         for each in self.formula.variables:
             value = self.variables.value(each)
@@ -149,7 +167,7 @@ class ModelFrame:
                 if not declared:
                     cautions.refuse_identifier(column, observations)
             clean[name] = column
-        return pd.DataFrame(clean)
+        return pd.DataFrame(clean, index=rows.index)
 
     def _warn_of_data(
         self, rows: pd.DataFrame, whole: pd.DataFrame, keep: np.ndarray, undeclared: list[str]
@@ -192,7 +210,7 @@ def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> b
     return any(names.isdisjoint(columns_in([*left, *term], columns)) for term in formula.terms)
 
 
-def _check_selectable(formula: Formula, curves: bool, select_groups: bool) -> None:
+def _check_selectable(formula: Formula, curves: bool, select_groups: bool, needed: bool) -> None:
     """Refuse a formula with nothing to select, or with a curve that the caller cannot fit."""
     if formula.smooths and not curves:
         smooth = formula.smooths[0]
@@ -200,7 +218,7 @@ def _check_selectable(formula: Formula, curves: bool, select_groups: bool) -> No
             f"A penalized curve needs models.regression. Here, write bs({smooth.variable.source}, "
             "df=5) for a spline that is one term."
         )
-    if not (formula.terms or formula.smooths or (select_groups and formula.random)):
+    if needed and not (formula.terms or formula.smooths or (select_groups and formula.random)):
         cure = " To select its random effects, pass select_groups=True to models.regression."
         raise ValueError(
             f"The formula {formula.text!r} has no term to select.{cure * bool(formula.random)}"
@@ -253,6 +271,10 @@ def read_outcome(node: Node, rows: pd.DataFrame, fitting: bool = True) -> pd.Ser
     """Evaluate a variable of the left side. A plain column is left for its family to check."""
     if node.kind == "name":
         return rows[node.value]
+    if node.calls("strata"):
+        parts = [read_labels(read_outcome(each, rows, fitting)) for each in node.args]
+        labels = [tuple(each) for each in zip(*parts)]
+        return pd.Series(labels, rows.index, object, node.name)
     if node.kind == "level":
         column = rows[node.args[0].value]
         labels = column.astype(object).map(level_text)
@@ -269,6 +291,6 @@ def read_outcome(node: Node, rows: pd.DataFrame, fitting: bool = True) -> pd.Ser
         table[name] = column if column.dtype == float else read_labels(column)
     variables = Variables(pd.DataFrame(table, index=rows.index), None if fitting else {})
     if isinstance(value := variables.value(node), Factor):
-        labels = pd.Categorical.from_codes(value.codes, value.levels, ordered=value.arranged)
-        return pd.Series(labels, name=node.name)
+        factor = pd.Categorical.from_codes(value.codes, value.levels, ordered=value.arranged)
+        return pd.Series(factor, name=node.name)
     return pd.Series(variables.numbers(node), name=node.name)

@@ -39,7 +39,7 @@ def write(formula: Formula, table: pd.DataFrame) -> tuple[dict[str, Any], np.nda
         },
     }
     columns = [factors[name].codes if name in factors else c for name, c in table.items()]
-    return record, np.column_stack(columns).astype(float)
+    return record, np.column_stack([np.empty((len(table), 0)), *columns]).astype(float)
 
 
 def read(record: Mapping[str, Any], values: np.ndarray) -> tuple[Formula, pd.DataFrame]:
@@ -50,7 +50,7 @@ def read(record: Mapping[str, Any], values: np.ndarray) -> tuple[Formula, pd.Dat
         else pd.Categorical.from_codes(column.astype(int), levels, ordered=True)
         for (name, levels), column in zip(record["variables"].items(), values.T)
     }
-    table = pd.DataFrame(columns)
+    table = pd.DataFrame(columns, index=range(len(values)))
 
     def variable(source: str) -> Node:
         functions.check(node := parse(source), table.columns)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from pymc_moms.data.columns import quoted
 from pymc_moms.formula import functions
 from pymc_moms.formula.smooths import Smooth, read_smooth
+from pymc_moms.formula.survival import merge_strata, read_surv
 from pymc_moms.formula.syntax import Node, Token
 
 MAX_TERMS = 10_000
@@ -21,7 +22,7 @@ _Terms = dict[frozenset[int], Term]
 """An ordered set of terms, by their variables' numbers."""
 
 # The calls on the left side that give a response and one more column, and that column's role.
-_PAIRS = dict(p="trials", prop="trials", proportion="trials", cbind="trials", Surv="event")
+_PAIRS = dict(p="trials", prop="trials", proportion="trials", cbind="trials")
 
 
 class Block(NamedTuple):
@@ -51,7 +52,7 @@ class Formula(NamedTuple):
     text: str
     response: Node
     additions: dict[str, Node]
-    """What else the left side gives, by role: ``trials`` or ``event``."""
+    """What else describes the response, by role: ``trials``, ``event``, ``start`` or ``strata``."""
     terms: list[Term]
     offsets: list[Node]
     random: list[Block]
@@ -80,6 +81,7 @@ class Formula(NamedTuple):
         others = [f"offset({each.name})" for each in self.offsets]
         others += [block.name for block in self.random if not select_groups]
         text = f"The formula has {count} term{'s' * (count > 1)} to select: {shown}."
+        text = text if count else "The formula has no term to select."
         return text + f" Every model has {', '.join(others)}." * bool(others)
 
 
@@ -150,11 +152,12 @@ def expand(
     response, additions = _read_left(left)
     for each in (response.args[0] if response.kind == "level" else response, *additions.values()):
         functions.check(each, known)
-    outcomes = columns_in([response, *additions.values()], known)
+    strata = [each for each in right.walk() if each.calls("strata")]
+    outcomes = columns_in([response, *additions.values(), *strata], known)
     algebra = _Algebra(known, [c for c in columns if c not in outcomes and c not in reserved])
 
     terms, offsets, bars, smooths = [], [], [], []
-    for term in algebra.terms(right).values():
+    for term in _without_strata(algebra.terms(right).values(), additions):
         special = next((each for each in term if each.calls("offset") or _is_bar(each)), None)
         if curve := next((each for each in term if each.calls("s")), None):
             if len(term) > 1:
@@ -189,6 +192,19 @@ def expand(
     return formula, list(dict.fromkeys([*outcomes, *columns_in(algebra.written, known)]))
 
 
+def _without_strata(terms: Collection[Term], additions: dict[str, Node]) -> list[Term]:
+    """The other terms. Those that call ``strata()`` go into `additions`."""
+    strata = [term for term in terms if any(each.calls("strata") for each in term)]
+    for term in (term for term in strata if len(term) > 1):
+        raise next(each for each in term if each.calls("strata")).error(
+            "strata() cannot be part of an interaction. For a slope that differs between strata, "
+            "write x + x:g + strata(g)."
+        )
+    if strata:
+        additions["strata"] = merge_strata([term[0] for term in strata])
+    return [term for term in terms if term not in strata]
+
+
 def _is_bar(node: Node) -> bool:
     """Whether a node has the form ``a | b`` or ``a || b``, as a random effect does."""
     return node.kind == "chain" and node.value[0] in ("|", "||")
@@ -208,8 +224,11 @@ def _instead_of(addition: Node) -> str:
             f"Take weights({weights[0].source}) out. If it counts identical rows, repeat them: "
             f"data.take(np.arange(len(data)).repeat(data[{name!r}])). If it divides the error "
             "variance of a Gaussian model without random effects, pass it to linear.sample or "
-            "linear.enumerate_models as their argument `weights`, which no other model has."
+            "linear.enumerate_models as their argument `weights`. In models.regression, that "
+            "argument counts identical rows."
         )
+    if addition.calls("se") and addition.args:
+        return "For known standard errors, use the argument `se` of models.regression."
     if addition.calls("cens"):
         return 'For a censored time, write Surv(time, event) ~ with family="weibull".'
     if addition.calls("rate") and addition.args:
@@ -227,6 +246,8 @@ def _read_left(left: Node) -> tuple[Node, dict[str, Node]]:
                 f"After the response, '|' takes only trials(n). {_instead_of(addition)}"
             )
         left, additions = left.args[0], {"trials": addition.args[0]}
+    elif left.calls("Surv"):
+        left, additions = read_surv(left)
     elif left.calls(*_PAIRS):
         if len(left.args) != 2 or any(each.kind == "keyword" for each in left.args):
             raise left.error(
@@ -402,7 +423,7 @@ def _read_bar(bar: Node, algebra: _Algebra) -> list[Block]:
     algebra.intercept = True
     effects = list(algebra.terms(bar.args[0]).values())
     for each in (variable for term in effects for variable in term):
-        if _is_bar(each) or each.calls("offset", "s"):
+        if _is_bar(each) or each.calls("offset", "s", "strata"):
             raise each.error("This cannot stand inside a random effect. Add it with '+'.")
     intercept = algebra.intercept
     if not effects and not intercept:

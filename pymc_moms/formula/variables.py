@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_moms.common.checks import listing
 from pymc_moms.data.columns import level_text
 from pymc_moms.formula import functions
+from pymc_moms.formula.case_weights import total_of
 from pymc_moms.formula.contrasts import Contrast, Sum, Treatment
 from pymc_moms.formula.syntax import Node
 
@@ -60,7 +61,7 @@ class Variables:
     ) -> None:
         self.table, self.fitting, self.trials = table, learnt is None, trials
         self.learnt = {} if learnt is None else learnt
-        self.observations = len(table) if trials is None else int(trials.sum())
+        self.observations = len(table) if trials is None else total_of(trials)
 
     def on(self, table: pd.DataFrame) -> "Variables":
         """An evaluator for new rows, which reuses what this one learnt."""
@@ -82,8 +83,14 @@ class Variables:
         """Repeat each entry of a column once for each trial. Anything else is unchanged."""
         if self.trials is None or not isinstance(value, np.ndarray):
             return value
-        share = min(1.0, MOST_TRIALS / self.observations)
-        return np.repeat(value, np.ceil(share * self.trials).astype(np.int64), axis=0)
+        return np.repeat(value, np.ceil(self._copies() * self.trials).astype(np.int64), axis=0)
+
+    def _copies(self) -> float:
+        """How many repeats stand for one trial: 1, unless the trials are many or not whole."""
+        if self.trials is None:
+            return 1.0
+        most = MOST_TRIALS / self.observations
+        return most if (self.trials % 1).any() else min(1.0, most)
 
     def value(self, variable: Node) -> Factor | np.ndarray:
         """Evaluate a variable to a factor, or to finite numbers for each row."""
@@ -159,7 +166,8 @@ class Variables:
             named.pop("na.rm", None)  # No row has a gap by now.
             args = [self._by_trial(_numeric(each)) for each in args]
             named = {key: self._by_trial(each) for key, each in named.items()}
-            return _constant(functions.SUMMARIES[name](*args, **named))
+            adds = name.endswith(("sum", "size")) and isinstance(args and args[0], np.ndarray)
+            return _constant(functions.SUMMARIES[name](*args, **named) / self._copies() ** adds)
         if name in functions.CONTRASTS:
             return functions.CONTRASTS[name](*args, **named)
         if name in functions.BASES:

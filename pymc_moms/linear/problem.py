@@ -176,7 +176,7 @@ def _refuse_other_parts(design: Design) -> None:
     if not design.random and design.offset is None and design.trials is None:
         return
     family = ' with family="binomial"' * (design.trials is not None)
-    weights = ", which takes no weights" * ("weights" in design.extras)
+    weights = ", whose `weights` count identical rows" * ("weights" in design.extras)
     raise ValueError(
         "The linear model takes no random effects, offsets or trials. Leave them out, or use "
         f"models.regression{family}{weights}."

@@ -147,5 +147,5 @@ def test_a_response_that_needs_another_family(call, formula, family):
 def test_random_effects_in_the_linear_model():
     formula = "y ~ x + (1 | g)"
     assert message(linear, formula=formula).endswith("use models.regression.")
-    assert "which takes no weights" in message(linear, formula=formula, weights="w")
+    assert "whose `weights` count identical rows" in message(linear, formula=formula, weights="w")
     succeeds(model, formula=formula)
