@@ -15,8 +15,10 @@ from pymc_moms.formula.coding import RandomTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.models import random_effects, responses
 from pymc_moms.models.base_family import INTERCEPT_SD, Declared, Family, Given, LogNormal
+from pymc_moms.models.probit import ordered_probit, probit_log_odds
 from pymc_moms.models.responses import Response
-from pymc_moms.priors.g_prior import JZS, GPrior
+from pymc_moms.models.survival import Cox, Lognormal, Weibull
+from pymc_moms.priors.g_prior import GPrior
 from pymc_moms.priors.graphs import Tensor
 from pymc_moms.priors.slab import describe_prior
 from pymc_moms.priors.spike_slab import SpikeSlab
@@ -27,7 +29,7 @@ class Gaussian(Family):
     """Normal errors with SD ``sigma``. The default slab is the JZS prior, in units of ``sigma``."""
 
     name, aliases, links = "gaussian", ["normal"], ["identity"]
-    log_concave = True
+    log_concave = mixes_g = in_units = True
     effect_unit_name = "sigma"
 
     def read(self, column: pd.Series) -> Response:
@@ -39,13 +41,8 @@ class Gaussian(Family):
     def effect_unit(self, given: Given) -> Any:
         return given["sigma"]
 
-    def add_slopes(self, design: Design, slab: Any, scale: float, unit: Any, **space: Any) -> Any:
-        if slab is None:
-            return JZS("beta", design.matrix, unit, scale=scale, **space)
-        return super().add_slopes(design, slab, scale, unit, **space)
-
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        return pm.Normal(name, predictor, given["sigma"], observed=y)
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.Normal.dist(predictor, given["sigma"])
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
         return rng.normal(mean, given["sigma"])
@@ -60,8 +57,8 @@ class StudentT(Gaussian):
     def default_priors(self, spread: float) -> dict[str, Any]:
         return super().default_priors(spread) | {"nu": pm.Gamma.dist(2, 0.1)}
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        return pm.StudentT(name, given["nu"], mu=predictor, sigma=given["sigma"], observed=y)
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.StudentT.dist(given["nu"], mu=predictor, sigma=given["sigma"])
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
         return mean + given["sigma"] * rng.standard_t(given["nu"], mean.shape)
@@ -79,8 +76,8 @@ class Bernoulli(Family):
     def log_odds(self, predictor: Tensor) -> Tensor:
         return probit_log_odds(predictor) if self.link == "probit" else predictor
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        return pm.Bernoulli(name, logit_p=self.log_odds(predictor), observed=y)
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.Bernoulli.dist(logit_p=self.log_odds(predictor))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
         return rng.binomial(1, mean)
@@ -104,8 +101,8 @@ class Binomial(Bernoulli):
             )
         return {"trials": responses.read_trials(column.set_axis(design.index), response.values)}
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        return pm.Binomial(name, given["trials"], logit_p=self.log_odds(predictor), observed=y)
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.Binomial.dist(given["trials"], logit_p=self.log_odds(predictor))
 
     def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
         return given["trials"] * super().mean(predictor, given)
@@ -123,8 +120,8 @@ class Poisson(Family):
     def read(self, column: pd.Series) -> Response:
         return responses.counts(column, self.name)
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        return pm.Poisson(name, pt.exp(predictor), observed=y)
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.Poisson.dist(pt.exp(predictor))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
         return rng.poisson(mean)
@@ -138,8 +135,8 @@ class NegativeBinomial(Poisson):
     def default_priors(self, spread: float) -> dict[str, Any]:
         return {"alpha": pm.InverseGamma.dist(0.4, 0.3)}
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        return pm.NegativeBinomial(name, mu=pt.exp(predictor), alpha=given["alpha"], observed=y)
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.NegativeBinomial.dist(mu=pt.exp(predictor), alpha=given["alpha"])
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
         return rng.poisson(rng.gamma(given["alpha"], mean / given["alpha"]))
@@ -152,6 +149,11 @@ class _ZeroInflated(Family):
 
     def default_priors(self, spread: float) -> dict[str, Any]:
         return {"psi": pm.Beta.dist(1, 1)} | super().default_priors(spread)
+
+    def log_density(self, y: Tensor, predictor: Tensor, given: Given) -> Tensor:
+        # PyMC's density of a mixture refers to its components' draws, as a CustomDist's may not.
+        count = pt.log(given["psi"]) + pm.logp(super().distribution(predictor, given), y)
+        return pt.switch(pt.eq(y, 0), pt.logaddexp(pt.log1p(-given["psi"]), count), count)
 
     def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
         return given["psi"] * super().mean(predictor, given)
@@ -166,8 +168,8 @@ class ZeroInflatedPoisson(_ZeroInflated, Poisson):
 
     name, aliases = "zero-inflated-poisson", ["zip"]
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        return pm.ZeroInflatedPoisson(name, given["psi"], pt.exp(predictor), observed=y)
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.ZeroInflatedPoisson.dist(given["psi"], pt.exp(predictor))
 
 
 class ZeroInflatedNegativeBinomial(_ZeroInflated, NegativeBinomial):
@@ -175,9 +177,9 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated, NegativeBinomial):
 
     name, aliases = "zero-inflated-negative-binomial", ["zinb"]
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
         psi, mu, alpha = given["psi"], pt.exp(predictor), given["alpha"]
-        return pm.ZeroInflatedNegativeBinomial(name, psi, mu=mu, alpha=alpha, observed=y)
+        return pm.ZeroInflatedNegativeBinomial.dist(psi, mu=mu, alpha=alpha)
 
 
 class Ordinal(Family):
@@ -210,10 +212,10 @@ class Ordinal(Family):
     def uncentre(self, location: Any, effect_at_means: Any) -> Any:
         return location + effect_at_means
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
         if self.link == "probit":
-            return pm.Categorical(name, p=ordered_probit(predictor, given["cutpoints"]), observed=y)
-        return pm.OrderedLogistic(name, predictor, given["cutpoints"], compute_p=False, observed=y)
+            return pm.Categorical.dist(p=ordered_probit(predictor, given["cutpoints"]))
+        return pm.OrderedLogistic.dist(predictor, given["cutpoints"])
 
     def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
         cumulative = super().mean(given["cutpoints"] - predictor[..., None], given)
@@ -274,12 +276,12 @@ class Categorical(Family):
         space["groups"] = [name for name in design.groups for _ in range(width)]
         if slab is None:
             # A few centred rows whose cross-products are X'X ⊗ the contrasts' precision.
-            scaled = standardize([design.matrix], design.labels)
+            scaled = standardize([design.matrix], design.labels, design.weights)
             rows = (compress(scaled.columns) * scaled.length[:, None]).T
-            if len(rows) < len(design.matrix):
+            if len(rows) < len(design.matrix) or design.weights is not None:
                 rows = scipy.linalg.helmert(len(rows) + 2)[: len(rows)].T @ rows
             X = pd.DataFrame(np.kron(rows, np.linalg.inv(factor)), columns=model.coords["term"])
-            g = len(design.matrix) * scale**2
+            g = design.variables.observations * scale**2
             return GPrior("beta", X, unit, g, **space).reshape((columns, width))
         if getattr(slab, "ndim", 0):
             raise ValueError(
@@ -296,9 +298,9 @@ class Categorical(Family):
         factor = self.contrast_factor()
         return random_effects.add_random_contrasts(term, sd_prior, factor, self.location_dim)
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
         log_odds = pt.concatenate([pt.zeros_like(predictor[:, :1]), predictor], 1)
-        return pm.Categorical(name, logit_p=log_odds, observed=y)
+        return pm.Categorical.dist(logit_p=log_odds)
 
     def slope_draws(self, beta: np.ndarray, levels: list[str]) -> np.ndarray:
         return beta[..., 1:] - beta[..., :1] if beta.shape[2] == len(levels) else beta
@@ -307,53 +309,27 @@ class Categorical(Family):
         return scipy.special.softmax(np.insert(predictor, 0, 0.0, axis=-1), axis=-1)
 
 
-class Weibull(Family):
-    """Right-censored times, whose scale is exp(predictor). Draws are not censored."""
+class Gamma(Family):
+    """Positive values with mean μ and variance μ² / ``shape``."""
 
-    name, links, additions = "weibull", ["log"], ["event"]
-    log_concave = True
-    effect_unit_name = "1/shape"
+    name, links = "gamma", ["log"]
+    log_concave = mixes_g = True
+    effect_unit_name = "1/sqrt(shape)"
 
     def read(self, column: pd.Series) -> Response:
-        cure = "Correct or remove those rows. A time rounded to 0 can be set to half a unit."
-        return responses.positive(column, self.name, "times", cure)
-
-    def read_additions(self, design: Design, response: Response) -> dict[str, np.ndarray]:
-        return {"event": responses.read_events(design, self.name)}
-
-    def typical(self, values: np.ndarray, offset: Any, given: Given) -> tuple[float, float]:
-        return np.log(np.sum(values * np.exp(-offset)) / given["event"].sum()), 1.0
+        return responses.positive(column, self.name)
 
     def default_priors(self, spread: float) -> dict[str, Any]:
-        return {"shape": LogNormal(0, 1.5)}
+        return {"shape": LogNormal(0, 5)}
 
     def effect_unit(self, given: Given) -> Any:
-        return 1 / given["shape"]  # In this unit the slopes are log hazard ratios, up to sign.
+        return 1 / pt.sqrt(given["shape"])  # The coefficient of variation, which acts as σ does.
 
-    def likelihood(self, name: str, predictor: Tensor, given: Given, y: np.ndarray) -> Tensor:
-        parameters = predictor, given["shape"], pm.Data("event", given["event"])
-        return pm.CustomDist(name, *parameters, dist=self._dist, logp=self._logp, observed=y)
-
-    @staticmethod
-    def _dist(predictor: Tensor, shape: Tensor, event: Tensor, size: Any) -> Tensor:
-        return pm.Weibull.dist(shape, pt.exp(predictor), size=size)
-
-    @staticmethod
-    def _logp(time: Tensor, predictor: Tensor, shape: Tensor, event: Tensor) -> Tensor:
-        log_cumulative_hazard = shape * (pt.log(time) - predictor)
-        log_hazard = log_cumulative_hazard + pt.log(shape) - pt.log(time)
-        return event * log_hazard - pt.exp(log_cumulative_hazard)
-
-    def mean(self, predictor: np.ndarray, given: Given) -> np.ndarray:
-        return np.exp(predictor) * scipy.special.gamma(1 + 1 / given["shape"])
+    def distribution(self, predictor: Tensor, given: Given) -> Tensor:
+        return pm.Gamma.dist(given["shape"], given["shape"] * pt.exp(-predictor))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, given: Given) -> np.ndarray:
-        scale = mean / scipy.special.gamma(1 + 1 / given["shape"])
-        return scale * rng.weibull(given["shape"], mean.shape)
-
-    def survival(self, time: float, predictor: np.ndarray, given: Given) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.exp(-((time * np.exp(-predictor)) ** given["shape"]))
+        return rng.gamma(given["shape"], mean / given["shape"])
 
 
 FAMILIES: list[type[Family]] = [
@@ -368,6 +344,9 @@ FAMILIES: list[type[Family]] = [
     ZeroInflatedPoisson,
     ZeroInflatedNegativeBinomial,
     Weibull,
+    Gamma,
+    Lognormal,
+    Cox,
 ]
 
 
@@ -398,30 +377,3 @@ def find_family(name: Any, link: Any = None) -> Family:
 def families_taking(addition: str) -> list[str]:
     """The names of the families that take this column beside the response."""
     return [each.name for each in FAMILIES if addition in each.additions]
-
-
-# PyMC's own probit loses its gradient in the tails, where warm-up may go.
-
-
-def _sign(value: Tensor) -> Tensor:
-    """1 or -1 and never 0, so that the gradient of ``sign * value`` is right at a start of 0."""
-    return pt.switch(value < 0, -1.0, 1.0)
-
-
-def probit_log_odds(predictor: Tensor) -> Tensor:
-    """logit(Φ(x)), without computing Φ, which rounds to 1 from x = 8.3 on."""
-    size = _sign(predictor) * predictor
-    near = pt.minimum(size, 30.0)  # Further out, erfc is about to underflow.
-    tail = 0.5 * pt.erfc(near / np.sqrt(2))
-    return _sign(predictor) * (pt.log1p(-tail) - pt.log(tail) + 0.5 * (size**2 - near**2))
-
-
-def ordered_probit(predictor: Tensor, cutpoints: Tensor) -> Tensor:
-    """The probability of each level in each row, under the cumulative probit model."""
-    distance = cutpoints - predictor[:, None]
-    sign, zeros = _sign(distance), pt.zeros_like(predictor)[:, None]
-    # Φ is a step less a signed tail. Differencing the two apart keeps the digits of both tails.
-    step = pt.concatenate([zeros, 0.5 + 0.5 * sign, zeros + 1], axis=1)
-    tail = 0.5 * sign * pt.erfc(sign * distance / np.sqrt(2))
-    tail = pt.concatenate([zeros, tail, zeros], axis=1)
-    return (step[:, 1:] - step[:, :-1]) - (tail[:, 1:] - tail[:, :-1])

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moms.common.checks import listing, warn
-from pymc_moms.data.columns import read_column, read_labels, read_numbers
+from pymc_moms.data.columns import describe_rows, read_column, read_labels, read_numbers
 from pymc_moms.formula.design import Design
 
 _log = logging.getLogger("pymc")
@@ -38,19 +38,11 @@ class Response:
     """What each code stands for, in a response that has levels."""
 
 
-def _where(column: pd.Series, odd: Any) -> str:
-    """The first odd value and its row, by the data's index, and how many more there are."""
-    found = column[np.broadcast_to(np.asarray(odd), column.shape)]
-    more = f", and {len(found) - 1:,} more {'rows do' if len(found) > 2 else 'row does'} not fit"
-    first, row = found.iloc[:1].tolist()[0], found.index[:1].tolist()[0]
-    return f"row {row!r} holds {first!r}" + more * (len(found) > 1)
-
-
 def _error(column: pd.Series, family: str, need: str, odd: Any, cure: str = _CURE) -> ValueError:
     """The error for a response whose rows `odd` are not what its family needs."""
     return ValueError(
         f"The response {column.name!r} does not fit the {family} family, which needs {need}; "
-        f"{_where(column, odd)}. {cure}"
+        f"{describe_rows(column, odd)}. {cure}"
     )
 
 
@@ -156,6 +148,11 @@ def positive(column: pd.Series, family: str, noun: str = "numbers", cure: str = 
     return Response(_varying(column, values))
 
 
+def times(column: pd.Series, family: str) -> Response:
+    """Times of which only the order matters."""
+    return Response(_numbers(column, family, "times as numbers"))
+
+
 def read_events(design: Design, family: str) -> np.ndarray:
     """1 for an event and 0 for a censored time. As in R's `Surv`, these may be coded 2 and 1."""
     if "event" not in design.additions:
@@ -202,11 +199,9 @@ def read_trials(trials: pd.Series, successes: np.ndarray | None = None) -> np.nd
     """Numbers of trials: whole, from 0 up, and no fewer than the `successes`."""
     values = read_numbers(trials)
     if (odd := (values < 0) | (values % 1 != 0)).any():
-        raise ValueError(
-            f"The trials {trials.name!r} must be whole numbers from 0 up; {_where(trials, odd)}."
-        )
+        where = describe_rows(trials, odd)
+        raise ValueError(f"The trials {trials.name!r} must be whole numbers from 0 up; {where}.")
     if successes is not None and (odd := successes > values).any():
-        raise ValueError(
-            f"The response exceeds its trials {trials.name!r}; {_where(trials, odd)}. Correct it."
-        )
+        where = describe_rows(trials, odd)
+        raise ValueError(f"The response exceeds its trials {trials.name!r}; {where}. Correct it.")
     return values.astype(np.int64)

@@ -305,11 +305,10 @@ def test_refusals():
             predict(one_draw(model, anywhere(model)), LUNG, times=times)
 
 
-class Gamma(Family):
+class InverseGaussian(Family):
     """A trial family. Like the Weibull, it has a log link and a parameter called "shape"."""
 
-    name, links = "gamma", ("log",)
-    log_concave = True
+    name, links = "inverse-gaussian", ("log",)
 
     def read(self, column):
         return responses.positive(column, self.name)
@@ -317,23 +316,23 @@ class Gamma(Family):
     def default_priors(self, spread):
         return {"shape": LogNormal(1, 2)}
 
-    def likelihood(self, name, predictor, given, y):
-        return pm.Gamma(name, given["shape"], given["shape"] * pt.exp(-predictor), observed=y)
+    def distribution(self, predictor, given):
+        return pm.Wald.dist(pt.exp(predictor), given["shape"])
 
     def draw(self, rng, mean, given):
-        return rng.gamma(given["shape"], mean / given["shape"])
+        return rng.wald(mean, given["shape"])
 
 
 def test_one_class_adds_a_family(monkeypatch):
-    monkeypatch.setattr(families, "FAMILIES", [*families.FAMILIES, Gamma])
-    model, y = regression("y ~ u + v", LUNG, "gamma"), LUNG["y"].values
+    monkeypatch.setattr(families, "FAMILIES", [*families.FAMILIES, InverseGaussian])
+    model, y = regression("y ~ u + v", LUNG, "inverse-gaussian"), LUNG["y"].values
     beta, intercept, log_shape = np.array([[-0.01, 0.2]]), 5.6, 0.7
     point = {"beta": beta[0], "intercept_centred": np.array(intercept)}
     point["log_shape"] = np.array(log_shape)
     mean, shape = np.exp(intercept + signal(LUNG, beta)[0]), np.exp(log_shape)
 
     # The Weibull's slopes would be in units of 1 / shape, and its shape's prior would differ.
-    expected = stats.gamma.logpdf(y, shape, scale=mean / shape).sum() + g_prior(LUNG, beta)
+    expected = stats.invgauss.logpdf(y, mean / shape, scale=shape).sum() + g_prior(LUNG, beta)
     expected += stats.norm.logpdf([intercept, log_shape], [np.log(y.mean()), 1], [2.5, 2]).sum()
     assert evaluate(model, [model.logp()], point)[0] == pytest.approx(expected + np.log(0.25))
 
@@ -341,5 +340,5 @@ def test_one_class_adds_a_family(monkeypatch):
     np.testing.assert_allclose(predict(fit, LUNG)["mean"], mean)
     with pytest.raises(ValueError, match="`times` is for the weibull family"):
         predict(fit, LUNG, times=100)
-    with pytest.raises(ValueError, match="does not suit the gamma family"):
-        regression("Surv(y, status) ~ u", LUNG, "gamma")
+    with pytest.raises(ValueError, match="does not suit the inverse-gaussian family"):
+        regression("Surv(y, status) ~ u", LUNG, "inverse-gaussian")
