@@ -2,7 +2,9 @@
 
 - `regression` is in `formula_regression`, and `predict` in `prediction`. Both leave all that
   depends on the outcome to a family: `base_family` is the interface, `families` holds the
-  definitions, and `responses` the checks of a response. `random_effects` and `anova_slab` hold
+  definitions, with `survival` and `meta_regression`, and `responses` the checks of a response.
+  The Cox family has `risk_sets` and `cox_prediction`, and the probit link `probit`.
+  `random_effects` and `anova_slab` hold
   priors that any family can use. `imputation` models missing predictors, and `imputed_terms` puts
   them into the design.
 - `network` is in `networks/`.

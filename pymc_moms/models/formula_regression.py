@@ -17,6 +17,7 @@ from pymc_moms.models import anova_slab, curves, effect_sds, imputed_terms, sele
 from pymc_moms.models.base_family import Family, add_parameter
 from pymc_moms.models.families import families_taking, find_family
 from pymc_moms.models.imputation import add_imputation
+from pymc_moms.models.meta_regression import with_known_errors
 from pymc_moms.models.random_effects import describe_random_term
 from pymc_moms.models.responses import Response
 from pymc_moms.priors.graphs import declare_unimodal, is_distribution
@@ -25,6 +26,8 @@ from pymc_moms.space.design_matrix import standardize
 _UNSUITED = {
     "trials": "The {} family takes no trials. Pass {}, or give the response alone and leave "
     "`trials` out.",
+    "start": "A start time does not suit the {} family. Pass {}.",
+    "strata": "strata() does not suit the {} family. Pass {}.",
     "event": "Surv() does not suit the {} family. Pass {}.",
 }
 """The columns that may come with a response, and the error for a family that does not take one."""
@@ -48,6 +51,9 @@ def regression(
     select_groups: bool = False,
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
+    se: Any = None,
+    heterogeneity: bool = True,
     priors: Mapping[str, Any] | None = None,
     missing: str = "raise",
 ) -> pm.Model:
@@ -66,8 +72,9 @@ def regression(
     family : str, default "gaussian"
         ``"gaussian"``, ``"student-t"``, ``"bernoulli"``, ``"binomial"``, ``"poisson"``,
         ``"negative-binomial"``, ``"zero-inflated-poisson"``,
-        ``"zero-inflated-negative-binomial"``, ``"ordinal"``, ``"categorical"``, or ``"weibull"``
-        for a response ``Surv(time, event)``.
+        ``"zero-inflated-negative-binomial"``, ``"ordinal"``, ``"categorical"`` or ``"gamma"``.
+        ``"weibull"``, ``"lognormal"`` and ``"cox"`` take a response ``Surv(time, event)``, and the
+        last also ``Surv(start, stop, event)`` and a term ``strata(g)``.
     link : str, optional
         ``"probit"`` in place of the logit, for the Bernoulli, binomial and ordinal families.
     inclusion : float, array, dict or BetaBinomial, default 0.5
@@ -99,6 +106,15 @@ def regression(
         A column that is added to the linear predictor, or its name in `data`.
     trials : int, array or str, optional
         The binomial family's number of trials: one number, a column, or its name in `data`.
+    weights : array or str, optional
+        The number of cases that each row stands for, or that column's name in `data`. A weight of
+        2 is the row twice, also in the default priors. Weights need not be whole numbers.
+    se : array or str, optional
+        The known standard errors of a Gaussian response, or their name in `data`. This makes a
+        meta-regression, whose formula may also be ``"y ~ 1"``.
+    heterogeneity : bool, default True
+        With `se`: whether the true effects vary about the regression, with the SD ``sigma``.
+        False gives the fixed-effect model.
     priors : dict, optional
         A ``.dist()`` in place of the default for ``"intercept"`` (at the predictors' means),
         ``"sigma"``, ``"nu"``, ``"alpha"``, ``"psi"``, ``"shape"``, ``"cutpoints"``, ``"sd"``
@@ -125,6 +141,7 @@ def regression(
     ('BMI', 'BP', 'BMI:BP', 'AGE')
     """
     outcome, priors = find_family(family, link), dict(priors or {})
+    outcome = with_known_errors(outcome, se is not None, heterogeneity)
     is_anova = _is_anova(slab, scale, priors)
     _check_priors(priors, [*outcome.parameters, "sd", "curve_sd"])
     check_choice("missing", missing, ("raise", "drop", "impute"))
@@ -140,20 +157,25 @@ def regression(
         centre=slab is None,
         contrasts="orthonormal" if is_anova else "treatment",
         factors=factors,
-        extras={"offset": offset, "trials": trials},
+        extras={"offset": offset, "trials": trials, "weights": weights, "se": se},
         additions=_UNSUITED,
         curves=True,
         select_groups=select_groups,
+        counting=True,
+        needs_terms=se is None or is_anova,
     )
     factorial = read_factorial(design, scale) if is_anova else None
     response = outcome.read(design.response.set_axis(design.index))
     _check_additions(outcome, design)
     additions = outcome.read_additions(design, response)
+    additions |= {} if design.weights is None else {"weights": design.weights}
     offsets = 0.0 if design.offset is None else design.offset
     if offset is not None:
         offsets = offsets + read_numbers(design.extras["offset"])
     # Empty cells can make a contrast constant: the ANOVA's prior allows it, `standardize` does not.
-    if is_anova or not design.terms:
+    if not design.terms:
+        means = np.zeros(0)
+    elif is_anova:
         means = design.variables.mean(design.matrix)
     else:
         means = standardize([design.matrix], design.labels, design.variables.trials).centre
@@ -181,8 +203,9 @@ def regression(
 
         # On centred predictors, the intercept's prior means the same in every model and coding.
         predictor = outcome.with_location(effects + offsets, given)
-        uncentred = outcome.uncentre(given[outcome.location], means @ beta)
-        pm.Deterministic(outcome.location, uncentred, dims=outcome.location_dim)
+        if outcome.location:
+            uncentred = outcome.uncentre(given[outcome.location], means @ beta)
+            pm.Deterministic(outcome.location, uncentred, dims=outcome.location_dim)
         random: list[Unselected] = []
         own_fields = {}
         if design.smooths:
@@ -206,19 +229,19 @@ def regression(
             declare_unimodal(model["y"])
 
         description = ModelDescription(
-            family=outcome.name,
-            link=outcome.link,
+            **outcome.describe(design, additions),
             formula=design.formula.text,
             rows=len(design.index),
             dropped=design.dropped,
             imputed=assumptions,
-            totals={role.removesuffix("s"): int(each.sum()) for role, each in additions.items()},
+            case_weights=_source(weights) or None,  # type: ignore[arg-type]
             offset=_source(offset),
             random=random,
             priors=described,
         )
         effect_sds.describe(description, own_fields)
-        _store_for_prediction(design, outcome, response.levels, offset, trials)
+        kept = outcome.store(design, response.values, additions, offsets)
+        _store_for_prediction(design, outcome, response.levels, offset, trials, **kept)
     return model
 
 
@@ -226,10 +249,10 @@ def _add_parameters(
     family: Family, priors: Mapping[str, Any], level: float, spread: float, response: Response
 ) -> tuple[dict[str, Any], list[Unselected]]:
     """Declare the family's parameters. Returns them by name, and their priors for `report`."""
-    name = family.location
-    value, words = family.add_location(priors.get(name), level, spread, response)
-    values = {name: value}
-    described = [Unselected(f"the {name} at the predictors' means", words, f"{name}_centred")]
+    values, described = {}, []
+    if name := family.location:
+        values[name], words = family.add_location(priors.get(name), level, spread, response)
+        described = [Unselected(f"the {name} at the predictors' means", words, f"{name}_centred")]
     for name, default in family.default_priors(spread).items():
         values[name], words = add_parameter(name, priors.get(name), default)
         described.append(Unselected(name, words, name))
@@ -237,7 +260,7 @@ def _add_parameters(
 
 
 def _store_for_prediction(
-    design: Design, family: Family, levels: list[str], offset: Any, trials: Any
+    design: Design, family: Family, levels: list[str], offset: Any, trials: Any, **kept: Any
 ) -> None:
     """Add what `predict` needs to the model's data, which sampling copies into the fit."""
     saved, table = design.to_record()
@@ -245,7 +268,7 @@ def _store_for_prediction(
     if design.variables.trials is not None:
         pm.Data("regression_trials", design.variables.trials)
     sources = _source(offset), _source(trials)
-    record = RegressionRecord(saved, family.name, family.link, levels, *sources)
+    record = RegressionRecord(saved, family.name, family.link, levels, *sources, **kept)
     pm.Data("regression_record", record.to_codes())
     if levels:
         pm.Data("response_code", np.arange(len(levels)), dims="response_level")

@@ -12,10 +12,12 @@ from pymc_moms.data.columns import read_numbers
 from pymc_moms.data.frames import as_new_rows, new_column
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import RegressionRecord
-from pymc_moms.formula.design import Design
+from pymc_moms.formula.design import Design, Rows
 from pymc_moms.models.base_family import Family, Given
+from pymc_moms.models.cox_prediction import CoxFit
 from pymc_moms.models.effect_sds import CURVES, RANDOM
 from pymc_moms.models.families import families_taking, find_family
+from pymc_moms.models.meta_regression import MetaRegression
 from pymc_moms.models.random_effects import variable_name
 from pymc_moms.models.responses import read_trials
 
@@ -64,7 +66,9 @@ def predict(
     DataFrame
         ``mean`` with its interval ``mean_lower`` to ``mean_upper``, and ``lower`` and ``upper``
         for a new observation. For the ordinal and categorical families, each level's probability
-        instead; with `times`, the probability of surviving each.
+        instead; with `times`, the probability of surviving each. A Cox model gives the hazard
+        relative to that at the predictors' means, without ``lower`` and ``upper``. After `se`,
+        those two are for the true effect in a new study.
 
     Examples
     --------
@@ -83,6 +87,8 @@ def predict(
     table = constants["regression_table"].values
     counted = constants["regression_trials"].values if "regression_trials" in constants else None
     family = find_family(record.family, record.link)
+    if record.heterogeneity is not None:
+        family = MetaRegression(record.heterogeneity)
     design = Design.from_record(record.design, table, partial(_misfit, fit, family), counted)
     frame, times = as_new_rows(data, "data", design.needs()), _read_times(times, family)
     new = design.evaluate(frame, random_effects)
@@ -97,19 +103,14 @@ def predict(
 
     given = {name: _draws(fit, name) for name in family.parameters}
     beta = _slopes(fit, design, family, record.levels)
-    draws, columns, *width = beta.shape  # `width` is empty if there is one linear predictor.
-    slopes = np.moveaxis(beta, 1, 0).reshape(columns, math.prod([draws, *width]))
+    linear = partial(_linear_predictor, fit, beta)
+    if family.name == "cox":
+        return CoxFit(fit, record, design, linear).predict(new, offsets, frame, times, tail)
+    size = len(frame) * len(beta) * math.prod(beta.shape[2:])
     offsets = offsets.reshape(-1, *[1] * (beta.ndim - 1))
     rng, pieces = np.random.default_rng(random_seed), []
-    for rows in np.array_split(np.arange(len(frame)), len(frame) * slopes.shape[1] // _BATCH + 1):
-        predictor = (new.matrix[rows] @ slopes).reshape(len(rows), draws, *width)
-        predictor += family.with_location(offsets[rows], given)
-        for name, basis in new.curves.items():
-            predictor += np.tensordot(basis[rows], _draws(fit, name), (1, 1))
-        for term in new.random:
-            effects = _draws(fit, variable_name(term)).reshape(draws, len(term.levels), -1, *width)
-            by_row = effects[:, term.codes[rows]]
-            predictor += np.einsum("dre...,re->rd...", by_row, term.matrix[rows])
+    for rows in np.array_split(np.arange(len(frame)), size // _BATCH + 1):
+        predictor = linear(new, rows, slice(None)) + family.with_location(offsets[rows], given)
         if times is None:
             known = given | {"trials": counts[rows, None]}
             pieces.append(_summarize(family, predictor, known, tail, rng))
@@ -120,12 +121,25 @@ def predict(
     return pd.DataFrame(np.vstack(pieces), frame.index, names if times is None else times)
 
 
+def _linear_predictor(fit: Fit, beta: np.ndarray, new: Rows, rows: Any, draws: slice) -> np.ndarray:
+    """All but the location and offset, in some of the `new` rows and some of the draws."""
+    count, _, *width = beta.shape  # `width` is empty if there is one linear predictor.
+    predictor = np.tensordot(new.matrix[rows], beta[draws], (1, 1))
+    for name, basis in new.curves.items():
+        predictor += np.tensordot(basis[rows], _draws(fit, name)[draws], (1, 1))
+    for term in new.random:
+        effects = _draws(fit, variable_name(term)).reshape(count, len(term.levels), -1, *width)
+        by_row = effects[draws][:, term.codes[rows]]
+        predictor += np.einsum("dre...,re->rd...", by_row, term.matrix[rows])
+    return predictor
+
+
 def _slopes(fit: Fit, design: Design, family: Family, levels: list[str]) -> np.ndarray:
     """The family's `slope_draws`, of which there are none if the formula has no fixed term."""
     if design.terms:
         beta = _draws(fit, "beta")
         return family.slope_draws(beta.reshape(len(beta), len(design.labels), -1), levels)
-    draws = len(_draws(fit, CURVES if design.smooths else RANDOM))
+    draws = len(_draws(fit, family.location or (CURVES if design.smooths else RANDOM)))
     return family.slope_draws(np.zeros((draws, 0, max(len(levels), 2) - 1)), levels)
 
 
@@ -144,8 +158,8 @@ def _read_times(times: Any, family: Family) -> np.ndarray | None:
     if times is None:
         return None
     if "event" not in family.additions:
-        others = " or ".join(families_taking("event"))
-        raise ValueError(f"`times` is for the {others} family, and this fit's is {family.name}.")
+        others = " or the ".join(f"{name} family" for name in families_taking("event"))
+        raise ValueError(f"`times` is for the {others}, and this fit's is {family.name}.")
     found = np.atleast_1d(times)
     if found.ndim > 1 or not found.size or found.dtype.kind not in "iuf" or not (found >= 0).all():
         raise ValueError(f"`times` must be a number or a list of them, from 0 up, not {times!r}.")
