@@ -5,8 +5,15 @@ from collections.abc import Hashable, Mapping
 from pymc_moms.common.checks import listing, warn
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.marginal import MarginalLikelihood, ObservedData, describe_data
+from pymc_moms.fit.record import read_regression
 
 Records = Mapping[Hashable, MarginalLikelihood]
+_CONDITIONS = {
+    "weights": "Give every model the same `weights`, or repeat the rows in all.",
+    "risk sets": "A Cox model's partial likelihood compares only with that of another Cox model "
+    "that has the same times, events and strata.",
+    "censoring": "Give every model the same response Surv(time, event).",
+}
 
 
 def observed_in(fit: Fit) -> ObservedData | None:
@@ -14,6 +21,20 @@ def observed_in(fit: Fit) -> ObservedData | None:
     group = get_group(fit, "observed_data")
     arrays = [] if group is None else [each.values for each in group.data_vars.values()]
     return describe_data(each for each in arrays if each.dtype.kind in "biuf")
+
+
+def check_conditions(fits: Mapping[Hashable, Fit]) -> None:
+    """Refuse regressions whose likelihoods are of different things, whatever their responses."""
+    known = {name: (each := read_regression(fit)) and each.conditions for name, fit in fits.items()}
+    for what, cure in _CONDITIONS.items():
+        # A model of the user's own does not say what is censored, and is trusted.
+        names = [name for name in fits if known[name] is not None or what != "censoring"]
+        digests = [(known[name] or {}).get(what) for name in names]
+        if others := [name for name, each in zip(names, digests) if each != digests[0]]:
+            raise ValueError(
+                f"The fits {names[0]!r} and {others[0]!r} differ in their {what}, so they have no "
+                f"Bayes factor. {cure}"
+            )
 
 
 def check_data(data: Mapping[Hashable, ObservedData | None]) -> None:

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 
 from pymc_moms.common.checks import as_list, check_choice, listing, suggestion, warn
-from pymc_moms.comparisons.comparability import check_data, check_improper, observed_in
+from pymc_moms.comparisons.comparability import (
+    check_conditions,
+    check_data,
+    check_improper,
+    observed_in,
+)
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.marginal import ROLES, MarginalLikelihood, read_marginal
@@ -134,6 +139,7 @@ def marginal_likelihoods(
     check_data(
         {name: each.data if each else observed_in(fits[name]) for name, each in stored.items()}
     )
+    check_conditions(fits)
     candidates = [Candidate(name, fit) for name, fit in fits.items()]
     pending: dict[int, list[Candidate]] = {}  # A fit may come under several names.
     for each in sorted(candidates, key=lambda each: not each.linear):  # The quickest first.
