@@ -1,6 +1,7 @@
 """Results as pandas objects.
 
 - `summary`: a row for each coefficient, with its inclusion or its estimates.
+- `ratios`: what the exponential of a coefficient means.
 - `models`: whole models, their sizes, and pairs of terms.
 - `selection`: rules for choosing terms, from the median model to credible sets.
 - `sensitivity`: inclusion under other priors.

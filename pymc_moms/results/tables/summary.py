@@ -3,6 +3,8 @@
 import itertools
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,10 @@ from pymc_moms.fit.variables import Names, Variable, chunks, read_selections, re
 from pymc_moms.numerics import ess
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables.display import COLUMNS, Summary
+from pymc_moms.results.tables.ratios import ratios_in
+
+Describe = Callable[[np.ndarray], dict[str, Any]]
+"""From draws with a column for each row of `estimates` to the first four columns of that table."""
 
 
 def summary(fit: Fit, var_names: Names = None, *, by: str | None = None) -> pd.DataFrame:
@@ -85,7 +91,12 @@ def summary_rows(variable: Variable, by_term: bool) -> pd.DataFrame:
 
 
 def estimates(
-    fit: Fit, var_names: Names = None, *, prob: float = 0.95, intercept: bool = False
+    fit: Fit,
+    var_names: Names = None,
+    *,
+    prob: float = 0.95,
+    intercept: bool = False,
+    exponentiate: bool = False,
 ) -> pd.DataFrame:
     """Tabulate each coefficient's mean, SD and interval, over all models and given inclusion.
 
@@ -104,6 +115,10 @@ def estimates(
     intercept : bool, default False
         Whether to end with the fit's ``intercept`` or ``Intercept``, if it has one. In the fits of
         `linear`, `models` and `select`, that is the value where all the predictors are 0.
+    exponentiate : bool, default False
+        Whether to describe exp(coefficient): an odds, rate or hazard ratio, which is 1 where the
+        term is out. The table's corner says which. Of a regression it shows only the fixed terms,
+        and it is refused where they are no log ratios, as with the identity or probit link.
 
     Returns
     -------
@@ -120,15 +135,20 @@ def estimates(
     [-0.48, -0.94]
     """
     tail = 0.5 * (1 - check_share("prob", prob))
+    ratio, names = None, as_list(var_names)
+    if exponentiate:
+        ratio, names = ratios_in(fit, names)
+    describe = partial(_describe_ratios if exponentiate else describe_draws, tail=tail)
     if not stored_records(fit) and (posterior := get_group(fit, "posterior")):
-        return _parameter_rows(posterior, as_list(var_names), tail)
-    variables = read_selections(fit, var_names)
-    table = pd.concat([_coefficient_rows(each, tail) for each in variables])
+        return _parameter_rows(posterior, names, describe).rename_axis(columns=ratio)
+    variables, rows = read_selections(fit, names), _ratio_rows if ratio else _coefficient_rows
+    table = pd.concat([rows(each, tail) for each in variables])
     for name in ("intercept", "Intercept") if intercept else ():
         if name in variables[0].posterior and name not in read_records(fit):
             label = f"({name})" if name in table.index else name
-            table = pd.concat([table, _intercept_rows(variables[0], name, label, tail)])
-    return table
+            exact = None if exponentiate else variables[0].exact
+            table = pd.concat([table, _intercept_rows(variables[0], name, label, describe, exact)])
+    return table.rename_axis(columns=ratio)
 
 
 def _coefficient_rows(variable: Variable, tail: float) -> pd.DataFrame:
@@ -154,17 +174,39 @@ def _coefficient_rows(variable: Variable, tail: float) -> pd.DataFrame:
     return pd.DataFrame(columns, variable.labels)
 
 
-def _intercept_rows(variable: Variable, name: str, label: str, tail: float) -> pd.DataFrame:
+def _ratio_rows(variable: Variable, tail: float) -> pd.DataFrame:
+    """The same for the exponentials of the coefficients, all from the draws."""
+    pieces = []
+    for part in chunks(variable.values):
+        values = variable.values[..., part].reshape(math.prod(variable.values.shape[:2]), -1)
+        included = _describe_ratios(np.where(values == 0, np.nan, values), tail)
+        columns = _describe_ratios(values, tail) | {f"{k}_if_in": v for k, v in included.items()}
+        pieces.append(pd.DataFrame(columns | {"draws_in": np.count_nonzero(values, axis=0)}))
+    return pd.concat(pieces).set_axis(variable.labels)
+
+
+def _describe_ratios(draws: np.ndarray, tail: float) -> dict[str, Any]:
+    """As `describe_draws` for the exponentials, without the draws that are NaN."""
+    with filtering_warnings("ignore", "", RuntimeWarning):
+        ratios = np.exp(draws, dtype=float)
+        lower, upper = np.exp(np.nanquantile(draws, [tail, 1 - tail], axis=0))
+        mean, sd = np.nanmean(ratios, axis=0), np.nanstd(ratios, axis=0, ddof=1)
+    return dict(mean=mean, sd=sd, lower=lower, upper=upper)
+
+
+def _intercept_rows(
+    variable: Variable, name: str, label: str, describe: Describe, exact: xr.Dataset | None
+) -> pd.DataFrame:
     """The rows of `estimates` for the intercept `name` of the fit that `variable` is from."""
     labels, draws = _by_element(variable.array(name), label)
-    columns = describe_draws(draws, tail)
-    if variable.exact is not None and name in variable.exact:
-        columns["mean"] = float(variable.exact[name])
+    columns = describe(draws)
+    if exact is not None and name in exact:
+        columns["mean"] = float(exact[name])
     columns |= {f"{key}_if_in": value for key, value in columns.items()}
     return pd.DataFrame(columns | {"draws_in": len(draws)}, labels)
 
 
-def _parameter_rows(posterior: xr.Dataset, names: list[str], tail: float) -> pd.DataFrame:
+def _parameter_rows(posterior: xr.Dataset, names: list[str], describe: Describe) -> pd.DataFrame:
     """The rows of `estimates` for a fit with nothing to select."""
     known = list(map(str, posterior.data_vars))
     if unknown := [name for name in names if name not in known]:
@@ -173,7 +215,7 @@ def _parameter_rows(posterior: xr.Dataset, names: list[str], tail: float) -> pd.
             f"{suggestion(unknown[0], known)}"
         )
     found = (_by_element(posterior[name], name) for name in names or known)
-    return pd.concat(pd.DataFrame(describe_draws(draws, tail), labels) for labels, draws in found)
+    return pd.concat(pd.DataFrame(describe(draws), labels) for labels, draws in found)
 
 
 def _by_element(array: xr.DataArray, label: str) -> tuple[list[str], np.ndarray]:
