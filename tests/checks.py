@@ -42,6 +42,14 @@ def assert_mean(draws, truth, slack=0.0):
     assert_within(flat.mean(axis=(0, 1)), np.ravel(truth), np.hypot(errors, floor), slack)
 
 
+def assert_agrees_with_r(fit, estimate, error, names=("beta",), skew=0.1):
+    """A posterior's mean is not its mode: `skew` allows for that, in standard errors."""
+    draws = np.dstack([fit.posterior[name].values for name in names])
+    standardized = (draws - estimate) / error
+    assert_mean(standardized, np.zeros(len(error)), skew)
+    assert_mean((standardized - standardized.mean((0, 1))) ** 2, np.ones(len(error)), skew)
+
+
 def quiet_summary(fit, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Too few changes|The chains disagree")
