@@ -1,0 +1,1 @@
+"""The everyday tests, with exact Bayes factors."""
