@@ -21,6 +21,7 @@ LAYERS = [
     "sklearn",
     "interop",
     "models",
+    "stats",
     "comparisons",
     "sampling",
     "linear",
@@ -40,6 +41,7 @@ LAYERS = [
 ]
 """Imports go down this list, and never up (docs/architecture.md)."""
 WITHOUT_PYMC = ["comparisons", "linear", "results", "mcmc", "space", "formula", "data", "numerics"]
+WITHOUT_PYMC += ["stats"]
 
 
 def imports(file):
