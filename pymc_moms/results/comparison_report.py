@@ -29,6 +29,11 @@ def paragraph(table: pd.DataFrame, notes: Mapping[str, Any]) -> str:
     return " ".join([_models(table, notes), *_result(table), *_method(table, notes), legend])
 
 
+def strength(log_bf: float) -> str:
+    """The usual word for so much evidence, for or against."""
+    return _STRENGTHS[np.searchsorted(np.log(display.THRESHOLDS), abs(log_bf), side="right")]
+
+
 def _names(table: pd.DataFrame) -> list[str]:
     return list(map(str, table.index))
 
@@ -62,9 +67,8 @@ def _result(table: pd.DataFrame) -> list[str]:
     size = f"log Bayes factor was {log}"
     if "e" not in cells["bf"]:
         size = f"Bayes factor was {cells['bf']} (log {log})"
-    strength = _STRENGTHS[np.searchsorted(np.log(display.THRESHOLDS), abs(log_bf), side="right")]
-    verdict = f"{strength} evidence for {_names(table)[0 if log_bf > 0 else 1]}"
-    if abs(log_bf) <= 2 * reverse["log_bf_mcse"].iloc[0] and strength == "weak":
+    verdict = f"{strength(log_bf)} evidence for {_names(table)[0 if log_bf > 0 else 1]}"
+    if abs(log_bf) <= 2 * reverse["log_bf_mcse"].iloc[0] and strength(log_bf) == "weak":
         verdict = "no evidence for either"
     return [best, f"Against the next, {_names(table)[1]}, its {size}, which is {verdict}."]
 
