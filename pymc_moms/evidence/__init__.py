@@ -17,4 +17,5 @@ pymc_model/          The estimator for any PyMC model. Those for the linear mode
                      `linear.rare.estimator` and `linear.factorial.sampler`.
 marginal/            The marginal likelihood of a PyMC model, from the same bridges and scheduler.
 closed_form.py       The linear model's exact Bayes factors under g-priors, which need no draws.
+everyday/            The exact Bayes factors of the tests in `stats`.
 """

@@ -135,6 +135,42 @@ class SubspacesRecord(Record):
         return {name, f"{name}_subspace"}
 
 
+@dataclass(frozen=True, kw_only=True)
+class ExactTestRecord(Record):
+    """The record of the effect in a test of `stats`, with all that its Bayes factors depend on."""
+
+    kind: str = "test"
+    prior: list[float] = field(default_factory=lambda: [0.5])
+    """The prior probability of the first hypothesis of a comparison, against the second."""
+    test: str
+    """One of "t", "correlation", "proportion" or "contingency"."""
+    statistics: dict[str, Any]
+    scale: float
+    """The scale of the effect's prior, or a table's concentration."""
+    effect: str
+    """The effect, in words."""
+    null: float = 0.0
+    """The effect under the point null."""
+    alternative: str = "two-sided"
+    interval: list[float | None] | None = None
+    """The ends of an interval null. JSON has no infinity, so an infinite end is None."""
+
+    @property
+    def ends(self) -> tuple[float, float] | None:
+        """The ends of the interval null as numbers, if there is one."""
+        if self.interval is None:
+            return None
+        lower, upper = self.interval
+        return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+    @property
+    def comparisons(self) -> list[tuple[str, str]]:
+        """The two hypotheses of each row of the summary."""
+        if self.interval is None:
+            return [("alternative", "point")]
+        return [("alternative", "null"), ("alternative", "point"), ("null", "point")]
+
+
 @dataclass(frozen=True)
 class RegressionRecord(_Stored):
     """What `models.predict` needs of a `models.regression`."""
@@ -203,6 +239,8 @@ def read_record(codes: np.ndarray) -> Record:
         data["fitted"] = _from_json(ModelDescription, fitted)
     if data["kind"] == SubspacesRecord.kind:
         return _from_json(SubspacesRecord, data)
+    if data["kind"] == ExactTestRecord.kind:
+        return _from_json(ExactTestRecord, data)
     if slab := data["slab"]:
         data["slab"] = _from_json(SPECIAL_SLABS.get(slab["family"], DistributionSlab), slab)
     return _from_json(SelectionRecord, data | {"space": ModelSpace.from_record(data["space"])})
@@ -224,6 +262,22 @@ def stored_records(fit: Fit) -> dict[str, np.ndarray]:
         for name, codes in ({} if constants is None else constants.data_vars).items()
         if str(name).endswith(SUFFIX) and codes.ndim == 1 and codes.values[0] == ord("{")
     }
+
+
+def is_test(fit: Fit) -> bool:
+    """Whether the fit is of a test in `stats`."""
+    records = list(stored_records(fit).values())
+    return len(records) == 1 and decode(records[0])["kind"] == ExactTestRecord.kind
+
+
+def refuse_test(fit: Fit, lacks: str) -> None:
+    """Raise if the fit is of a test in `stats`, which `lacks` what the caller needs."""
+    if is_test(fit):
+        raise ValueError(
+            f"The fit is of a test in moms.stats, which has no {lacks}. Read it with `summary`, "
+            "`estimates`, `report` or `sensitivity`. For other hypotheses, run the test again with "
+            "another `alternative` or `interval`."
+        )
 
 
 def read_records(fit: Fit, required: bool = True) -> dict[str, Record]:

@@ -6,6 +6,6 @@ Each part builds on those above it:
 - `posterior`: the posterior over whole models.
 - `tables`: the public functions that return pandas objects.
 - `diagnostics`: the warnings about convergence that follow sampling.
-- `comparison_report`, `report`: the table and the methods paragraph for a manuscript.
+- `comparison_report`, `stats_report`, `report`: the table and methods paragraph for a manuscript.
 - `plots`: the public functions that draw.
 """

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_moms.evidence import counts, store
 from pymc_moms.evidence.question import Event
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.record import refuse_test
 from pymc_moms.fit.variables import (
     Names,
     TermSelection,
@@ -30,6 +31,7 @@ class ModelPosterior:
     """
 
     def __init__(self, fit: Fit, var_names: Names = None, *, subspaces: bool = False) -> None:
+        refuse_test(fit, "set of models")
         found = in_choice_order((read_variables if subspaces else read_selections)(fit, var_names))
         self.fit, self.exact = fit, found[0].exact
         self.terms = [term for each in found for term in each.terms]

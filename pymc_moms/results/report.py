@@ -20,8 +20,8 @@ from pymc_moms.fit.record import (
     SelectionRecord,
     Unselected,
 )
-from pymc_moms.fit.variables import Names, Variable, in_choice_order, read_variables
-from pymc_moms.results import comparison_report, inclusion
+from pymc_moms.fit.variables import EffectOfTest, Names, Variable, in_choice_order, read_variables
+from pymc_moms.results import comparison_report, inclusion, stats_report
 from pymc_moms.results.tables import display
 from pymc_moms.results.tables.comparison import read_comparison
 from pymc_moms.results.tables.summary import summary_rows
@@ -39,7 +39,7 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
     Parameters
     ----------
     fit : InferenceData, DataTree or DataFrame
-        The result of sampling or enumeration, or the table of `compare`.
+        The result of sampling, enumeration or a test in `stats`, or the table of `compare`.
     format : {"text", "markdown", "html", "latex"}, default "text"
         The markup. Labels are escaped, so they show as written. The LaTeX needs no package.
     var_names : str or list of str, optional
@@ -57,6 +57,7 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
 
         For a comparison it gives each model's probabilities, Bayes factor and marginal likelihood,
         and the paragraph states the best model, the strength of the evidence, and the method.
+        For a test, the paragraph states the hypotheses, the prior, the evidence and the estimate.
 
     Examples
     --------
@@ -78,6 +79,13 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
         warnings.warn(complaint, stacklevel=2)
 
     evidence, footnotes = _evidence_cells(table)
+    header = ["Term", "Prior", "Posterior", "Bayes factor", "Log BF", "Estimate"]
+    header.append(f"{100 * prob:g}% interval")
+    if isinstance(test := variables[0], EffectOfTest):
+        estimates = [stats_report.estimate_cells(test, tail), ["", ""], ["", ""]]
+        rows = [[label, *cells, *own] for label, cells, own in zip(test.terms, evidence, estimates)]
+        return _FORMATS[format](_Table(header, rows, stats_report.paragraph(test, table, tail)))
+
     rows = []
     for label, cells, own in zip(table.index, evidence, _estimate_cells(variables, table, tail)):
         if len(own) == 1:
@@ -85,9 +93,8 @@ def report(fit: Fit, format: str = "text", *, var_names: Names = None, prob: flo
         else:  # A group has one row for its evidence, and one under it for each coefficient.
             rows.append([label, *cells, "", ""])
             rows += [[f"  {name}", *[""] * len(cells), *rest] for name, *rest in own]
-    header = ["Term", "Prior", "Posterior", "Bayes factor", "Log BF", "Estimate"]
     paragraph = " ".join([_describe_methods(variables, table), *footnotes])
-    return _FORMATS[format](_Table([*header, f"{100 * prob:g}% interval"], rows, paragraph))
+    return _FORMATS[format](_Table(header, rows, paragraph))
 
 
 def _estimate_cells(

@@ -10,11 +10,12 @@ from scipy.special import expit, logit, softmax
 
 from pymc_moms.common.checks import as_list, check_positive, check_share, listing, warn
 from pymc_moms.evidence.counts import exactly
+from pymc_moms.evidence.everyday import hypotheses
 from pymc_moms.evidence.reweighting import least_effective
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.slabs import DistributionSlab, GSlab, JZSSlab, LinearSlab
-from pymc_moms.fit.variables import Names, TermSelection
-from pymc_moms.results.inclusion import with_bayes_factors
+from pymc_moms.fit.variables import EffectOfTest, Names, TermSelection, read_test
+from pymc_moms.results.inclusion import of_exact, with_bayes_factors
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.arguments import replace_inclusion
 from pymc_moms.space.model_space import BetaBinomial
@@ -50,10 +51,14 @@ def sensitivity(
     If you give neither `inclusion` nor `width`, both are varied around the fitted prior.
     `prior_sensitivity` varies any other prior, and Bayes factors between fits.
 
+    A test of `stats` is computed again exactly. Its `inclusion` is the prior probability of the
+    alternative, and `width` multiplies its `scale`, or divides a table's `concentration` by the
+    square.
+
     Parameters
     ----------
     fit : InferenceData or DataTree
-        The result of sampling or enumeration.
+        The result of sampling, enumeration or a test.
     inclusion : list of float or BetaBinomial, optional
         The inclusion priors to try. Fixed terms and restrictions, such as heredity, stay.
     width : list of float, optional
@@ -68,7 +73,8 @@ def sensitivity(
     DataFrame
         A row for each ``setting`` ("inclusion" or "width"), ``value`` and ``term``. It holds the
         term's ``prior`` and posterior (``pip``) probability, its Bayes factor ``bf``, the
-        effective number of ``draws`` behind them, and whether they are ``reliable``.
+        effective number of ``draws`` behind them, and whether they are ``reliable``. A test also
+        has ``log_bf``, and the ``scale`` or ``concentration`` of each prior.
 
     Examples
     --------
@@ -79,6 +85,8 @@ def sensitivity(
     """
     if isinstance(fit, dict):
         raise TypeError("`fit` is a dict. For Bayes factors between fits, use prior_sensitivity.")
+    if test := read_test(fit, var_names):
+        return _of_test(test, as_list(inclusion), as_list(width))
     posterior = ModelPosterior(fit, var_names)
     prior = posterior.table["prior"].to_numpy()
     if inclusion is None and width is None:
@@ -97,6 +105,32 @@ def sensitivity(
     table = pd.concat(tables, ignore_index=True)
     warn_of_weights(table)
     return table
+
+
+def default_widths(fit: Fit) -> list[float]:
+    """Those of the usual widths that the fit's prior allows."""
+    test = read_test(fit)
+    return [each for each in WIDTHS if test is None or each <= hypotheses.widest(test.record)]
+
+
+def _of_test(test: EffectOfTest, inclusions: list[Any], widths: list[Any]) -> pd.DataFrame:
+    """The table for a test of `stats`."""
+    record, tables = test.record, []
+    if not inclusions and not widths:
+        inclusions, widths = [0.25, 0.37, 0.5, 0.63, 0.75], default_widths(test.fit)
+    settings = [("inclusion", check_share("inclusion", each)) for each in inclusions]
+    settings += [("width", check_positive("width", each)) for each in widths]
+    for setting, value in settings:
+        width, log_bf, prior = 1.0, test.log_bf, np.full_like(test.prior, value)
+        if setting == "width":
+            width, log_bf, prior = value, hypotheses.log_bayes_factors(record, value), test.prior
+        rows = of_exact(log_bf, prior)
+        columns = {"setting": setting, "value": value, "term": test.terms}
+        columns |= {name: rows[name] for name in ("prior", "pip", "bf")}
+        columns |= {"draws": np.inf, "reliable": True, "log_bf": log_bf}
+        name = "concentration" if record.test == "contingency" else "scale"
+        tables.append(pd.DataFrame(columns | {name: hypotheses.widened(record, width)}))
+    return pd.concat(tables, ignore_index=True)
 
 
 def warn_of_weights(table: pd.DataFrame) -> None:
