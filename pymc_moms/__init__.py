@@ -1,7 +1,7 @@
 """Exact Bayesian variable selection for PyMC, by mixtures of mutually singular distributions.
 
-The public interface is `__all__` here and in `linear`, `models`, `datasets`, `calibration` and
-`sklearn`. Every other module is private, and may change in any release.
+The public interface is `__all__` here and in `linear`, `models`, `stats`, `datasets`,
+`calibration` and `sklearn`. Every other module is private, and may change in any release.
 """
 
 import importlib
@@ -12,7 +12,7 @@ from pymc_moms.common.process import without_garbage_collection as _without_garb
 from pymc_moms.interop import registry as _registry
 
 if TYPE_CHECKING:
-    from pymc_moms import calibration, datasets, linear, models
+    from pymc_moms import calibration, datasets, linear, models, stats
     from pymc_moms import sklearn as sklearn
     from pymc_moms.comparisons.average import average
     from pymc_moms.comparisons.compare import compare
@@ -103,6 +103,7 @@ __all__ = [
     "select",
     "select_by_fdr",
     "sensitivity",
+    "stats",
     "summary",
     "to_networkx",
     "top_models",
@@ -151,7 +152,7 @@ _registry.install()
 def __getattr__(name: str) -> Any:
     # Each name loads when first used, so that no script waits for a library that it does not need.
     with _without_garbage_collection:
-        if name in ("linear", "models", "datasets", "calibration", "sklearn"):
+        if name in ("linear", "models", "stats", "datasets", "calibration", "sklearn"):
             return importlib.import_module(f"{__name__}.{name}")
         for home, names in _HOMES.items():
             if name in names:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_moms.fit.groups import Fit, get_group, set_group
-from pymc_moms.fit.record import decode, encode
+from pymc_moms.fit.record import decode, encode, refuse_test
 
 GROUP = "marginal_likelihood"
 ROLES = ("likelihood", "prior")
@@ -105,7 +105,8 @@ def write_marginal(fit: Fit, record: MarginalLikelihood) -> None:
 
 
 def read_marginal(fit: Fit) -> MarginalLikelihood | None:
-    """The marginal likelihood that the fit keeps, if any."""
+    """The marginal likelihood that the fit keeps, if any. That of a test in `stats` is refused."""
+    refuse_test(fit, "marginal likelihood, only Bayes factors between its own hypotheses")
     group = get_group(fit, GROUP)
     if group is None or "record" not in group:
         return None

@@ -16,7 +16,7 @@ from pymc_moms.results.plots.style import BLUE, GREY, LINEAR_UP_TO, VERMILION, A
 from pymc_moms.results.plots.widths import plot_widths
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.results.tables.models import model_size, rank_models
-from pymc_moms.results.tables.sensitivity import WIDTHS, sensitivity
+from pymc_moms.results.tables.sensitivity import default_widths, sensitivity
 from pymc_moms.results.tables.summary import summary
 from pymc_moms.space.model_space import BetaBinomial
 
@@ -229,7 +229,9 @@ def plot_sensitivity(
     check_choice("setting", setting, _SETTINGS)
     if isinstance(fit, pd.DataFrame) and "against" in fit:
         return plot_widths(fit, max_terms, ax)
-    tried: dict = {setting: WIDTHS if values is None and setting == "width" else values}
+    if values is None and setting == "width" and not isinstance(fit, pd.DataFrame):
+        values = default_widths(fit)
+    tried: dict = {setting: values}
     table = fit if isinstance(fit, pd.DataFrame) else sensitivity(fit, **tried)
     table = table[table["setting"] == setting].drop_duplicates(["value", "term"])
     if table.empty:

@@ -15,7 +15,14 @@ from pymc_moms.common.checks import as_list, check_choice, check_share, listing,
 from pymc_moms.common.process import filtering_warnings
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import read_records, stored_records
-from pymc_moms.fit.variables import Names, Variable, chunks, read_selections, read_variables
+from pymc_moms.fit.variables import (
+    Names,
+    Variable,
+    chunks,
+    read_selections,
+    read_test,
+    read_variables,
+)
 from pymc_moms.numerics import ess
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables.display import COLUMNS, Summary
@@ -141,6 +148,8 @@ def estimates(
     describe = partial(_describe_ratios if exponentiate else describe_draws, tail=tail)
     if not stored_records(fit) and (posterior := get_group(fit, "posterior")):
         return _parameter_rows(posterior, names, describe).rename_axis(columns=ratio)
+    if test := read_test(fit, var_names):
+        return pd.DataFrame(test.estimates(tail), [test.name])
     variables, rows = read_selections(fit, names), _ratio_rows if ratio else _coefficient_rows
     table = pd.concat([rows(each, tail) for each in variables])
     for name in ("intercept", "Intercept") if intercept else ():
