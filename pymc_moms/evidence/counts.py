@@ -8,7 +8,7 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 from pymc_moms.evidence import store
 from pymc_moms.fit.groups import get_group
-from pymc_moms.fit.variables import TermSelection, Variable, chunks
+from pymc_moms.fit.variables import EffectOfTest, TermSelection, Variable, chunks
 from pymc_moms.numerics import ess as mixing
 
 FEW_CHANGES = 10
@@ -99,6 +99,8 @@ def of_terms(variable: Variable) -> pd.DataFrame:
     if isinstance(variable, TermSelection) and variable.exact is not None:
         table = exactly(variable.exact["inside"].values, variable.exact["outside"].values)
         _sum_stored_models(variable, table, log_bf, error)
+    elif isinstance(variable, EffectOfTest):  # Its stored Bayes factors replace these.
+        table = exactly(variable.prior, 1 - variable.prior)
     else:
         log_odds, refused = variable.log_odds, error == np.inf
         if log_odds is not None and refused.any():

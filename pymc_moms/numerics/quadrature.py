@@ -4,7 +4,7 @@ Each panel has a Clenshaw-Curtis rule. Its nodes include the panel's ends, where
 its mass, and every other node makes a coarser rule, which gives the error.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ class Integral(NamedTuple):
 def integrate(
     log_density: Callable[[np.ndarray], np.ndarray],
     region: Sequence[tuple[float, float]],
-    features: Iterable[tuple[float, float]],
+    features: Sequence[tuple[float, float]],
 ) -> Integral:
     """Integrate over a region, which is a list of disjoint intervals with any ends.
 
@@ -63,6 +63,10 @@ def integrate(
     An infinite interval is cut 4e12 widths beyond them.
     """
     edges = np.concatenate([centre + width * _REACH for centre, width in features])
+    # Between features that are orders of magnitude apart, the panels grow geometrically too.
+    centres, widths = np.abs(features).T
+    between = 8.0 ** np.arange(*np.log([widths.min() * _REACH[-1], 1 + centres.max()]) / np.log(8))
+    edges = np.r_[edges, between, -between]
     pieces = [np.unique(np.clip(edges, *ends)) for ends in region]
     new_lower = np.concatenate([each[:-1] for each in pieces])
     new_width = np.concatenate([np.diff(each) for each in pieces])

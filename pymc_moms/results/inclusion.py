@@ -10,7 +10,7 @@ from pymc_moms.evidence import counts
 from pymc_moms.evidence.counts import FEW_CHANGES, SMALLEST
 from pymc_moms.evidence.estimator import ROUGH_ERROR
 from pymc_moms.evidence.store import CONFLICT, MODES, read_flags
-from pymc_moms.fit.variables import EffectOfTest, Variable
+from pymc_moms.fit.variables import Variable
 
 LARGEST_MCSE, LARGEST_R_HAT = 0.04, 1.05
 """An inclusion probability beyond either draws a warning."""
@@ -36,8 +36,6 @@ _FLAG_WARNINGS = {
 
 def of_terms(variable: Variable) -> pd.DataFrame:
     """Each term's inclusion probability and Bayes factor, with a note. A flag hides its errors."""
-    if isinstance(variable, EffectOfTest):
-        return of_exact(variable.log_bf, variable.prior).assign(doubt=0)
     table = _with_notes(counts.of_terms(variable))
     flags = read_flags(variable.fit, variable.name, len(table)) * ~np.isin(variable.prior, [0, 1])
     errors = {name: table[name].mask(flags > 0) for name in ("mcse", "ess", "log_bf_mcse")}

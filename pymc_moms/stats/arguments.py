@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_moms.common.checks import as_list, check_choice, check_count, check_positive
+from pymc_moms.evidence.everyday.hypotheses import EXTREME_SCALE
 
 SCALES = ("medium", "wide", "ultrawide")
 ALTERNATIVES = ("two-sided", "greater", "less")
 LARGEST_COUNT = 10**10
 """Beyond this many observations, rounding would show in the fifth digit of a Bayes factor."""
-EXTREME_SCALE = 1e6
-"""A prior's scale must lie between this and its inverse."""
 
 
 def read_scale(scale: Any, named: Sequence[float]) -> float:

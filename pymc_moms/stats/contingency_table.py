@@ -9,10 +9,10 @@ from scipy.special import digamma, polygamma
 from pymc_moms.common.checks import listing
 from pymc_moms.data.columns import read_numbers
 from pymc_moms.data.frames import as_frame
-from pymc_moms.evidence.everyday.hypotheses import log_bayes_factors
+from pymc_moms.evidence.everyday.hypotheses import EXTREME_SCALE, log_bayes_factors
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.record import ExactTestRecord, ModelDescription
-from pymc_moms.stats.arguments import EXTREME_SCALE, LARGEST_COUNT, read_number
+from pymc_moms.stats.arguments import LARGEST_COUNT, read_number
 from pymc_moms.stats.output import SHARES, Posterior, build_fit
 
 DESIGNS = {

@@ -10,6 +10,8 @@ from pymc_moms.fit.record import ExactTestRecord
 from pymc_moms.numerics.quadrature import Integral, integrate
 
 Region = list[tuple[float, float]]
+EXTREME_SCALE = 1e6
+"""A prior's scale must lie between this and its inverse."""
 
 
 class Hypothesis:
@@ -63,21 +65,24 @@ def compare(record: ExactTestRecord, found: dict[str, Hypothesis]) -> np.ndarray
 
 def log_bayes_factors(record: ExactTestRecord, width: float = 1.0) -> np.ndarray:
     """The same for any test, with a prior that is `width` times as wide as the record's."""
-    if record.test != "contingency":
-        return compare(record, hypotheses(record, width))
     if width > widest(record):
         raise ValueError(
-            f"`width` is {width:g}, and at most {widest(record):.3g} can be tried. It divides the "
-            f"table's `concentration`, {record.scale:g}, by its square, and that must stay 1 or "
-            "more."
+            f"A table's `concentration`, here {record.scale:g}, is divided by the square of the "
+            f"width, and must stay 1 or more. Try widths up to {widest(record):.3g}."
         )
+    if not 1 / EXTREME_SCALE <= widened(record, width) <= EXTREME_SCALE:
+        raise ValueError(
+            f"The prior's parameter would be beyond {EXTREME_SCALE:g}, or its inverse."
+        )
+    if record.test != "contingency":
+        return compare(record, hypotheses(record, width))
     counts, fixed = np.array(record.statistics["table"], float), record.statistics["fixed"]
     return np.array([tables.log_bayes_factor(counts, fixed, widened(record, width))])
 
 
 def widened(record: ExactTestRecord, width: float) -> float:
     """The scale or concentration of a prior that is `width` times as wide as the record's."""
-    return record.scale / width**2 if record.test == "contingency" else record.scale * width
+    return record.scale / width / width if record.test == "contingency" else record.scale * width
 
 
 def widest(record: ExactTestRecord) -> float:

@@ -123,14 +123,23 @@ def _of_test(test: EffectOfTest, inclusions: list[Any], widths: list[Any]) -> pd
     for setting, value in settings:
         width, log_bf, prior = 1.0, test.log_bf, np.full_like(test.prior, value)
         if setting == "width":
-            width, log_bf, prior = value, hypotheses.log_bayes_factors(record, value), test.prior
-        rows = of_exact(log_bf, prior)
-        columns = {"setting": setting, "value": value, "term": test.terms}
-        columns |= {name: rows[name] for name in ("prior", "pip", "bf")}
-        columns |= {"draws": np.inf, "reliable": True, "log_bf": log_bf}
+            width, log_bf, prior = value, _log_bf_at_width(test, value), test.prior
+        rows, known = of_exact(log_bf, prior), ~np.isnan(log_bf)
+        columns = {"setting": setting, "value": value, "term": test.terms, "prior": prior}
+        columns |= {name: rows[name].where(known) for name in ("pip", "bf")}
+        columns |= {"draws": np.inf, "reliable": known, "log_bf": log_bf}
         name = "concentration" if record.test == "contingency" else "scale"
         tables.append(pd.DataFrame(columns | {name: hypotheses.widened(record, width)}))
     return pd.concat(tables, ignore_index=True)
+
+
+def _log_bf_at_width(test: EffectOfTest, width: float) -> np.ndarray:
+    """NaN, with a warning, where the test would refuse that prior."""
+    try:
+        return hypotheses.log_bayes_factors(test.record, width)
+    except ValueError as reason:
+        warn(f"There is no Bayes factor at `width` {width:g}, so its results are NaN. {reason}")
+        return np.full(len(test.terms), np.nan)
 
 
 def warn_of_weights(table: pd.DataFrame) -> None:
