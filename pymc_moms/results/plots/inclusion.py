@@ -200,7 +200,8 @@ def plot_sensitivity(
     An open marker is a value at which the importance weights cannot be trusted.
 
     A table from `prior_sensitivity` of several fits is drawn as their log Bayes factors, with bars
-    of two Monte Carlo errors, over bands that begin at Bayes factors of 3, 10 and 100.
+    of two Monte Carlo errors, over bands that begin at Bayes factors of 3, 10 and 100. So is the
+    width of the prior in a test of `stats`.
 
     Parameters
     ----------
@@ -236,6 +237,9 @@ def plot_sensitivity(
     table = table[table["setting"] == setting].drop_duplicates(["value", "term"])
     if table.empty:
         raise ValueError(f"The table has no rows for `setting` {setting!r}.")
+    if setting == "width" and "log_bf" in table:  # Of a test.
+        table = table.rename(columns={"value": "width", "term": "model"})
+        return plot_widths(table.assign(against="the null", log_bf_mcse=0.0), max_terms, ax)
     terms, steps = list(dict.fromkeys(table["term"])), list(dict.fromkeys(table["value"]))
     shape = len(steps), len(terms)
     pip, reliable = (table[name].to_numpy().reshape(shape) for name in ("pip", "reliable"))

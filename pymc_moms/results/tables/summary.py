@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_moms.common.checks import as_list, check_choice, check_share, listing, suggestion
 from pymc_moms.common.process import filtering_warnings
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import read_records, stored_records
+from pymc_moms.fit.record import read_records, refuse_test, stored_records
 from pymc_moms.fit.variables import (
     Names,
     Variable,
@@ -267,6 +267,7 @@ def indicator_ess(
     >>> ess = moms.indicator_ess(fit, method="two-state")
     """
     check_choice("method", method, ("autocorrelation", "two-state"))
+    refuse_test(fit, "chains")
     measure = ess.two_state_ess if method == "two-state" else ess.ess
     pieces = []
     for each in read_variables(fit, var_names):
