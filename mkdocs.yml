@@ -62,6 +62,7 @@ nav:
           - data.md
           - priors.md
       - Fit a model:
+          - tests.md
           - regression.md
           - missing.md
           - anova.md
@@ -98,6 +99,7 @@ nav:
           - api/priors.md
           - api/sampling.md
           - api/linear.md
+          - api/stats.md
           - api/models.md
           - api/tables.md
           - api/comparing.md

@@ -20,7 +20,7 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text("utf-8")
 ]
-MODULES = [moms, moms.linear, moms.models, moms.datasets, moms.calibration]
+MODULES = [moms, moms.linear, moms.models, moms.stats, moms.datasets, moms.calibration]
 if importlib.util.find_spec("sklearn"):
     MODULES.append(moms.sklearn)
 PUBLIC = {

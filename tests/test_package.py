@@ -104,7 +104,7 @@ def test_every_library_is_declared_with_a_lowest_version():
 
 
 def test_every_public_name_is_documented():
-    for module in (moms, moms.linear, moms.models, moms.datasets):
+    for module in (moms, moms.linear, moms.models, moms.stats, moms.datasets):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
