@@ -40,6 +40,7 @@ class Density:
     Gradients are compiled only if `informed`. `carry` lists the other variables that may move with
     the selectable ones; by default, all that PyMC would give to NUTS. `point` gives shapes. With
     `discrete`, the discrete variables are summed out or moved by the chain, and not by other steps.
+    `settings` are value variables that stay `held`, so that a caller can change them between runs.
 
     Attributes
     ----------
@@ -79,6 +80,7 @@ class Density:
         carry: Sequence[Tensor] | None,
         point: Point,
         discrete: bool = False,
+        settings: Sequence[Tensor] = (),
     ) -> None:
         self.selected = sorted(selected, key=lambda each: each.prior.space is None)
         self.spaces = [each.prior.space for each in selected if each.prior.space]
@@ -105,7 +107,7 @@ class Density:
         self.locations: Graphs = []
         self.scales: Graphs = []
         informed = informed and self.count <= MAX_INFORMED
-        differentiable = informed and self._find_movable(smooth, slabs, priors, carry)
+        differentiable = informed and self._find_movable(smooth, slabs, priors, carry, settings)
         self.variables = [*values, *self.locations, *self.scales]
         self.held = [v for v in self._others if v not in self.variables]
         plain = [v for v, columns in zip(values, self.columns) if columns is None]
@@ -275,11 +277,16 @@ class Density:
         return graphs
 
     def _find_movable(
-        self, terms: Graphs, slabs: Graphs, priors: Graphs, carry: Sequence[Tensor] | None
+        self,
+        terms: Graphs,
+        slabs: Graphs,
+        priors: Graphs,
+        carry: Sequence[Tensor] | None,
+        settings: Sequence[Tensor],
     ) -> bool:
         """Set `locations` and `scales`. False if the coefficients themselves have no gradient."""
         values = [each.value for each in self.selected]
-        movable = [value for value, rv in self._others.items() if suits_nuts(rv)]
+        movable = [v for v, rv in self._others.items() if suits_nuts(rv) and v not in settings]
         movable = [each for each in movable if carry is None or each in map(plain_value, carry)]
         rest, whole = _total(terms), _total([*terms, *slabs, *priors])
         if _gradient(whole, [*values, *movable]) is None:

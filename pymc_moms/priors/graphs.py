@@ -58,7 +58,7 @@ def python_function(inputs: Sequence[Tensor], outputs: Any) -> Any:
         return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
-def interpret(inputs: Sequence[Tensor], outputs: Any) -> Any:
+def interpret(inputs: Sequence[Tensor], outputs: Any, seed: int = 0) -> Any:
     """A `python_function` that also allows PyMC's parameter checks, and seeded random draws."""
     mode = Mode(linker="py", optimizer="fast_compile")
     # The model's own generators stay as they are.
@@ -69,7 +69,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Any) -> Any:
         graphs = clone_replace(graphs, {each: new_rng() for each in generators})
     graphs = graphs if several else graphs[0]
     with without_c():
-        function = compile_graph(inputs, graphs, random_seed=0, mode=mode, on_unused_input="ignore")
+        function = compile_graph(inputs, graphs, seed, mode=mode, on_unused_input="ignore")
     return np.errstate(all="ignore")(function.__call__)
 
 

@@ -33,7 +33,7 @@ def read_constants(model: pm.Model, potentials: Any = None, improper: Any = None
     `potentials` and `improper` are the user's arguments. Raises a ValueError that names the
     variable or Potential, and the cure, if the marginal likelihood is not defined.
     """
-    roles, accepted = _read_roles(model, potentials), _read_names(model, improper)
+    roles, accepted = read_roles(model, potentials), _read_names(model, improper)
     _check_likelihood(model)
     masses = {rv.name: mass_of(rv, model) for rv in dict.fromkeys(model.free_RVs)}
     masses |= {rv.name: observed_mass(rv, model) for rv in model.observed_RVs}
@@ -76,7 +76,7 @@ def _group_mass(part: pm.Model, members: dict[str, Mass]) -> tuple[Mass, dict[st
     return mass, {}
 
 
-def _read_roles(model: pm.Model, potentials: Any) -> dict[str, str]:
+def read_roles(model: pm.Model, potentials: Any) -> dict[str, str]:
     names = [each.name for each in model.potentials]
     if isinstance(potentials, Mapping):
         for name, role in potentials.items():
