@@ -1,5 +1,6 @@
 """A new chain for a model that has been fitted, where the fit's own chain is gone."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,22 @@ from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.sampler import Draws
 from pymc_moms.mcmc.state.mixture import Mixture
-from pymc_moms.priors.graphs import without_c
+from pymc_moms.priors.graphs import Tensor, without_c
 from pymc_moms.sampling.step import load_start, select_variables
 
 RESTART_TUNE = 500
 
 
 def compile_posterior(
-    fit: Fit | None, model: pm.Model, rng: np.random.Generator
+    fit: Fit | None, model: pm.Model, rng: np.random.Generator, settings: Sequence[Tensor] = ()
 ) -> TargetPosterior:
-    """The model's posterior, with its chain at the fit's last draw, or else at PyMC's start."""
+    """The model's posterior, with its chain at the fit's last draw, or else at PyMC's start.
+
+    The model may be a part of the fit's. `settings` are value variables that nothing is to move.
+    """
     records = {} if fit is None else read_records(fit, required=False)
+    free = {rv.name for rv in model.free_RVs}
+    records = {k: each for k, each in records.items() if {k, each.indicator or k} <= free}
     posterior = {} if fit is None else get_group(fit, "posterior")
     last = {
         rv.name: posterior[rv.name].isel(chain=0, draw=-1).values
@@ -46,7 +52,8 @@ def compile_posterior(
     variables = None if fit is None else [model[name] for name in records]
     with model:
         selected = select_variables(model, variables, switches, required=False)
-        density = Density(model, selected, True, None, start, discrete=True)
+        density = Density(model, selected, True, None, start, discrete=True, settings=settings)
+    density.stepped = [each for each in density.stepped if each not in settings]
     chain = Chain(density, start)
     load_start(model, chain, start)
     return TargetPosterior(chain, start)
@@ -73,13 +80,14 @@ def run_chain(
     draws: int,
     rng: np.random.Generator,
     advance: Advance,
+    tune: int = RESTART_TUNE,
 ) -> tuple[Warmup, Draws]:
     """Warm up and draw. The draws get an axis for their one chain."""
     chain = target.chain
     swaps = 0 if target.has_gradient else min(target.terms, 100)
     learnt = warmup.start(chain, swaps=swaps, mixture=mixture)
     if target.steps:
-        for _ in range(RESTART_TUNE):
+        for _ in range(tune):
             sampler.step(chain, learnt, 1, True, rng)
             target.step_held_variables(rng)
             advance(1)
@@ -87,7 +95,7 @@ def run_chain(
         for step in target.steps:
             step.stop_tuning()
     else:
-        for batch in sampler.warm_up(chain, learnt, RESTART_TUNE, rng):
+        for batch in sampler.warm_up(chain, learnt, tune, rng):
             advance(batch)
     made = []
     for part in np.array_split(range(draws), min(draws, 20)):

@@ -335,3 +335,42 @@ def draw_effects(
             effects[draw, work.chosen[i]] = values[i]
         effects[draw, -1] = sigma
     return effects
+
+
+@entry
+def solve_contrasts(
+    design: DesignSums,
+    models: np.ndarray,
+    log_g: np.ndarray,
+    contrasts: np.ndarray,
+    work: Workspace,
+    found: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each model and its g's, the posterior mean of some contrasts and their covariance / σ².
+
+    `contrasts` has a row for each, over the shared columns. `found` gets `log_det` and `squares`.
+    """
+    count, factor = len(contrasts), work.factor
+    mean, covariance = np.zeros((len(models), count)), np.zeros((len(models), count, count))
+    left = np.zeros(contrasts.shape)
+    for draw in range(len(models)):
+        set_g(work, log_g[draw])
+        subject_log_det = eliminate_subjects(design, log_g[draw], work)
+        log_det, squares, size = factorize(design, models[draw], log_g[draw], work)
+        if not (squares > 0 and np.isfinite(subject_log_det + log_det)):
+            found[0, draw], found[1, draw] = np.inf, design.rows
+            continue
+        found[0, draw], found[1, draw] = subject_log_det + log_det, squares
+        for c in range(count):
+            for i in range(size):
+                left[c, i] = contrasts[c, work.chosen[i]]
+            for i in range(size):
+                share = left[c, i] / factor[i, i]
+                if share != 0:
+                    subtract(left[c, i + 1 : size], share, factor[i, i + 1 : size])
+                    mean[draw, c] += share * factor[i, size]
+                    for other in range(c + 1):
+                        covariance[draw, c, other] += share * left[other, i]
+            for other in range(c):
+                covariance[draw, other, c] = covariance[draw, c, other]
+    return mean, covariance
