@@ -24,6 +24,7 @@ from pymc_moms.linear.factorial import balanced, enumeration, sampler
 from pymc_moms.linear.factorial.conditional import DesignSums, draw_effects, new_workspace
 from pymc_moms.linear.factorial.enumeration import Enumeration, ModelDraws
 from pymc_moms.linear.factorial.reduction import Reduced, reduce_rows
+from pymc_moms.linear.factorial.stored import write_sums
 from pymc_moms.linear.output import CHAINS
 from pymc_moms.linear.problem import Rows, read_response
 from pymc_moms.space.arguments import build_space
@@ -237,6 +238,7 @@ def _build_fit(
     )
     stats = {"model_size": models.sum(axis=2)}
     groups = output.common_groups(record, labels, rows.response, posterior, stats)
+    write_sums(groups, reduced, [matrix for _, matrix in levels], drawn.log_g)
     # A netCDF file's names can hold no slash, and a dimension cannot have a variable's name.
     cells = {k.replace("/", "_") + "_" * (k in _TAKEN): each for k, each in slab.levels.items()}
     if cells and math.prod(map(len, cells.values())) <= MOST_CELLS:
