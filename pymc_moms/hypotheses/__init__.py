@@ -1,0 +1,11 @@
+"""Bayes factors of orders, intervals and equalities among a fit's parameters.
+
+hypothesis.py      `hypothesis`: the posterior odds of an event over its prior odds.
+equality.py        The density ratio of many contrasts, for post hoc comparisons.
+syntax.py          From text to comparisons of linear combinations.
+parameters.py      From a name to the elements of the fit's variables.
+regions.py         Those comparisons as disjoint regions, and which of them the prior allows.
+distributions.py   Chooses how a fit's prior and posterior are each worked with.
+normal/            A distribution that is normal given the model and its scales.
+pymc_model/        Any other: its draws are counted, and penalized chains reach what they miss.
+"""
