@@ -20,6 +20,7 @@ LAYERS = [
     "calibration",
     "sklearn",
     "interop",
+    "hypotheses",
     "models",
     "stats",
     "comparisons",
