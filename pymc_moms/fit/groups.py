@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pymc_moms.common.process import filtering_warnings
@@ -46,6 +47,17 @@ def get_group(fit: Fit, name: str) -> Any:
         f"`fit` is a {type(fit).__name__}. Pass what pm.sample, linear.sample or "
         "linear.enumerate_models returned, with all its groups."
     )
+
+
+def get_draws(fit: Fit, name: str) -> np.ndarray:
+    """A variable's posterior draws, with the chains joined."""
+    posterior = get_group(fit, "posterior")
+    if name not in posterior:
+        raise ValueError(
+            f"The fit's posterior lacks {name!r}. Keep it in `var_names` when you sample."
+        )
+    values = posterior[name].values
+    return values.reshape(-1, *values.shape[2:])
 
 
 def set_group(fit: Fit, name: str, dataset: xr.Dataset) -> None:

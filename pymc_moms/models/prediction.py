@@ -1,7 +1,6 @@
 """Predictions for new rows from a fit of `regression`."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,12 @@ import pandas as pd
 from pymc_moms.common.checks import check_share
 from pymc_moms.data.columns import read_numbers
 from pymc_moms.data.frames import as_new_rows, new_column
-from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.record import RegressionRecord
-from pymc_moms.formula.design import Design, Rows
 from pymc_moms.models.base_family import Family, Given
 from pymc_moms.models.cox_prediction import CoxFit
-from pymc_moms.models.effect_sds import CURVES, RANDOM
-from pymc_moms.models.families import families_taking, find_family
-from pymc_moms.models.meta_regression import MetaRegression
-from pymc_moms.models.random_effects import variable_name
+from pymc_moms.models.families import families_taking
+from pymc_moms.models.fitted import FittedRegression
 from pymc_moms.models.responses import read_trials
 
 _COLUMNS = ["mean", "lower", "upper", "mean_lower", "mean_upper"]
@@ -78,18 +74,8 @@ def predict(
     >>> list(moms.models.predict(fit, {"BMI": 30, "BP": 100}))
     ['mean', 'lower', 'upper', 'mean_lower', 'mean_upper']
     """
-    tail, constants = 0.5 * (1 - check_share("prob", prob)), get_group(fit, "constant_data")
-    if constants is None or "regression_record" not in constants:
-        raise ValueError(
-            "`fit` is not of a models.regression model. For a linear fit use linear.predict."
-        )
-    record = RegressionRecord.from_codes(constants["regression_record"].values)
-    table = constants["regression_table"].values
-    counted = constants["regression_trials"].values if "regression_trials" in constants else None
-    family = find_family(record.family, record.link)
-    if record.heterogeneity is not None:
-        family = MetaRegression(record.heterogeneity)
-    design = Design.from_record(record.design, table, partial(_misfit, fit, family), counted)
+    tail, fitted = 0.5 * (1 - check_share("prob", prob)), FittedRegression(fit)
+    record, family, design = fitted.record, fitted.family, fitted.design
     frame, times = as_new_rows(data, "data", design.needs()), _read_times(times, family)
     new = design.evaluate(frame, random_effects)
     offsets = np.zeros(len(frame)) if new.offset is None else new.offset
@@ -101,9 +87,7 @@ def predict(
         column = _column("trials", trials, record, frame, data)
     counts = np.ones(len(frame), int) if column is None else read_trials(column)
 
-    given = {name: _draws(fit, name) for name in family.parameters}
-    beta = _slopes(fit, design, family, record.levels)
-    linear = partial(_linear_predictor, fit, beta)
+    given, beta, linear = fitted.parameters, fitted.slopes, fitted.effects
     if family.name == "cox":
         return CoxFit(fit, record, design, linear).predict(new, offsets, frame, times, tail)
     size = len(frame) * len(beta) * math.prod(beta.shape[2:])
@@ -119,28 +103,6 @@ def predict(
             pieces.append(np.column_stack(curve))
     names = record.levels if family.predicts_levels else _COLUMNS
     return pd.DataFrame(np.vstack(pieces), frame.index, names if times is None else times)
-
-
-def _linear_predictor(fit: Fit, beta: np.ndarray, new: Rows, rows: Any, draws: slice) -> np.ndarray:
-    """All but the location and offset, in some of the `new` rows and some of the draws."""
-    count, _, *width = beta.shape  # `width` is empty if there is one linear predictor.
-    predictor = np.tensordot(new.matrix[rows], beta[draws], (1, 1))
-    for name, basis in new.curves.items():
-        predictor += np.tensordot(basis[rows], _draws(fit, name)[draws], (1, 1))
-    for term in new.random:
-        effects = _draws(fit, variable_name(term)).reshape(count, len(term.levels), -1, *width)
-        by_row = effects[draws][:, term.codes[rows]]
-        predictor += np.einsum("dre...,re->rd...", by_row, term.matrix[rows])
-    return predictor
-
-
-def _slopes(fit: Fit, design: Design, family: Family, levels: list[str]) -> np.ndarray:
-    """The family's `slope_draws`, of which there are none if the formula has no fixed term."""
-    if design.terms:
-        beta = _draws(fit, "beta")
-        return family.slope_draws(beta.reshape(len(beta), len(design.labels), -1), levels)
-    draws = len(_draws(fit, family.location or (CURVES if design.smooths else RANDOM)))
-    return family.slope_draws(np.zeros((draws, 0, max(len(levels), 2) - 1)), levels)
 
 
 def _summarize(
@@ -164,28 +126,6 @@ def _read_times(times: Any, family: Family) -> np.ndarray | None:
     if found.ndim > 1 or not found.size or found.dtype.kind not in "iuf" or not (found >= 0).all():
         raise ValueError(f"`times` must be a number or a list of them, from 0 up, not {times!r}.")
     return found
-
-
-def _draws(fit: Fit, name: str) -> np.ndarray:
-    """A variable's posterior draws, with the chains joined."""
-    values = get_group(fit, "posterior")[name].values
-    return values.reshape(-1, *values.shape[2:])
-
-
-def _misfit(fit: Fit, family: Family, matrix: np.ndarray) -> float:
-    """How badly a design matrix agrees with a fit, to choose between two readings of format 1.
-
-    The means of the right matrix turn the reported location back into the sampled one, up to a
-    linear map.
-    """
-    posterior, name = get_group(fit, "posterior"), family.location
-    names = [each for each in (f"{name}_centred", f"{name}_standardized") if each in posterior]
-    if not names:
-        return 0.0
-    beta = _draws(fit, "beta")
-    reported, sampled = (_draws(fit, n).reshape(len(beta), -1)[:, 0] for n in (name, names[0]))
-    centred = family.uncentre(reported, -beta @ matrix.mean(axis=0))
-    return float(np.std(centred - np.polyval(np.polyfit(sampled, centred, 1), sampled)))
 
 
 def _column(
