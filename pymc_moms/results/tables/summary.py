@@ -144,6 +144,7 @@ def estimates(
     tail = 0.5 * (1 - check_share("prob", prob))
     ratio, names = None, as_list(var_names)
     if exponentiate:
+        refuse_test(fit, "ratios to give")
         ratio, names = ratios_in(fit, names)
     describe = partial(_describe_ratios if exponentiate else describe_draws, tail=tail)
     if not stored_records(fit) and (posterior := get_group(fit, "posterior")):
