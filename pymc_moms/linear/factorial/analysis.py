@@ -245,6 +245,7 @@ def _build_fit(
         means = slab.cell_means(space.term, intercept, beta, list(slab.levels))
         groups["posterior"]["cell_mean"] = ("chain", "draw", *cells), means
         groups["posterior"].coords.update(cells)
+    groups["constant_data"].update(_codes(factorial, list(slab.levels)))
     if isinstance(weighed, Estimate):
         groups["constant_data"]["beta_log_total"] = weighed.value
         groups["constant_data"]["beta_log_total_mcse"] = weighed.error
@@ -268,3 +269,18 @@ def _build_fit(
     values = dict(probability=probability, log_bf=log_bf, log_bf_mcse=error, weight=probability)
     values = {name: each[order] for name, each in values.items()}
     return make_fit(groups | {"models": output.models_group(listed[order], len(order), **values)})
+
+
+def _codes(factorial: Factorial, fixed: list[str]) -> dict[str, tuple]:
+    """For `post_hoc`: each row's levels, and its subject if there is just that one grouping."""
+    codes = {name: each.codes.astype(np.int32) for name, each in factorial.factors.items()}
+    if not fixed:
+        return {}
+    found: dict[str, tuple] = {
+        "beta_levels": (("row", "beta_factor"), np.column_stack([codes[name] for name in fixed]))
+    }
+    groupings = [each.by for each in factorial.random]
+    for subject in {by[0] for by in groupings if len(by) == 1} - set(fixed):
+        if all(set(by) - set(fixed) == {subject} for by in groupings):
+            found["beta_subject"] = "row", codes[subject]
+    return found
