@@ -72,6 +72,7 @@ nav:
           - dask.md
       - Read the results:
           - results.md
+          - post-hoc.md
           - diagnostics.md
           - evidence.md
           - comparing.md
@@ -102,6 +103,7 @@ nav:
           - api/stats.md
           - api/models.md
           - api/tables.md
+          - api/hypotheses.md
           - api/comparing.md
           - api/figures.md
           - api/networks.md

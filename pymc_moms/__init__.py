@@ -22,6 +22,8 @@ if TYPE_CHECKING:
         matched_models,
     )
     from pymc_moms.comparisons.prior_sensitivity import prior_sensitivity
+    from pymc_moms.hypotheses.marginal_means import marginal_means
+    from pymc_moms.hypotheses.post_hoc import post_hoc
     from pymc_moms.interop.bambi import select
     from pymc_moms.interop.factory import SpikeSlabPrior
     from pymc_moms.priors.g_prior import JZS, GPrior
@@ -80,6 +82,7 @@ __all__ = [
     "joint_inclusion",
     "linear",
     "marginal_likelihood",
+    "marginal_means",
     "matched_models",
     "median_model",
     "model_size",
@@ -97,6 +100,7 @@ __all__ = [
     "plot_sensitivity",
     "plot_shrinkage",
     "plot_top_models",
+    "post_hoc",
     "prior_sensitivity",
     "report",
     "sample",
@@ -114,6 +118,8 @@ _HOMES = {
     "comparisons.compare": ["compare"],
     "comparisons.model_sets": ["bayes_factor", "inclusion_bayes_factor", "matched_models"],
     "comparisons.prior_sensitivity": ["prior_sensitivity"],
+    "hypotheses.marginal_means": ["marginal_means"],
+    "hypotheses.post_hoc": ["post_hoc"],
     "interop.bambi": ["select"],
     "interop.factory": ["SpikeSlabPrior"],
     "priors.g_prior": ["JZS", "GPrior"],

@@ -86,9 +86,10 @@ class CodedTerm:
         self.centres = [fitted.mean(x) if each in centred else 0.0 for each, x in zip(term, values)]
         self.labels = [":".join(each) for each in itertools.product(*(v.labels for v in variables))]
         self.kept = np.arange(len(self.labels))
-        self.matrix = self._multiply(values)
+        self.matrix = self.multiply(values)
 
-    def _multiply(self, values: list[np.ndarray]) -> np.ndarray:
+    def multiply(self, values: list[np.ndarray]) -> np.ndarray:
+        """The term's columns, from those of each of its variables."""
         centred = [each - centre for each, centre in zip(values, self.centres)]
         return row_products(centred, len(centred[0]))[:, self.kept]
 
@@ -119,7 +120,7 @@ class CodedTerm:
 
     def evaluate(self, new: Variables) -> np.ndarray:
         """The term's columns in new rows."""
-        return self._multiply([each.columns(new.value(each.node)) for each in self.variables])
+        return self.multiply([each.columns(new.value(each.node)) for each in self.variables])
 
 
 def row_products(parts: list[np.ndarray], rows: int) -> np.ndarray:

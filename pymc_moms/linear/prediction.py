@@ -82,8 +82,7 @@ def predict(
         raise ValueError('An ANOVA\'s predictions are in fit.posterior["cell_mean"].')
     labels = [str(label) for label in get_group(fit, "posterior")["term"].values]
     if record.design is not None:
-        table = get_group(fit, "constant_data")["beta_table"].values
-        design = Design.from_record(record.design, table, partial(_misfit, fit))
+        design = read_design(fit, record.design)
         frame = as_new_rows(X_new, "X_new", design.needs())
         matrix = design.evaluate(frame).matrix
     else:
@@ -105,6 +104,12 @@ def predict(
     if exact is not None:
         result["mean"] = matrix @ exact[0] + exact[1]
     return result
+
+
+def read_design(fit: Fit, saved: dict[str, Any]) -> Design:
+    """The design of a linear fit, from the ``design`` of its record."""
+    table = get_group(fit, "constant_data")["beta_table"].values
+    return Design.from_record(saved, table, partial(_misfit, fit))
 
 
 def _within_one_model(fit: Fit, estimator: str) -> Parameters:
