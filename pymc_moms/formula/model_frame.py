@@ -86,8 +86,9 @@ class ModelFrame:
         self.predictors = columns_in(self.formula.variables, frame.columns)
         outcomes = columns_in(left, frame.columns)
         used = list(dict.fromkeys([*outcomes, *self.predictors, *self.formula.groupings]))
-        if isinstance(extras.get("trials"), numbers.Real):
-            extras["trials"] = np.full(len(frame), extras["trials"])
+        for name in ("trials", "se", *["weights"] * counting):
+            if isinstance(extras.get(name), numbers.Real):
+                extras[name] = np.full(len(frame), extras[name])
         given = {
             name: frame[value]
             if isinstance(value, str)

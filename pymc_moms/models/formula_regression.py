@@ -106,10 +106,10 @@ def regression(
         A column that is added to the linear predictor, or its name in `data`.
     trials : int, array or str, optional
         The binomial family's number of trials: one number, a column, or its name in `data`.
-    weights : array or str, optional
+    weights : float, array or str, optional
         The number of cases that each row stands for, or that column's name in `data`. A weight of
         2 is the row twice, also in the default priors. Weights need not be whole numbers.
-    se : array or str, optional
+    se : float, array or str, optional
         The known standard errors of a Gaussian response, or their name in `data`. This makes a
         meta-regression, whose formula may also be ``"y ~ 1"``.
     heterogeneity : bool, default True
@@ -184,6 +184,8 @@ def regression(
     selected = selected_groups.random_requirements(design) if select_groups else {}
     spaces = effect_sds.divide_options(design, selected, inclusion, always, never, requires, max_size)
     space = spaces[effect_sds.FIXED]
+    if len(spaces) == 1 and not design.terms and (always or never or requires):
+        raise ValueError("The formula has no terms for `always`, `never` or `requires` to name.")
 
     with pm.Model(coords=outcome.coords(design.labels, response, slab is not None)) as model:
         parameters, described = _add_parameters(outcome, priors, level, spread, response)

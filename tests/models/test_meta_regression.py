@@ -87,6 +87,13 @@ def test_the_evidence_agrees_with_quadrature(tmp_path):
     assert_within(below, [0.025, 0.975], np.sqrt(0.025 / draws["sigma"].size))
 
 
+def test_a_pooled_estimate_has_no_terms():
+    assert "beta" not in regression("yi ~ 1", BCG, se=0.3, weights=2).named_vars
+    with pytest.raises(ValueError, match="no terms for `always`"):
+        regression("yi ~ 1", BCG, se="sei", always=["ablat"])
+
+
+@slow
 @settings(max_examples=3)
 @given(st.floats(-8, 8), st.booleans())
 def test_the_units_do_not_matter(log_unit, heterogeneity):
