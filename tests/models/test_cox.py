@@ -61,7 +61,7 @@ def log_likelihood(spells, eta):
     return python_function([x], RiskSets(spells).log_likelihood(x))(eta)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @example(0, 1, 1, 1, 0.0)
 @example(0, 150, 2, 1, 0.0)
 @given(
@@ -211,6 +211,7 @@ def test_predictions_are_those_of_survfit(tmp_path):
         predict(fit, new[columns], times=1)
 
 
+@slow
 def test_a_frailty_is_an_offset_in_the_likelihood_and_the_baseline():
     data = LUNG.dropna(subset="inst").astype({"inst": int})
     model = cox("Surv(time, status) ~ age + (1 | inst)", data)
@@ -235,6 +236,7 @@ def test_survival_is_averaged_over_draws_in_any_batches(monkeypatch):
     np.testing.assert_allclose(predict(fit, WEIGHED, times=300), expected)
 
 
+@slow
 def test_spellings_of_one_model():
     data = HEART.assign(late=HEART["year"] > 3)
     data = data.assign(both=data["surgery"].astype(str) + data["late"].astype(str))

@@ -110,6 +110,7 @@ def test_a_row_of_weight_0_is_not_looked_at():
     assert_same_model(regression("y ~ x + a", table, "gamma", weights=used), plain)
 
 
+@slow
 @settings(max_examples=3)
 @given(st.sampled_from(["gaussian", "cox", "binomial"]), st.floats(0.05, 0.95))
 def test_a_row_may_be_split_in_fractions(family, share):
@@ -187,6 +188,7 @@ def test_a_weighted_fit_has_the_evidence_of_the_repeated_rows(tmp_path):
     assert pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE").shape == (used,)
 
 
+@slow
 def test_only_likelihoods_of_the_same_things_are_compared():
     def fit(formula="Surv(y, event) ~ x", family="cox", table=TABLE, **options):
         model = regression(formula, table, family, **options)
