@@ -514,7 +514,11 @@ def test_the_listed_multivariate_densities_are_scipys():
 def regression_data(family):
     rng = np.random.default_rng(0)
     y = rng.integers(0, 2 if family in ("bernoulli", "binomial") else 4, 40)
-    columns = dict(y=y + (family in ("weibull", "gamma", "lognormal")), x=rng.normal(size=40), g=list("abcd") * 10)
+    columns = dict(
+        y=y + (family in ("weibull", "gamma", "lognormal")),
+        x=rng.normal(size=40),
+        g=list("abcd") * 10,
+    )
     return pd.DataFrame(columns)
 
 
