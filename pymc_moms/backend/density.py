@@ -3,6 +3,7 @@
 `mcmc.state.target` describes the split into the prior over models, the *slabs* and the *rest*.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -65,7 +66,8 @@ class Density:
     exact_gradient, prior_gradient
         The same for the rest as it is, and for the other terms that vary within a model.
     levels, location_scale
-        The hierarchical levels, and the function for their effects' prior locations and scales.
+        The hierarchical levels, and the function for their effects' prior locations and scales,
+        and then for any precision matrices.
     priors
         The log density of each of the model's other free variables.
     remainder
@@ -330,14 +332,15 @@ class Density:
 
         self.levels = find_levels(model, priors, rest, self.variables, valued)
         pairs = [(each.location, each.scale) for each in self.levels]
+        matrices = [[] if each.precision is None else [each.precision] for each in self.levels]
         self.parents = [
-            [[v for v in self.variables if v in set(ancestors([each]))] for each in pair]
-            for pair in pairs
+            [[v for v in self.variables if v in set(ancestors(each))] for each in ([a], [b, *more])]
+            for (a, b), more in zip(pairs, matrices)
         ]
         if self.levels:
             sizes = [shapes[level.effects] for level in self.levels]
             outputs = [pt.broadcast_to(v, size) for size, pair in zip(sizes, pairs) for v in pair]
-            self.location_scale = self.compile(outputs)
+            self.location_scale = self.compile([*outputs, *itertools.chain(*matrices)])
 
 
 def _gradient(total: Tensor, variables: Graphs) -> Graphs | None:

@@ -27,12 +27,16 @@ Draws = tuple[np.ndarray, np.ndarray]
 def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
     """The sweeps of one draw, in order: integers, between models and modes, within the model."""
     order: list[Any] = [sweeps.gibbs, sweeps.begin] if len(chain.integers.values) else []
+    has_sds = warmup.latent is not None and len(warmup.latent.latent.sds) > 0
     if chain.count and warmup.tuning.walk_share > 0:
         order.append(sweeps.random_walk_sweep)
     if warmup.approximation is not None and warmup.tuning.between_models and chain.has_choices:
         order += [sweeps.follow_scales] if warmup.latent else []
-        order.append(sweeps.informed_sweep)
-        order += [sweeps.scale_jump] if len(chain.levels.hierarchy.selectable) else []
+        if not has_sds:
+            order.append(sweeps.informed_sweep)
+            order += [sweeps.scale_jump] if len(chain.levels.hierarchy.selectable) else []
+        elif len(warmup.latent.latent.sds) < chain.count:  # type: ignore[union-attr]
+            order += [sweeps.hold_sds, sweeps.informed_sweep, sweeps.release_sds]
     if warmup.approximation is not None and len(chain.state.products):
         order += [] if chain.target.frozen[: chain.values].any() else [sweeps.factor_rotation]
     if chain.values > chain.count:
@@ -41,7 +45,10 @@ def _sweeps(chain: Chain, warmup: Warmup) -> list[Any]:
         order += [sweeps.mode_jump, sweeps.begin]
     if warmup.metric is not None:
         order += [sweeps.interweave] if warmup.tuning.interweaving[0].any() else []
-        order += [sweeps.marginal_scales, sweeps.follow_scales] if warmup.latent else []
+        if warmup.latent:
+            order += [sweeps.marginal_sds] if has_sds else []
+            order += [sweeps.marginal_scales] if len(warmup.latent.latent.scales) else []
+            order.append(sweeps.follow_scales)
         if warmup.mixture is not None and (warmup.mixture.step_factor < 1).any():
             order += [sweeps.choose_step, sweeps.nuts, sweeps.check_step]
         else:
@@ -118,4 +125,7 @@ def precompile(chain: Chain) -> None:
         needed.append(sweeps.interweave)
     if len(chain.levels.hierarchy.selectable):
         needed.append(sweeps.scale_jump)
+    if any(layer.switched for layer in chain.levels.layers):
+        needed += [sweeps.marginal_sds, sweeps.marginal_scales, sweeps.follow_scales]
+        needed += [sweeps.hold_sds, sweeps.release_sds]
     chain.run(needed, 0, np.random.default_rng(0), False)

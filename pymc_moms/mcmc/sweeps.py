@@ -21,6 +21,7 @@ from pymc_moms.mcmc.moves.gibbs import gibbs
 from pymc_moms.mcmc.moves.interweave import interweave
 from pymc_moms.mcmc.moves.jump import jump
 from pymc_moms.mcmc.moves.marginal_scales import marginal_scales
+from pymc_moms.mcmc.moves.marginal_sds import hold_sds, marginal_sds, release_sds
 from pymc_moms.mcmc.moves.mode_jump import mode_jump
 from pymc_moms.mcmc.moves.mode_step import check_step, choose_step
 from pymc_moms.mcmc.moves.nuts import nuts
@@ -128,7 +129,8 @@ def informed_sweep(
 
 _BETWEEN_MODELS = random_walk_sweep, informed_sweep, scale_jump, subspace_jump, mode_jump
 _WITHIN_MODEL = factor_rotation, interweave, choose_step, nuts, check_step
-SWEEPS = (begin, gibbs, *_BETWEEN_MODELS, *_WITHIN_MODEL, marginal_scales, follow_scales)
+_WITH_LATENT = marginal_scales, follow_scales, marginal_sds, hold_sds, release_sds
+SWEEPS = (begin, gibbs, *_BETWEEN_MODELS, *_WITHIN_MODEL, *_WITH_LATENT)
 """Every sweep that the loop can call. `sampler` chooses among them, and sets their order."""
 
 

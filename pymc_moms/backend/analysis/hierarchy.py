@@ -38,6 +38,8 @@ class Level(NamedTuple):
     """Whether `location`, and `location` plus `scale`, are unknown ends of a slab."""
     correlated: bool = False
     """Whether the prior has correlations, of which `scale` says nothing."""
+    precision: Tensor = None
+    """Of non-centred effects along their last axis, if they are correlated before the SD."""
 
 
 def _location_and_scale(rv: Tensor, transformed: bool) -> tuple[Tensor, Tensor] | None:
@@ -179,6 +181,21 @@ def _bounded_level(
     return Level(effects, upper - 1 if lower is None else lower, scale, True, ends=(low, high))
 
 
+def _correlated_level(
+    effects: Tensor, rv: Tensor, sd: Tensor | None, selectable: set[Tensor], valued: Valued
+) -> Level | None:
+    """The level of a multivariate Normal, if selectable SDs multiply it."""
+    covariance = rv.owner.op.dist_params(rv.owner)[1]
+    if sd is None or selectable.isdisjoint(ancestors([sd])):
+        return None
+    if not all(covariance.type.broadcastable[:-2]):
+        return None
+    (covariance,) = valued([covariance[(0,) * (covariance.ndim - 2)]])
+    root = pt.linalg.cholesky(covariance)
+    inverse = pt.linalg.solve_triangular(root, np.eye(shape_of(rv)[-1]), lower=True)
+    return Level(effects, pt.zeros(()), 1 / sd, False, precision=inverse.T @ inverse)
+
+
 def find_levels(
     model: pm.Model,
     priors: dict[Tensor, Tensor],
@@ -188,6 +205,7 @@ def find_levels(
 ) -> list[Level]:
     """The levels whose scale is `unknown`. `priors` has each candidate's distribution."""
     levels, moving = [], set(unknown)
+    selectable = {effects for effects, rv in priors.items() if rv not in model.free_RVs}
     for effects, rv in priors.items():
         free, transformed = rv in model.free_RVs, model.rvs_to_transforms.get(rv) is not None
         ends = (None, None) if free else support_ends(rv)
@@ -204,8 +222,11 @@ def find_levels(
         if found is None or effects.ndim == 0:
             continue
         location, scale = valued([pt.as_tensor(each) for each in found])
-        if moving.intersection(ancestors([scale])):
-            correlated = getattr(rv.owner.op, "name", None) == "multivariate_normal"
+        correlated = getattr(rv.owner.op, "name", None) == "multivariate_normal"
+        sd = _multiplier(terms, effects, rv, moving) if correlated and selectable else None
+        if correlated and (level := _correlated_level(effects, rv, sd, selectable, valued)):
+            levels.append(level)
+        elif moving.intersection(ancestors([scale])):
             levels.append(Level(effects, location, scale, True, correlated=correlated))
         elif free and (sd := _multiplier(terms, effects, rv, moving)) is not None:
             unit = 1.0 if is_random(found[1]) else value_of(pt.as_tensor(found[1]))

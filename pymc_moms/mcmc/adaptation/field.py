@@ -24,6 +24,8 @@ class Prior(NamedTuple):
     distance: np.ndarray
     precision: np.ndarray
     """With `distance`, by entry: how far an effect is from its location, and 1 / sd²."""
+    coupling: sparse.csc_array
+    """What correlations add to the precision of y."""
 
 
 class Field:
@@ -148,7 +150,11 @@ class Field:
         distance = (point[self.positions] - location) / multiplier[self.positions]
         precision = self.unit_precision * scale ** np.where(self.centred, -2.0, 2.0)
         basis = self._basis(multiplier, self.differences)
-        return Prior(basis, np.where(precision > 0, distance, 0.0), precision)
+        first, second, place = self.chain.levels.pairs
+        excess = self.chain.levels.hierarchy.precisions[place] - (first == second)
+        at = self.positions[first], self.positions[second]
+        coupling = sparse.csc_array((excess * scale[first] * scale[second], at), basis.shape)
+        return Prior(basis, np.where(precision > 0, distance, 0.0), precision, coupling)
 
     def times(self, point: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Minus the Hessian times a vector: the part of the levels' priors, and the rest."""
@@ -156,6 +162,7 @@ class Field:
         direction = sparse.csc_array((prior.basis @ vector)[:, None])
         whole = prior.basis.T @ self._derivatives(self._gradient, point, direction).toarray()[:, 0]
         own = self.distances.T @ (prior.precision * (self.distances @ vector))
+        own += prior.coupling @ vector
         return own, -whole - own
 
     def expand(self, point: np.ndarray, used: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
@@ -164,6 +171,7 @@ class Field:
         basis = prior.basis[:, used]
         whole = -basis.T @ self._derivatives(self._gradient, point, basis)
         matrix = 0.5 * (whole + whole.T) - distances.T @ sparse.diags(prior.precision) @ distances
+        matrix -= prior.coupling[used][:, used]
         matrix, diagonal = sparse.coo_array(matrix), abs(whole.diagonal())
         # Where the data's part is lost beside the prior's, its whole row goes.
         informed = abs(matrix.diagonal()) > 1e3 * NOISE * diagonal
@@ -173,4 +181,5 @@ class Field:
         matrix = sparse.csc_array(entries, matrix.shape)
         self.chain.put(point)
         slope = basis.T @ self._gradient() + distances.T @ (prior.precision * prior.distance)
+        slope += (prior.coupling @ self.y)[used]
         return matrix, informed * slope + matrix @ self.y[used]

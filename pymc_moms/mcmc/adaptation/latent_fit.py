@@ -12,7 +12,8 @@ from pymc_moms.mcmc.adaptation.curvature import Curvature, ties_among
 from pymc_moms.mcmc.adaptation.field import Field
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.state.dynamics import SD, SHARE, Metric, Whitening
-from pymc_moms.mcmc.state.latent import TERM, Latent, unwhiten
+from pymc_moms.mcmc.state.hierarchy import Layer
+from pymc_moms.mcmc.state.latent import PAIR, TERM, Latent, unwhiten
 from pymc_moms.numerics.jit import address_of
 from pymc_moms.numerics.packed import Packed
 from pymc_moms.numerics.sparse_cholesky import minimum_degree_order, new_sparse_factor, slots_of
@@ -28,6 +29,8 @@ MISFIT = 0.5
 """How much of the curvature may change with a scale in a way that P does not follow."""
 _POWERS = np.array([-1.0, -0.5, -0.2, 0.01, 0.2, 0.5, 1.0])
 _SHIFT = 0.25
+_WIDENING = 10.0
+"""The curvature is measured where each selectable SD is so many times a large value of it."""
 
 
 class LatentFit(NamedTuple):
@@ -42,6 +45,8 @@ class LatentFit(NamedTuple):
         """One chain's copies of what `follow_scales` writes, and `metric` with the new blocks."""
         latent, whitening, field, border = self
         latent = latent._replace(
+            held=np.zeros(latent.sds.shape, bool),
+            precisions=latent.precisions.copy(),
             by_entry=latent.by_entry.copy(),
             numbers=latent.numbers.copy(),
             ellipse=np.zeros((3, len(latent.scales))),
@@ -56,6 +61,7 @@ class LatentFit(NamedTuple):
         )
         scales, still = metric.scales.copy(), metric.still.copy()
         scales[SD, field], scales[SHARE, field], still[latent.scales] = 1.0, 0.0, True
+        still[latent.sds[:, 0]] = True
         metric = metric._replace(
             dense=border,
             diagonal=field,
@@ -86,17 +92,26 @@ class LatentFit(NamedTuple):
 
 
 def fit_latent(
-    chain: Chain, snapshots: Sequence[np.ndarray], found: Curvature, metric: Metric, needed: bool
+    chain: Chain,
+    snapshots: Sequence[np.ndarray],
+    found: Curvature,
+    metric: Metric,
+    needed: bool,
+    large: np.ndarray,
 ) -> LatentFit | None:
     """The latent Gaussian for these draws. None if none suits them.
 
-    Unless it is known to be `needed`, the effects must be coupled, or a scale must mix slowly.
+    Unless it is known to be `needed`, the effects must be coupled, a scale must mix slowly, or an
+    SD must be selectable. `large` has a large value of each selectable value that is never negative.
     """
     free = np.concatenate([np.zeros(0, int), *chain.locations, *chain.scales])
     positions, layers = chain.levels.hierarchy.effects, chain.levels.layers
     effects = np.isin(positions, free)
     layers = [each for each in layers if effects[each.entries].any()]
-    if effects.sum() < FEWEST_EFFECTS or not all(each.holdable for each in layers):
+    if not all(each.holdable or each.switched for each in layers):
+        return None
+    sds = _selectable_sds(chain, snapshots[-1], large, layers)
+    if sds is None or effects.sum() < (1 if len(sds) else FEWEST_EFFECTS):
         return None
     if any(level.correlated for level in chain.density.levels):
         return None
@@ -104,11 +119,13 @@ def fit_latent(
     members = np.setdiff1d(np.concatenate([positions[effects], *chain.locations]), scales)
     by_size = np.concatenate(sorted(chain.scales, key=len) or [scales])
     others = by_size[~np.isin(by_size, np.r_[members, scales])]
-    if not 0 < len(scales) <= MOST_SCALES or np.isin(scales, positions).any():
+    if not (len(sds) or 0 < len(scales) <= MOST_SCALES) or np.isin(scales, positions).any():
         return None
     if len(members) > LARGEST_FIELD or len(others) + chain.values > LARGEST_BORDER:
         return None
-    point, shifts = _reference(chain, snapshots, scales, effects)
+    widened = dict(zip(sds[:, 0], _WIDENING * large[sds[:, 0]]))
+    point, shifts = _reference(chain, snapshots, scales, effects, widened)
+    needed = needed or len(sds) > 0
     needed = needed or _mix_slowly(np.array([each[np.r_[scales, others]] for each in snapshots]))
     if not (needed or _are_coupled(chain, point, positions[effects], found.sd)):
         return None
@@ -119,12 +136,12 @@ def fit_latent(
     probe[members] = np.random.default_rng(0).choice([-1.0, 1.0], len(members))
     probe *= found.sd / abs(field.multiplier(point))
     error, power = _find_error_scale(field, np.r_[others, scales], probe)
-    for position, shift in zip(scales, shifts):
+    for position, shift in [*zip(scales, shifts), *((j, -0.5 * point[j]) for j in widened)]:
         if position != error and not _misfit(field, position, shift, probe) < MISFIT:
             return None
     scales = np.r_[scales[scales != error], [error] * (power != 0)].astype(np.int64)
     border = np.r_[others[others != error], : chain.values]
-    parts = _expand(field, np.r_[members, border], error, power)
+    parts = _expand(field, np.r_[members, border], sds[:, 0], error, power)
 
     # The slabs add what they do in the other metric. The other scales may be far from Normal.
     own = slice(len(found.dense) - chain.values, None)
@@ -132,12 +149,29 @@ def fit_latent(
         np.maximum(sd[: field.size], metric.scales[SD])[border[: len(border) - chain.values]] ** -2,
         np.maximum(np.diag(metric.precision)[own] - np.diag(found.matrix)[own], 0.0),
     ]
+    extra[np.isin(border, sds[:, 0])] = 1.0
     fitted = _assemble(field, members, border, parts, extra)
     if fitted is None:
         return None
-    numbers = np.array([power, point[scales[-1]], 0.0, 0.0])
-    fitted = fitted._replace(latent=fitted.latent._replace(scales=scales, numbers=numbers))
-    return fitted.with_shape(snapshots)
+    numbers = np.array([power, point[scales[-1]] if len(scales) else 0.0, 0.0, 0.0])
+    latent = fitted.latent._replace(scales=scales, numbers=numbers, sds=sds)
+    return fitted._replace(latent=latent).with_shape(snapshots)
+
+
+def _selectable_sds(
+    chain: Chain, point: np.ndarray, large: np.ndarray, layers: list[Layer]
+) -> np.ndarray | None:
+    """The rows of `Latent.sds`. None unless each is a positive term, which multiplies effects."""
+    hierarchy = chain.levels.hierarchy
+    own = {int(j) for each in layers for j in each.scales if j < chain.values}
+    rows = [(j, term) for k, term in hierarchy.selectable if (j := hierarchy.parameters[k]) in own]
+    sds = np.array(rows, np.int64).reshape(-1, 2)
+    if len(sds) < len(own) or not (large[sds[:, 0]] > 0).all():
+        return None
+    moved = np.tile(point, (len(sds) + 1, 1))
+    moved[:, sds[:, 0]] = large[sds[:, 0]] * (1 + np.eye(len(moved), len(sds)))
+    scales = mass_matrix.locations_and_scales(chain, [*moved])[:, 1]
+    return sds if (scales[:-1] != scales[-1]).any(axis=1).all() else None
 
 
 def _are_coupled(chain: Chain, point: np.ndarray, effects: np.ndarray, sd: np.ndarray) -> bool:
@@ -155,12 +189,16 @@ def _mix_slowly(draws: np.ndarray) -> bool:
 
 
 def _reference(
-    chain: Chain, snapshots: Sequence[np.ndarray], scales: np.ndarray, effects: np.ndarray
+    chain: Chain,
+    snapshots: Sequence[np.ndarray],
+    scales: np.ndarray,
+    effects: np.ndarray,
+    sds: dict[int, float],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The whole point at which to measure, and the way from there back to each scale's mean.
 
     It is the mean of the centred effects. The scales make their priors wide, since the data's part
-    of the curvature is lost in rounding beside a narrow one.
+    of the curvature is lost in rounding beside a narrow one. `sds` are the selectable ones.
     """
     raw = np.zeros(len(effects), bool)
     for layer in chain.levels.layers:
@@ -168,6 +206,7 @@ def _reference(
     positions, point = chain.levels.hierarchy.effects[raw & effects], snapshots[-1].copy()
     size = len(chain.target.point)
     point[:size] = np.mean(snapshots, axis=0)[:size]
+    point[list(sds)] = list(sds.values())
     shifts = np.clip(1.5 * np.std(snapshots, axis=0)[scales], 0.05, 1.0)
     moved = np.tile(point, (len(scales) + 1, 1))
     moved[np.arange(len(scales)), scales] += shifts
@@ -205,14 +244,21 @@ def _misfit(field: Field, position: int, shift: float, probe: np.ndarray) -> flo
 
 
 def _expand(
-    field: Field, used: np.ndarray, error: int, power: float
+    field: Field, used: np.ndarray, sds: np.ndarray, error: int, power: float
 ) -> list[tuple[sparse.csc_array, np.ndarray]]:
-    """H₀ and H₁, each with its linear term."""
-    matrix, linear = field.expand(field.point, used)
+    """H₀ and H₁, each with its linear term. They are 0 at the `sds`, which act only through y."""
+    kept = ~np.isin(used, sds)
+    placed = sparse.csc_array(sparse.identity(len(used)))[:, np.flatnonzero(kept)]
+
+    def expand(point: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
+        matrix, linear = field.expand(point, used[kept])
+        return sparse.csc_array(placed @ matrix @ placed.T), placed @ linear
+
+    matrix, linear = expand(field.point)
     if not power:
         return [(matrix, linear), (0 * matrix, 0 * linear)]
     shift = np.sign(power) * _SHIFT
-    later, gain = field.expand(field.shifted(error, shift), used), np.expm1(power * shift)
+    later, gain = expand(field.shifted(error, shift)), np.expm1(power * shift)
     weighted = (later[0] - matrix) / gain, (later[1] - linear) / gain
     return [(matrix - weighted[0], linear - weighted[1]), weighted]
 
@@ -233,6 +279,8 @@ def _assemble(
     """Order the field and lay P out as its factor. None if that would be too dense."""
     size, distances = len(members), abs(field.distances[:, members])
     pattern = (abs(parts[0][0]) + abs(parts[1][0]))[:size, :size] + distances.T @ distances
+    coupled = tuple(field.positions[field.chain.levels.pairs[:2]])
+    pattern += sparse.csc_array((np.ones(len(coupled[0])), coupled), (field.size,) * 2)[members][:, members]
     if not np.isfinite(pattern.data).all() or pattern.nnz**2 > 8 * MOST_PRODUCTS * size:
         return None
     order = minimum_degree_order(pattern)
@@ -259,7 +307,14 @@ def _assemble(
     index = np.zeros(field.size, np.int64)
     index[members] = np.arange(size)
     raw = np.flatnonzero(~field.centred)
+    later, earlier = index[coupled[0]], index[coupled[1]]
+    lower_half = (later >= earlier) & np.isin(coupled[0], members)
+    pairs = np.zeros(lower_half.sum(), PAIR)
+    pairs["to"] = slots_of(factor, later[lower_half], earlier[lower_half])
+    pairs["first"], pairs["second"], pairs["place"] = field.chain.levels.pairs[:, lower_half]
     latent = Latent(
+        pairs=pairs,
+        precisions=np.zeros(len(field.chain.levels.hierarchy.precisions)),
         multiplied=_terms(index[field.positions[raw]], raw, 1.0),
         curvature=curvature,
         products=_terms(slots, distances.row[a], distances.data[a] * distances.data[b]),

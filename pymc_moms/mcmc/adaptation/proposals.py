@@ -67,7 +67,7 @@ class Warmup:
         elif self.latent and metric:
             latent, whitening, metric = self.latent.for_chain(metric)
             dynamics = dynamics._replace(whitening=whitening)
-            fitted = fitted and fitted._replace(shear=metric.shear[-chain.values :])
+            fitted = fitted and _following(fitted, metric.shear[-chain.values :], latent.sds[:, 0])
             chain.update(latent=latent)
         elif dynamics.whitening.address:
             dynamics = dynamics._replace(whitening=Whitening())
@@ -88,6 +88,16 @@ class Warmup:
             chain.update(jumps=chain.jumps(self.mixture))
         proposals = self.subspace_proposals or state.subspace_proposals
         chain.update(tuning=self.tuning, shear=self.shear, subspace_proposals=proposals)
+
+
+def _following(fitted: Approximation, shear: np.ndarray, sds: np.ndarray) -> Approximation:
+    """A chain's own copy, with this shear, in which selectable SDs are tied to nothing else."""
+    if not len(sds):
+        return fitted._replace(shear=shear)
+    matrix, probe, reference = fitted.curvature.copy(), fitted.probe.copy(), fitted.reference.copy()
+    matrix[sds] = matrix[:, sds] = probe[sds] = 0.0
+    matrix[sds, sds] = fitted.curvature[sds, sds]
+    return fitted._replace(shear=shear, curvature=matrix, probe=probe, reference=reference)
 
 
 def off_points(chain: Chain, values: np.ndarray) -> np.ndarray:
@@ -249,20 +259,24 @@ def _fit_metric(
         before = warmup.tuning.interweaving * [[warmup.draw > FULL_MODEL_DRAWS], [1]]
         interweaving = mass_matrix.plan_interweaving(chain, warmup.metric, widths, points, before)
         warmup.tuning = warmup.tuning._replace(interweaving=interweaving)
-        _fit_latent(warmup, chain, recent, found)
+        _fit_latent(warmup, chain, recent, found, np.where(support[0] >= 0, knots[2], np.nan))
     if warmup.draw <= 3 * FULL_MODEL_DRAWS:
         step_size.restart(warmup.tuning.stepping)
     return found
 
 
 def _fit_latent(
-    warmup: Warmup, chain: Chain, snapshots: list[np.ndarray], found: curvature.Curvature
+    warmup: Warmup,
+    chain: Chain,
+    snapshots: list[np.ndarray],
+    found: curvature.Curvature,
+    large: np.ndarray,
 ) -> None:
     """Fit the latent Gaussian, or review it. One that leaves NUTS with tiny steps is given up."""
     assert warmup.metric is not None
     had, stepping = warmup.latent, warmup.tuning.stepping
     if had is None or warmup.draw <= 3 * FULL_MODEL_DRAWS:
-        warmup.latent = fit_latent(chain, snapshots, found, warmup.metric, had is not None)
+        warmup.latent = fit_latent(chain, snapshots, found, warmup.metric, had is not None, large)
     else:
         serves = stepping[step_size.LOG_AVERAGE] > np.log(SHORTEST_STEP)
         warmup.latent = had.with_shape(snapshots) if serves else None
@@ -271,7 +285,8 @@ def _fit_latent(
     if warmup.latent:  # Only the slabs' hyperparameters are still interweaved.
         parameters = chain.levels.hierarchy.parameters
         of_slabs = [j for each in chain.levels.layers if each.selectable for j in each.scales]
-        replaced = np.setdiff1d(np.r_[warmup.latent.field, warmup.latent.latent.scales], of_slabs)
+        own = warmup.latent.latent
+        replaced = np.setdiff1d(np.r_[warmup.latent.field, own.scales, own.sds[:, 0]], of_slabs)
         warmup.tuning.interweaving[0, np.isin(parameters, replaced)] = 0.0
 
 

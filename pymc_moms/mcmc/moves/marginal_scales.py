@@ -15,81 +15,17 @@ import math
 import numpy as np
 
 from pymc_moms.mcmc.moves.interweave import MOST_SHRINKINGS, log_density
-from pymc_moms.mcmc.state.dynamics import Dynamics, Whitening
+from pymc_moms.mcmc.state.dynamics import Dynamics
 from pymc_moms.mcmc.state.hierarchy import Hierarchy
-from pymc_moms.mcmc.state.latent import (
-    CENTRES,
-    LOCATION,
-    ORIGINS,
-    POWERS,
-    ROOT,
-    WEIGHT,
-    Latent,
-    approximate,
-    unwhiten,
-    whitened_row,
-)
+from pymc_moms.mcmc.state.latent import CENTRES, ORIGINS, POWERS, ROOT, Latent
 from pymc_moms.mcmc.state.target import Target
+from pymc_moms.mcmc.state.whitened import move_field, whiten
 from pymc_moms.numerics.jit import kernel, routine
-from pymc_moms.numerics.sparse_cholesky import multiply_transposed
-from pymc_moms.numerics.vectors import combine, copy, dot, subtract
+from pymc_moms.numerics.vectors import copy, dot
 
 UPDATES = 3
 FREEDOM = 5
 """The degrees of freedom of the t distribution."""
-# The last rows of `Latent.work`: the linear terms that go with H₀ and H₁, L'm, and u.
-_FIXED, _WEIGHTED, _MEAN, _WHITE = range(-4, 0)
-
-
-@kernel
-def _log_jacobian(whitening: Whitening) -> float:
-    """Of the map from u to the field. It takes logarithms only when the product is extreme."""
-    total, product = 0.0, 1.0
-    for i, multiplier in enumerate(whitening.multiplier):
-        product *= abs(multiplier) * whitening.factor.values[whitening.factor.starts[i]]
-        if not 1e-50 < product < 1e50:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
-
-
-@kernel
-def _fit_normal(target: Target, latent: Latent, dynamics: Dynamics, hierarchy: Hierarchy) -> float:
-    """Compute L and L'm at the scales in `trial`. Returns the log Jacobian."""
-    approximate(target, latent, dynamics, hierarchy)
-    mean = latent.work[_MEAN]
-    combine(mean, latent.work[_FIXED], -latent.numbers[WEIGHT], latent.work[_WEIGHTED])
-    whitened_row(latent, dynamics.whitening, mean, latent.by_entry[LOCATION])
-    return _log_jacobian(dynamics.whitening)
-
-
-@kernel
-def _whiten(target: Target, latent: Latent, dynamics: Dynamics, hierarchy: Hierarchy) -> float:
-    """Compute u at the present point. Returns the log Jacobian."""
-    metric, whitening, white = dynamics.metric, dynamics.whitening, latent.work[_WHITE]
-    for part in range(2):
-        rows = latent.border_curvature[part]
-        copy(latent.work[_FIXED + part], rows[-1])
-        for j, position in enumerate(metric.dense):
-            subtract(latent.work[_FIXED + part], target.point[position], rows[j])
-    log_jacobian = _fit_normal(target, latent, dynamics, hierarchy)
-    for i, position in enumerate(metric.diagonal):
-        white[i] = target.point[position] / whitening.multiplier[i]
-    for k in range(len(whitening.differences)):
-        white[whitening.differences[k, 0]] += white[whitening.differences[k, 1]]
-    multiply_transposed(whitening.factor, white)
-    subtract(white, 1.0, latent.work[_MEAN])
-    return log_jacobian
-
-
-@kernel
-def _move_field(target: Target, latent: Latent, dynamics: Dynamics, hierarchy: Hierarchy) -> float:
-    """Move the field in `trial` to go with its scales and with u. Returns the log Jacobian."""
-    log_jacobian, field = _fit_normal(target, latent, dynamics, hierarchy), dynamics.whitening.work
-    combine(field, latent.work[_MEAN], -1.0, latent.work[_WHITE])
-    unwhiten(dynamics.whitening, field, False)
-    for i, position in enumerate(dynamics.metric.diagonal):
-        target.trial[position] = field[i]
-    return log_jacobian if log_jacobian < math.inf else -math.inf
 
 
 @kernel
@@ -132,7 +68,7 @@ def marginal_scales(
 ) -> None:
     """Update the scales a few times. It leaves `target.evaluated` stale, as NUTS does."""
     current = log_density(target, dynamics.gradients)
-    current += _whiten(target, latent, dynamics, hierarchy)
+    current += whiten(target, latent, dynamics, hierarchy)
     for _ in range(UPDATES):
         _draw_ellipse(target, latent, rng)
         level = current - _move_scales(target, latent, 0.0) + math.log(rng.random())
@@ -141,7 +77,7 @@ def marginal_scales(
         for _ in range(MOST_SHRINKINGS):
             log_t = _move_scales(target, latent, angle)
             if log_t > -math.inf:
-                found = _move_field(target, latent, dynamics, hierarchy)
+                found = move_field(target, latent, dynamics, hierarchy)
                 found += log_density(target, dynamics.gradients)
                 if found - log_t > level:
                     copy(target.point, target.trial)

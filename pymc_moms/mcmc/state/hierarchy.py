@@ -16,8 +16,10 @@ if TYPE_CHECKING:  # The moves import this file, and must not bring PyMC with it
 
 LARGEST_HYPERPARAMETER = 12
 """A longer variable, such as a horseshoe's local scales, is left to NUTS."""
+MOST_SDS = 100
+"""The same limit for selectable SDs, and for the correlations that go with them."""
 LARGEST_LOCATION = 3
-"""The same limit, for a variable on which the effects' location depends."""
+"""The limit for a variable on which the effects' location depends."""
 
 
 class Hierarchy(NamedTuple):
@@ -27,6 +29,8 @@ class Hierarchy(NamedTuple):
     """Computes the first two rows of `location_scale` at the trial point."""
     location_scale: np.ndarray
     """By entry: location, scale, and room for a copy of both. In ``sd * z``, z has scale 1/sd."""
+    precisions: np.ndarray
+    """The levels' precision matrices, flat, which `function` computes too."""
     effects: np.ndarray
     """The position in a point of each entry."""
     parameters: np.ndarray
@@ -52,6 +56,8 @@ class Layer(NamedTuple):
     """Whether the effects are selectable values, so that the level is their slab."""
     bounds: np.ndarray
     """The positions of the hyperparameters that move the ends of a slab, if NUTS may hold them."""
+    switched: bool
+    """Whether selectable SDs multiply the effects, and `scales` has all that they depend on."""
 
 
 class Levels:
@@ -68,6 +74,17 @@ class Levels:
         spans = [slice(a, b) for a, b in zip(edges, edges[1:])]
         table, compiled = np.zeros((4, edges[-1])), density.location_scale
         outputs = [table[row, span] for span in spans for row in range(2)]
+        # For each pair of correlated effects: their entries, and their place in `precisions`.
+        pairs, size = [np.zeros((3, 0), np.int64)], 0
+        for level, span in zip(density.levels, spans):
+            if level.precision is not None:
+                width = positions[level.effects].shape[-1]
+                rows, (a, b) = np.r_[span].reshape(-1, width), np.indices((width, width))
+                places = np.broadcast_to(size + width * a + b, rows[:, a].shape)
+                pairs.append(np.array([rows[:, a], rows[:, b], places]).reshape(3, -1))
+                size += width**2
+        self.pairs, precisions = np.hstack(pairs), np.zeros(size)
+        outputs += [precisions[each[2, 0] : each[2, -1] + 1] for each in pairs[1:]]
         self.function = compiled.bind(buffers, outputs) if compiled else None
 
         def flat(variables: list["Tensor"], most: float = np.inf) -> np.ndarray:
@@ -81,7 +98,8 @@ class Levels:
         followers: dict[int, list[int]] = {}
         for k, (level, span) in enumerate(zip(density.levels, spans)):
             of_location, of_scale = density.parents[k]
-            scales = flat(of_scale, LARGEST_HYPERPARAMETER)
+            switched = self._is_switched(density, k) and len(flat(of_scale)) <= MOST_SDS
+            scales = flat(of_scale, MOST_SDS if switched else LARGEST_HYPERPARAMETER)
             locations = flat(of_location, LARGEST_LOCATION)
             holdable = len(scales) == len(flat(of_scale)) and bool((scales >= values).all())
             bounds = np.union1d(scales, locations)
@@ -90,7 +108,7 @@ class Levels:
             scales = scales[(scales < density.count) | (scales >= values)]
             locations = locations[locations >= values]
             of_slab = bool((positions[level.effects] < values).any())
-            self.layers.append(Layer(span, scales, level.centred, holdable, of_slab, bounds))
+            self.layers.append(Layer(span, scales, level.centred, holdable, of_slab, bounds, switched))
             for position in {*scales, *locations}:
                 followers.setdefault(int(position), []).append(k)
 
@@ -112,6 +130,7 @@ class Levels:
         self.hierarchy = Hierarchy(
             self.function.table if self.function else np.zeros(0, np.int64),
             table,
+            precisions,
             flat([each.effects for each in density.levels]),
             np.array(sorted(followers), np.int64),
             pack(members),
@@ -119,3 +138,10 @@ class Levels:
             followers=np.zeros(edges[-1], np.int64),
             fits=np.zeros((4, edges[-1])),
         )
+
+    @staticmethod
+    def _is_switched(density: "Density", k: int) -> bool:
+        level, parents = density.levels[k], density.parents[k][1]
+        priors = [each.prior for each in density.selected if each.value in parents]
+        non_centred = not level.centred and level.effects in density.locations
+        return non_centred and bool(priors) and all(each.space for each in priors)

@@ -11,6 +11,9 @@ R y gives each effect's distance from its prior location, and sd is its prior SD
 warm-up measured, where w follows the scale of the errors. P is sparse for nested levels and for
 random walks. Its Cholesky factor is computed anew whenever a scale changes, and serves as the mass
 matrix of NUTS. It depends on nothing that NUTS moves, so an error costs speed, never correctness.
+
+Selectable SDs are scales too, with an SD of 0 taken as `LEAST_SD`. Effects that are correlated before
+they are multiplied add to P what their precision matrix has beyond the identity.
 """
 
 import math
@@ -35,6 +38,8 @@ POWER, USUAL, WEIGHT, SHEARED = range(4)
 
 TERM = np.dtype([("to", np.uint32), ("entry", np.uint32), ("factor", float)])
 """A sparse matrix with a column for each entry of `Hierarchy` is an array of these."""
+PAIR = np.dtype([(name, np.uint32) for name in ("to", "first", "second", "place")])
+"""Two correlated entries, with their slot in P and their place in `Hierarchy.precisions`."""
 
 
 class Latent(NamedTuple):
@@ -56,11 +61,18 @@ class Latent(NamedTuple):
     """R', by member of the border."""
     border_curvature: np.ndarray = np.zeros((0, 0, 0))
     """The rows of H₀ and H₁ for the border, and then one for the linear term of the log density."""
+    pairs: np.ndarray = np.zeros(0, PAIR)
+    sds: np.ndarray = np.zeros((0, 2), np.int64)
+    """A row for each selectable SD: its position, and its term. None is among `scales`."""
+    held: np.ndarray = np.zeros((0, 2), bool)
+    """Whether each was frozen and locked before `hold_sds`."""
+    precisions: np.ndarray = np.zeros(0)
+    """Those for which P was last factorized."""
     by_entry: np.ndarray = np.zeros((0, 0))
     numbers: np.ndarray = np.zeros(0)
     ellipse: np.ndarray = np.zeros((0, 0))
     work: np.ndarray = np.zeros((0, 0))
-    """With the three above, one chain's own. It has four rows more than the border has members."""
+    """With the five above, one chain's own. It has four rows more than the border has members."""
 
 
 @routine
@@ -93,8 +105,12 @@ def approximate(target: Target, latent: Latent, dynamics: Dynamics, hierarchy: H
         target.trial[position] = 0.0
     call(hierarchy.function)
     table, by_entry, numbers = hierarchy.location_scale, latent.by_entry, latent.numbers
-    weight = math.exp(numbers[POWER] * (target.trial[latent.scales[-1]] - numbers[USUAL]))
+    error_scale = target.trial[latent.scales[-1]] if numbers[POWER] != 0 else 0.0
+    weight = math.exp(numbers[POWER] * (error_scale - numbers[USUAL]))
     changed = weight != numbers[WEIGHT]
+    for place, value in enumerate(hierarchy.precisions):
+        changed |= value != latent.precisions[place]
+        latent.precisions[place] = value
     for entry in range(table.shape[1]):
         scale = table[1, entry] if abs(table[1, entry]) > LEAST_SD else LEAST_SD
         scale = table[1, entry] = scale if abs(scale) < 1 / LEAST_SD else 1 / LEAST_SD
@@ -111,6 +127,9 @@ def approximate(target: Target, latent: Latent, dynamics: Dynamics, hierarchy: H
         numbers[WEIGHT], numbers[SHEARED] = weight, 0.0
         combine(factor.values, latent.curvature[0], -weight, latent.curvature[1])
         add_product(factor.values, latent.products, by_entry[PRECISION])
+        for pair in latent.pairs:
+            excess = latent.precisions[pair.place] - (pair.first == pair.second)
+            factor.values[pair.to] += excess * table[1, pair.first] * table[1, pair.second]
         factorize(factor)
 
 
