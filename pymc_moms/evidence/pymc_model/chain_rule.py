@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_moms.evidence.estimates import Estimate, LazyEstimate, log_expit, log_sum_exp
 from pymc_moms.evidence.estimator import FAILURES, FINE_ERROR, Unreliable
-from pymc_moms.evidence.pymc_model import normal_reference
+from pymc_moms.evidence.pymc_model import latent_reference, normal_reference
 from pymc_moms.evidence.pymc_model.bridge_sequence import bridge_sequence, frozen_at
 from pymc_moms.evidence.pymc_model.constrained_chain import ConstrainedChain
 from pymc_moms.evidence.pymc_model.target import Constraint
@@ -24,6 +24,8 @@ COMMON = 0.3
 """A constraint that this share of the draws meet is simply counted."""
 MOST_CELLS = 16
 """The combinations of cells that the subspaces of one event may fall into."""
+MASS_DRAWS = 3000
+"""The draws that two sides' own masses may take, beyond the limit on a start."""
 AGREEMENT = 5.0
 """Two estimates agree if they are within so many of the larger standard error."""
 
@@ -104,6 +106,44 @@ def term_odds(
     chain: ConstrainedChain, term: int
 ) -> tuple[LazyEstimate, ConstrainedChain, ConstrainedChain]:
     """The log odds that a term is in, and the chains without it and with it.
+
+    An SD's odds come from each side's own mass, and another term's from bridges between the sides.
+    Where the model suits both methods, each stands in if the other fails.
+    """
+    if not (sds := latent_reference.selectable_sds(chain)):
+        return _odds_by_bridges(chain, term)
+    methods, limit = [_odds_by_masses, _odds_by_bridges], chain.work.limit
+    first, second = methods if term in sds else methods[::-1]
+    with contextlib.suppress(*FAILURES):
+        return first(chain, term)
+    chain.work.limit = chain.work.spent + limit
+    return second(chain, term)
+
+
+def _odds_by_masses(
+    chain: ConstrainedChain, term: int
+) -> tuple[LazyEstimate, ConstrainedChain, ConstrainedChain]:
+    """`term_odds`, where a side's mass is that of a central model over that model's share."""
+    posterior = chain.posterior
+    outside = chain.within({term: 0} | dict.fromkeys(posterior.descendants[term], 0))
+    inside = chain.within({term: 1} | dict.fromkeys(posterior.ancestors[term], 1))
+    chain.work.limit += MASS_DRAWS * chain.length.thinning
+
+    def log_mass(side: ConstrainedChain) -> LazyEstimate:
+        states = np.array(_start_from(chain, side).states)
+        central = states[np.abs(states - states.mean(axis=0)).sum(axis=1).argmin()]
+        log_share, within = log_probability(side, dict(enumerate(central.tolist())))
+        log_own = latent_reference.log_mass(within)
+        return lambda: log_own() - log_share()
+
+    log_out, log_in = log_mass(outside), log_mass(inside)
+    return lambda: log_in() - log_out(), outside, inside
+
+
+def _odds_by_bridges(
+    chain: ConstrainedChain, term: int
+) -> tuple[LazyEstimate, ConstrainedChain, ConstrainedChain]:
+    """`term_odds`, from a sequence of bridges that takes the term's values to 0.
 
     Bridges join the models in which the term can flip by itself: with its ancestors, and without
     its descendants. So the odds are the bridges' ratio of masses, in over out, times

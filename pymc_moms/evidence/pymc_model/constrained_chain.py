@@ -191,7 +191,7 @@ class ConstrainedChain(Run):
                 more_steps, more_moves = efficiency_of(statistics) / self.adaptation.efficiency
                 if readapted or (more_steps < 4 and more_moves > 0.4):
                     break
-                self._readapt()
+                self.readapt()
                 recent, readapted = [], True
         else:
             raise Unreliable
@@ -244,7 +244,7 @@ class ConstrainedChain(Run):
         warmup = replace(warmup, tuning=tuned, approximation=approximation)
         self.adaptation = replace(self.adaptation, warmup=warmup)
 
-    def _readapt(self) -> None:
+    def readapt(self) -> None:
         """Measure the curvature at the pilot draws, where the posterior's own no longer serves."""
         posterior, points, old = self.posterior, self.pilot, self.adaptation
         self.work.spend(100)
