@@ -144,27 +144,21 @@ def _add_effects(
             by_column += [sd * pt.sqrt(term.width * shares[k]) for k in range(term.width)]
     sd = pm.Deterministic(f"{name}_sd", pt.stack(by_column), dims=effects)
 
-    dims = (levels, effects, contrasts.dim) if contrasts else (levels, effects)
-    raw = pm.Normal(f"{name}_raw", dims=dims)
+    dims = (contrasts.dim, levels, effects) if contrasts else (levels, effects)
     if grouping.orthonormal or max(coded.blocks) == 1:
-        values = raw * (sd[:, None] if contrasts else sd)
+        raw = pm.Normal(f"{name}_raw", dims=dims)
     else:
-        diagonal, below = _add_correlations(name, coded.blocks)
-        # Apart, so that the sampler sees which standard Normals belong to which SD.
-        own, shared = sd * diagonal, sd[:, None] * below
-        if contrasts:
-            shared = pt.linalg.kron(shared, np.eye(len(contrasts.root)))
-            flat = raw.reshape((len(coded.levels), -1))
-            values = raw * own[:, None] + (flat @ shared.T).reshape(raw.shape)
-        else:
-            values = raw * own + raw @ shared.T
-    if contrasts:
-        values = (values.reshape((-1, len(contrasts.root))) @ contrasts.root.T).reshape(raw.shape)
-    return pm.Deterministic(name, values, dims=dims)
+        factor, zeros = _add_correlations(name, coded.blocks), np.zeros(len(coded.effects))
+        declare_unimodal(raw := pm.MvNormal(f"{name}_raw", zeros, chol=factor, dims=dims))
+    if contrasts is None:
+        return pm.Deterministic(name, raw * sd, dims=dims)
+    values = (raw * sd).reshape((len(contrasts.root), -1)).T @ contrasts.root.T
+    values = values.reshape((len(coded.levels), len(coded.effects), -1))
+    return pm.Deterministic(name, values, dims=(levels, effects, contrasts.dim))
 
 
-def _add_correlations(name: str, blocks: list[int]) -> tuple[Tensor, Tensor]:
-    """Declare LKJ correlations within blocks. Returns their Cholesky factor's diagonal, and the rest.
+def _add_correlations(name: str, blocks: list[int]) -> Tensor:
+    """Declare LKJ correlations within blocks. Returns their Cholesky factor.
 
     They are built from independent partial correlations (Lewandowski et al., 2009).
     """
@@ -185,7 +179,7 @@ def _add_correlations(name: str, blocks: list[int]) -> tuple[Tensor, Tensor]:
     diagonal = pt.exp((np.arange(size)[:, None] == rows).astype(float) @ log_left)
     factor = below + np.eye(size) * diagonal
     pm.Deterministic(f"{name}_correlation", factor @ factor.T)
-    return diagonal, below
+    return factor
 
 
 def _describe(design: Design, factorial: Factorial | None, unit: str) -> dict[str, str]:
