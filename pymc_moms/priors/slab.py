@@ -158,7 +158,8 @@ def log_density_where(dist: Tensor, value: Tensor, inside: Tensor) -> Tensor:
 
 def describe_slab(dist: Tensor, model: pm.Model) -> DistributionSlab | None:
     """The family and parameters, if each is a constant or a variable that a fit holds."""
-    if not hasattr(dist.owner.op, "rng_fn"):
+    # PyMC builds its half-Cauchy from a Cauchy, but its one parameter is the plain scale.
+    if not hasattr(op := dist.owner.op, "rng_fn") and getattr(op, "name", None) != "halfcauchy":
         return None
     parameters: list[Any] = []
     # A fit's constants lack the observations, so a parameter among them is stored by value.

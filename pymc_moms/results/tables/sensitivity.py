@@ -29,6 +29,7 @@ _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "laplace": stats.laplace,
     "logistic": stats.logistic,
     "halfnormal": stats.halfnorm,
+    "halfcauchy": lambda scale: stats.halfcauchy(0, scale),
     "t": stats.t,
     "studentt": stats.t,
     "exponential": lambda scale: stats.expon(0, scale),
@@ -64,7 +65,7 @@ def sensitivity(
     width : list of float, optional
         Factors by which to stretch the slab around 0; a g-prior's g grows by their square. The
         slab must be a g-prior, Normal, StudentT, Cauchy, Laplace, Logistic, HalfNormal,
-        Exponential, Gamma or LogNormal.
+        HalfCauchy, Exponential, Gamma or LogNormal.
     var_names : str or list of str, optional
         The selectable variables whose priors change. By default, all of them but `Subspaces`.
 
