@@ -222,6 +222,9 @@ def regression(
             for term in random_terms:
                 sd_prior = priors.get("sd", pm.HalfCauchy.dist(2.5 * spread))
                 random.append(describe_random_term(term, sd_prior))
+                if design.smooths and term.effects[1:]:
+                    predictor += selected_groups.add_beside_curves(term, sd_prior, outcome)
+                    continue
                 predictor += outcome.add_random_term(term, sd_prior, spread, response.values)
         else:
             predictor += anova_slab.add_random_terms(factorial, design, random_terms, unit)

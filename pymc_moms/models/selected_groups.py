@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 
 from pymc_moms.formula.coding import Grouping, RandomTerm
 from pymc_moms.formula.design import Design
@@ -82,11 +83,11 @@ def random_requirements(design: Design) -> dict[str, list[str]]:
     return found
 
 
-def _anova_slab(factorial: Factorial, design: Design, unit: Any) -> Tensor:
-    """The ANOVA's prior of each random term's SD: its scale, times the `unit`, times sqrt(g)."""
+def _anova_slab(factorial: Factorial, design: Design) -> Tensor:
+    """The ANOVA's prior of each random term's SD, in the family's unit: its scale times sqrt(g)."""
     effects = random_effects(design.formula)
     scales = [factorial.scales[e] for each in design.groupings for e in effects if e.by == each.by]
-    return pt.sqrt(pm.InverseGamma.dist(0.5, 0.5 * (np.array(scales) * unit) ** 2))
+    return pt.sqrt(pm.InverseGamma.dist(0.5, 0.5 * np.square(scales)))
 
 
 def add_groups(
@@ -103,58 +104,79 @@ def add_groups(
     if factorial is None:
         slab = read_slab(priors, "sd", pm.HalfCauchy.dist(2.5 * spread))
     else:
-        slab = _anova_slab(factorial, design, unit)
+        slab = _anova_slab(factorial, design)
     names = [term.name for each in design.groupings for term in _terms(each)]
     sds, predictor = add_sds(RANDOM, names, slab, spaces[RANDOM]), 0.0
-    contrasts = contrasts_of(family)
+    sds, contrasts = sds if factorial is None else unit * sds, contrasts_of(family)
     for grouping, coded in zip(design.groupings, random):
         own = [sds[names.index(term.name)] for term in _terms(grouping)]
         if len(coded.effects) == 1 and not grouping.orthonormal:
-            values = _add_one_effect(coded, own[0], contrasts)[coded.codes]
-            column = coded.matrix if contrasts else coded.matrix[:, 0]
-            predictor += values if coded.effects == ["intercept"] else values * column
+            predictor += _add_one_effect(coded, own[0], contrasts)
         else:
-            values = _add_effects(grouping, coded, own, contrasts)[coded.codes]
-            predictor += pt.sum(values * (coded.matrix[..., None] if contrasts else coded.matrix), 1)
+            sd = _add_column_sds(grouping, coded, own)
+            predictor += _add_effects(coded, sd, not grouping.orthonormal, contrasts)
     return predictor, _describe(design, factorial, family.effect_unit_name)
 
 
-def _add_one_effect(coded: RandomTerm, sd: Tensor, contrasts: Contrasts | None) -> Tensor:
+def add_beside_curves(coded: RandomTerm, sd_prior: Any, family: Family) -> Any:
+    """Declare several effects that are in every model, under the priors of `add_random_term`.
+
+    In this form the sampler can integrate them out together with the curves.
+    """
+    model, name = pm.modelcontext(None), variable_name(coded)
+    model.add_coord(effects := f"{name}_effect", coded.effects)
+    sds = change_dist_size(sd_prior, (len(coded.effects),))
+    sd = model.register_rv(sds, f"{name}_sd", dims=effects)
+    return _add_effects(coded, sd, True, contrasts_of(family))
+
+
+def _add_one_effect(coded: RandomTerm, sd: Tensor, contrasts: Contrasts | None) -> Any:
+    """Declare a grouping's only effect, and return its share of the predictor."""
     name = variable_name(coded)
     pm.modelcontext(None).add_coord(levels := f"{name}_level", coded.levels)
     pm.Deterministic(f"{name}_sd", sd)
     dims = (levels, contrasts.dim) if contrasts else (levels,)
     values = sd * pm.Normal(f"{name}_raw", dims=dims)
-    return pm.Deterministic(name, values @ contrasts.root.T if contrasts else values, dims=dims)
+    values = pm.Deterministic(name, values @ contrasts.root.T if contrasts else values, dims=dims)
+    if coded.effects == ["intercept"]:
+        return values[coded.codes]
+    return values[coded.codes] * (coded.matrix if contrasts else coded.matrix[:, 0])
 
 
-def _add_effects(
-    grouping: Grouping, coded: RandomTerm, sds: list[Tensor], contrasts: Contrasts | None
-) -> Tensor:
-    """Declare a grouping's effects by level and column, from the SD of each of its terms."""
-    model, name = pm.modelcontext(None), variable_name(coded)
-    model.add_coord(levels := f"{name}_level", coded.levels)
-    model.add_coord(effects := f"{name}_effect", coded.effects)
-    by_column = []
+def _add_column_sds(grouping: Grouping, coded: RandomTerm, sds: list[Tensor]) -> Tensor:
+    """Declare the SD of each of a grouping's columns, from that of each of its terms."""
+    name, by_column = variable_name(coded), []
+    pm.modelcontext(None).add_coord(effects := f"{name}_effect", coded.effects)
     for j, (sd, term) in enumerate(zip(sds, _terms(grouping))):
         if term.width == 1 or grouping.orthonormal:
             by_column += [sd] * term.width
         else:
-            declare_unimodal(shares := pm.Dirichlet(f"{name}_shares_{j}", np.ones(term.width)))
+            shares = pm.Dirichlet(f"{name}_shares_{j}", np.ones(term.width))
+            declare_unimodal(shares)
             by_column += [sd * pt.sqrt(term.width * shares[k]) for k in range(term.width)]
-    sd = pm.Deterministic(f"{name}_sd", pt.stack(by_column), dims=effects)
+    return pm.Deterministic(f"{name}_sd", pt.stack(by_column), dims=effects)
 
-    dims = (contrasts.dim, levels, effects) if contrasts else (levels, effects)
-    if grouping.orthonormal or max(coded.blocks) == 1:
-        raw = pm.Normal(f"{name}_raw", dims=dims)
-    else:
+
+def _add_effects(
+    coded: RandomTerm, sd: Tensor, correlated: bool, contrasts: Contrasts | None
+) -> Any:
+    """Declare a grouping's effects by level and column. Returns their share of the predictor."""
+    name = variable_name(coded)
+    pm.modelcontext(None).add_coord(levels := f"{name}_level", coded.levels)
+    dims = (levels, f"{name}_effect")
+    raw_dims = (contrasts.dim, *dims) if contrasts else dims
+    if correlated and max(coded.blocks) > 1:
         factor, zeros = _add_correlations(name, coded.blocks), np.zeros(len(coded.effects))
-        declare_unimodal(raw := pm.MvNormal(f"{name}_raw", zeros, chol=factor, dims=dims))
+        declare_unimodal(raw := pm.MvNormal(f"{name}_raw", zeros, chol=factor, dims=raw_dims))
+    else:
+        raw = pm.Normal(f"{name}_raw", dims=raw_dims)
     if contrasts is None:
-        return pm.Deterministic(name, raw * sd, dims=dims)
+        values = pm.Deterministic(name, raw * sd, dims=dims)
+        return pt.sum(values[coded.codes] * coded.matrix, axis=1)
     values = (raw * sd).reshape((len(contrasts.root), -1)).T @ contrasts.root.T
     values = values.reshape((len(coded.levels), len(coded.effects), -1))
-    return pm.Deterministic(name, values, dims=(levels, effects, contrasts.dim))
+    values = pm.Deterministic(name, values, dims=(*dims, contrasts.dim))
+    return pt.sum(values[coded.codes] * coded.matrix[..., None], axis=1)
 
 
 def _add_correlations(name: str, blocks: list[int]) -> Tensor:
@@ -189,8 +211,8 @@ def _describe(design: Design, factorial: Factorial | None, unit: str) -> dict[st
     if factorial is not None:
         slab = "the prior of their scale times sqrt(g), with g ~ InverseGamma(1/2, 1/2)"
         scales = ", ".join(f"{factorial.scales[e]:.3g} for {e.name}" for e in factorial.random)
-        slab += f", in units of {unit}" * bool(unit) + f" (scale {scales})"
-        return {"elements": f"{text}. The SDs of the included ones", "slab": slab}
+        text += f" in units of {unit}" * bool(unit)
+        return {"elements": f"{text}. The included ones", "slab": f"{slab} (scale {scales})"}
     terms = [term for each in design.groupings for term in _terms(each)]
     text += "; slopes were for standardized predictors" * any(each.parts for each in terms) + ". "
     if any(max(each.blocks) > 1 for each in design.random):

@@ -182,13 +182,11 @@ def _bounded_level(
 
 
 def _correlated_level(
-    effects: Tensor, rv: Tensor, sd: Tensor | None, selectable: set[Tensor], valued: Valued
+    effects: Tensor, rv: Tensor, sd: Tensor | None, valued: Valued
 ) -> Level | None:
-    """The level of a multivariate Normal, if selectable SDs multiply it."""
+    """The level of a multivariate Normal with one covariance, if an `sd` multiplies it."""
     covariance = rv.owner.op.dist_params(rv.owner)[1]
-    if sd is None or selectable.isdisjoint(ancestors([sd])):
-        return None
-    if not all(covariance.type.broadcastable[:-2]):
+    if sd is None or not all(covariance.type.broadcastable[:-2]):
         return None
     (covariance,) = valued([covariance[(0,) * (covariance.ndim - 2)]])
     root = pt.linalg.cholesky(covariance)
@@ -205,7 +203,6 @@ def find_levels(
 ) -> list[Level]:
     """The levels whose scale is `unknown`. `priors` has each candidate's distribution."""
     levels, moving = [], set(unknown)
-    selectable = {effects for effects, rv in priors.items() if rv not in model.free_RVs}
     for effects, rv in priors.items():
         free, transformed = rv in model.free_RVs, model.rvs_to_transforms.get(rv) is not None
         ends = (None, None) if free else support_ends(rv)
@@ -223,8 +220,8 @@ def find_levels(
             continue
         location, scale = valued([pt.as_tensor(each) for each in found])
         correlated = getattr(rv.owner.op, "name", None) == "multivariate_normal"
-        sd = _multiplier(terms, effects, rv, moving) if correlated and selectable else None
-        if correlated and (level := _correlated_level(effects, rv, sd, selectable, valued)):
+        sd = _multiplier(terms, effects, rv, moving) if correlated else None
+        if correlated and (level := _correlated_level(effects, rv, sd, valued)):
             levels.append(level)
         elif moving.intersection(ancestors([scale])):
             levels.append(Level(effects, location, scale, True, correlated=correlated))

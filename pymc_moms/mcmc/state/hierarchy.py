@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # The moves import this file, and must not bring PyMC with it
 LARGEST_HYPERPARAMETER = 12
 """A longer variable, such as a horseshoe's local scales, is left to NUTS."""
 MOST_SDS = 100
-"""The same limit for selectable SDs, and for the correlations that go with them."""
+"""The same limit for selectable SDs, and for the correlations of non-centred effects."""
 LARGEST_LOCATION = 3
 """The limit for a variable on which the effects' location depends."""
 
@@ -99,7 +99,8 @@ class Levels:
         for k, (level, span) in enumerate(zip(density.levels, spans)):
             of_location, of_scale = density.parents[k]
             switched = self._is_switched(density, k) and len(flat(of_scale)) <= MOST_SDS
-            scales = flat(of_scale, MOST_SDS if switched else LARGEST_HYPERPARAMETER)
+            many = switched or level.precision is not None
+            scales = flat(of_scale, MOST_SDS if many else LARGEST_HYPERPARAMETER)
             locations = flat(of_location, LARGEST_LOCATION)
             holdable = len(scales) == len(flat(of_scale)) and bool((scales >= values).all())
             bounds = np.union1d(scales, locations)
