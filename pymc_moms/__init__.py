@@ -45,6 +45,7 @@ if TYPE_CHECKING:
         plot_shrinkage,
     )
     from pymc_moms.results.plots.network import plot_network
+    from pymc_moms.results.plots.smooth import plot_smooth
     from pymc_moms.results.report import report
     from pymc_moms.results.tables.models import joint_inclusion, model_size, top_models
     from pymc_moms.results.tables.networks import adjacency, centrality, to_networkx
@@ -99,6 +100,7 @@ __all__ = [
     "plot_running_inclusion",
     "plot_sensitivity",
     "plot_shrinkage",
+    "plot_smooth",
     "plot_top_models",
     "post_hoc",
     "prior_sensitivity",
@@ -137,6 +139,7 @@ _HOMES = {
     ],
     "results.plots.loadings": ["plot_factor_structure", "plot_median_loadings", "plot_shrinkage"],
     "results.plots.network": ["plot_network"],
+    "results.plots.smooth": ["plot_smooth"],
     "results.report": ["report"],
     "results.tables.models": ["joint_inclusion", "model_size", "top_models"],
     "results.tables.networks": ["adjacency", "centrality", "to_networkx"],
