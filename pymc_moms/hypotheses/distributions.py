@@ -27,12 +27,16 @@ from pymc_moms.hypotheses.parameters import Parameters
 from pymc_moms.hypotheses.pymc_model.counts import CountedDistribution, Draws
 from pymc_moms.hypotheses.regions import Contrasts, Distribution, Support
 from pymc_moms.linear.factorial.stored import read_sums
+from pymc_moms.numerics import ess
+from pymc_moms.results.diagnostics import FEWEST_DRAWS
 
 if TYPE_CHECKING:
     from pymc_moms.hypotheses.pymc_model.source import Source
 
 SPARE_DRAWS, USUAL_DRAWS, MOST_DRAWS = 8000, 50_000, 2e6
 """What may be spent on reaching `FINE_ERROR`, `DEFAULT_ERROR` and a user's tolerance."""
+APART = 1.2
+"""Chains with a larger R-hat do not show how the posterior is divided."""
 
 _log = logging.getLogger("pymc")
 
@@ -55,6 +59,9 @@ class Distributions:
     def __init__(self, parameters: Parameters, contrasts: Contrasts, work: Work) -> None:
         self._parameters, self._contrasts, self.work = parameters, contrasts, work
         self._values = contrasts.at(parameters.draws(contrasts.elements))
+        by_chain = self._values.reshape(parameters.chains, -1, len(contrasts.matrix))
+        if by_chain.shape[1] >= FEWEST_DRAWS and (r_hat := ess.r_hat(by_chain).max()) > APART:
+            raise Unreliable(f"the fit's chains disagree about it (R-hat is {r_hat:.2f})")
 
     def _set_prior(self, mixture: NormalPrior) -> None:
         self.prior = TemperedDistribution(mixture, mixture.draw_values(self.work.rng))
@@ -154,7 +161,9 @@ class _OfModel(Distributions):
             self.prior = CountedDistribution(draws, lambda _: self._prior_chains, DEFAULT_ERROR)
         else:
             self.prior = self._prior_chains
-        self.support = Support(np.vstack([self.prior.values, self._values]))
+        continuous = [not parameters.is_discrete(name) for name, _ in contrasts.elements]
+        discrete = np.flatnonzero(~contrasts.matrix[:, continuous].any(axis=1)).tolist()
+        self.support = Support(np.vstack([self.prior.values, self._values]), discrete)
 
     @cached_property
     def _prior_chains(self) -> Distribution:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moms.evidence.estimates import Estimate, LazyEstimate
+from pymc_moms.evidence.estimates import UNKNOWN, Estimate, LazyEstimate
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.fit.groups import Fit
 from pymc_moms.hypotheses.distributions import Distributions, distributions
@@ -31,17 +31,24 @@ def equality_log_bf(
         return log_bf, error
     elements = [(variable, j) for j in used.tolist()]
     rows = Contrasts(elements, matrix[:, used], np.zeros(len(matrix)))
-    with distributions(parameters, rows, model, None, None, random_seed) as both:
-        for row in range(len(matrix)):
-            present = Region(np.where(np.arange(len(matrix)) == row, NONZERO, ANY))
-            if not both.support.resolve([present], ()):
-                continue
-            try:
-                both.refine(lazy := _log_bf(both, present, row), None)
-                log_bf[row], error[row] = lazy().value, lazy().error
-            except (RuledOut, Unreliable):
-                error[row] = np.inf
+    try:
+        with distributions(parameters, rows, model, None, None, random_seed) as both:
+            for row in range(len(matrix)):
+                present = Region(np.where(np.arange(len(matrix)) == row, NONZERO, ANY))
+                if both.support.resolve([present], ()):
+                    found = _estimate(both, present, row)
+                    log_bf[row], error[row] = found.value, found.error
+    except Unreliable:
+        error[:] = np.inf
     return log_bf, error
+
+
+def _estimate(both: Distributions, present: Region, row: int) -> Estimate:
+    try:
+        both.refine(lazy := _log_bf(both, present, row), None)
+    except (RuledOut, Unreliable):
+        return UNKNOWN
+    return lazy()
 
 
 def _log_bf(both: Distributions, present: Region, row: int) -> LazyEstimate:

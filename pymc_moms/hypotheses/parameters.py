@@ -52,7 +52,8 @@ class Parameters:
             raise ValueError(
                 "A fit of `average` has no one prior. Test the hypothesis in each of its models."
             )
-        kept = [name for name in stored_records(fit) if name in self._posterior]
+        self._names = list(map(str, self._posterior.data_vars))
+        kept = [name for name in stored_records(fit) if name in self._names]
         variables = read_variables(fit, kept) if kept else []
         self.selections = {each.name: each for each in variables if isinstance(each, TermSelection)}
         self.is_linear = any(each.method for each in variables)
@@ -62,11 +63,17 @@ class Parameters:
         """The draws of a variable by row, with the chains end to end."""
         if name in self.selections:
             return np.concatenate(self.selections[name].values)
-        if name not in self._posterior:
-            known = list(map(str, self._posterior.data_vars))
-            raise ValueError(f"The fit's posterior lacks {name!r}. {suggestion(name, known)}")
+        if name not in self._names:
+            raise ValueError(f"The fit's posterior lacks {name!r}. {suggestion(name, self._names)}")
         array = self._posterior[name].transpose("chain", "draw", ...).values
         return array.reshape(array.shape[0] * array.shape[1], -1)
+
+    @property
+    def chains(self) -> int:
+        return self._posterior.sizes["chain"]
+
+    def is_discrete(self, name: str) -> bool:
+        return self._posterior[name].dtype.kind in "iub"
 
     def draws(self, elements: Sequence[Element]) -> np.ndarray:
         values = {name: self.values(name) for name in dict.fromkeys(n for n, _ in elements)}
@@ -91,8 +98,8 @@ class Parameters:
     def explain(self, name: str) -> str:
         """Why a name is unknown, and what might have been meant."""
         known, (stem, _, level) = [*self._printed, *self._levels], name.partition("[")
-        for variable in self._posterior.data_vars:
-            known += itertools.islice(self._labels(str(variable)), _MOST_SUGGESTED)
+        for variable in self._names:
+            known += itertools.islice(self._labels(variable), _MOST_SUGGESTED)
         known = list(dict.fromkeys(known))
         own = [each for each in known if each.startswith(f"{stem}[") and "]:" not in each]
         if own and not level:
@@ -113,7 +120,7 @@ class Parameters:
             for j, element in enumerate(each.elements):
                 bare.setdefault(element, []).append((name, j))
         for element, owners in bare.items():
-            if len(owners) == 1 and element[:1].isalpha() and element not in self._posterior:
+            if len(owners) == 1 and element[:1].isalpha() and element not in self._names:
                 found.setdefault(element, {owners[0]: 1.0})
         return found
 
@@ -129,7 +136,7 @@ class Parameters:
     def _element(self, label: str) -> Combination | None:
         """An element of any variable of the posterior, by its coordinates or its position."""
         name, bracket, index = label.partition("[")
-        if (name := name.strip()) not in self._posterior or (bracket and index[-1:] != "]"):
+        if (name := name.strip()) not in self._names or (bracket and index[-1:] != "]"):
             return None
         axes, positions = self._ticks(name), []
         wanted = [] if not bracket else [index[:-1]] if len(axes) == 1 else index[:-1].split(",")

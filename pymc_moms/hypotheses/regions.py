@@ -129,10 +129,12 @@ def partition(formula: Formula, rows: int) -> Iterator[tuple[bool, Region]]:
 class Support:
     """The linear constraints that a prior puts on the contrasts, as its draws show them.
 
-    An ANOVA's effects sum to 0, for example, and are all 0 wherever their term is out.
+    An ANOVA's effects sum to 0, for example, and are all 0 wherever their term is out. The rows
+    that are `discrete` have no density, so each of their values is taken to have mass.
     """
 
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, discrete: Collection[int] = ()) -> None:
+        self._discrete = discrete
         values = values[np.isfinite(values).all(axis=1)]
         sizes = [np.median(np.abs(each[each != 0])) if each.any() else 1.0 for each in values.T]
         points = np.column_stack([values / sizes, np.ones(len(values))])
@@ -167,7 +169,9 @@ class Support:
         signs, dense, unit = region.signs.copy(), [], np.eye(len(region.signs) + 1)
         without_mass = []
         for row in np.flatnonzero(signs == ZERO).tolist():
-            if not len(on_mass := self._points[self._points[:, row] == 0]):
+            if row in self._discrete:
+                identities = np.vstack([identities, unit[row]])
+            elif not len(on_mass := self._points[self._points[:, row] == 0]):
                 without_mass.append(row)
             elif self._allows(region, more := np.vstack([identities, self._identities(on_mass)])):
                 identities = more

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_moms.evidence.estimates import DrawIndex, Estimate, LazyEstimate, Run, log_mean
-from pymc_moms.evidence.estimator import Work
+from pymc_moms.evidence.estimator import Unreliable, Work
 from pymc_moms.hypotheses.regions import Distribution, Region
 
-FEWEST_INSIDE = 20
+FEWEST_INSIDE, MOST_ERRORS = 20, 6
 
 
 class Draws(Run):
@@ -59,4 +59,9 @@ class CountedDistribution(Distribution):
         if is_counted and count().error <= self._largest * (1 - inside.mean()):
             return count
         chains = self._chains(bool(is_counted))
-        return count if chains is None else chains.log_measure(regions, work)
+        if chains is None:
+            return count
+        lazy = chains.log_measure(regions, work)
+        if is_counted and abs((gap := lazy() - count()).value) > MOST_ERRORS * gap.error:
+            raise Unreliable("new chains and the earlier draws disagree about its probability")
+        return lazy

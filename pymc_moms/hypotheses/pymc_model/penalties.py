@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from scipy.special import logsumexp
 
 from pymc_moms.backend.density import Density
@@ -22,9 +23,11 @@ from pymc_moms.evidence.estimates import Estimate, LazyEstimate, log_mean, log_s
 from pymc_moms.evidence.estimator import Unreliable, Work
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
 from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.record import SelectionRecord, read_records
 from pymc_moms.hypotheses.pymc_model.counts import Draws
 from pymc_moms.hypotheses.pymc_model.graphs import with_parts
 from pymc_moms.hypotheses.regions import (
+    ANY,
     NEGATIVE,
     POSITIVE,
     ROUNDING,
@@ -48,7 +51,7 @@ LEAST_ESS, LEAST_OVERLAP, MOST_STAGES = 0.08, 0.03, 150
 FLAT, NARROWING = 0.08, 12.0
 """How far a kernel's draws may be from its own variance, and the most its precision rises at once."""
 SQUEEZED = 1e-4
-"""A contrast whose SD has shrunk so far, and that never has the right sign, is against a wall."""
+"""How far the spread of a contrast may shrink while it is still far from its region."""
 _NAME = "hypothesis_penalty"
 
 
@@ -131,6 +134,7 @@ class PenalizedDistribution(Distribution):
         unit: Tensor | None,
         work: Work,
     ) -> None:
+        given, (contrasts, self._parts) = len(contrasts.matrix), _with_parts(fit, contrasts)
         graph = pt.dot(contrasts.matrix, elements) + contrasts.constant
         size = pt.dot(np.abs(contrasts.matrix), abs(elements)) + np.abs(contrasts.constant)
         is_zero = abs(graph) <= ROUNDING * size
@@ -149,7 +153,7 @@ class PenalizedDistribution(Distribution):
         self._function = _bind(density, chain, pt.switch(is_zero, 0.0, graph), self._output)
         self.mixture = find_modes(view, chain, work.rng).mixture
         self._first = _Stage(self, np.zeros((3, len(self._output))), chain.whole_point(), work)
-        self.values = self._first.values
+        self.values = self._first.values[:, :given]
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """The contrasts at a chain's points."""
@@ -163,8 +167,12 @@ class PenalizedDistribution(Distribution):
         return found
 
     def log_measure(self, regions: Sequence[Region], work: Work) -> LazyEstimate:
-        first = self._first
-        if not regions[0].dense and self.holds(regions).mean() >= 0.5 * COMMON:
+        first, share, regions = (
+            self._first,
+            self.holds(regions).mean(),
+            [*map(self._widen, regions)],
+        )
+        if not regions[0].dense and share >= 0.5 * COMMON:
             return functools.partial(first.log_share, regions)
         parts: list[LazyEstimate] = []
         for region in sorted(regions, key=self._distance):
@@ -177,16 +185,24 @@ class PenalizedDistribution(Distribution):
             raise RuledOut
         return lambda: log_sum_exp([each() for each in parts])
 
+    def _widen(self, region: Region) -> Region:
+        """A region over all the rows. On a point mass, each coefficient of a contrast is 0."""
+        on_mass = self._parts[region.signs == ZERO].any(axis=0)
+        signs = np.where(self._parts.any(axis=1) & (region.signs == ZERO), ANY, region.signs)
+        return region._replace(signs=np.r_[signs, np.where(on_mass, ZERO, ANY)])
+
     def _distance(self, region: Region) -> float:
         """Roughly how far the draws are from a region, so that the nearest can be taken first."""
-        wrong = sign_bits(self.values) & region.signs == 0
-        scaled = self.values / np.maximum(self.values.std(axis=0), 1e-300)
+        values = self._first.values
+        wrong, scaled = (
+            sign_bits(values) & region.signs == 0,
+            values / (values.std(axis=0) + 1e-300),
+        )
         return float((wrong * (1 + scaled**2)).sum(axis=1).mean())
 
     def _approach(self, region: Region, least: float, work: Work) -> LazyEstimate:
         """Raises `RuledOut` also once the region's log probability is known to be below `least`."""
         stage, bridges, log_mass, was_flat = self._first, list[Bridge](), 0.0, False
-        spread = np.subtract(*np.quantile(self.values, [0.99, 0.01], axis=0))
         while True:
             wrong = sign_bits(stage.values) & region.signs == 0
             is_common = (~wrong.any(axis=1)).mean() >= COMMON
@@ -195,24 +211,11 @@ class PenalizedDistribution(Distribution):
             if is_common and flat.all() and (was_flat or not region.dense):
                 break
             was_flat = bool(is_common and flat.all())
-            squeezed = stage.values.std(axis=0) < SQUEEZED * spread
-            on_one_side = np.abs(np.sign(stage.values).sum(axis=0)) == stage.size
-            distant = np.abs(stage.values.mean(axis=0)) > 10 * stage.values.std(axis=0)
-            is_dense = np.isin(np.arange(len(spread)), region.dense)
-            if (
-                log_mass < least
-                or (squeezed & on_one_side & (wrong.all(axis=0) | is_dense & distant)).any()
-            ):
+            if log_mass < least:
                 raise RuledOut
-            if (
-                len(bridges) == MOST_STAGES
-                or (is_dense & (stage.values.std(axis=0) < 1e-9 * spread)).any()
-            ):
-                raise Unreliable(
-                    "its density is 0 or infinite there"
-                    if region.dense and is_common
-                    else f"{len(bridges)} bridges do not reach it"
-                )
+            if len(bridges) == MOST_STAGES:
+                raise Unreliable(f"{MOST_STAGES} bridges do not reach it")
+            _check_progress(self._first.values, stage.values, region)
             narrowed = [row for row, done in zip(region.dense, flat) if was_flat or not done]
             step = _next_step(stage, region, wrong & (not is_common), narrowed)
             for _ in range(4):
@@ -227,12 +230,50 @@ class PenalizedDistribution(Distribution):
         return lambda: sum((each.log_ratio() for each in bridges), stage.log_measure(region))
 
 
+def _with_parts(fit: Fit, contrasts: Contrasts) -> tuple[Contrasts, np.ndarray]:
+    """Add a row for each coefficient of a contrast of several, and say whose parts the new rows are.
+
+    Pulling a − b to 0 makes a equal to b. Only pulling both brings them to their point masses.
+    """
+    records, used = read_records(fit, required=False), contrasts.matrix != 0
+    has_spike = [isinstance(records.get(n), SelectionRecord) for n, _ in contrasts.elements]
+    is_split = (used <= has_spike).all(axis=1) & (contrasts.constant == 0) & (used.sum(axis=1) > 1)
+    parts = used & is_split[:, None]
+    added = np.eye(used.shape[1])[parts.any(axis=0)]
+    matrix, constant = (
+        np.vstack([contrasts.matrix, added]),
+        np.r_[contrasts.constant, [0] * len(added)],
+    )
+    return Contrasts(contrasts.elements, matrix, constant), parts[:, parts.any(axis=0)]
+
+
 def _bind(density: Density, chain: Chain, graph: Tensor, output: np.ndarray) -> Tensor:
     """A compiled function that writes a graph's value at the chain's trial point."""
     valued = density.valued([graph])
     for each in density.selected:
         valued = each.in_terms_of_value(valued, False)
     return density.compile(valued).bind(chain.buffers, [output])
+
+
+def _check_progress(first: np.ndarray, values: np.ndarray, region: Region) -> None:
+    """Raise if the penalty has squeezed a contrast against a wall, or onto a point, in vain."""
+    for row in np.flatnonzero(region.signs != ANY).tolist():
+        before, now = first[first[:, row] != 0, row], values[:, row]
+        if not len(before) or not now.all():
+            continue
+        shrunk, is_dense = now.std() / scipy.stats.iqr(before), row in region.dense
+        is_distant, is_wrong = (
+            abs(now.mean()) > 10 * now.std(),
+            not (sign_bits(now) & region.signs[row]).any(),
+        )
+        if region.signs[row] == ZERO and shrunk < SQUEEZED and not is_distant:
+            raise Unreliable(
+                "its chains did not reach the point mass; write it in terms of the coefficients"
+            )
+        if shrunk < (SQUEEZED if is_distant else SQUEEZED**2.5) and (is_wrong or is_dense):
+            if is_wrong or is_distant:
+                raise RuledOut
+            raise Unreliable("its density is 0 or infinite there; test an interval in its place")
 
 
 def _next_step(stage: _Stage, region: Region, wrong: np.ndarray, narrowed: list[int]) -> np.ndarray:
