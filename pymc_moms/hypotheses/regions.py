@@ -135,6 +135,9 @@ class Support:
 
     def __init__(self, values: np.ndarray, discrete: Collection[int] = ()) -> None:
         self._discrete = discrete
+        self._off_lattice = [
+            r for r in discrete if len(set(values[:, r] % 1)) == 1 and values[0, r] % 1
+        ]
         values = values[np.isfinite(values).all(axis=1)]
         sizes = [np.median(np.abs(each[each != 0])) if each.any() else 1.0 for each in values.T]
         points = np.column_stack([values / sizes, np.ones(len(values))])
@@ -169,6 +172,8 @@ class Support:
         signs, dense, unit = region.signs.copy(), [], np.eye(len(region.signs) + 1)
         without_mass = []
         for row in np.flatnonzero(signs == ZERO).tolist():
+            if row in self._off_lattice:
+                return None
             if row in self._discrete:
                 identities = np.vstack([identities, unit[row]])
             elif not len(on_mass := self._points[self._points[:, row] == 0]):

@@ -13,14 +13,14 @@ from pymc_moms.evidence.estimator import Work
 from pymc_moms.fit.groups import Fit
 from pymc_moms.hypotheses.pymc_model.counts import Draws
 from pymc_moms.hypotheses.pymc_model.graphs import PriorDraws, element_graph, prior_of_graphs
-from pymc_moms.hypotheses.pymc_model.penalties import PenalizedDistribution
+from pymc_moms.hypotheses.pymc_model.chains import PenalizedDistribution
 from pymc_moms.hypotheses.regions import Contrasts
 from pymc_moms.priors.graphs import Tensor, is_random, value_of, with_observations
 from pymc_moms.sampling.fingerprint import check_model, is_from_bambi
 from pymc_moms.sampling.marginal_likelihood import find_model
 from pymc_moms.sampling.sampled_model import SampledModel
 
-PRIOR_DRAWS, PRIOR_DRAW_COST = 8000, 0.5
+PRIOR_DRAWS, PRIOR_DRAW_COST = 12_000, 0.3
 
 
 class Source:

@@ -1,10 +1,9 @@
 """The probability or density of a region that a model's draws miss, by penalized chains.
 
-The model gets a Potential that is 0 inside the region. Outside, it falls with the square of each
-contrast that has the wrong sign, and by a constant for each that is wrongly on a point mass. The
-penalty grows in stages, and bridges give the mass of each stage from that of the one before. Once
-the region is common, its share is counted. The penalty on a contrast whose density is wanted is a
-normal kernel, which narrows until the density is flat across it.
+The model gets a Potential that is 0 inside the region. It grows in stages, and bridges give the
+mass of each stage from that of the one before. Once the region is common, its share is counted. The
+penalty on a contrast whose density is wanted is a normal kernel, which narrows until the density is
+flat across it. The model is compiled once, with the penalty's weights as a variable that is held.
 """
 
 import functools
@@ -14,7 +13,6 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy
 from scipy.special import logsumexp
 
 from pymc_moms.backend.density import Density
@@ -24,12 +22,11 @@ from pymc_moms.evidence.estimator import Unreliable, Work
 from pymc_moms.evidence.pymc_model.target import TargetPosterior
 from pymc_moms.fit.groups import Fit
 from pymc_moms.fit.record import SelectionRecord, read_records
+from pymc_moms.hypotheses.pymc_model import penalty as penalties
 from pymc_moms.hypotheses.pymc_model.counts import Draws
 from pymc_moms.hypotheses.pymc_model.graphs import with_parts
 from pymc_moms.hypotheses.regions import (
     ANY,
-    NEGATIVE,
-    POSITIVE,
     ROUNDING,
     ZERO,
     Contrasts,
@@ -46,18 +43,10 @@ from pymc_moms.sampling.modes import find_modes
 FIRST_DRAWS, STAGE_DRAWS, STAGE_TUNE = 4000, 1000, 200
 COMMON, NEGLIGIBLE = 0.1, 1e-4
 """A region with this share of a stage is counted. One with this share of the total is dropped."""
-LEAST_ESS, LEAST_OVERLAP, MOST_STAGES = 0.08, 0.03, 150
-"""The first two are for each draw."""
-FLAT, NARROWING = 0.08, 12.0
-"""How far a kernel's draws may be from its own variance, and the most its precision rises at once."""
-SQUEEZED = 1e-4
-"""How far the spread of a contrast may shrink while it is still far from its region."""
+LEAST_OVERLAP, MOST_STAGES = 0.03, 150
+FLAT = 0.08
+"""How far the variance of a kernel's draws may be from its own."""
 _NAME = "hypothesis_penalty"
-
-
-def _features(values: np.ndarray) -> np.ndarray:
-    """What a penalty weighs, by draw, sign and contrast."""
-    return np.stack([np.minimum(values, 0) ** 2, values == 0, np.maximum(values, 0) ** 2], axis=1)
 
 
 class _Stage(Draws):
@@ -95,14 +84,15 @@ class _Stage(Draws):
         self, penalty: np.ndarray, first: int = 0, last: int | None = None
     ) -> np.ndarray:
         """The log density under another penalty over that under its own, at its draws."""
-        return np.tensordot(_features(self.values[first:last]), self.penalty - penalty, 2)
+        values = self.values[first:last]
+        return penalties.at(self.penalty, values) - penalties.at(penalty, values)
 
     def bridge_to(self, end: "_Stage") -> Bridge:
         forward = functools.partial(self.log_ratios, end.penalty)
         return Bridge(self, forward, end, functools.partial(end.log_ratios, self.penalty))
 
     def in_kernel_units(self, rows: tuple[int, ...]) -> np.ndarray:
-        return self.values[:, rows] * np.sqrt(2 * self.penalty[0, rows])
+        return self.values[:, rows] * np.sqrt(2 * self.penalty[penalties.BELOW, rows])
 
     def is_flat(self, region: Region) -> np.ndarray:
         """For each density, whether its contrast is distributed as the kernel alone would be."""
@@ -115,7 +105,7 @@ class _Stage(Draws):
         # This kernel is of the fourth order: the density's curvature does not bias it.
         squares = self.in_kernel_units(region.dense) ** 2
         weights = region.holds(self.values) * (1 + 0.5 * (1 - squares).sum(axis=1))
-        log_height = 0.5 * np.log(self.penalty[0, region.dense] / math.pi).sum()
+        log_height = 0.5 * np.log(self.penalty[penalties.BELOW, region.dense] / math.pi).sum()
         return log_mean(weights, self.index) + Estimate(log_height)
 
 
@@ -135,14 +125,16 @@ class PenalizedDistribution(Distribution):
         work: Work,
     ) -> None:
         given, (contrasts, self._parts) = len(contrasts.matrix), _with_parts(fit, contrasts)
+        self._is_homogeneous = contrasts.constant == 0
         graph = pt.dot(contrasts.matrix, elements) + contrasts.constant
         size = pt.dot(np.abs(contrasts.matrix), abs(elements)) + np.abs(contrasts.constant)
         is_zero = abs(graph) <= ROUNDING * size
         graph = graph if unit is None else graph / unit
         with with_parts(model, model.free_RVs, model.observed_RVs, model.potentials) as view:
-            weights = pm.Flat(_NAME, shape=(3, len(contrasts.matrix)))
-            smooth = pt.switch(graph < 0, weights[0], weights[2]) * graph**2
-            declare_unimodal(pm.Potential(f"{_NAME}_sum", -(smooth + weights[1] * is_zero).sum()))
+            weights = pm.Flat(_NAME, shape=(penalties.KINDS, len(contrasts.matrix)))
+            declare_unimodal(
+                pm.Potential(f"{_NAME}_sum", -penalties.graph(weights, graph, is_zero))
+            )
         self.setting = view.rvs_to_values[weights]
         self.target: TargetPosterior = restart.compile_posterior(
             fit, view, work.rng, [self.setting]
@@ -152,7 +144,9 @@ class PenalizedDistribution(Distribution):
         self._output = np.zeros(len(contrasts.matrix))
         self._function = _bind(density, chain, pt.switch(is_zero, 0.0, graph), self._output)
         self.mixture = find_modes(view, chain, work.rng).mixture
-        self._first = _Stage(self, np.zeros((3, len(self._output))), chain.whole_point(), work)
+        self._first = _Stage(
+            self, np.zeros((penalties.KINDS, len(self._output))), chain.whole_point(), work
+        )
         self.values = self._first.values[:, :given]
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
@@ -203,6 +197,7 @@ class PenalizedDistribution(Distribution):
     def _approach(self, region: Region, least: float, work: Work) -> LazyEstimate:
         """Raises `RuledOut` also once the region's log probability is known to be below `least`."""
         stage, bridges, log_mass, was_flat = self._first, list[Bridge](), 0.0, False
+        norm = penalties.norm_weights(stage.values, region, self._is_homogeneous)
         while True:
             wrong = sign_bits(stage.values) & region.signs == 0
             is_common = (~wrong.any(axis=1)).mean() >= COMMON
@@ -215,11 +210,14 @@ class PenalizedDistribution(Distribution):
                 raise RuledOut
             if len(bridges) == MOST_STAGES:
                 raise Unreliable(f"{MOST_STAGES} bridges do not reach it")
-            _check_progress(self._first.values, stage.values, region)
+            penalties.check_progress(self._first.values, stage.values, region)
             narrowed = [row for row, done in zip(region.dense, flat) if was_flat or not done]
-            step = _next_step(stage, region, wrong & (not is_common), narrowed)
+            present = penalties.with_norm(stage.penalty, norm)
+            step = penalties.next_step(
+                present, stage.values, region, wrong & (not is_common), narrowed
+            )
             for _ in range(4):
-                end = _Stage(self, stage.penalty + step, stage.last, work)
+                end = _Stage(self, present + step, stage.last, work)
                 if (bridge := stage.bridge_to(end)).overlap() >= LEAST_OVERLAP * end.size:
                     break
                 step = step / 3
@@ -253,53 +251,3 @@ def _bind(density: Density, chain: Chain, graph: Tensor, output: np.ndarray) -> 
     for each in density.selected:
         valued = each.in_terms_of_value(valued, False)
     return density.compile(valued).bind(chain.buffers, [output])
-
-
-def _check_progress(first: np.ndarray, values: np.ndarray, region: Region) -> None:
-    """Raise if the penalty has squeezed a contrast against a wall, or onto a point, in vain."""
-    for row in np.flatnonzero(region.signs != ANY).tolist():
-        before, now = first[first[:, row] != 0, row], values[:, row]
-        if not len(before) or not now.all():
-            continue
-        shrunk, is_dense = now.std() / scipy.stats.iqr(before), row in region.dense
-        is_distant, is_wrong = (
-            abs(now.mean()) > 10 * now.std(),
-            not (sign_bits(now) & region.signs[row]).any(),
-        )
-        if region.signs[row] == ZERO and shrunk < SQUEEZED and not is_distant:
-            raise Unreliable(
-                "its chains did not reach the point mass; write it in terms of the coefficients"
-            )
-        if shrunk < (SQUEEZED if is_distant else SQUEEZED**2.5) and (is_wrong or is_dense):
-            if is_wrong or is_distant:
-                raise RuledOut
-            raise Unreliable("its density is 0 or infinite there; test an interval in its place")
-
-
-def _next_step(stage: _Stage, region: Region, wrong: np.ndarray, narrowed: list[int]) -> np.ndarray:
-    """How much to add to the penalty: as much as its draws can still be reweighted to."""
-    values, step = stage.values, np.zeros(stage.penalty.shape)
-    often = wrong.mean(axis=0)
-    for row in {*np.flatnonzero(often > 0.4 * often.max()).tolist(), *narrowed}:
-        column, is_dense = values[:, row], row in narrowed
-        banned = [is_dense or not region.signs[row] & sign for sign in (NEGATIVE, POSITIVE)]
-        missed = np.abs(column[(column < 0) & banned[0] | (column > 0) & banned[1]])
-        if len(missed) > 1:
-            size = np.median(missed)
-            spread = np.median(np.abs(missed - size)) + 1e-3 * size
-            step[::2, row] = np.multiply(banned, NARROWING / (8 * spread * (size + spread)))
-        if is_dense:
-            step[::2, row] = (
-                step[0, row]
-                if not stage.penalty[0, row]
-                else np.minimum(step[0, row], NARROWING * stage.penalty[0, row])
-            )
-        step[1, row] = 3.0 * (not region.signs[row] & ZERO) * (column == 0).any()
-    for _ in range(40):
-        log_ratios = stage.log_ratios(stage.penalty + step)
-        if 2 * logsumexp(log_ratios) - logsumexp(2 * log_ratios) >= math.log(
-            LEAST_ESS * stage.size
-        ):
-            break
-        step *= 0.75
-    return step
