@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         matched_models,
     )
     from pymc_moms.comparisons.prior_sensitivity import prior_sensitivity
+    from pymc_moms.hypotheses.hypothesis import hypothesis
     from pymc_moms.hypotheses.marginal_means import marginal_means
     from pymc_moms.hypotheses.post_hoc import post_hoc
     from pymc_moms.interop.bambi import select
@@ -78,6 +79,7 @@ __all__ = [
     "credible_sets",
     "datasets",
     "estimates",
+    "hypothesis",
     "inclusion_bayes_factor",
     "indicator_ess",
     "joint_inclusion",
@@ -120,6 +122,7 @@ _HOMES = {
     "comparisons.compare": ["compare"],
     "comparisons.model_sets": ["bayes_factor", "inclusion_bayes_factor", "matched_models"],
     "comparisons.prior_sensitivity": ["prior_sensitivity"],
+    "hypotheses.hypothesis": ["hypothesis"],
     "hypotheses.marginal_means": ["marginal_means"],
     "hypotheses.post_hoc": ["post_hoc"],
     "interop.bambi": ["select"],
