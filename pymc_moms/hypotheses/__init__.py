@@ -7,6 +7,7 @@ parameters.py      From a name to the elements of the fit's variables.
 regions.py         Those comparisons as disjoint regions, and which of them the prior allows.
 switches.py        Those that only say which terms are in, and have inclusion Bayes factors.
 distributions.py   Chooses how a fit's prior and posterior are each worked with.
+one_effect.py      Those of a test in `stats`, by quadrature.
 normal/            A distribution that is normal given the model and its scales.
 pymc_model/        Any other: its draws are counted, and penalized chains reach what they miss.
 """

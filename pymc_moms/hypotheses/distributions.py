@@ -15,7 +15,6 @@ from pymc_moms.evidence.closed_form import Mixing
 from pymc_moms.evidence.estimates import LazyEstimate
 from pymc_moms.evidence.estimator import DEFAULT_ERROR, FINE_ERROR, Unreliable, Work
 from pymc_moms.evidence.scheduler import Job
-from pymc_moms.fit.record import SelectionRecord
 from pymc_moms.fit.slabs import AnovaSlab, DistributionSlab, GSlab, JZSSlab, LinearSlab
 from pymc_moms.fit.variables import TermSelection
 from pymc_moms.hypotheses.normal import priors
@@ -23,6 +22,7 @@ from pymc_moms.hypotheses.normal.mixture import NormalMixture
 from pymc_moms.hypotheses.normal.posteriors import AnovaPosterior, LinearPosterior, Rows
 from pymc_moms.hypotheses.normal.priors import NormalPrior
 from pymc_moms.hypotheses.normal.tempering import TemperedDistribution
+from pymc_moms.hypotheses.one_effect import EffectDistribution
 from pymc_moms.hypotheses.parameters import Parameters
 from pymc_moms.hypotheses.pymc_model.counts import CountedDistribution, Draws
 from pymc_moms.hypotheses.regions import Contrasts, Distribution, Support
@@ -137,6 +137,26 @@ class _OfLinearFit(Distributions):
             )
 
 
+class _OfTest(Distributions):
+    """A test of `stats` has one effect."""
+
+    def __init__(self, parameters: Parameters, contrasts: Contrasts, work: Work) -> None:
+        super().__init__(parameters, contrasts, work)
+        test = parameters.test
+        assert test is not None
+        if test.record.test == "contingency":
+            raise ValueError(
+                "The test of a contingency table compares only dependence with independence, as "
+                "`summary` shows. For a hypothesis about odds ratios, fit the counts with "
+                'models.regression and family="binomial" or "poisson".'
+            )
+        if contrasts.names != [test.name]:
+            raise ValueError(f"A hypothesis about this test can name only {test.name!r}.")
+        self.prior = EffectDistribution(test.record, contrasts, after=False)
+        self.posterior = EffectDistribution(test.record, contrasts, after=True)
+        self.support = Support(self.prior.values)
+
+
 class _OfModel(Distributions):
     """A fit of a PyMC model. Its draws and its record are used where they will do."""
 
@@ -197,12 +217,10 @@ class _OfModel(Distributions):
             return None
         if others and not source.is_unit(name, others[0]):
             return None
-        rows, draw_g, pool = _weights_of(variable, contrasts, *others), _recorded_g(record), None
+        rows, pool = _weights_of(variable, contrasts, *others), None
         if rows.per_sigma[~rows.weights.any(axis=1)].any():
             return None
-        if draw_g and f"{name}_design" in variable.constants and is_plain:
-            slab = priors.g_slab(space, variable.constants[f"{name}_design"].values, draw_g)
-        else:
+        if not (slab := _recorded_slab(variable, rows) if is_plain else None):
             columns, sigma, g = source.g_prior(name)
             # Without a constant σ cancels, and so its prior may be improper.
             pool = source.draw_scales(g, sigma if contrasts.constant.any() else 1.0, rng)
@@ -214,11 +232,26 @@ class _OfModel(Distributions):
         return NormalPrior(space, slab, rows, pool, rng)
 
 
-def _recorded_g(record: SelectionRecord) -> priors.Draw | None:
-    """The prior of a g-prior's g, if its record gives it."""
-    if isinstance(record.slab, JZSSlab):
-        return priors.inverse_gamma(0.5, record.slab.rate)
-    return priors.constant(record.g) if isinstance(record.g, float | int) else None
+def _recorded_slab(variable: TermSelection, rows: Rows) -> priors.Slab | None:
+    """A g-prior in units of σ, if the fit says all of it that these rows need."""
+    record, space, design = variable.record, variable.space, f"{variable.name}_design"
+    if isinstance(slab := record.slab, AnovaSlab):
+        # The effects of a term of factors alone are independent, and have a g of their own.
+        for j in np.flatnonzero(rows.weights.any(axis=0)):
+            if variable.elements[j].count("[contrast ") < len(slab.variables[space.term[j]]):
+                return None
+        scales = np.array([slab.scales[name] for name in space.names])
+        draw_g = priors.inverse_gamma(0.5, 0.5, len(scales))
+        return priors.Slab(space.term, space.term, draw_g, 1 / scales[space.term])
+    if design not in variable.constants:
+        return None
+    if isinstance(slab, JZSSlab):
+        draw_g = priors.inverse_gamma(0.5, slab.rate)
+    elif isinstance(record.g, float | int):
+        draw_g = priors.constant(record.g)
+    else:
+        return None
+    return priors.g_slab(space, variable.constants[design].values, draw_g)
 
 
 @contextlib.contextmanager
@@ -235,7 +268,9 @@ def distributions(
     with contextlib.ExitStack() as stack:
         for context in (keeping_warning_filters, one_blas_thread(), np.errstate(all="ignore")):
             stack.enter_context(context)
-        if parameters.is_linear:
+        if parameters.test:
+            yield _OfTest(parameters, contrasts, work)
+        elif parameters.is_linear:
             yield _OfLinearFit(parameters, contrasts, work)
         else:
             from pymc_moms.hypotheses.pymc_model.source import Source  # This loads PyMC.

@@ -11,7 +11,7 @@ from pymc_moms.common.checks import listing, suggestion
 from pymc_moms.fit.groups import Fit, get_group
 from pymc_moms.fit.record import RegressionRecord, stored_records
 from pymc_moms.fit.slabs import AnovaSlab
-from pymc_moms.fit.variables import TermSelection, read_variables
+from pymc_moms.fit.variables import TermSelection, read_test, read_variables
 from pymc_moms.formula.coding import CodedTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.hypotheses.regions import Element
@@ -56,6 +56,8 @@ class Parameters:
         kept = [name for name in stored_records(fit) if name in self._names]
         variables = read_variables(fit, kept) if kept else []
         self.selections = {each.name: each for each in variables if isinstance(each, TermSelection)}
+        self.test = read_test(fit)
+        """The effect, if the fit is from `stats`."""
         self.is_linear = any(each.method for each in variables)
         """Whether the fit is from `linear`, and so has no PyMC model."""
 

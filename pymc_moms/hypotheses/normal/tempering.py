@@ -88,7 +88,7 @@ class _Target:
             moved = np.log(rng.random(CHAINS)) < log_ratio
             return _Chains(*(np.where(moved, new.T, old.T).T for new, old in zip(proposed, chains)))
 
-        for _ in range(min(math.ceil(mixture.space.free.sum() / 6), 8)):
+        for _ in range(min(math.ceil(mixture.space.free.sum() / 6), 4)):
             chains = decide(self.evaluate(States(self._flip(chains[0]), chains[1]), chains.noise))
         for _ in range(min(math.ceil(chains.scales.shape[1] / 2), 8)):
             scales, log_hastings = mixture.propose_scales(chains.scales, rng)
@@ -144,7 +144,9 @@ def _between(target: _Target, start: _Stage, end: _Stage) -> _Stage:
     """A stage between two, with half of its chains from each."""
     low, high = start.power, end.power
     gap = (high - low) * abs(end.log_weights.mean() - start.log_weights.mean())
-    if low == 0:
+    if np.mean(start.log_weights > -0.5 * ghk.VIOLATION) < 0.25:  # The models must change first.
+        power = min(low + 2.5 / ghk.VIOLATION, 0.5 * (low + high))
+    elif low == 0:
         power = high / max(2.0, math.sqrt(gap))
     else:
         power = math.sqrt(low * high)

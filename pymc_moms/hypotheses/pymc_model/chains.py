@@ -112,7 +112,8 @@ class _Stage(Draws):
 class PenalizedDistribution(Distribution):
     """The contrasts under a model, by new chains. `elements` is the graph of their elements.
 
-    With a `unit`, they are measured in it. The chains start at the last draw of `fit`.
+    With a `unit`, they are measured in it. A region whose log probability is below `floor` counts as
+    ruled out. The chains start at the last draw of `fit`.
     """
 
     def __init__(
@@ -122,10 +123,11 @@ class PenalizedDistribution(Distribution):
         contrasts: Contrasts,
         elements: Tensor,
         unit: Tensor | None,
+        floor: float,
         work: Work,
     ) -> None:
         given, (contrasts, self._parts) = len(contrasts.matrix), _with_parts(fit, contrasts)
-        self._is_homogeneous = contrasts.constant == 0
+        self._is_homogeneous, self._floor = contrasts.constant == 0, floor
         graph = pt.dot(contrasts.matrix, elements) + contrasts.constant
         size = pt.dot(np.abs(contrasts.matrix), abs(elements)) + np.abs(contrasts.constant)
         is_zero = abs(graph) <= ROUNDING * size
@@ -172,7 +174,11 @@ class PenalizedDistribution(Distribution):
         for region in sorted(regions, key=self._distance):
             least = logsumexp([-np.inf, *(each().value for each in parts)]) + math.log(NEGLIGIBLE)
             try:
-                parts.append(self._approach(region, -np.inf if region.dense else least, work))
+                parts.append(
+                    self._approach(
+                        region, max(self._floor, -np.inf if region.dense else least), work
+                    )
+                )
             except RuledOut:
                 continue
         if not parts:

@@ -104,6 +104,8 @@ def next_step(
             )
         else:
             kinds, pull = [BELOW, ABOVE], _pull(np.abs(column[missed]))
+        if not np.ptp(column):  # Nothing shows how far off the next value is.
+            pull = max(pull, weights[kinds, row].max())
         most = NARROWING * weights[BELOW, row] if is_dense and weights[BELOW, row] else math.inf
         step[kinds, row] = banned * min(pull, most)
     change = at(weights + step, values) - at(weights, values)

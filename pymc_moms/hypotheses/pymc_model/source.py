@@ -21,6 +21,8 @@ from pymc_moms.sampling.marginal_likelihood import find_model
 from pymc_moms.sampling.sampled_model import SampledModel
 
 PRIOR_DRAWS, PRIOR_DRAW_COST = 12_000, 0.3
+LEAST_LOG_PRIOR = -100.0
+"""Chains cannot tell a prior probability of 0 from a tiny one, so they give up here."""
 
 
 class Source:
@@ -105,7 +107,8 @@ class Source:
     ) -> PenalizedDistribution:
         """The contrasts' prior or posterior, by chains."""
         model, elements = self.model, self._elements(contrasts)
+        floor = LEAST_LOG_PRIOR if of_prior else -np.inf
         if of_prior:
             (elements,) = with_observations([elements], model)
             model = self._prior([elements])
-        return PenalizedDistribution(self._fit, model, contrasts, elements, unit, work)
+        return PenalizedDistribution(self._fit, model, contrasts, elements, unit, floor, work)
