@@ -45,6 +45,7 @@ plugins:
 nav:
   - Learn:
       - index.md
+      - experiment.md
       - Worked examples:
           - notebooks/1-start.md
           - notebooks/2-diabetes.md

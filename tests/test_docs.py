@@ -15,6 +15,8 @@ import pymc_moms as moms
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs" / "index.md"
+EXPERIMENT = ROOT / "docs" / "experiment.md"
+NUMBER = re.compile(r"-?\d+\.\d+(?:e[+-]\d+)?")
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -44,6 +46,9 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
         # come before what is shown.
         if page == TUTORIAL and shown:
             assert printed.split()[-len(shown.split()) :] == shown.split()
+        if page == EXPERIMENT and shown:  # Its paragraph quotes these, up to Monte Carlo error.
+            expected, found = (list(map(float, NUMBER.findall(each))) for each in (shown, printed))
+            np.testing.assert_allclose(found[-len(expected) :], expected, rtol=0.005, atol=0.15)
     plt.close("all")
     if "fit" in names:
         assert moms.summary(names["fit"])["pip"].max() > 0.99
