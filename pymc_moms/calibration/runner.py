@@ -29,6 +29,7 @@ _BUILDERS: dict[str, Callable[[float], models.Replicate]] = {
     **{f"linear.sample/{each}": partial(models.linear_sampler, each) for each in _METHODS},
     **{f"{each}/whole-chain": partial(models.whole_chain, each) for each in (*_KINDS, "subspaces")},
     **{f"regression/{each}": partial(models.regression_family, each) for each in _FAMILIES},
+    **{f"regression/{each}": partial(models.selectable_sds, each) for each in ("groups", "curves")},
 }
 _ERROR_BARS = {
     name: module.replicator for module in (error_bars, marginal_error_bars) for name in module.CASES

@@ -29,6 +29,7 @@ TUNE, DRAWS = 150, 300
 SLAB_SD = 0.7
 GROUPS, REQUIRES = ["a", "b", "b", "a:b", "a:b", "c"], {"a:b": ["a", "b"]}
 FAMILY_TERMS, CATEGORIES, FAMILY_SCALE = 3, 3, 0.5
+KNOTS, TRIALS = 8, 4
 # The default priors of `regression` are centred on the response, which these cannot be.
 _PRIORS = {"intercept": (1.0, 0.5), "alpha": (0.5, 0.5), "shape": (0.0, 0.5)}
 
@@ -218,3 +219,60 @@ def regression_family(family: str, error: float) -> Replicate:
         return truth
 
     return _compiled_chain(model, simulate, TUNE)
+
+
+def curve_columns(x: np.ndarray, count: int) -> np.ndarray:
+    """A square root of the covariance of s(x) with so many knots, from the kernel |x − x'|³."""
+    x = (x - np.mean(x)) / np.std(x)
+    knots = np.quantile(np.unique(x), np.linspace(0, 1, count))
+    natural, line = np.linalg.svd(np.vander(knots, 2))[0][:, 2:], np.vander(x, 2)
+    penalty = np.linalg.cholesky(natural.T @ np.abs(knots[:, None] - knots) ** 3 @ natural)
+    columns = np.abs(x[:, None] - knots) ** 3 @ natural @ np.linalg.inv(penalty).T
+    columns -= line @ np.linalg.lstsq(line, columns, rcond=None)[0]
+    return columns / np.sqrt(np.sum(columns**2) / len(x))
+
+
+def _simulate_groups(data: pd.DataFrame, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The SDs and the effects of ``(x0 | g) + (1 | g:h)``."""
+    x, g, h = (data[name].to_numpy() for name in ("x0", "g", "h"))
+    included = [*[(0, 0), (1, 0), (1, 1)][rng.integers(3)], rng.integers(2)]
+    sds, correlation = included * np.abs(rng.normal(size=3)), 2 * rng.beta(2, 2) - 1
+    u = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], LEVELS) * sds[:2]
+    nested = sds[2] * rng.normal(size=(LEVELS, 2))[g, h]
+    return sds, u[g, 0] + u[g, 1] * (x - x.mean()) / x.std() + nested
+
+
+def _simulate_curves(data: pd.DataFrame, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The SDs and the effects of ``s(x0) + s(x1) + (1 | g)``, without the straight lines."""
+    bases = [curve_columns(data[name].to_numpy(), KNOTS) for name in ("x0", "x1")]
+    bases.append(np.eye(LEVELS)[data["g"]])
+    sds = (rng.random(3) < 0.5) * np.abs(rng.normal(size=3))
+    return sds, sum(sd * each @ rng.normal(size=each.shape[1]) for sd, each in zip(sds, bases))
+
+
+def selectable_sds(kind: str, error: float) -> Replicate:
+    """`moms.sample` on Gaussian nested and correlated effects, or on binomial curves."""
+    X, rows, curved = _predictors(2), np.arange(ROWS), kind == "curves"
+    data = pd.DataFrame(X).add_prefix("x").assign(g=rows % LEVELS, h=rows // LEVELS % 2, y=rows % 3)
+    priors = {"intercept": pm.Normal.dist(), "sd": pm.HalfNormal.dist()}
+    if curved:
+        formula, family = f"y ~ s(x0, k={KNOTS}) + s(x1, k={KNOTS}) + (1 | g)", "binomial"
+        priors["curve_sd"] = pm.HalfNormal.dist()
+    else:
+        formula, family = "y ~ x0 + x1 + (x0 | g) + (1 | g:h)", "gaussian"
+        priors["sigma"] = pm.LogNormal.dist(-0.5, 0.5)
+    options = {"inclusion": expit(error), "slab": pm.Normal.dist(0, SLAB_SD), "priors": priors}
+    options["trials"] = TRIALS if curved else None
+    model = regression(formula, data, family, select_groups=True, **options)
+    y = pytensor.shared(model.rvs_to_values[model["y"]].eval(), shape=(ROWS,))
+    model.rvs_to_values[model["y"]] = y
+
+    def simulate(rng: np.random.Generator) -> np.ndarray:
+        slopes = (rng.random(2) < 0.5) * rng.normal(0, SLAB_SD, 2)
+        sds, mean = (_simulate_curves if curved else _simulate_groups)(data, rng)
+        mean = mean + rng.normal() + (X - X.mean(axis=0)) @ slopes
+        noisy = rng.normal(mean, rng.lognormal(-0.5, 0.5))
+        y.set_value((rng.binomial(TRIALS, expit(mean)) if curved else noisy).astype(y.dtype))
+        return np.r_[slopes, sds]
+
+    return _compiled_chain(model, simulate, TUNE + 50)
