@@ -1,7 +1,7 @@
 """The mass of one model that has selectable SDs, by a bridge to a normalized reference.
 
 A bridge sequence cannot take a well-measured SD to 0: its standardized effects must grow ever
-larger, until they collapse at once. But in the coordinates of `mcmc.state.whitened`, any one model's
+larger, until they collapse at once. But in the coordinates of `mcmc.state.whitened`, a model's
 posterior is nearly a standard Normal times a density of a few unknowns, to which a reference fits.
 """
 
@@ -33,7 +33,11 @@ class _Coordinates:
     """A point of one model as x: the logs of its SDs, its other few unknowns, and the field's u."""
 
     def __init__(self, chain: ConstrainedChain, point: np.ndarray) -> None:
-        self.posterior, self.warmup, self.work = chain.posterior, chain.adaptation.warmup, chain.work
+        self.posterior, self.warmup, self.work = (
+            chain.posterior,
+            chain.adaptation.warmup,
+            chain.work,
+        )
         if (fitted := self.warmup.latent) is None:
             raise Unreliable
         sds, border = (each[point[each] != 0] for each in (fitted.latent.sds[:, 0], fitted.border))
@@ -78,7 +82,7 @@ class _Coordinates:
 
 
 class _LatentReference(Run):
-    """A reference that is fitted to draws which no estimate uses, and its own draws' `log_ratios`."""
+    """A reference fitted to draws that no estimate uses, and its own draws' `log_ratios`."""
 
     def __init__(self, chain: ConstrainedChain) -> None:
         self.chain, self.size, self.log_ratios = chain, 0, np.zeros(0)
@@ -88,7 +92,9 @@ class _LatentReference(Run):
         if not np.ptp(x, axis=0).all():
             raise Unreliable
         no_ends = np.full((2, x.shape[1]), np.nan)
-        self.reference = fit_reference(x, scores, here.__getitem__, self.coordinates.groups, no_ends)
+        self.reference = fit_reference(
+            x, scores, here.__getitem__, self.coordinates.groups, no_ends
+        )
 
     def _log_ratios(self, z: np.ndarray) -> np.ndarray:
         """Of the posterior to the reference, averaged with the mirror image (warp III)."""
@@ -108,7 +114,10 @@ class _LatentReference(Run):
     def grow(self, size: int) -> None:
         while (more := min(size - self.size, BATCH)) > 0:
             z = self.chain.work.rng.standard_normal((more, self.reference.size))
-            self.log_ratios, self.size = np.r_[self.log_ratios, self._log_ratios(z)], self.size + more
+            self.log_ratios, self.size = (
+                np.r_[self.log_ratios, self._log_ratios(z)],
+                self.size + more,
+            )
 
 
 def _bridge(chain: ConstrainedChain) -> tuple[Bridge, float]:
@@ -121,7 +130,7 @@ def _bridge(chain: ConstrainedChain) -> tuple[Bridge, float]:
 
 
 def log_mass(chain: ConstrainedChain) -> LazyEstimate:
-    """The log of the integral of the unnormalized posterior, for a chain that keeps to one model."""
+    """The log of the integral of the unnormalized posterior, for a chain held in one model."""
     bridge, overlap = _bridge(chain)
     if overlap < GOOD_OVERLAP:
         chain.readapt()
