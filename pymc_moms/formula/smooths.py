@@ -1,7 +1,7 @@
 """The curve ``s(x)``: a cubic spline less its straight line (Scheipl, Fahrmeir and Kneib, 2012).
 
 A natural cubic spline is fixed by its values at the knots. Their prior has the density
-exp(−∫f''² / 2τ²), the penalty of a smoothing spline, among the curves that are orthogonal to 1 and x.
+exp(−∫f''² / 2τ²), the penalty of a smoothing spline, among curves orthogonal to 1 and x.
 """
 
 from typing import NamedTuple

@@ -7,6 +7,8 @@
   `random_effects` and `anova_slab` hold
   priors that any family can use. `imputation` models missing predictors, and `imputed_terms` puts
   them into the design.
+- `selected_groups` and `curves` hold the terms that are in or out by their SD, and `effect_sds`
+  what the two share.
 - `network` is in `networks/`.
 - `partial_credit` is in `item_response`.
 """

@@ -20,8 +20,8 @@ def _refuse_imputed(design: Design) -> None:
         if names := design.gaps.keys() & columns_in([each.variable], design.table.columns):
             raise ValueError(
                 f"{each.name} cannot be used with the missing values of {listing(sorted(names))}: "
-                f'a spline cannot be applied to an imputed number. Pass missing="drop", or write poly('
-                f"{each.variable.source}, 3)."
+                'a spline cannot be applied to an imputed number. Pass missing="drop", or write '
+                f"poly({each.variable.source}, 3)."
             )
 
 

@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
+from pymc_moms.common.checks import warn
 from pymc_moms.formula.coding import Grouping, RandomTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.factorial import Factorial, random_effects
@@ -25,7 +26,7 @@ from pymc_moms.priors.graphs import Tensor, declare_unimodal
 
 
 class Contrasts(NamedTuple):
-    """Several linear predictors along `dim`, whose effects have the covariance `root` @ `root`.T."""
+    """Several linear predictors along `dim`, with effects of covariance `root` @ `root`.T."""
 
     root: np.ndarray
     dim: str
@@ -83,6 +84,16 @@ def random_requirements(design: Design) -> dict[str, list[str]]:
     return found
 
 
+def _warn_of_single_rows(design: Design) -> None:
+    """Warn of a random intercept that is the same as the errors."""
+    for each in design.random:
+        if len(each.levels) == design.variables.observations and "intercept" in each.effects:
+            warn(
+                f"Each level of {each.name!r} has one row, so the data cannot tell its random "
+                "intercept from the errors. Remove it from the formula."
+            )
+
+
 def _anova_slab(factorial: Factorial, design: Design) -> Tensor:
     """The ANOVA's prior of each random term's SD, in the family's unit: its scale times sqrt(g)."""
     effects = random_effects(design.formula)
@@ -105,6 +116,8 @@ def add_groups(
         slab = read_slab(priors, "sd", pm.HalfCauchy.dist(2.5 * spread))
     else:
         slab = _anova_slab(factorial, design)
+    if "sigma" in family.parameters and "sigma" not in priors:
+        _warn_of_single_rows(design)
     names = [term.name for each in design.groupings for term in _terms(each)]
     sds, predictor = add_sds(RANDOM, names, slab, spaces[RANDOM]), 0.0
     sds, contrasts = sds if factorial is None else unit * sds, contrasts_of(family)

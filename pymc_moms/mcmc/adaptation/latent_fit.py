@@ -102,7 +102,8 @@ def fit_latent(
     """The latent Gaussian for these draws. None if none suits them.
 
     Unless it is known to be `needed`, the effects must be coupled, a scale must mix slowly, or an
-    SD must be selectable. `large` has a large value of each selectable value that is never negative.
+    SD must be selectable. `large` has a large draw of each selectable value, or NaN if it has
+    negative ones.
     """
     free = np.concatenate([np.zeros(0, int), *chain.locations, *chain.scales])
     positions, layers = chain.levels.hierarchy.effects, chain.levels.layers
@@ -280,7 +281,9 @@ def _assemble(
     size, distances = len(members), abs(field.distances[:, members])
     pattern = (abs(parts[0][0]) + abs(parts[1][0]))[:size, :size] + distances.T @ distances
     coupled = tuple(field.positions[field.chain.levels.pairs[:2]])
-    pattern += sparse.csc_array((np.ones(len(coupled[0])), coupled), (field.size,) * 2)[members][:, members]
+    pattern += sparse.csc_array((np.ones(len(coupled[0])), coupled), (field.size,) * 2)[members][
+        :, members
+    ]
     if not np.isfinite(pattern.data).all() or pattern.nnz**2 > 8 * MOST_PRODUCTS * size:
         return None
     order = minimum_degree_order(pattern)

@@ -279,7 +279,8 @@ def _fit_latent(
         warmup.latent = fit_latent(chain, snapshots, found, warmup.metric, had is not None, large)
     else:
         serves = stepping[step_size.LOG_AVERAGE] > np.log(SHORTEST_STEP)
-        warmup.latent = had.with_shape(snapshots) if serves else None
+        # Selectable SDs have no better way in and out, whatever else keeps the steps short.
+        warmup.latent = had.with_shape(snapshots) if serves or len(had.latent.sds) else None
     if (had is None) != (warmup.latent is None):
         step_size.restart(stepping)
     if warmup.latent:  # Only the slabs' hyperparameters are still interweaved.

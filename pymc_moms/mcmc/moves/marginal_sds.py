@@ -1,9 +1,9 @@
 """Switch and update selectable SDs, with all the effects nearly integrated out.
 
-As in `marginal_scales`, the field keeps its standard Normal coordinates while an SD changes, and the
-target is the true density times the Jacobian of that map. So nested effects take over from a level
-that leaves. An SD that is in proposes 0, and one that is out a log-logistic value, whose density is
-the Hastings factor. One that is then in gets a slice update of its logarithm (Neal, 2003).
+As in `marginal_scales`, the field keeps its standard Normal coordinates while an SD changes, and
+the target is the true density times the Jacobian of that map. So nested effects take over from a
+level that leaves. An SD that is in proposes 0, and one that is out a log-logistic value, whose
+density is the Hastings factor. One that is then in gets a slice update of its log (Neal, 2003).
 """
 
 import math

@@ -109,7 +109,9 @@ class Levels:
             scales = scales[(scales < density.count) | (scales >= values)]
             locations = locations[locations >= values]
             of_slab = bool((positions[level.effects] < values).any())
-            self.layers.append(Layer(span, scales, level.centred, holdable, of_slab, bounds, switched))
+            self.layers.append(
+                Layer(span, scales, level.centred, holdable, of_slab, bounds, switched)
+            )
             for position in {*scales, *locations}:
                 followers.setdefault(int(position), []).append(k)
 

@@ -12,8 +12,8 @@ warm-up measured, where w follows the scale of the errors. P is sparse for neste
 random walks. Its Cholesky factor is computed anew whenever a scale changes, and serves as the mass
 matrix of NUTS. It depends on nothing that NUTS moves, so an error costs speed, never correctness.
 
-Selectable SDs are scales too, with an SD of 0 taken as `LEAST_SD`. Effects that are correlated before
-they are multiplied add to P what their precision matrix has beyond the identity.
+Selectable SDs are scales too, with an SD of 0 taken as `LEAST_SD`. Effects that are correlated
+before they are multiplied add to P what their precision matrix has beyond the identity.
 """
 
 import math
