@@ -214,10 +214,9 @@ def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> b
 def _check_selectable(formula: Formula, curves: bool, select_groups: bool, needed: bool) -> None:
     """Refuse a formula with nothing to select, or with a curve that the caller cannot fit."""
     if formula.smooths and not curves:
-        smooth = formula.smooths[0]
-        raise smooth.call.error(
-            f"A penalized curve needs models.regression. Here, write bs({smooth.variable.source}, "
-            "df=5) for a spline that is one term."
+        raise formula.smooths[0].call.error(
+            "A penalized curve needs models.regression. Here, write a spline that is one term, "
+            "such as bs(x, df=5)."
         )
     if needed and not (formula.terms or formula.smooths or (select_groups and formula.random)):
         cure = " To select its random effects, pass select_groups=True to models.regression."

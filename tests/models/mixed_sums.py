@@ -24,18 +24,6 @@ def standardized(x):
     return np.asarray((x - np.mean(x)) / np.std(x))
 
 
-def curve_columns(x, count):
-    """A square root of the covariance of s(x), from the kernel |x - x'|³ of a cubic spline."""
-    x = standardized(x)
-    knots = np.quantile(np.unique(x), np.linspace(0, 1, count))
-    natural = np.linalg.svd(np.vander(knots, 2))[0][:, 2:]
-    penalty = natural.T @ np.abs(knots[:, None] - knots) ** 3 @ natural
-    columns = np.abs(x[:, None] - knots) ** 3 @ natural @ np.linalg.inv(np.linalg.cholesky(penalty)).T
-    line = np.vander(x, 2)
-    columns -= line @ np.linalg.lstsq(line, columns, rcond=None)[0]
-    return columns / np.sqrt((columns**2).sum() / len(x))
-
-
 def _integrate(log_density, size, power):
     """The log integral over the whole space, by Sobol points under a t that is fitted in turns."""
     start = optimize.minimize(lambda v: -log_density(v[None])[0], np.full(size, -1.0))
