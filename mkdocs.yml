@@ -65,6 +65,7 @@ nav:
       - Fit a model:
           - tests.md
           - regression.md
+          - random-effects.md
           - missing.md
           - anova.md
           - networks.md
