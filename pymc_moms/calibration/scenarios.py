@@ -235,7 +235,7 @@ def curve_columns(x: np.ndarray, count: int) -> np.ndarray:
 def _simulate_groups(data: pd.DataFrame, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The SDs and the effects of ``(x0 | g) + (1 | g:h)``."""
     x, g, h = (data[name].to_numpy() for name in ("x0", "g", "h"))
-    included = [*[(0, 0), (1, 0), (1, 1)][rng.integers(3)], rng.integers(2)]
+    included = np.r_[np.arange(2) < rng.integers(3), rng.integers(2)]
     sds, correlation = included * np.abs(rng.normal(size=3)), 2 * rng.beta(2, 2) - 1
     u = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], LEVELS) * sds[:2]
     nested = sds[2] * rng.normal(size=(LEVELS, 2))[g, h]
@@ -247,7 +247,7 @@ def _simulate_curves(data: pd.DataFrame, rng: np.random.Generator) -> tuple[np.n
     bases = [curve_columns(data[name].to_numpy(), KNOTS) for name in ("x0", "x1")]
     bases.append(np.eye(LEVELS)[data["g"]])
     sds = (rng.random(3) < 0.5) * np.abs(rng.normal(size=3))
-    return sds, sum(sd * each @ rng.normal(size=each.shape[1]) for sd, each in zip(sds, bases))
+    return sds, sds @ np.array([each @ rng.normal(size=each.shape[1]) for each in bases])
 
 
 def selectable_sds(kind: str, error: float) -> Replicate:
