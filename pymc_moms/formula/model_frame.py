@@ -213,6 +213,11 @@ def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> b
 
 def _check_selectable(formula: Formula, curves: bool, select_groups: bool, needed: bool) -> None:
     """Refuse a formula with nothing to select, or with a curve that the caller cannot fit."""
+    if not isinstance(select_groups, bool | np.bool_):
+        raise TypeError(
+            f"`select_groups` must be True or False, not {select_groups!r}. To keep some random "
+            'effects in every model, name them in `always`, as in always="1 | g".'
+        )
     if formula.smooths and not curves:
         raise formula.smooths[0].call.error(
             "A penalized curve needs models.regression. Here, write a spline that is one term, "

@@ -77,6 +77,11 @@ def test_refusals(right, options, message):
         priors_of(right, **options)
 
 
+def test_select_groups_is_no_list_of_groupings():
+    with pytest.raises(TypeError, match="name them in `always`"):
+        priors_of("(1 | g) + (1 | h)", select_groups=["g"])
+
+
 def test_a_curve_takes_no_imputed_values():
     with pytest.raises(ValueError, match=r"s\(x\) cannot be used with the missing values of 'x'"):
         regression("y ~ s(x)", DATA.assign(x=DATA["x"].mask(G == 0)), missing="impute")
