@@ -182,7 +182,9 @@ def regression(
     level, spread = outcome.typical(response.values, offsets, additions)
     outcome.check_options(is_anova, has_offset=bool(np.ndim(offsets)))
     selected = selected_groups.random_requirements(design) if select_groups else {}
-    spaces = effect_sds.divide_options(design, selected, inclusion, always, never, requires, max_size)
+    spaces = effect_sds.divide_options(
+        design, selected, inclusion, always, never, requires, max_size
+    )
     space = spaces[effect_sds.FIXED]
     if len(spaces) == 1 and not design.terms and (always or never or requires):
         raise ValueError("The formula has no terms for `always`, `never` or `requires` to name.")
@@ -211,7 +213,9 @@ def regression(
         random: list[Unselected] = []
         own_fields = {}
         if design.smooths:
-            share, own_fields[effect_sds.CURVES] = curves.add_curves(design, outcome, priors, spread, spaces)
+            share, own_fields[effect_sds.CURVES] = curves.add_curves(
+                design, outcome, priors, spread, spaces
+            )
             predictor += share
         if select_groups:
             share, own_fields[effect_sds.RANDOM] = selected_groups.add_groups(
