@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import logging
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from pymc_moms.common.checks import listing
 from pymc_moms.common.process import keeping_warning_filters, one_blas_thread
+from pymc_moms.common.tasks import progress
 from pymc_moms.evidence.closed_form import Mixing
 from pymc_moms.evidence.estimates import LazyEstimate
 from pymc_moms.evidence.estimator import DEFAULT_ERROR, FINE_ERROR, Unreliable, Work
@@ -35,10 +38,25 @@ if TYPE_CHECKING:
 
 SPARE_DRAWS, USUAL_DRAWS, MOST_DRAWS = 8000, 50_000, 2e6
 """What may be spent on reaching `FINE_ERROR`, `DEFAULT_ERROR` and a user's tolerance."""
+QUIET_SECONDS = 5.0
 APART = 1.2
 """Chains with a larger R-hat do not show how the posterior is divided."""
 
 _log = logging.getLogger("pymc")
+
+
+@dataclass
+class _ShownWork(Work):
+    """Work that opens a progress bar on `stack` once it has become long."""
+
+    stack: contextlib.ExitStack | None = None
+    began: float = field(default_factory=time.monotonic)
+
+    def spend(self, draws: float) -> None:
+        super().spend(draws)
+        if self.stack is not None and time.monotonic() > self.began + QUIET_SECONDS:
+            self.stack.enter_context(progress("Hypothesis", None, True))
+            self.stack = None
 
 
 def _weights_of(variable: TermSelection, contrasts: Contrasts, sigma: str = "") -> Rows:
@@ -262,10 +280,11 @@ def distributions(
     potentials: Any,
     tolerance: float | None,
     random_seed: Any,
+    progressbar: bool = False,
 ) -> Iterator[Distributions]:
     """The contrasts' `Distributions`, which can be used until the block ends."""
-    work = Work(np.random.default_rng(random_seed))
     with contextlib.ExitStack() as stack:
+        work = _ShownWork(np.random.default_rng(random_seed), stack=stack if progressbar else None)
         for context in (keeping_warning_filters, one_blas_thread(), np.errstate(all="ignore")):
             stack.enter_context(context)
         if parameters.test:

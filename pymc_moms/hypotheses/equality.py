@@ -16,7 +16,7 @@ from pymc_moms.hypotheses.regions import ANY, NONZERO, Contrasts, Region, RuledO
 def equality_log_bf(
     fit: Fit, variable: str, contrasts: np.ndarray, *, model: Any = None, random_seed: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row c of `contrasts`, the log Bayes factor of c'β ≠ 0 against c'β = 0, and its error.
+    """For each row c of `contrasts`, the log Bayes factor against c'β = 0, and its error.
 
     β is the flattened `variable`. Both hypotheses are of the models in which c'β is not identically
     0. Under a g-prior the density is that of c'β / σ, so that both have the same prior for σ. Both

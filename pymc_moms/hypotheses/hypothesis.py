@@ -25,8 +25,8 @@ from pymc_moms.hypotheses.regions import (
     RuledOut,
     partition,
 )
-from pymc_moms.hypotheses.syntax import Reader
 from pymc_moms.hypotheses.switches import Switches
+from pymc_moms.hypotheses.syntax import Reader
 
 _log = logging.getLogger("pymc")
 
@@ -69,10 +69,11 @@ def hypothesis(
     tolerance: float | None = None,
     potentials: str | Mapping[str, str] | None = None,
     random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
 ) -> pd.Series:
     """The Bayes factor of an order, an interval or an equality among a fit's parameters.
 
-    It is the hypothesis's posterior odds over its prior odds (Klugkist and Hoijtink, 2007), over
+    It is the hypothesis's posterior odds over its prior odds (Klugkist et al., 2005), over
     all the fit's models. A term that is out is exactly 0, so ``a > b`` is false and ``a >= b`` true
     where both are. An equality that has no prior probability gets the Savage-Dickey density ratio.
     Where the draws never or always satisfy the hypothesis, new chains find how rare that is.
@@ -97,6 +98,8 @@ def hypothesis(
         What the model's Potentials are part of, as in `marginal_likelihood`.
     random_seed : int or Generator, optional
         Makes the result reproducible.
+    progressbar : bool
+        Whether a long run shows that it is at work.
 
     Returns
     -------
@@ -129,7 +132,7 @@ def hypothesis(
         return _series(*_rivals([each for each in exact if each]))
     try:
         with distributions(
-            parameters, contrasts, model, potentials, tolerance, random_seed
+            parameters, contrasts, model, potentials, tolerance, random_seed, progressbar
         ) as both:
             measured = [
                 known or _measure(both, switches, claim, against is None)
@@ -197,59 +200,56 @@ def _by_inclusion(switches: Switches, claim: _Claim) -> Sides | None:
         if len(regions) == 1 and (log_odds := switches.log_odds(regions[0])):
             _note_point_masses(switches, claim, regions)
             first, second = (
-                _Measures(*(functools.partial(log_expit, each) for each in odds))
-                for odds in (log_odds, [-each for each in log_odds])
+                _Measures(
+                    functools.partial(log_expit, prior), functools.partial(log_expit, posterior)
+                )
+                for prior, posterior in (log_odds, [-each for each in log_odds])
             )
             return (first, second) if order == 1 else (second, first)
     return None
 
 
 def _measure(both: Distributions, switches: Switches, claim: _Claim, needs_rest: bool) -> Sides:
-    """Estimate the measures of a hypothesis and its complement."""
+    """Estimate the measures of a hypothesis, and if asked those of its complement."""
     inside, outside = (both.support.resolve(each, switches.whole_terms) for each in claim[2:])
     if not inside or (needs_rest and not outside):
         raise claim.refusal(bool(inside))
-    for regions in (inside, outside) if needs_rest else (inside,):
-        if not switches.are_parallel([each.dense for each in regions]):
-            raise ValueError(
-                f"`{claim.argument}`, {claim.text!r}, has alternative equalities that have no "
-                "prior probability, so nothing says how to weigh them. Test each by itself."
-            )
+    if not all(
+        switches.are_parallel([r.dense for r in each])
+        for each in (inside, outside)[: 1 + needs_rest]
+    ):
+        raise ValueError(
+            f"`{claim.argument}`, {claim.text!r}, {'or its complement ' * needs_rest}has "
+            "alternative equalities without prior probability, so nothing says how to weigh them. "
+            "Test each by itself."
+        )
     _note_point_masses(switches, claim, inside)
-    outside = [] if outside and outside[0].dense and not needs_rest else outside
-    priors = _sides(both, both.prior, claim, inside, outside, needs_rest)
-    posteriors = _sides(both, both.posterior, claim, inside, outside, needs_rest)
+    claim = claim._replace(inside=inside, outside=outside if needs_rest else [])
+    priors, posteriors = (_sides(both, each, claim) for each in (both.prior, both.posterior))
     first, rest = (
         _Measures(prior, posterior, bool(regions and regions[0].dense))
-        for prior, posterior, regions in zip(priors, posteriors, (inside, outside))
+        for prior, posterior, regions in zip(priors, posteriors, claim[2:])
     )
-    return first, rest
+    return first, rest if needs_rest else None
 
 
 def _sides(
-    both: Distributions,
-    distribution: Distribution,
-    claim: _Claim,
-    inside: list[Region],
-    outside: list[Region],
-    needs_rest: bool,
+    both: Distributions, distribution: Distribution, claim: _Claim
 ) -> tuple[LazyEstimate, LazyEstimate]:
     """The log measures of both sides. The rarer is estimated, and the other follows from it."""
-    certain = functools.partial(Estimate, 0.0)
-    if not outside:
-        return certain, certain
-    is_dense = inside[0].dense or outside[0].dense
-    is_rarer = bool(inside[0].dense) if is_dense else distribution.holds(inside).mean() <= 0.5
+    inside, outside = claim.inside, claim.outside
+    if is_dense := any(each.dense for each in inside + outside):
+        is_rarer = bool(inside[0].dense)
+    else:
+        is_rarer = not outside or bool(distribution.holds(inside).mean() <= 0.5)
     try:
         rarer = distribution.log_measure(inside if is_rarer else outside, both.work)
     except RuledOut:
-        if not (is_rarer or needs_rest):
-            return certain, certain
         if distribution is both.prior:
             raise claim.refusal(not is_rarer) from None
         side = "it" if is_rarer else "its complement"
         raise Unreliable(f"the data seem to rule {side} out") from None
-    other = certain if is_dense else functools.partial(_complement, rarer)
+    other = functools.partial(Estimate, 0.0) if is_dense else functools.partial(_complement, rarer)
     return (rarer, other) if is_rarer else (other, rarer)
 
 

@@ -80,7 +80,7 @@ class Parameters:
     def draws(self, elements: Sequence[Element]) -> np.ndarray:
         values = {name: self.values(name) for name in dict.fromkeys(n for n, _ in elements)}
         found = np.column_stack([values[name][:, j] for name, j in elements]).astype(float)
-        if broken := [elements[j][0] for j in np.flatnonzero(~np.isfinite(found).all(axis=0))]:
+        if broken := [name for (name, _), x in zip(elements, found.T) if not np.isfinite(x).all()]:
             raise ValueError(f"The draws of {listing(dict.fromkeys(broken))} are not all finite.")
         return found
 

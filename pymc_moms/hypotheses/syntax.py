@@ -31,7 +31,7 @@ RELATIONS = {"<": NEGATIVE, ">": POSITIVE, "=": ZERO, "==": ZERO, "!=": NONZERO,
 RELATIONS |= dict.fromkeys(("<=", "≤"), NEGATIVE | ZERO) | dict.fromkeys(
     (">=", "≥"), POSITIVE | ZERO
 )
-MOST_CONTRASTS, MOST_CASES, DEEPEST = 40, 16, 30
+MOST_CONTRASTS, MOST_PARTS, MOST_CASES, DEEPEST = 60, 8, 16, 30
 
 _ONE = ("", 0)
 """The element whose weight is a combination's constant."""
@@ -45,8 +45,8 @@ _HINTS = {
     "^": " A hypothesis is linear: declare anything else with pm.Deterministic.",
 }
 _LINEAR = (
-    "A hypothesis must be linear in the parameters. Multiply out, as in x > 0.1 * sigma, or declare "
-    "the quantity with pm.Deterministic."
+    "A hypothesis must be linear in the parameters. Multiply out, as in x > 0.1 * sigma, or "
+    "declare the quantity with pm.Deterministic."
 )
 
 
@@ -222,11 +222,16 @@ class Reader:
         if (lead := value[elements[0]]) < 0:
             signs = signs & ZERO | POSITIVE * (signs & NEGATIVE) | (signs & POSITIVE) // POSITIVE
         value = {element: weight / lead for element, weight in value.items()}
+        # Whether a = b is possible, and how, can depend on a and b being in.
+        if signs in (ZERO, NONZERO) and 1 < len(elements) <= MOST_PARTS:
+            for each in elements:
+                if each[0] in self._parameters.selections:
+                    self._compare({each: 1.0}, signs)
         for row, known in enumerate(self._rows):
             if not _add(known, value, -1.0):
                 return row, signs
         if len(self._rows) == MOST_CONTRASTS:
-            self._refuse(f"there are more than {MOST_CONTRASTS} comparisons, which is the limit.")
+            self._refuse(f"it needs more than {MOST_CONTRASTS} contrasts, which is the limit.")
         self._rows.append(value)
         return len(self._rows) - 1, signs
 

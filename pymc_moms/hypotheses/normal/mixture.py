@@ -1,11 +1,10 @@
 """A mixture of normal distributions, over *states*: a model, and the logs of some scales."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_moms.linear.draws import distinct_rows
 from pymc_moms.space.model_space import ModelSpace
 
 BATCH_NUMBERS = 4_000_000
@@ -64,34 +63,49 @@ class NormalMixture(abc.ABC):
 
 
 class Regression(NamedTuple):
-    """By model, for some chosen coefficients: least squares, and their block of (X'X)⁻¹."""
+    """By model, for some chosen coefficients: least squares, and their block of (XᵀX)⁻¹."""
 
     slopes: np.ndarray
     inverse: np.ndarray
     unexplained: np.ndarray
 
 
-def regress(
-    columns: np.ndarray, response: np.ndarray, included: np.ndarray, chosen: np.ndarray
-) -> Regression:
-    """Regress a response on the `columns`, stored as rows, that each row of `included` flags."""
-    first, number = distinct_rows(included)
-    models, count = included[first], len(chosen)
-    found = Regression(
-        *map(np.zeros, [(len(first), count), (len(first), count, count), len(first)])
-    )
-    found.unexplained[:] = response @ response
-    sizes = models.sum(axis=1)
-    for size in np.unique(sizes[sizes > 0]).tolist():
-        alike = np.flatnonzero(sizes == size)
-        for rows in np.array_split(alike, len(alike) * size * len(response) // BATCH_NUMBERS + 1):
-            members = np.nonzero(models[rows])[1].reshape(len(rows), size)
-            responses = np.broadcast_to(response, (len(rows), 1, len(response)))
-            vectors = np.concatenate([columns[members], responses], axis=1)
-            factor = np.linalg.qr(vectors.swapaxes(1, 2), mode="r")
-            picked = 1.0 * (members[:, :, None] == chosen)
-            solved = np.linalg.solve(factor[:, :size, :size].swapaxes(1, 2), picked)
-            found.slopes[rows] = np.einsum("msc,ms->mc", solved, factor[:, :size, size])
-            found.inverse[rows] = solved.swapaxes(1, 2) @ solved
-            found.unexplained[rows] = (factor[:, size:, size] ** 2).sum(axis=1)
-    return Regression(*(each[number] for each in found))
+class Regressions:
+    """Regressions of a response on subsets of some `columns`, which are stored as rows."""
+
+    def __init__(self, columns: np.ndarray, response: np.ndarray, chosen: np.ndarray) -> None:
+        self._columns, self._response, self._chosen = columns, response, chosen
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def __call__(self, included: np.ndarray) -> Regression:
+        """The regression on the columns that each row flags. Chains often return to a model."""
+        keys, count = list(map(bytes, np.packbits(included, axis=1))), len(self._chosen)
+        if len(self._known) * (count**2 + len(keys[0]) + 50) > BATCH_NUMBERS:
+            self._known.clear()
+        if new := {key: row for row, key in enumerate(keys) if key not in self._known}:
+            self._known |= zip(new, self._solve(included[list(new.values())]))
+        found = np.array([self._known[key] for key in keys])
+        inverse = found[:, count:-1].reshape(len(keys), count, count)
+        return Regression(found[:, :count], inverse, found[:, -1])
+
+    def _solve(self, models: np.ndarray) -> np.ndarray:
+        """The fields of a `Regression` in a row for each model, by QR of all of one size."""
+        response, count, sizes = self._response, len(self._chosen), models.sum(axis=1)
+        found = np.zeros((len(models), count + count**2 + 1))
+        found[:, -1] = response @ response
+        for size in np.unique(sizes[sizes > 0]).tolist():
+            alike = np.flatnonzero(sizes == size)
+            batches = min(len(alike) * size * len(response) // BATCH_NUMBERS + 1, len(alike))
+            for rows in np.array_split(alike, batches):
+                members = np.nonzero(models[rows])[1].reshape(len(rows), size)
+                responses = np.broadcast_to(response, (len(rows), 1, len(response)))
+                vectors = np.concatenate([self._columns[members], responses], axis=1)
+                factor: Any = np.linalg.qr(vectors.swapaxes(1, 2), mode="r")
+                picked = 1.0 * (members[:, :, None] == self._chosen)
+                solved = np.linalg.solve(factor[:, :size, :size].swapaxes(1, 2), picked)
+                found[rows, :count] = np.einsum("msc,ms->mc", solved, factor[:, :size, size])
+                found[rows, count:-1] = (solved.swapaxes(1, 2) @ solved).reshape(
+                    len(rows), count**2
+                )
+                found[rows, -1] = (factor[:, size:, size] ** 2).sum(axis=1)
+        return found

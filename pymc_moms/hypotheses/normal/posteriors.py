@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_moms.evidence.closed_form import FIXED, JZS, Mixing
 from pymc_moms.fit.variables import TermSelection
-from pymc_moms.hypotheses.normal.mixture import Conditional, NormalMixture, States, regress
+from pymc_moms.hypotheses.normal.mixture import Conditional, NormalMixture, Regressions, States
 from pymc_moms.hypotheses.regions import product
 from pymc_moms.linear.factorial import conditional
 from pymc_moms.linear.factorial.stored import StoredSums
@@ -31,6 +31,7 @@ class LinearPosterior(NormalMixture):
         self._chosen, self._unit = np.flatnonzero(rows.weights.any(axis=0)), length[-1]
         self._weights = (rows.weights / length[:-1])[:, self._chosen]
         self.terms = np.unique(self.space.term[self._chosen])
+        self._regress = Regressions(self._columns[:-1], self._columns[-1], self._chosen)
         models = np.concatenate(variable.included)
         g = np.zeros(0) if self._mixing.kind == FIXED else variable.array("beta_g").values
         self.states = States(models, np.log(g).reshape(len(models), g.size // len(models)))
@@ -43,7 +44,7 @@ class LinearPosterior(NormalMixture):
 
     def given(self, states: States) -> Conditional:
         included, df = states.models[:, self.space.term], self._mixing.rows - 1
-        fitted = regress(self._columns[:-1], self._columns[-1], included, self._chosen)
+        fitted = self._regress(included)
         log_density, g = (
             self.space.log_weight(states.models),
             np.full(len(included), self._mixing.scale),

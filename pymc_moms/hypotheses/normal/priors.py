@@ -1,6 +1,5 @@
 """The priors that are normal given their scales, with what a fit's record says of each."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from pymc_moms.evidence.closed_form import FIXED, JZS, Mixing
 from pymc_moms.fit.slabs import DistributionSlab
-from pymc_moms.hypotheses.normal.mixture import Conditional, NormalMixture, States, regress
+from pymc_moms.hypotheses.normal.mixture import Conditional, NormalMixture, Regressions, States
 from pymc_moms.hypotheses.normal.posteriors import Rows
 from pymc_moms.hypotheses.regions import product
 from pymc_moms.linear.factorial.enumeration import list_models
@@ -99,6 +98,7 @@ class NormalPrior(NormalMixture):
         self._chosen = np.flatnonzero(weights.any(axis=0))
         self._weights, self.terms = weights[:, self._chosen], np.unique(slab.term[self._chosen])
         self._groups, self._group = np.unique(slab.group[self._chosen], return_inverse=True)
+        self._regress = Regressions(slab.columns, np.zeros(slab.columns.shape[-1]), self._chosen)
         models = self._draw_models(rng)
         self.states = States(models, self._draw_scales(len(models), rng))
 
@@ -135,8 +135,7 @@ class NormalPrior(NormalMixture):
             weights = weights * (inside / slab.columns[chosen])[:, None]
             covariance = weights @ weights.swapaxes(1, 2)
         else:
-            nothing, included = np.zeros(slab.columns.shape[1]), states.models[:, slab.term]
-            inverse = regress(slab.columns, nothing, included, chosen).inverse
+            inverse = self._regress(states.models[:, slab.term]).inverse
             covariance = weights @ inverse @ weights.swapaxes(1, 2)
         location = 0.0 if slab.location is None else slab.location[chosen]
         mean = (inside * location) @ self._weights.T + rows.constant
@@ -158,23 +157,17 @@ class NormalPrior(NormalMixture):
 
     def possible_values(self, rng: np.random.Generator) -> np.ndarray:
         """Values of the contrasts in every kind of model that is allowed, however improbable."""
-        space, rows, found = self.space, self._rows, []
-        models = np.tile(space.always, (PATTERNS, 1))
-        share = rng.random((PATTERNS, 1))
-        wanted = (rng.random((PATTERNS, len(self.terms))) < share) & space.free[self.terms]
-        for t, flags in zip(self.terms, wanted.T):
+        space, rows, models = self.space, self._rows, np.tile(self.space.always, (PATTERNS, 1))
+        wanted = rng.random((PATTERNS, len(self.terms))) < rng.random((PATTERNS, 1))
+        for t, flags in zip(self.terms, (wanted & space.free[self.terms]).T):
             models[np.ix_(flags, [t, *space.ancestors[t]])] = True
         inside = models[space.log_weight(models) > -np.inf][:, self._slab.term[self._chosen]]
-        # Each coefficient on its prior's scale, so that no summand drowns the others in rounding.
-        columns = self._slab.columns[self._chosen]
-        typical = np.exp(np.median(self.states.scales, axis=0) * ([0.5] * len(self._groups) + [1]))
-        size = (
-            typical[-1]
-            * typical[self._group]
-            / np.linalg.norm(columns.reshape(len(columns), math.prod(columns.shape[1:])), axis=1)
-        )
-        found = [inside * size * rng.standard_normal(inside.shape)]
-        found += [typical[-1] * rng.lognormal(size=(len(inside), 1)), np.ones((len(inside), 1))]
-        return product(
-            np.hstack(found), np.vstack([self._weights.T, rows.per_sigma, rows.constant])
-        )
+        # Each coefficient is on its prior's scale, so that no summand is lost in rounding.
+        *g, sigma = np.exp(np.median(self.states.scales, axis=0))
+        squares = self._slab.columns[self._chosen] ** 2
+        squares = squares if squares.ndim == 1 else squares.sum(axis=1)
+        sd = sigma * np.sqrt(np.array(g)[self._group] / squares)
+        values = inside * sd * rng.standard_normal(inside.shape)
+        others = sigma * rng.lognormal(size=len(inside)), np.ones(len(inside))
+        weights = np.vstack([self._weights.T, rows.per_sigma, rows.constant])
+        return product(np.column_stack([values, *others]), weights)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_moms.evidence.bridge_sampling import Bridge
 from pymc_moms.evidence.estimates import DrawIndex, Estimate, LazyEstimate, log_mean_weight
 from pymc_moms.evidence.estimator import Unreliable, Work
 from pymc_moms.evidence.marginal.runs import WeightedRun
@@ -175,7 +176,7 @@ class TemperedDistribution(Distribution):
         last = _Stage(target, 1.0, starts, np.zeros(0)).burn_in()
         if last.log_weights.max() < -0.5 * ghk.VIOLATION:
             raise RuledOut
-        bridges, ahead = [], [last]
+        bridges, ahead = list[Bridge](), [last]
         while ahead:
             if len(bridges) + len(ahead) > MOST_STAGES:
                 raise Unreliable(f"{MOST_STAGES} bridges do not reach it")

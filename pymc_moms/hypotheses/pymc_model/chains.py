@@ -112,8 +112,8 @@ class _Stage(Draws):
 class PenalizedDistribution(Distribution):
     """The contrasts under a model, by new chains. `elements` is the graph of their elements.
 
-    With a `unit`, they are measured in it. A region whose log probability is below `floor` counts as
-    ruled out. The chains start at the last draw of `fit`.
+    With a `unit`, they are measured in it. A region whose log probability is below `floor` counts
+    as ruled out. The chains start at the last draw of `fit`.
     """
 
     def __init__(
@@ -235,7 +235,7 @@ class PenalizedDistribution(Distribution):
 
 
 def _with_parts(fit: Fit, contrasts: Contrasts) -> tuple[Contrasts, np.ndarray]:
-    """Add a row for each coefficient of a contrast of several, and say whose parts the new rows are.
+    """Add a row for each coefficient of a contrast of several, and say whose parts they are.
 
     Pulling a − b to 0 makes a equal to b. Only pulling both brings them to their point masses.
     """

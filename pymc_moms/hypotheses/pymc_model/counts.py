@@ -56,7 +56,7 @@ class CountedDistribution(Distribution):
     def log_measure(self, regions: Sequence[Region], work: Work) -> LazyEstimate:
         count, inside = functools.partial(self._draws.log_share, regions), self.holds(regions)
         is_counted = not regions[0].dense and inside.sum() >= FEWEST_INSIDE
-        if is_counted and count().error <= self._largest * (1 - inside.mean()):
+        if is_counted and count().error <= self._largest * max(1 - inside.mean(), 0.5):
             return count
         chains = self._chains(bool(is_counted))
         if chains is None:

@@ -5,8 +5,11 @@ It is an array of weights, by kind and contrast. They weigh:
 - the square of a contrast that is `BELOW` or `ABOVE` 0;
 - its being `AT_ZERO`, on a point mass;
 - those squares over the squared length of all the contrasts, under the weights `NORM`. These act on
-  the direction alone. An order's plain squares would be met by shrinking the contrasts' common
-  scale, as a hierarchical prior allows, and the chain would end in a funnel and not in the region.
+  the direction alone.
+
+An order needs both kinds of square. A hierarchical prior can meet the plain ones by shrinking its
+scale, and a heavy-tailed one can meet the others by one outlier. Either way the chain would end in
+a funnel, and not in the region.
 """
 
 import math
@@ -36,7 +39,9 @@ LEAST_ESS = 0.08
 NARROWING = 12.0
 """The most that a kernel's precision rises at once."""
 DISTANT = 0.9
-"""A contrast that is wrong in a larger share of the draws is pulled by its plain square."""
+"""A contrast that is wrong in a larger share of the draws is pulled by its plain square alone."""
+STEEPEST = 1e8
+"""A chain that needs such a weight on its direction has escaped into a funnel all the same."""
 SQUEEZED = 1e-4
 """How far the spread of a contrast may shrink while it is still far from its region."""
 _TINY = 1e-30
@@ -89,6 +94,8 @@ def next_step(
 
     `wrong` flags the signs to work on, by draw. The kernels of the rows `narrowed` get narrower.
     """
+    if weights[[BELOW_IN_DIRECTION, ABOVE_IN_DIRECTION]].max() > STEEPEST:
+        raise Unreliable("its chains were caught in a funnel of the prior")
     step, often = np.zeros(weights.shape), wrong.mean(axis=0)
     length = np.sqrt(values**2 @ weights[NORM] + _TINY)
     for row in {*np.flatnonzero(often > 0.4 * often.max()).tolist(), *narrowed}:
@@ -98,16 +105,13 @@ def next_step(
         if not (missed := (column < 0) & banned[0] | (column > 0) & banned[1]).any():
             continue
         if weights[NORM, row] and missed.mean() < DISTANT:
-            kinds, pull = (
-                [BELOW_IN_DIRECTION, ABOVE_IN_DIRECTION],
-                _pull(abs(column / length)[missed]),
-            )
-        else:
-            kinds, pull = [BELOW, ABOVE], _pull(np.abs(column[missed]))
+            pull = _pull(np.abs(column / length)[missed])
+            step[[BELOW_IN_DIRECTION, ABOVE_IN_DIRECTION], row] = banned * pull
+        pull, present = _pull(np.abs(column[missed])), weights[[BELOW, ABOVE], row].max()
         if not np.ptp(column):  # Nothing shows how far off the next value is.
-            pull = max(pull, weights[kinds, row].max())
-        most = NARROWING * weights[BELOW, row] if is_dense and weights[BELOW, row] else math.inf
-        step[kinds, row] = banned * min(pull, most)
+            pull = max(pull, present)
+        most = NARROWING * present if is_dense and present else math.inf
+        step[[BELOW, ABOVE], row] = banned * min(pull, most)
     change = at(weights + step, values) - at(weights, values)
     for share in 0.75 ** np.arange(40):
         log_ess = 2 * logsumexp(-share * change) - logsumexp(-2 * share * change)

@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 from pymc_moms.backend.normalization.terms import lineage
 from pymc_moms.evidence.estimator import Work
 from pymc_moms.fit.groups import Fit
+from pymc_moms.hypotheses.pymc_model.chains import PenalizedDistribution
 from pymc_moms.hypotheses.pymc_model.counts import Draws
 from pymc_moms.hypotheses.pymc_model.graphs import PriorDraws, element_graph, prior_of_graphs
-from pymc_moms.hypotheses.pymc_model.chains import PenalizedDistribution
 from pymc_moms.hypotheses.regions import Contrasts
 from pymc_moms.priors.graphs import Tensor, is_random, value_of, with_observations
 from pymc_moms.sampling.fingerprint import check_model, is_from_bambi
