@@ -74,6 +74,7 @@ nav:
           - dask.md
       - Read the results:
           - results.md
+          - hypotheses.md
           - post-hoc.md
           - diagnostics.md
           - evidence.md
