@@ -40,6 +40,7 @@ def marginal_means(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> X, y = moms.datasets.diabetes()
     >>> data = X.assign(y=y, weight=pd.cut(X["BMI"], [0, 25, 30, 50], labels=["a", "b", "c"]))
     >>> fit = moms.linear.anova("y ~ weight + BP", data, random_seed=1)

@@ -66,6 +66,7 @@ def post_hoc(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> X, y = moms.datasets.diabetes()
     >>> data = X.assign(y=y, weight=pd.cut(X["BMI"], [0, 25, 30, 50], labels=["a", "b", "c"]))
     >>> table = moms.post_hoc(moms.linear.anova("y ~ weight", data), "weight")
