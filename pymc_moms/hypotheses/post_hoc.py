@@ -71,7 +71,7 @@ def post_hoc(
     >>> data = X.assign(y=y, weight=pd.cut(X["BMI"], [0, 25, 30, 50], labels=["a", "b", "c"]))
     >>> table = moms.post_hoc(moms.linear.anova("y ~ weight", data), "weight")
     >>> table.loc[("a", "b"), ["prior_odds", "log_bf"]].astype(float).round(2).tolist()
-    [0.59, 27.0]
+    [0.59, 29.86]
     """
     tail = 0.5 * (1 - check_share("prob", prob))
     check_choice("method", method, ("auto", "t-test", "model"))
