@@ -2,6 +2,7 @@
 
 - `groups`: getting and setting a fit's groups, under either version of ArviZ.
 - `slabs`, `record`: the typed description of each selectable variable's prior, stored in the fit.
+- `designs`: the design of a regression's formula.
 - `marginal`: the stored marginal likelihood, and the description of the data that it is of.
 - `variables`: a variable's record and draws together, behind one interface for all kinds.
 """

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from pymc_moms.common.checks import listing, suggestion
+from pymc_moms.fit.designs import regression_design
 from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import RegressionRecord, stored_records
+from pymc_moms.fit.record import read_regression, stored_records
 from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.fit.variables import TermSelection, read_test, read_variables
 from pymc_moms.formula.coding import CodedTerm
@@ -176,13 +177,10 @@ class Parameters:
         """Every level of the factors of a formula, also those that have no column."""
         if (beta := self.selections.get("beta")) is None:
             return {}
-        stored = beta.constants
-        if "regression_record" in stored:
-            record = RegressionRecord.from_codes(stored["regression_record"].values).design
-            trials = stored["regression_trials"].values if "regression_trials" in stored else None
-            design = Design.from_record(record, stored["regression_table"].values, trials=trials)
+        if record := read_regression(self.fit):
+            design = regression_design(self.fit, record)
         elif beta.record.design is not None:
-            design = Design.from_record(beta.record.design, stored["beta_table"].values)
+            design = Design.from_record(beta.record.design, beta.constants["beta_table"].values)
         else:
             return {}
         position = {label: j for j, label in enumerate(beta.elements)}

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_moms.fit.designs import regression_design
 from pymc_moms.fit.groups import Fit, get_draws, get_group
 from pymc_moms.fit.record import read_regression
-from pymc_moms.formula.design import Design, Rows
+from pymc_moms.formula.design import Rows
 from pymc_moms.models.base_family import Family
 from pymc_moms.models.effect_sds import CURVES, RANDOM
 from pymc_moms.models.families import find_family
@@ -26,13 +27,11 @@ class FittedRegression:
             raise ValueError(
                 "`fit` is not of a models.regression model. For a linear fit use linear.predict."
             )
-        self.fit, self.record, constants = fit, record, get_group(fit, "constant_data")
+        self.fit, self.record = fit, record
         self.family = find_family(record.family, record.link)
         if record.heterogeneity is not None:
             self.family = MetaRegression(record.heterogeneity)
-        table, misfit = constants["regression_table"].values, partial(_misfit, fit, self.family)
-        trials = constants["regression_trials"].values if "regression_trials" in constants else None
-        self.design = Design.from_record(record.design, table, misfit, trials)
+        self.design = regression_design(fit, record, partial(_misfit, fit, self.family))
         self.parameters = {name: get_draws(fit, name) for name in self.family.parameters}
         self.slopes = self.family.slope_draws(self._coefficients(), record.levels)
 

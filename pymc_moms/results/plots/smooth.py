@@ -3,8 +3,9 @@
 import numpy as np
 
 from pymc_moms.common.checks import check_share, listing
-from pymc_moms.fit.groups import Fit, get_group
-from pymc_moms.fit.record import RegressionRecord
+from pymc_moms.fit.designs import regression_design
+from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.record import RegressionRecord, read_regression, stored_records
 from pymc_moms.fit.variables import Variable, read_variables
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.smooths import CodedSmooth
@@ -84,12 +85,9 @@ def plot_smooth(fit: Fit, term: str, ax: Axes | None = None, *, prob: float = 0.
 
 def _find(fit: Fit, term: str) -> tuple[RegressionRecord, Design, CodedSmooth]:
     """A regression's record and design, and the curve that `term` names."""
-    constants = get_group(fit, "constant_data")
-    if constants is None or not {"regression_record", "curve_sd_moms"} <= set(constants):
+    if (record := read_regression(fit)) is None or "curve_sd" not in stored_records(fit):
         raise ValueError("`fit` has no curve. Write s(x) in the formula of models.regression.")
-    record = RegressionRecord.from_codes(constants["regression_record"].values)
-    trials = constants["regression_trials"].values if "regression_trials" in constants else None
-    design = Design.from_record(record.design, constants["regression_table"].values, trials=trials)
+    design = regression_design(fit, record)
 
     def plain(name: str) -> str:
         return str(name).replace(" ", "").replace("`", "")
