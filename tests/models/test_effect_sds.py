@@ -135,6 +135,21 @@ def test_predictions_and_the_plot_follow_the_curve(fitted):
     assert (moms.models.predict(fitted, DATA)["mean"] - DATA["y"]).std() < 0.35
 
 
+@pytest.mark.slow
+def test_a_cox_models_curve_is_of_the_hazard():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 200)
+    model = moms.models.regression(
+        "t ~ s(x, k=5)", {"t": rng.exponential(np.exp(-(x**2))), "x": x}, "cox"
+    )
+    options = {"chains": 1, "bayes_factors": False, "progressbar": False, "random_seed": 1}
+    ax = moms.plot_smooth(moms.sample(200, tune=200, model=model, **options), "x")
+    grid, effect = ax.lines[0].get_data()
+    plt.close(ax.figure)
+    assert ax.get_ylabel().startswith("Effect on hazard (log scale)")
+    assert np.corrcoef(effect, grid**2)[0, 1] > 0.9
+
+
 def test_the_plot_names_what_it_lacks(fitted, exact):
     with pytest.raises(ValueError, match=r"only the curves 's\(x\)'"):
         moms.plot_smooth(fitted, "z")

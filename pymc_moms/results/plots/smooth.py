@@ -72,7 +72,7 @@ def plot_smooth(fit: Fit, term: str, ax: Axes | None = None, *, prob: float = 0.
 
     ax.set_xlabel(style.shorten(smooth.variable.name), **LITERAL)
     scale = "" if record.link in (None, "identity") else f" ({record.link} scale)"
-    response = style.shorten(design.formula.response.name)
+    response = "hazard" if record.family == "cox" else style.shorten(design.formula.response.name)
     ax.set_ylabel(f"Effect on {response}{scale}, with {100 * prob:g}% band", **LITERAL)
     linear = slopes.any(axis=1) & ~curved
     shares = {"absent": ~(linear | curved), "linear": linear, "curved": curved}
