@@ -1,7 +1,7 @@
 """From an R-style formula and a table to a design matrix. The files, in the order of the work:
 
 - `syntax` parses the text into a tree.
-- `terms` expands the tree into terms, and holds the heredity rule.
+- `terms` expands the tree into terms, and holds the heredity rule. `left_side` reads the response.
 - `variables` evaluates the variables of the terms, with the `functions` allowed.
 - `model_frame` takes those steps on a user's table, and checks the table.
 - `coding` turns fixed and random terms into columns, with a factor's `contrasts`.

@@ -294,3 +294,13 @@ def _unquoted(token: Token) -> str:
     if token.kind == "quoted":
         return token.text[1:-1].replace("``", "`")
     return token.text[1:-1] if token.kind == "text" else token.text
+
+
+def is_bar(node: Node) -> bool:
+    """Whether a node has the form ``a | b`` or ``a || b``, as a random effect does."""
+    return node.kind == "chain" and node.value[0] in ("|", "||")
+
+
+def as_name(node: Node) -> Node:
+    """Read quoted text as a column's name, for places where only a column can stand."""
+    return Node("name", node.value, (), node.tokens) if node.kind == "text" else node

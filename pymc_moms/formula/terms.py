@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from pymc_moms.data.columns import quoted
 from pymc_moms.formula import functions
+from pymc_moms.formula.left_side import read_left
 from pymc_moms.formula.smooths import Smooth, read_smooth
-from pymc_moms.formula.survival import merge_strata, read_surv
-from pymc_moms.formula.syntax import Node, Token
+from pymc_moms.formula.survival import merge_strata
+from pymc_moms.formula.syntax import Node, Token, as_name, is_bar
 
 MAX_TERMS = 10_000
 _MAX_PRODUCTS = 200 * MAX_TERMS
@@ -20,9 +21,6 @@ Term = tuple[Node, ...]
 """Its variables, in the order in which they were written."""
 _Terms = dict[frozenset[int], Term]
 """An ordered set of terms, by their variables' numbers."""
-
-# The calls on the left side that give a response and one more column, and that column's role.
-_PAIRS = dict(p="trials", prop="trials", proportion="trials", cbind="trials")
 
 
 class Block(NamedTuple):
@@ -146,10 +144,10 @@ def expand(
     if len(tree.value) > 1:
         raise tree.tokens[1].error("It has a second '~'. A formula has one response.")
     left, right = tree.args
-    if _is_bar(right) and not right.bracketed:
+    if is_bar(right) and not right.bracketed:
         raise right.error("A random effect needs brackets around it, as in 'y ~ a + (1 | g)'.")
     known = set(columns)
-    response, additions = _read_left(left)
+    response, additions = read_left(left)
     for each in (response.args[0] if response.kind == "level" else response, *additions.values()):
         functions.check(each, known)
     strata = [each for each in right.walk() if each.calls("strata")]
@@ -158,7 +156,7 @@ def expand(
 
     terms, offsets, bars, smooths = [], [], [], []
     for term in _without_strata(algebra.terms(right).values(), additions):
-        special = next((each for each in term if each.calls("offset") or _is_bar(each)), None)
+        special = next((each for each in term if each.calls("offset") or is_bar(each)), None)
         if curve := next((each for each in term if each.calls("s")), None):
             if len(term) > 1:
                 raise curve.error(
@@ -169,9 +167,9 @@ def expand(
         elif special is None:
             terms.append(term)
         elif len(term) > 1:
-            what = "A random effect" if _is_bar(special) else "An offset"
+            what = "A random effect" if is_bar(special) else "An offset"
             raise special.error(f"{what} cannot be part of an interaction. Add it with '+'.")
-        elif _is_bar(special):
+        elif is_bar(special):
             bars.append(special)
         else:
             offsets.append(special.args[0])
@@ -205,70 +203,6 @@ def _without_strata(terms: Collection[Term], additions: dict[str, Node]) -> list
     return [term for term in terms if term not in strata]
 
 
-def _is_bar(node: Node) -> bool:
-    """Whether a node has the form ``a | b`` or ``a || b``, as a random effect does."""
-    return node.kind == "chain" and node.value[0] in ("|", "||")
-
-
-def _as_name(node: Node) -> Node:
-    """Read quoted text as a column's name, for places where only a column can stand."""
-    return Node("name", node.value, (), node.tokens) if node.kind == "text" else node
-
-
-def _instead_of(addition: Node) -> str:
-    """Advice for an addition to the response that brms has and we lack, such as weights()."""
-    calls = [node for node in addition.walk() if node.kind == "call" and node.args]
-    if weights := [node.args[0] for node in calls if node.calls("weights")]:
-        name = weights[0].value if weights[0].kind == "name" else "w"
-        return (
-            f"Take weights({weights[0].source}) out. If it counts identical rows, repeat them: "
-            f"data.take(np.arange(len(data)).repeat(data[{name!r}])). If it divides the error "
-            "variance of a Gaussian model without random effects, pass it to linear.sample or "
-            "linear.enumerate_models as their argument `weights`. In models.regression, that "
-            "argument counts identical rows."
-        )
-    if addition.calls("se") and addition.args:
-        return "For known standard errors, use the argument `se` of models.regression."
-    if addition.calls("cens"):
-        return 'For a censored time, write Surv(time, event) ~ with family="weibull".'
-    if addition.calls("rate") and addition.args:
-        return f"For an exposure, add offset(log({addition.args[0].source})) to the right side."
-    return "For another likelihood, write the model in PyMC, with SpikeSlab on its coefficients."
-
-
-def _read_left(left: Node) -> tuple[Node, dict[str, Node]]:
-    """The response, and any other column that the left side gives, by its role."""
-    additions = {}
-    if _is_bar(left):
-        addition = left.args[1]
-        if left.value != ("|",) or not addition.calls("trials") or len(addition.args) != 1:
-            raise addition.error(
-                f"After the response, '|' takes only trials(n). {_instead_of(addition)}"
-            )
-        left, additions = left.args[0], {"trials": addition.args[0]}
-    elif left.calls("Surv"):
-        left, additions = read_surv(left)
-    elif left.calls(*_PAIRS):
-        if len(left.args) != 2 or any(each.kind == "keyword" for each in left.args):
-            raise left.error(
-                f"{left.value}() takes two arguments without names, as in cbind(successes, "
-                "failures) or p(successes, trials). A formula has one response."
-            )
-        first, second = left.args
-        if left.calls("cbind"):
-            plus = Token("symbol", "+", left.tokens[0].start, left.tokens[0].source)
-            second = Node("chain", ("+",), (first, second), (plus,))
-        left, additions = first, {_PAIRS[left.value]: second}
-    elif left.kind in ("chain", "prefix"):
-        raise left.error(
-            f"The response is one variable. To compute it, write I({left.source}); to model "
-            "several, fit each by itself."
-        )
-    if left.kind in ("number", "dot"):
-        raise left.error("The response must be a column, or a function of columns.")
-    return _as_name(left), additions
-
-
 class _Algebra:
     """Expands a right side by the rules of Wilkinson and Rogers (1973), as R does."""
 
@@ -295,7 +229,7 @@ class _Algebra:
         if node.kind == "prefix" and node.value != "!":
             terms = self.terms(node.args[0], adding == (node.value == "+"))
             return terms if node.value == "+" else {}
-        if node.kind in ("chain", "prefix") and not _is_bar(node):
+        if node.kind in ("chain", "prefix") and not is_bar(node):
             return self.chain(node, adding)
         if node.calls("s"):  # It brings its straight line along, and is taken away without it.
             line = self.variable(read_smooth(node).variable, adding)
@@ -304,13 +238,13 @@ class _Algebra:
 
     def variable(self, node: Node, adding: bool) -> Node:
         """Check a single variable, and note that the formula names it."""
-        if _is_bar(node):
+        if is_bar(node):
             if not adding:
                 raise node.error("A random effect cannot be taken away. Leave it out.")
             return node
         if node.calls("offset") and (len(node.args) != 1 or not adding):
             raise node.error("An offset has one argument and is added: + offset(-x) subtracts x.")
-        node = _as_name(node)
+        node = as_name(node)
         functions.check(node.args[0] if node.calls("offset") else node, self.columns)
         self.written.append(node)
         return node
@@ -423,7 +357,7 @@ def _read_bar(bar: Node, algebra: _Algebra) -> list[Block]:
     algebra.intercept = True
     effects = list(algebra.terms(bar.args[0]).values())
     for each in (variable for term in effects for variable in term):
-        if _is_bar(each) or each.calls("offset", "s", "strata"):
+        if is_bar(each) or each.calls("offset", "s", "strata"):
             raise each.error("This cannot stand inside a random effect. Add it with '+'.")
     intercept = algebra.intercept
     if not effects and not intercept:
