@@ -8,7 +8,9 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 from pymc_moms.evidence import store
 from pymc_moms.fit.groups import get_group
-from pymc_moms.fit.variables import EffectOfTest, TermSelection, Variable, chunks
+from pymc_moms.fit.kinds.base import Variable, chunks
+from pymc_moms.fit.kinds.effect_of_test import EffectOfTest
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.numerics import ess as mixing
 
 FEW_CHANGES = 10

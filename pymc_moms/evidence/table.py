@@ -11,7 +11,9 @@ from scipy.special import expit, logit
 from pymc_moms.evidence import counts, store
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.evidence.estimator import Count
-from pymc_moms.fit.variables import TermSelection, Variable, in_choice_order
+from pymc_moms.fit.kinds.base import Variable
+from pymc_moms.fit.kinds.term_selection import TermSelection
+from pymc_moms.fit.variables import in_choice_order
 
 COUNTABLE = 30
 """The changes of an indicator after which its count, and the count's error, mean something."""

@@ -4,5 +4,5 @@
 - `slabs`, `record`: the typed description of each selectable variable's prior, stored in the fit.
 - `designs`: the design of a regression's formula.
 - `marginal`: the stored marginal likelihood, and the description of the data that it is of.
-- `variables`: a variable's record and draws together, behind one interface for all kinds.
+- `kinds/`: a variable's record and draws together, behind one interface. `variables` reads them.
 """

@@ -18,8 +18,8 @@ from pymc_moms.evidence.closed_form import Mixing
 from pymc_moms.evidence.estimates import LazyEstimate
 from pymc_moms.evidence.estimator import DEFAULT_ERROR, FINE_ERROR, Unreliable, Work
 from pymc_moms.evidence.scheduler import Job
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.fit.slabs import AnovaSlab, DistributionSlab, GSlab, JZSSlab, LinearSlab
-from pymc_moms.fit.variables import TermSelection
 from pymc_moms.hypotheses.normal import priors
 from pymc_moms.hypotheses.normal.mixture import NormalMixture
 from pymc_moms.hypotheses.normal.posteriors import AnovaPosterior, LinearPosterior, Rows

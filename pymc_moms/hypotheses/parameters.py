@@ -10,9 +10,10 @@ import numpy as np
 from pymc_moms.common.checks import listing, suggestion
 from pymc_moms.fit.designs import regression_design
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.fit.record import read_regression, stored_records
 from pymc_moms.fit.slabs import AnovaSlab
-from pymc_moms.fit.variables import TermSelection, read_test, read_variables
+from pymc_moms.fit.variables import read_test, read_variables
 from pymc_moms.formula.coding import CodedTerm
 from pymc_moms.formula.design import Design
 from pymc_moms.hypotheses.regions import Element

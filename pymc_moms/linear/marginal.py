@@ -17,10 +17,11 @@ from pymc_moms.evidence.estimates import Estimate, with_error
 from pymc_moms.evidence.estimator import Unreliable
 from pymc_moms.evidence.store import attached_estimator
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.fit.marginal import MarginalLikelihood, describe_data
 from pymc_moms.fit.record import SelectionRecord, read_record, stored_records
 from pymc_moms.fit.slabs import LinearSlab
-from pymc_moms.fit.variables import TermSelection, read_selections
+from pymc_moms.fit.variables import read_selections
 from pymc_moms.linear.factorial.sampler import AnovaEstimator
 from pymc_moms.linear.problem import stored_problem
 from pymc_moms.linear.rare.total import log_full_rank_share, log_total_weight

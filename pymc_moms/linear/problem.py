@@ -14,7 +14,7 @@ from pymc_moms.data import cautions
 from pymc_moms.data.columns import read_matrix, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels
 from pymc_moms.evidence.closed_form import BIC, Mixing, read_mixing
-from pymc_moms.fit.variables import TermSelection
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.formula.design import Design
 from pymc_moms.space.arguments import build_space
 from pymc_moms.space.design_matrix import compress, limit_to_full_rank, standardize

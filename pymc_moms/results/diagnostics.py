@@ -9,8 +9,9 @@ from scipy.special import ndtri
 
 from pymc_moms.common.checks import listing
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.base import chunks
 from pymc_moms.fit.record import read_records
-from pymc_moms.fit.variables import chunks, read_variables
+from pymc_moms.fit.variables import read_variables
 from pymc_moms.numerics import ess
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables.summary import summary_rows

@@ -10,7 +10,7 @@ from pymc_moms.evidence import counts
 from pymc_moms.evidence.counts import FEW_CHANGES, SMALLEST
 from pymc_moms.evidence.estimator import ROUGH_ERROR
 from pymc_moms.evidence.store import CONFLICT, MODES, read_flags
-from pymc_moms.fit.variables import Variable
+from pymc_moms.fit.kinds.base import Variable
 
 LARGEST_MCSE, LARGEST_R_HAT = 0.04, 1.05
 """An inclusion probability beyond either draws a warning."""

@@ -10,14 +10,9 @@ import pandas as pd
 from pymc_moms.evidence import counts, store
 from pymc_moms.evidence.question import Event
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.fit.record import refuse_test
-from pymc_moms.fit.variables import (
-    Names,
-    TermSelection,
-    in_choice_order,
-    read_selections,
-    read_variables,
-)
+from pymc_moms.fit.variables import Names, in_choice_order, read_selections, read_variables
 from pymc_moms.results import inclusion
 from pymc_moms.space.arguments import TermFinder
 

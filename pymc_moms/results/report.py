@@ -13,6 +13,8 @@ import pandas as pd
 
 from pymc_moms.common.checks import check_choice, check_share
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.base import Variable
+from pymc_moms.fit.kinds.effect_of_test import EffectOfTest
 from pymc_moms.fit.record import (
     ModelDescription,
     NetworkRecord,
@@ -20,7 +22,7 @@ from pymc_moms.fit.record import (
     SelectionRecord,
     Unselected,
 )
-from pymc_moms.fit.variables import EffectOfTest, Names, Variable, in_choice_order, read_variables
+from pymc_moms.fit.variables import Names, in_choice_order, read_variables
 from pymc_moms.results import comparison_report, inclusion, stats_report
 from pymc_moms.results.tables import display
 from pymc_moms.results.tables.comparison import read_comparison

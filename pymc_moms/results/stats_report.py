@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_moms.fit.variables import EffectOfTest
+from pymc_moms.fit.kinds.effect_of_test import EffectOfTest
 from pymc_moms.results.comparison_report import strength
 from pymc_moms.results.tables import display
 

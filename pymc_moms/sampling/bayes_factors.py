@@ -24,8 +24,9 @@ from pymc_moms.evidence.scheduler import estimate_choices
 from pymc_moms.evidence.store import attach_estimator
 from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.base import Variable
 from pymc_moms.fit.record import stored_records
-from pymc_moms.fit.variables import Variable, read_variables
+from pymc_moms.fit.variables import read_variables
 from pymc_moms.mcmc.adaptation.proposals import Warmup
 from pymc_moms.mcmc.chain import Chain
 from pymc_moms.mcmc.sampler import Draws

@@ -9,7 +9,9 @@ import xarray as xr
 
 import pymc_moms as moms
 from pymc_moms.fit.groups import make_fit
-from pymc_moms.fit.variables import SubspaceChoice, TermSelection, in_choice_order, read_variables
+from pymc_moms.fit.kinds.subspace_choice import SubspaceChoice
+from pymc_moms.fit.kinds.term_selection import TermSelection
+from pymc_moms.fit.variables import in_choice_order, read_variables
 
 SAMPLE = (2, 50)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moms.evidence.closed_form import FIXED, JZS, Mixing
-from pymc_moms.fit.variables import TermSelection
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.hypotheses.normal.mixture import Conditional, NormalMixture, Regressions, States
 from pymc_moms.hypotheses.regions import product
 from pymc_moms.linear.factorial import conditional

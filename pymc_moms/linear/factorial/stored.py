@@ -8,7 +8,7 @@ import scipy
 import xarray as xr
 
 from pymc_moms.fit.groups import get_group
-from pymc_moms.fit.variables import TermSelection
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.linear.factorial.conditional import DesignSums
 from pymc_moms.linear.factorial.reduction import Reduced
 

@@ -19,7 +19,8 @@ from pymc_moms.evidence.question import Event, Question
 from pymc_moms.evidence.scheduler import WEAK, estimate_choices
 from pymc_moms.evidence.table import EstimateTable
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import TermSelection, read_selections
+from pymc_moms.fit.kinds.term_selection import TermSelection
+from pymc_moms.fit.variables import read_selections
 from pymc_moms.linear.problem import Problem, stored_problem
 from pymc_moms.linear.rare import bridges
 from pymc_moms.linear.rare.model_chain import PILOT, PosteriorChain, SharedChain

@@ -5,8 +5,9 @@ import numpy as np
 from pymc_moms.common.checks import check_share, listing
 from pymc_moms.fit.designs import regression_design
 from pymc_moms.fit.groups import Fit
+from pymc_moms.fit.kinds.base import Variable
 from pymc_moms.fit.record import RegressionRecord, read_regression, stored_records
-from pymc_moms.fit.variables import Variable, read_variables
+from pymc_moms.fit.variables import read_variables
 from pymc_moms.formula.design import Design
 from pymc_moms.formula.smooths import CodedSmooth
 from pymc_moms.results.plots import style

@@ -11,7 +11,8 @@ from pymc_moms.common.checks import check_share
 from pymc_moms.data.columns import read_matrix
 from pymc_moms.data.frames import as_frame, complete_rows, require_columns
 from pymc_moms.fit.groups import Fit
-from pymc_moms.fit.variables import Names, TermSelection
+from pymc_moms.fit.kinds.term_selection import TermSelection
+from pymc_moms.fit.variables import Names
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.design_matrix import compress
 

@@ -13,8 +13,10 @@ from pymc_moms.evidence.counts import exactly
 from pymc_moms.evidence.everyday import hypotheses
 from pymc_moms.evidence.reweighting import least_effective
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.effect_of_test import EffectOfTest
+from pymc_moms.fit.kinds.term_selection import TermSelection
 from pymc_moms.fit.slabs import DistributionSlab, GSlab, JZSSlab, LinearSlab
-from pymc_moms.fit.variables import EffectOfTest, Names, TermSelection, read_test
+from pymc_moms.fit.variables import Names, read_test
 from pymc_moms.results.inclusion import of_exact, with_bayes_factors
 from pymc_moms.results.posterior import ModelPosterior
 from pymc_moms.space.arguments import replace_inclusion

@@ -14,15 +14,9 @@ import xarray as xr
 from pymc_moms.common.checks import as_list, check_choice, check_share, listing, suggestion
 from pymc_moms.common.process import filtering_warnings
 from pymc_moms.fit.groups import Fit, get_group
+from pymc_moms.fit.kinds.base import Variable, chunks
 from pymc_moms.fit.record import read_records, refuse_test, stored_records
-from pymc_moms.fit.variables import (
-    Names,
-    Variable,
-    chunks,
-    read_selections,
-    read_test,
-    read_variables,
-)
+from pymc_moms.fit.variables import Names, read_selections, read_test, read_variables
 from pymc_moms.numerics import ess
 from pymc_moms.results import inclusion
 from pymc_moms.results.tables.display import COLUMNS, Summary
