@@ -220,6 +220,14 @@ def test_slab_sensitivity_and_its_warning(slab, same):
     assert table.groupby("value")["reliable"].all().tolist() == [False, True]
 
 
+def test_sensitivity_marks_the_bayes_factor_of_a_term_that_never_changed(exact, sampled):
+    counted, known = (
+        moms.sensitivity(fit, inclusion=[0.4]).set_index("term") for fit in (sampled, exact)
+    )
+    assert counted.loc[["AGE", "BMI"], "note"].tolist() == ["", "bf is a lower bound"]
+    assert counted.loc["BMI", "bf"] < known.loc["BMI", "bf"] and (known["note"] == "").all()
+
+
 def test_arviz_reads_every_fit(exact, sampled):
     for fit in (exact, sampled):
         assert az.summary(fit, var_names=["beta", "sigma"]).shape[0] == 11

@@ -76,8 +76,9 @@ def sensitivity(
     DataFrame
         A row for each ``setting`` ("inclusion" or "width"), ``value`` and ``term``. It holds the
         term's ``prior`` and posterior (``pip``) probability, its Bayes factor ``bf``, the
-        effective number of ``draws`` behind them, and whether they are ``reliable``. A test also
-        has ``log_bf``, and the ``scale`` or ``concentration`` of each prior.
+        effective number of ``draws`` behind them, and whether they are ``reliable``. A ``note``
+        says where ``bf`` is only a bound, as for a term that never changed. A test also has
+        ``log_bf``, and the ``scale`` or ``concentration`` of each prior.
 
     Examples
     --------
@@ -130,7 +131,7 @@ def _of_test(test: EffectOfTest, inclusions: list[Any], widths: list[Any]) -> pd
         rows, known = of_exact(log_bf, prior), ~np.isnan(log_bf)
         columns = {"setting": setting, "value": value, "term": test.terms, "prior": prior}
         columns |= {name: rows[name].where(known) for name in ("pip", "bf")}
-        columns |= {"draws": np.inf, "reliable": known, "log_bf": log_bf}
+        columns |= {"draws": np.inf, "reliable": known, "note": rows["note"], "log_bf": log_bf}
         name = "concentration" if record.test == "contingency" else "scale"
         tables.append(pd.DataFrame(columns | {name: hypotheses.widened(record, width)}))
     return pd.concat(tables, ignore_index=True)
@@ -259,6 +260,9 @@ def reweight(
         gain = gain if setting == "inclusion" else max(value, 1 / value)
         reliable = enough & ~(constant & (gain > 0.03 * len(sampled)))
         table.loc[constant, "least"] = 3 / (3 + max(draws, 3))
-    bf = with_bayes_factors(table, prior)["bf"]
-    rows = pd.DataFrame({"setting": setting, "value": [value] * len(bf), "term": posterior.terms})
-    return rows.assign(prior=prior, pip=inside, bf=bf, draws=draws, reliable=reliable)
+    table = with_bayes_factors(table, prior)
+    side = np.where(inside > outside, "bf is a lower bound", "bf is an upper bound")
+    note = np.where(table["bound"] & (prior > 0) & (prior < 1), side, "")
+    rows = pd.DataFrame({"setting": setting, "value": [value] * len(note), "term": posterior.terms})
+    rows = rows.assign(prior=prior, pip=inside, bf=table["bf"])
+    return rows.assign(draws=draws, reliable=reliable, note=note)
