@@ -108,7 +108,7 @@ class Parameters:
         own = [each for each in known if each.startswith(f"{stem}[") and "]:" not in each]
         if own and not level:
             return f"{name!r} has several elements. Name one of {listing(own)}."
-        if own and "]:" not in name:
+        if own and "]:" not in name and not any(each.endswith(")") for each in own):
             return (
                 f"{name!r} is unknown: {stem!r} has no level {level[:-1]!r}. It has {listing(own)}."
             )
