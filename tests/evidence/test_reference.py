@@ -60,6 +60,18 @@ def one_group(size):
     return [Group(np.arange(size), False, False)]
 
 
+def test_one_far_draw_among_the_held_out_does_not_veto_a_map():
+    rng = np.random.default_rng(1)
+    normal = stats.multivariate_normal(np.zeros(10), 0.99 + 0.01 * np.eye(10), seed=rng)
+    x, new = normal.rvs(400), normal.rvs(100)
+    log_density, score = normal.logpdf(x), -x @ np.linalg.inv(normal.cov)
+    x[-1, 0] += 30  # As if from a funnel's neck, where the density is high and the maps are poor.
+    reference = fit_reference(
+        x, score, log_density.__getitem__, one_group(10), np.full((2, 10), np.nan)
+    )
+    assert np.std(normal.logpdf(new) - reference.to_normal(new)[1]) < 0.01
+
+
 def test_a_normal_is_fitted_exactly_from_few_draws():
     rng = np.random.default_rng(1)
     factor = rng.normal(size=(40, 60)) * np.geomspace(1e-2, 1e2, 40)[:, None]

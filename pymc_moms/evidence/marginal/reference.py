@@ -101,10 +101,13 @@ class _Fitter:
                 self.add(maps[int(np.argmin(spreads))])
 
     def _spread(self, z: np.ndarray, log_det: np.ndarray | float) -> float:
-        """The mean log cosh of the log ratios' deviations, which outliers do not dominate."""
+        """A mean loss in the log ratios' deviations: quadratic near 0, and logarithmic far out.
+
+        A draw deep in a funnel can deviate by thousands, and yet costs a bridge only that draw.
+        """
         log_ratios = (self._log_density + log_det - _log_normal(z))[np.isfinite(self._log_density)]
         half = 0.5 * (log_ratios - np.median(log_ratios)) if len(log_ratios) else np.zeros(1)
-        return float(np.nan_to_num(np.logaddexp(half, -half).mean(), nan=np.inf))
+        return float(np.nan_to_num(np.log(np.logaddexp(half, -half)).mean(), nan=np.inf))
 
 
 def breaks_stein(x: np.ndarray, score: np.ndarray) -> np.ndarray:
