@@ -15,6 +15,7 @@ def main():
         anova,
         bayes_factors,
         discrete,
+        everyday,
         figure,
         fine_mapping,
         gradients,
@@ -47,6 +48,7 @@ def main():
         "multimodal": accuracy.run,
         "paper": paper.run,
         "scaling": scaling.run,
+        "stats": everyday.run,
         "waiting": waiting.run,
     }
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

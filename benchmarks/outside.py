@@ -16,6 +16,7 @@ R_PACKAGES = {
     "JAGS": ("rjags", "bugs.R"),
     "JAGS, any model": ("rjags", "jags.R"),
     "BayesFactor": ("BayesFactor", "bayesfactor.R"),
+    "BayesFactor's tests": ("BayesFactor", "everyday.R"),
     "bgms": ("bgms", "bgms.R"),
     "bridgesampling": ("bridgesampling", "bridgesampling.R"),
 }
