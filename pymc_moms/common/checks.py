@@ -33,6 +33,12 @@ def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"`{argument}` must be one of {listing(choices)}, not {value!r}.")
 
 
+def check_flag(argument: str, value: Any, cure: str = "") -> None:
+    """Raise unless the argument is True or False. `cure` ends the message."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{argument}` must be True or False, not {value!r}. {cure}".rstrip())
+
+
 def check_count(argument: str, value: Any, least: int = 1) -> int:
     """The argument as an int. Raises unless it is a whole number, `least` or more."""
     whole = isinstance(value, numbers.Real) and float(value).is_integer()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from pymc_moms.common.checks import as_list, listing, warn
+from pymc_moms.common.checks import as_list, check_flag, listing, warn
 from pymc_moms.data import cautions
 from pymc_moms.data.columns import level_text, quoted, read_column, read_labels, read_numbers
 from pymc_moms.data.frames import as_column, as_frame, complete_rows, has_labels, require_columns
@@ -213,11 +213,11 @@ def _can_spare(formula: Formula, columns: Collection[str], names: set[str]) -> b
 
 def _check_selectable(formula: Formula, curves: bool, select_groups: bool, needed: bool) -> None:
     """Refuse a formula with nothing to select, or with a curve that the caller cannot fit."""
-    if not isinstance(select_groups, bool | np.bool_):
-        raise TypeError(
-            f"`select_groups` must be True or False, not {select_groups!r}. To keep some random "
-            'effects in every model, name them in `always`, as in always="1 | g".'
-        )
+    check_flag(
+        "select_groups",
+        select_groups,
+        'To keep some random effects in every model, name them in `always`, as in always="1 | g".',
+    )
     if formula.smooths and not curves:
         raise formula.smooths[0].call.error(
             "A penalized curve needs models.regression. Here, write a spline that is one term, "

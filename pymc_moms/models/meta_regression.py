@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_moms.common.checks import check_flag
 from pymc_moms.data.columns import describe_rows, read_numbers
 from pymc_moms.formula.design import Design
 from pymc_moms.models.base_family import Family, Given, moments
@@ -77,8 +78,7 @@ def _typical_error(given: Given) -> float:
 
 def with_known_errors(family: Family, has_se: bool, heterogeneity: Any) -> Family:
     """The family that `regression` uses, given its arguments `se` and `heterogeneity`."""
-    if not isinstance(heterogeneity, bool | np.bool_):
-        raise TypeError(f"`heterogeneity` must be True or False, not {heterogeneity!r}.")
+    check_flag("heterogeneity", heterogeneity)
     if not has_se:
         if not heterogeneity:
             raise ValueError("heterogeneity=False needs the standard errors: pass `se`.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moms.common.checks import check_choice, check_count, check_share
+from pymc_moms.common.checks import check_choice, check_count, check_flag, check_share
 from pymc_moms.common.tasks import workers
 from pymc_moms.evidence.estimates import Estimate
 from pymc_moms.evidence.scheduler import estimate_choices
@@ -135,11 +135,11 @@ def anova(
     tolerance = None if tolerance is None else check_share("tolerance", tolerance)
     if not isinstance(subject, str | None):
         raise TypeError(f"`subject` must be the name of a column, not a {type(subject).__name__}.")
-    if not isinstance(random_slopes, bool | np.bool_):
-        raise TypeError(
-            f"`random_slopes` must be True or False, not {random_slopes!r}. To choose some, pass "
-            "False and write them in the formula, as in (1 + A | subject)."
-        )
+    check_flag(
+        "random_slopes",
+        random_slopes,
+        "To choose some, pass False and write them in the formula, as in (1 + A | subject).",
+    )
     frame = ModelFrame(
         formula,
         data,
