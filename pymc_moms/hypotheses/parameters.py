@@ -15,8 +15,8 @@ from pymc_moms.fit.record import read_regression, stored_records
 from pymc_moms.fit.slabs import AnovaSlab
 from pymc_moms.fit.variables import read_test, read_variables
 from pymc_moms.formula.coding import CodedTerm
-from pymc_moms.formula.design import Design
 from pymc_moms.hypotheses.regions import Element
+from pymc_moms.linear.prediction import read_design
 
 Combination = dict[Element, float]
 """A linear combination, as the weight of each element."""
@@ -181,7 +181,7 @@ class Parameters:
         if record := read_regression(self.fit):
             design = regression_design(self.fit, record)
         elif beta.record.design is not None:
-            design = Design.from_record(beta.record.design, beta.constants["beta_table"].values)
+            design = read_design(self.fit, beta.record.design)
         else:
             return {}
         position = {label: j for j, label in enumerate(beta.elements)}
