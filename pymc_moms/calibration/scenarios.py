@@ -196,6 +196,13 @@ def _simulate_family(
     return slopes, rng.poisson(mean) * (rng.random(ROWS) < rng.random()), None
 
 
+def _replaceable_response(model: pm.Model) -> Any:
+    """Make a regression's response a shared variable, which each replication can set."""
+    y = pytensor.shared(model.rvs_to_values[model["y"]].eval(), shape=(ROWS,))
+    model.rvs_to_values[model["y"]] = y
+    return y
+
+
 def regression_family(family: str, error: float) -> Replicate:
     """`moms.sample` on a family of `models.regression`, under its default slab."""
     X = _predictors(FAMILY_TERMS)
@@ -208,8 +215,7 @@ def regression_family(family: str, error: float) -> Replicate:
     model = regression(
         "y ~ .", data, kind, link=link, inclusion=expit(error), scale=FAMILY_SCALE, priors=priors
     )
-    y = pytensor.shared(model.rvs_to_values[model["y"]].eval(), shape=(ROWS,))
-    model.rvs_to_values[model["y"]] = y
+    y = _replaceable_response(model)
 
     def simulate(rng: np.random.Generator) -> np.ndarray:
         truth, simulated, event = _simulate_family(family, X - X.mean(axis=0), rng)
@@ -264,8 +270,7 @@ def selectable_sds(kind: str, error: float) -> Replicate:
     options = {"inclusion": expit(error), "slab": pm.Normal.dist(0, SLAB_SD), "priors": priors}
     options["trials"] = TRIALS if curved else None
     model = regression(formula, data, family, select_groups=True, **options)
-    y = pytensor.shared(model.rvs_to_values[model["y"]].eval(), shape=(ROWS,))
-    model.rvs_to_values[model["y"]] = y
+    y = _replaceable_response(model)
 
     def simulate(rng: np.random.Generator) -> np.ndarray:
         slopes = (rng.random(2) < 0.5) * rng.normal(0, SLAB_SD, 2)

@@ -142,8 +142,7 @@ def test_a_cox_models_curve_is_of_the_hazard():
     model = moms.models.regression(
         "t ~ s(x, k=5)", {"t": rng.exponential(np.exp(-(x**2))), "x": x}, "cox"
     )
-    options = {"chains": 1, "bayes_factors": False, "progressbar": False, "random_seed": 1}
-    ax = moms.plot_smooth(moms.sample(200, tune=200, model=model, **options), "x")
+    ax = moms.plot_smooth(moms.sample(200, tune=200, model=model, **QUICK), "x")
     grid, effect = ax.lines[0].get_data()
     plt.close(ax.figure)
     assert ax.get_ylabel().startswith("Effect on hazard (log scale)")

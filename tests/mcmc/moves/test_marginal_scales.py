@@ -1,7 +1,5 @@
 """The shared test of `test_moves`, for the moves on coupled effects and on a slab's unknown end."""
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -94,15 +92,9 @@ def coupled(fitted, request, monkeypatch):
     """With a latent Gaussian as warm-up fitted it, or wrong in its curvature, mean and shape."""
     step, starts = fitted
     if request.node.callspec.params["spoilt"]:
-        fit = step.learnt.warmup.latent
-        rows, shape = 1.5 * fit.latent.border_curvature, fit.latent.shape.copy()
-        rows[:, -1] += 0.3
+        shape = step.learnt.warmup.latent.latent.shape.copy()
         shape[POWERS], shape[CENTRES] = [-0.7, 0.8, 0.3], 0.2
-        wrong = fit.latent._replace(
-            curvature=1.5 * fit.latent.curvature, border_curvature=rows, shape=shape
-        )
-        warmup = replace(step.learnt.warmup, latent=fit._replace(latent=wrong))
-        monkeypatch.setattr(step.learnt, "warmup", warmup)
+        shared.spoil_latent(step, monkeypatch, shape=shape)
     return step, starts
 
 

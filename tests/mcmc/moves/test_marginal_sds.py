@@ -1,7 +1,5 @@
 """The shared test of `test_moves`, for the moves of a model with selectable SDs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -61,12 +59,7 @@ def switched(fitted, request, monkeypatch):
     """With a latent Gaussian as warm-up fitted it, or wrong in its curvature and mean."""
     step, starts = fitted
     if request.node.callspec.params["spoilt"]:
-        fit = step.learnt.warmup.latent
-        rows = 1.5 * fit.latent.border_curvature
-        rows[:, -1] += 0.3
-        wrong = fit.latent._replace(curvature=1.5 * fit.latent.curvature, border_curvature=rows)
-        warmup = replace(step.learnt.warmup, latent=fit._replace(latent=wrong))
-        monkeypatch.setattr(step.learnt, "warmup", warmup)
+        shared.spoil_latent(step, monkeypatch)
     return step, starts
 
 

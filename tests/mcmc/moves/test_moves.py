@@ -262,6 +262,18 @@ def spoil(approximation):
     )
 
 
+def spoil_latent(step, monkeypatch, **fields):
+    """Make the step's latent Gaussian wrong in its curvature and mean, and set other `fields`."""
+    fit = step.learnt.warmup.latent
+    rows = 1.5 * fit.latent.border_curvature
+    rows[:, -1] += 0.3
+    wrong = fit.latent._replace(
+        curvature=1.5 * fit.latent.curvature, border_curvature=rows, **fields
+    )
+    warmup = replace(step.learnt.warmup, latent=fit._replace(latent=wrong))
+    monkeypatch.setattr(step.learnt, "warmup", warmup)
+
+
 def features(values):
     bounded = np.tanh(values)
     pairs = (bounded[:, :, None] * bounded[:, None])[:, *np.triu_indices(values.shape[1])]
