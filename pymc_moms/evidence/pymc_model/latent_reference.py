@@ -33,11 +33,8 @@ class _Coordinates:
     """A point of one model as x: the logs of its SDs, its other few unknowns, and the field's u."""
 
     def __init__(self, chain: ConstrainedChain, point: np.ndarray) -> None:
-        self.posterior, self.warmup, self.work = (
-            chain.posterior,
-            chain.adaptation.warmup,
-            chain.work,
-        )
+        self.posterior, self.work = chain.posterior, chain.work
+        self.warmup = chain.adaptation.warmup
         if (fitted := self.warmup.latent) is None:
             raise Unreliable
         sds, border = (each[point[each] != 0] for each in (fitted.latent.sds[:, 0], fitted.border))
@@ -114,10 +111,8 @@ class _LatentReference(Run):
     def grow(self, size: int) -> None:
         while (more := min(size - self.size, BATCH)) > 0:
             z = self.chain.work.rng.standard_normal((more, self.reference.size))
-            self.log_ratios, self.size = (
-                np.r_[self.log_ratios, self._log_ratios(z)],
-                self.size + more,
-            )
+            self.log_ratios = np.r_[self.log_ratios, self._log_ratios(z)]
+            self.size += more
 
 
 def _bridge(chain: ConstrainedChain) -> tuple[Bridge, float]:
